@@ -1,0 +1,73 @@
+"""The Gaussian predictive likelihood, which every filter and learner shares."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchassim.numerics.host import free_to_read
+from torchassim.numerics.matrices import Matrix, NoiseMatrix
+
+LOG_TWO_PI = math.log(2 * math.pi)
+
+
+class Observed(NamedTuple):
+    """One cycle's observations `values`, `(*batch, 1, m)`, and which are `present`; None stands for all."""
+
+    values: Tensor
+    present: Tensor | None
+
+    @staticmethod
+    def of(y: Tensor) -> "Observed":
+        """From `y`, `(*batch, m)`, where NaN is missing."""
+        values = y.unsqueeze(-2)
+        missing = values.isnan()
+        return Observed(values, None if free_to_read(y) and not missing.any() else ~missing)
+
+    def mask(self, rows: Tensor) -> Tensor:
+        """`rows`, `(*batch, k, m)`, with zeros at the missing components."""
+        return rows if self.present is None else torch.where(self.present, rows, 0.0)
+
+    def restrict(self, covariance: NoiseMatrix) -> NoiseMatrix:
+        """`covariance`, with leading shape `(*batch, draws)`, at the present components."""
+        return covariance if self.present is None else covariance.restrict(self.present)
+
+
+class Innovation(NamedTuple):
+    """How the observations fit their forecast N(y; mean, S), with leading shape `(*batch, draws)`.
+
+    log_likelihood = -(count log 2 pi + log |S| + e' S^-1 e) / 2 with e = y - mean. Missing components have
+    a zero `residual` and `whitened`. Source: Stroud, Katzfuss and Wikle (2016), equation 9.
+    """
+
+    residual: Tensor
+    """e, with a last axis of observations."""
+    variance: Tensor
+    """The diagonal of S."""
+    whitened: Tensor
+    """One standardised innovation per observation; their squares sum to e' S^-1 e."""
+    log_likelihood: Tensor
+
+    @staticmethod
+    def of(residual: Tensor, covariance: Matrix, observed: Observed) -> "Innovation":
+        """From a masked `residual` and a restricted `covariance`."""
+        whitened = covariance.whiten(residual.unsqueeze(-2)).squeeze(-2)
+        return Innovation.from_parts(residual, covariance.diagonal(), whitened, covariance.log_det(), observed)
+
+    @staticmethod
+    def from_parts(
+        residual: Tensor, variance: Tensor, whitened: Tensor, log_det: Tensor, observed: Observed
+    ) -> "Innovation":
+        """From innovations that are already whitened."""
+        constant = count_present(observed) * LOG_TWO_PI
+        return Innovation(
+            residual, variance, whitened, (torch.linalg.vecdot(whitened, whitened) + log_det + constant) / -2
+        )
+
+
+def count_present(observed: Observed) -> Tensor | int:
+    """The number of observations, `(*batch, 1)`."""
+    if observed.present is None:
+        return observed.values.shape[-1]
+    return observed.present.sum(-1, dtype=observed.values.dtype)

@@ -1,0 +1,97 @@
+"""The ensemble's estimate of the joint Gaussian of state and observations."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchassim.analysis.base import Observer
+from torchassim.analysis.innovation import Innovation, Observed
+from torchassim.analysis.tapers import TaperWeights
+from torchassim.model.operators import Tangent
+from torchassim.numerics.matrices import DenseMatrix, LowRankUpdate, NoiseMatrix, centre
+
+
+class Gain(NamedTuple):
+    """K = (P + Q) H' S^-1 for each draw, as `covariance` S and the rows that its solutions multiply."""
+
+    covariance: DenseMatrix | LowRankUpdate
+    rows: Tensor
+    innovation: Innovation
+
+    def apply(self, misfits: Tensor) -> Tensor:
+        """K d for each row d of `(*batch, draws, k, m)`."""
+        if isinstance(self.covariance, LowRankUpdate):
+            return self.covariance.weights(misfits) @ self.rows
+        return self.covariance.solve(misfits) @ self.rows
+
+
+class Moments:
+    """The tapered sample covariance P of `members`, `(*batch, members, n)`, seen through an operator.
+
+    It is computed once, and then serves any number of values of Q and R in S = H (P + Q) H' + R.
+    With no taper, no Q and fewer members than observations, S is kept as R plus a low-rank term.
+    Source: Stroud, Katzfuss and Wikle (2016), equations 5 to 7.
+    """
+
+    def __init__(
+        self,
+        members: Tensor,
+        observer: Observer,
+        taper: TaperWeights | None,
+        observed: Observed,
+        has_model_error: bool,
+    ) -> None:
+        self.observed = observed
+        scale = (members.shape[-2] - 1) ** -0.5
+        members = members.unsqueeze(-3)
+        predicted = observer.each(members)
+        mean, anomalies = centre(members)
+        self.anomalies = anomalies * scale
+        self.predicted = self.anomalies
+        predicted_mean = mean
+        if predicted is not members:
+            predicted_mean, predicted_anomalies = centre(predicted)
+            self.predicted = predicted_anomalies * scale
+        self.residual = observed.mask(observed.values - predicted_mean.squeeze(-2))
+
+        unlocated = taper is not None and taper.state is not None
+        self.tangent = observer.central.tangent(mean.squeeze(-2)) if has_model_error or unlocated else Tangent()
+        self.low_rank = taper is None and not has_model_error and members.shape[-2] < predicted.shape[-1]
+        if not self.low_rank:
+            self.cross, self.among = self._covariances(taper)
+
+    def _covariances(self, taper: TaperWeights | None) -> tuple[Tensor, Tensor]:
+        """H P and H P H'."""
+        if taper is not None and taper.state is not None:
+            cross = self.tangent.times(DenseMatrix(self.anomalies.mT @ self.anomalies * taper.state))
+            return cross, self.tangent.apply(cross)
+        cross = self.predicted.mT @ self.anomalies
+        among = cross if self.predicted is self.anomalies else self.predicted.mT @ self.predicted
+        if taper is None or taper.cross is None or taper.among is None:
+            return cross, among
+        return cross * taper.cross, among * taper.among
+
+    def innovation(self, model_error: NoiseMatrix | None, observation_error: NoiseMatrix) -> Innovation:
+        """The fit of the observations, for each of the covariances' draws."""
+        covariance, _ = self._innovation_covariance(model_error, observation_error)
+        return Innovation.of(self.residual, covariance, self.observed)
+
+    def gain(self, model_error: NoiseMatrix | None, observation_error: NoiseMatrix) -> Gain:
+        """The Kalman gain, for each of the covariances' draws."""
+        covariance, error_rows = self._innovation_covariance(model_error, observation_error)
+        rows = self.anomalies if self.low_rank else self.cross if error_rows is None else self.cross + error_rows
+        return Gain(covariance, rows, Innovation.of(self.residual, covariance, self.observed))
+
+    def _innovation_covariance(
+        self, model_error: NoiseMatrix | None, observation_error: NoiseMatrix
+    ) -> tuple[DenseMatrix | LowRankUpdate, Tensor | None]:
+        """S at the present components, and H Q."""
+        if self.low_rank:
+            predicted = self.observed.mask(self.predicted.movedim(-2, 0)).movedim(0, -2)
+            return LowRankUpdate(self.observed.restrict(observation_error), predicted), None
+        total, error_rows = self.among + observation_error.dense(), None
+        if model_error is not None:
+            error_rows = self.tangent.times(model_error)
+            total = total + self.tangent.apply(error_rows)
+        covariance, present = DenseMatrix(total), self.observed.present
+        return covariance if present is None else covariance.restrict(present), error_rows

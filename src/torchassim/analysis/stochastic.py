@@ -1,0 +1,32 @@
+"""The perturbed-observation update."""
+
+from torch import Tensor
+
+from torchassim.analysis.base import Analysis, Forecast, Update
+from torchassim.analysis.innovation import Observed
+from torchassim.analysis.moments import Moments
+from torchassim.model.state_space import colour
+from torchassim.numerics.groups import by_draw
+from torchassim.numerics.matrices import centre
+from torchassim.numerics.random import Random
+
+
+class Stochastic(Analysis):
+    """x_i <- x_i + K (y + v_i - h(x_i)), with v_i ~ N(0, R), K = (P + Q) H' S^-1 and S = H (P + Q) H' + R.
+
+    P is the tapered sample covariance before model error, and Q enters exactly. Each member uses the gain of
+    its own parameter draw. The perturbations are centred, so they add no noise to the mean.
+    Source: Burgers, van Leeuwen and Evensen (1998); Stroud, Katzfuss and Wikle (2016), Algorithm 1.
+    """
+
+    def draw(self, forecast: Forecast, observed: Observed, random: Random) -> tuple[Tensor, ...]:
+        return (random.normal((*forecast.members.shape[:-1], observed.values.shape[-1])),)
+
+    def kernel(self, forecast: Forecast, observed: Observed, noise: Tensor) -> Update:
+        has_model_error = forecast.model_error is not None
+        moments = Moments(forecast.propagated, forecast.observer, forecast.taper, observed, has_model_error)
+        gain = moments.gain(forecast.model_error, forecast.observation_error)
+        _, perturbations = centre(colour(forecast.observation_error, noise))
+        misfits = observed.mask(observed.values + perturbations - forecast.observer.own(forecast.members))
+        increments = by_draw(gain.apply, misfits, gain.innovation.log_likelihood.shape[-1])
+        return Update(forecast.members + increments, gain.innovation)

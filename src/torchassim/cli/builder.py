@@ -1,0 +1,185 @@
+"""Building objects from config values. Constructor signatures are the only schema."""
+
+import importlib
+import inspect
+import sys
+import typing
+from collections.abc import Callable, Mapping
+from functools import reduce
+from operator import add, mul
+from pathlib import Path
+from typing import Any
+
+import pydantic
+
+import torchassim
+from torchassim.cli.document import ConfigError
+from torchassim.model.priors import Prior
+from torchassim.model.unknowns import Unknown
+from torchassim.numerics.checks import suggest
+
+_ARITHMETIC = ("unknown", "product", "sum", "reciprocal")
+
+
+class Builder:
+    """Turns `{type: ...}`, `{prior: ...}` and arithmetic on declared `unknowns` into objects.
+
+    `folder` holds the config file; users' modules are looked for there too.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._declared: Mapping[str, Any] = {}
+        self._unknowns: dict[str, Unknown | None] = {}
+
+    def declare(self, unknowns: Any) -> None:
+        """Note the priors under `model.unknowns`."""
+        self._declared = require_mapping(unknowns, "model.unknowns")
+
+    def unused_unknowns(self) -> list[str]:
+        """The declared names that nothing has referred to."""
+        return [name for name in self._declared if name not in self._unknowns]
+
+    def build(self, node: Any, where: str) -> Any:
+        """The object that `node`, found at key path `where`, stands for."""
+        if isinstance(node, list):
+            return [self.build(item, f"{where}.{position}") for position, item in enumerate(node)]
+        if not isinstance(node, dict):
+            return node
+        for marker in ("type", "prior"):
+            if marker in node:
+                factory = self.find(node[marker], f"{where}.{marker}", priors_only=marker == "prior")
+                return self.call(factory, node, where, ignore=(marker,))
+        if "function" in node and len(node) == 1:
+            return self.find(node["function"], f"{where}.function")
+        if len(node) == 1 and next(iter(node)) in _ARITHMETIC:
+            return self._arithmetic(*next(iter(node.items())), where)
+        return {key: self.build(value, f"{where}.{key}") for key, value in node.items()}
+
+    def call(
+        self,
+        factory: Callable[..., Any],
+        node: dict[str, Any],
+        where: str,
+        ignore: tuple[str, ...] = (),
+        **given: Any,
+    ) -> Any:
+        """`factory` called with the keys of `node`, and with the `given` arguments that a config cannot set."""
+        arguments = self.arguments(factory, node, where, ignore, tuple(given))
+        try:
+            return factory(**arguments, **given)
+        except (TypeError, ValueError) as error:
+            raise ConfigError(f"{where}: {error}") from error
+
+    def arguments(
+        self,
+        factory: Callable[..., Any],
+        node: dict[str, Any],
+        where: str,
+        ignore: tuple[str, ...] = (),
+        reserved: tuple[str, ...] = (),
+    ) -> dict[str, Any]:
+        """The built and checked arguments in `node`. Plain defaults are written into it, for the record."""
+        everything = inspect.signature(factory).parameters.values()
+        named = {
+            p.name: p
+            for p in everything
+            if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY) and p.name not in reserved
+        }
+        open_ended = any(p.kind is p.VAR_KEYWORD for p in everything)
+        for key in node:
+            if key not in named and key not in ignore and not open_ended:
+                raise ConfigError(f"{where}: there is no key {key!r}. {suggest(key, [*named, *ignore])}")
+        hints = _type_hints(factory)
+        arguments = {
+            key: _checked(self.build(value, f"{where}.{key}"), hints.get(key), f"{where}.{key}")
+            for key, value in node.items()
+            if key not in ignore
+        }
+        for name, parameter in named.items():
+            if name not in node and parameter.default is parameter.empty:
+                raise ConfigError(f"{where}: the key {name!r} is missing")
+            if isinstance(parameter.default, bool | int | float | str):
+                node.setdefault(name, parameter.default)
+        return arguments
+
+    def find(self, name: Any, where: str, priors_only: bool = False) -> Callable[..., Any]:
+        """One of our classes by name, or anything by its import path."""
+        found: Callable[..., Any]
+        if isinstance(name, str) and "." in name:
+            found = self._import(name, where)
+            return found
+        ours = {key: item for key in dir(torchassim) if isinstance(item := getattr(torchassim, key), type)}
+        ours = {key: item for key, item in ours.items() if issubclass(item, Prior) or not priors_only}
+        if not isinstance(name, str) or name not in ours:
+            raise ConfigError(f"{where}: there is no {name!r}. {suggest(name, ours)}")
+        found = ours[name]
+        return found
+
+    def _import(self, path: str, where: str) -> Any:
+        module, _, attribute = path.rpartition(".")
+        sys.path.insert(0, str(self.folder))
+        try:
+            return getattr(importlib.import_module(module), attribute)
+        except (ImportError, AttributeError, ValueError, TypeError) as error:
+            raise ConfigError(f"{where}: cannot import {path}: {error}") from error
+        finally:
+            sys.path.remove(str(self.folder))
+
+    def _arithmetic(self, operation: str, operands: Any, where: str) -> Any:
+        def operand(item: Any) -> Any:
+            return self._unknown(item, where) if isinstance(item, str) else self.build(item, where)
+
+        if operation in ("product", "sum") and not (isinstance(operands, list) and operands):
+            raise ConfigError(f"{where}: {operation} takes a list, as in [scale, 2.0]")
+        try:
+            if operation == "unknown":
+                return self._unknown(operands, where)
+            if operation == "reciprocal":
+                return 1 / operand(operands)
+            return reduce(mul if operation == "product" else add, map(operand, operands))
+        except (TypeError, ZeroDivisionError) as error:
+            raise ConfigError(f"{where}: {operation} takes numbers and names from model.unknowns ({error})") from error
+
+    def _unknown(self, name: Any, where: str) -> Unknown:
+        if not isinstance(name, str) or name not in self._declared:
+            raise ConfigError(
+                f"{where}: {name!r} is not declared under model.unknowns. {suggest(name, self._declared)}"
+            )
+        if name not in self._unknowns:
+            self._unknowns[name] = None
+            self._unknowns[name] = Unknown(name, self.build(self._declared[name], f"model.unknowns.{name}"))
+        unknown = self._unknowns[name]
+        if unknown is None:
+            raise ConfigError(f"model.unknowns.{name}: its prior depends on itself")
+        return unknown
+
+
+def require_mapping(node: Any, where: str) -> dict[str, Any]:
+    """`node`, if it is a mapping; an absent section is an empty one."""
+    if node is not None and not isinstance(node, dict):
+        raise ConfigError(f"{where} must be a mapping of keys to values, not {node!r}")
+    return {} if node is None else node
+
+
+def _type_hints(factory: Callable[..., Any]) -> dict[str, Any]:
+    try:
+        return typing.get_type_hints(factory.__init__ if isinstance(factory, type) else factory)  # type: ignore[misc]
+    except (NameError, TypeError):
+        return {}
+
+
+def _checked(value: Any, hint: Any, where: str) -> Any:
+    """`value` itself, if it fits the annotation `hint`."""
+    if hint is None:
+        return value
+    try:
+        adapter: Any = pydantic.TypeAdapter(hint, config=pydantic.ConfigDict(arbitrary_types_allowed=True))
+        adapter.validate_python(value, strict=True)
+    except pydantic.ValidationError as error:
+        advice = " A mapping needs a `type` or a `prior`." if isinstance(value, dict) else ""
+        shown = type(value).__name__ if hasattr(value, "forward") else repr(value)
+        raise ConfigError(f"{where}: {shown} does not fit. {error.errors()[0]['msg']}.{advice}") from None
+    except pydantic.PydanticUserError:
+        pass  # an annotation that pydantic cannot read leaves the check to the constructor
+    return value

@@ -1,0 +1,126 @@
+"""From a config to the data, the filter and the settings of a run."""
+
+import copy
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from pytorch_lightning import Callback
+
+from torchassim.cli.builder import Builder, require_mapping
+from torchassim.cli.document import ConfigError, dump_document, load_document
+from torchassim.data.observations import Observations
+from torchassim.data.tables import read_observations
+from torchassim.data.twin import simulate
+from torchassim.filters.base import SequentialFilter
+from torchassim.model.dynamics import Dynamics
+from torchassim.model.state_space import StateSpaceModel
+from torchassim.numerics.checks import abridge, require_count, suggest
+from torchassim.runs.files import atomic
+from torchassim.runs.job import assimilate
+from torchassim.runs.result import Result, library_versions
+
+_SECTIONS = ("seed", "data", "model", "filter", "run", "versions")
+_DATA_KEYS = ("observations", "sites", "interval", "holdout", "simulate")
+
+
+class Experiment(NamedTuple):
+    """A config made ready to run. `resolved` is the config with its defaults and absolute paths."""
+
+    filter: SequentialFilter[Any]
+    data: Observations
+    options: dict[str, Any]
+    resolved: dict[str, Any]
+
+    def run(self, out: Path) -> Result:
+        """Run, or resume, in the folder `out`."""
+        callbacks = [*self.options.get("callbacks", ()), _WriteConfig(self.resolved, out / "config.yaml")]
+        return assimilate(self.filter, self.data, out, **{**self.options, "callbacks": callbacks})
+
+
+def load_experiment(path: Path, overrides: Sequence[str] = ()) -> Experiment:
+    """Build everything that the config file at `path` describes."""
+    config, builder = copy.deepcopy(load_document(path, overrides)), Builder(path.resolve().parent)
+    _refuse_other_keys(config, _SECTIONS, "the config")
+    for name in ("data", "model", "filter", "run"):
+        config[name] = require_mapping(config.get(name), name)
+    seed = require_count("seed", config.setdefault("seed", 0), minimum=0)
+    options = builder.arguments(assimilate, config["run"], "run", ("threads",), ("filter", "data", "out", "seed"))
+    if config["run"].get("threads") is not None:
+        torch.set_num_threads(require_count("run.threads", config["run"]["threads"]))
+
+    source = config["data"]
+    _refuse_other_keys(source, _DATA_KEYS, "data")
+    if (source.get("observations") is None) == (source.get("simulate") is None):
+        raise ConfigError("data needs exactly one of `observations` and `simulate`")
+    data = None if source.get("observations") is None else _read(source, builder)
+    model = _build_model(config["model"], builder, data)
+    if data is None:
+        for key in ("sites", "interval"):
+            if source.get(key) is not None:
+                raise ConfigError(f"data.{key} describes a file of observations. A twin takes model.sites instead.")
+        replicates = None if options.get("replicates") == 1 else options.get("replicates")
+        twin = require_mapping(source["simulate"], "data.simulate")
+        data = builder.call(simulate, twin, "data.simulate", model=model, seed=seed, replicates=replicates)
+    if source.get("holdout") is not None:
+        data = builder.call(data.hold_out, {}, "data.holdout", sites=source["holdout"], seed=seed)
+
+    kind = builder.find(config["filter"].setdefault("type", "Filter"), "filter.type")
+    filter = builder.call(kind, config["filter"], "filter", ("type",), model=model)
+    return Experiment(filter, data, {**options, "seed": seed}, {**config, "versions": library_versions()})
+
+
+def _read(source: dict[str, Any], builder: Builder) -> Observations:
+    for key in ("observations", "sites"):
+        if isinstance(source.get(key), str):
+            source[key] = str(builder.folder / Path(source[key]).expanduser())
+    arguments = {
+        "path": source["observations"],
+        "sites": source.get("sites"),
+        "interval": source.get("interval"),
+    }
+    data: Observations = builder.call(read_observations, arguments, "data")
+    return data
+
+
+def _build_model(node: dict[str, Any], builder: Builder, data: Observations | None) -> StateSpaceModel:
+    builder.declare(node.get("unknowns"))
+    arguments = builder.arguments(StateSpaceModel, node, "model", ignore=("unknowns",))
+    if unused := builder.unused_unknowns():
+        raise ConfigError(
+            f"model.unknowns declares {abridge(unused)}, which nothing uses. Write {{unknown: {unused[0]}}}."
+        )
+    # The state lies where the data were observed, unless the model says otherwise.
+    if (
+        data is not None
+        and data.sites is not None
+        and arguments.get("sites") is None
+        and arguments.get("operator") is None
+    ):
+        dynamics = arguments["dynamics"]
+        own = dynamics.default_sites() if isinstance(dynamics, Dynamics) else None
+        if own is None or data.sites.has_geometry:
+            arguments["sites"] = data.sites
+    try:
+        return StateSpaceModel(**arguments)
+    except (TypeError, ValueError) as error:
+        raise ConfigError(f"model: {error}") from error
+
+
+def _refuse_other_keys(node: dict[str, Any], known: Sequence[str], where: str) -> None:
+    for key in node:
+        if key not in known:
+            raise ConfigError(f"{where}: there is no key {key!r}. {suggest(key, known)}")
+
+
+class _WriteConfig(Callback):
+    """Writes once the run has started, so that a refused run leaves the folder as it was."""
+
+    def __init__(self, resolved: dict[str, Any], path: Path) -> None:
+        self.resolved = resolved
+        self.path = path
+
+    def on_train_start(self, trainer: Any, pl_module: Any) -> None:
+        with atomic(self.path) as draft:
+            draft.write_text(dump_document(self.resolved), encoding="utf-8")

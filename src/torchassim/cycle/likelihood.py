@@ -1,0 +1,71 @@
+"""One cycle's predictive likelihood, as a function of the unknowns."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchassim.analysis.innovation import Innovation, Observed
+from torchassim.analysis.moments import Moments
+from torchassim.cycle.ensemble import Cycle
+from torchassim.cycle.parameters import Parameters
+from torchassim.model.expressions import Values
+from torchassim.model.functions import Moment
+
+_ELEMENTS_PER_CHUNK = 2**20  # small enough to stay in cache, large enough to hide the cost of a call
+
+
+class Likelihood:
+    """p(y_t | theta, y_1..t-1) for candidate values theta that share the `propagated` members.
+
+    Candidates have leading shape `(*batch, candidates)`. Unknowns that they leave out stay at `others`.
+    """
+
+    def __init__(
+        self, cycle: Cycle, propagated: Tensor, observed: Observed, moment: Moment, others: Parameters
+    ) -> None:
+        self.cycle = cycle
+        self.propagated = propagated
+        self.observed = observed
+        self.moment = moment
+        self.others = others
+        self._shared_moments: Moments | None = None
+
+    def __call__(self, candidates: Values) -> Tensor:
+        """The log-likelihood `(*batch, candidates)`; NaN where S is not positive definite."""
+        return torch.cat([self._innovation(part).log_likelihood for part in self._chunks(candidates)], -1)
+
+    def admits(self, candidates: Values) -> Tensor:
+        """Whether each candidate gives valid covariances, `(*batch, candidates)`."""
+        model, verdicts = self.cycle.model, []
+        for part in self._chunks(candidates):
+            values = {**self.others.drawn, **part}
+            lead = next(iter(part.values())).shape[: self.others.batch_rank + 1]
+            valid = self.propagated.new_ones(lead, dtype=torch.bool)
+            for name in ("model_error", "observation_error"):
+                if model.slots[name].names:
+                    with torch.no_grad():
+                        valid = valid & model.part(name, values).is_valid()
+            verdicts.append(valid)
+        return torch.cat(verdicts, -1)
+
+    def _innovation(self, candidates: Values) -> Innovation:
+        cycle = self.cycle
+        parameters = self.others._replace(drawn={**self.others.drawn, **candidates})
+        moments = self._shared_moments
+        if moments is None:
+            taper = None if cycle.taper is None else cycle.taper.weights()
+            observer = cycle.observer(parameters, self.moment)
+            moments = Moments(self.propagated, observer, taper, self.observed, cycle.model.model_error is not None)
+            if cycle.model.slots["operator"].names.isdisjoint(candidates):
+                self._shared_moments = moments
+        return moments.innovation(*cycle.covariances(parameters, self.moment))
+
+    def _chunks(self, candidates: Values) -> list[Values]:
+        model, axis = self.cycle.model, self.others.batch_rank
+        per_candidate = (
+            math.prod(self.propagated.shape[:-2]) * model.observation_size * max(model.size, model.observation_size)
+        )
+        size = max(_ELEMENTS_PER_CHUNK // per_candidate, 1)
+        pieces = zip(*(value.split(size, axis) for value in candidates.values()), strict=True)
+        return [dict(zip(candidates, piece, strict=True)) for piece in pieces]

@@ -1,0 +1,1 @@
+"""Observations, their readers, and twin simulation."""

@@ -1,0 +1,151 @@
+"""A record of observations."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchassim.data.timeline import build_timeline
+from torchassim.model.sites import Sites, check_names
+from torchassim.numerics.checks import abridge, suggest
+from torchassim.numerics.random import Random, Stream
+
+
+class Truth(NamedTuple):
+    """What a twin knows and real data do not."""
+
+    start: Tensor
+    """The initial state, `(*batch, state)`."""
+    states: Tensor
+    """`(cycles, *batch, state)`."""
+    parameters: dict[str, Tensor]
+    """The value of each unknown, `(*batch, *shape)`."""
+
+
+class Observations:
+    """`values` of shape `(cycles, *batch, observations)`, where NaN is missing.
+
+    Args:
+        values: A row for each time. A flat list is one site.
+        times: Increasing numbers or dates; by default 1, 2, .... A row that is absent from a regular series
+            becomes a cycle without observations.
+        names: The columns' names; by default, those of `sites`.
+        sites: Where the columns were observed, for the model to use.
+        interval: The time that one step of the model stands for, as a number or a duration such as "6h";
+            by default, the most common gap.
+        forcing: An input for the dynamics, with a row for each cycle.
+        truth: The truth of a twin.
+    """
+
+    def __init__(
+        self,
+        values: Any,
+        times: Any = None,
+        names: Sequence[str] | None = None,
+        sites: Sites | None = None,
+        interval: float | str | None = None,
+        forcing: Any = None,
+        truth: Truth | None = None,
+    ) -> None:
+        rows = _as_rows(values)
+        rows = rows[:, None] if rows.ndim == 1 else rows
+        if rows.ndim < 2 or not rows.numel():
+            raise ValueError(f"Observations need shape (times, ..., sites) and a value, not {tuple(rows.shape)}")
+        if sites is not None and sites.size != rows.shape[-1]:
+            raise ValueError(f"There are {rows.shape[-1]} columns of observations but {sites.size} sites")
+        self.sites = sites
+        self.names = sites.names if names is None and sites is not None else None
+        if names is not None:
+            self.names = check_names(names, rows.shape[-1])
+
+        timeline = build_timeline(np.arange(1, len(rows) + 1) if times is None else times, interval)
+        if len(timeline.rows) != len(rows):
+            raise ValueError(f"There are {len(rows)} rows of observations but {len(timeline.rows)} times")
+        self.times, self.elapsed = timeline.times, timeline.elapsed
+        self.values = rows
+        if len(self.times) > len(rows):
+            self.values = rows.new_full((len(self.times), *rows.shape[1:]), torch.nan)
+            self.values[torch.from_numpy(timeline.rows)] = rows
+        if self.values.isinf().any():
+            cycle, *_, column = self.values.isinf().nonzero()[0].tolist()
+            raise ValueError(
+                f"The observation of {self.labels[column]} at {self.times[cycle]} is infinite. Use NaN for missing."
+            )
+
+        self.forcing = None if forcing is None else _as_rows(forcing)
+        if self.forcing is not None and self.forcing.shape[:1] != (len(self),):
+            raise ValueError(f"forcing needs a row for each of the {len(self)} cycles, absent rows included")
+        self.truth = truth
+        self.held_out: Tensor | None = None
+        """Like `values`, but holding only the sites that are never assimilated."""
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        """The shape of the independent records."""
+        return tuple(self.values.shape[1:-1])
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The names, or else the column numbers from 0."""
+        return self.names or tuple(map(str, range(self.values.shape[-1])))
+
+    def hold_out(self, sites: Sequence[str] | float, seed: int = 0) -> "Observations":
+        """A copy in which some `sites`, given by name or as a random fraction, are only scored."""
+        labels = self.labels
+        if isinstance(sites, int | float):
+            if not 0 < sites < 1:
+                raise ValueError(f"holdout must be a list of site names or a fraction between 0 and 1, not {sites}")
+            order = Random(seed, stream=Stream.SETUP, like=self.values).uniform((len(labels),)).argsort()
+            sites = [labels[column] for column in order[: max(round(sites * len(labels)), 1)].tolist()]
+        chosen = {sites} if isinstance(sites, str) else {str(name) for name in sites}
+        for name in chosen.difference(labels):
+            raise ValueError(f"Cannot hold out {name!r}: no site has that name. {suggest(name, labels)}")
+        if len(chosen) == len(labels):
+            raise ValueError("holdout leaves no site to assimilate")
+        held = torch.tensor([label in chosen for label in labels], device=self.values.device)
+        split = copy.copy(self)
+        if chosen:
+            before = torch.nan if self.held_out is None else self.held_out
+            split.held_out = torch.where(held & ~self.values.isnan(), self.values, before)
+            split.values = torch.where(held, torch.nan, self.values)
+        return split
+
+    def arranged_for(self, sites: Sites) -> "Observations":
+        """These observations with a column for each of `sites`: by name if both have names, else in order."""
+        columns = self.values.shape[-1]
+        if self.names is None or sites.names is None:
+            if columns != sites.size:
+                raise ValueError(f"The data have {columns} columns, but the model observes {sites.size} values")
+            return self
+        if self.names == sites.names:
+            return self
+        if strangers := [name for name in self.names if name not in set(sites.names)]:
+            raise ValueError(
+                f"The data have columns that the model does not observe: {abridge(strangers)}. "
+                f"Its sites are: {abridge(sites.names)}."
+            )
+        position = {name: column for column, name in enumerate(self.names)}
+        order = [position.get(name, columns) for name in sites.names]
+
+        def arrange(table: Tensor) -> Tensor:
+            return torch.nn.functional.pad(table, (0, 1), value=torch.nan)[..., order]
+
+        arranged = copy.copy(self)
+        arranged.names, arranged.sites, arranged.values = sites.names, sites, arrange(self.values)
+        arranged.held_out = None if self.held_out is None else arrange(self.held_out)
+        return arranged
+
+    def __repr__(self) -> str:
+        return f"Observations({len(self)} cycles, {self.values.shape[-1]} sites, {self.times[0]} to {self.times[-1]})"
+
+
+def _as_rows(values: Any) -> Tensor:
+    if isinstance(values, Tensor):
+        return values if values.is_floating_point() else values.double()
+    return torch.from_numpy(np.ma.filled(np.ma.array(values, dtype=np.float64, copy=True), np.nan))

@@ -1,0 +1,1 @@
+"""Filters: modules that advance an explicit state by one cycle."""

@@ -1,0 +1,32 @@
+"""Telling the user why a cycle failed."""
+
+from torch import Tensor
+
+from torchassim.model.expressions import Values
+from torchassim.model.state_space import StateSpaceModel, indefinite_message
+
+
+class FilterError(RuntimeError):
+    """A cycle gave numbers that are not finite."""
+
+
+def explain_failure(model: StateSpaceModel, values: Values, forecast: Tensor, y: Tensor) -> str:
+    """The most likely cause, and what to try."""
+    if y.isinf().any():
+        return f"observation {int(y.isinf().nonzero()[0, -1])} is infinite. Mark missing values with NaN."
+    failed = ~forecast.square().isfinite().all(-1)
+    if failed.any():
+        return (
+            f"{int(failed.sum())} of {failed.numel()} members blew up in the dynamics. Try a shorter integration "
+            "step, less inflation, or a narrower initial distribution or prior."
+        )
+    for name, value in values.items():
+        if not value.isfinite().all():
+            return f"the values drawn for {name} are not finite. Try a narrower prior."
+    for part in ("model_error", "observation_error"):
+        if getattr(model, part) is not None and not model.part(part, values).is_valid().all():
+            return indefinite_message(part)
+    return (
+        "the covariance of the innovations is not positive definite. Check that the observation error is above "
+        "zero, that the operator gives finite values and that the members have not diverged; or try float64."
+    )

@@ -1,0 +1,1 @@
+"""Ways of learning the unknowns of a model."""

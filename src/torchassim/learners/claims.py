@@ -1,0 +1,48 @@
+"""Sharing a model's unknowns out among learners."""
+
+from collections.abc import Sequence
+
+from torchassim.cycle.ensemble import Cycle
+from torchassim.learners.base import Learner
+from torchassim.numerics.checks import abridge, suggest
+
+
+def assign_unknowns(learners: Sequence[Learner], cycle: Cycle) -> list[Learner]:
+    """Copies of `learners`, set up so that each unknown has exactly one."""
+    unknowns = cycle.model.unknowns
+    owners: dict[str, int] = {}
+    for position, learner in enumerate(learners):
+        if not isinstance(learner, Learner):
+            raise TypeError(f"learners must be a list such as [Laplace()], but holds {learner!r}")
+        for name in learner.unknowns or ():
+            if name not in unknowns:
+                raise ValueError(
+                    f"{_label(learner)} claims {name!r}, which is not an unknown. {suggest(name, unknowns)}"
+                )
+            if owners.setdefault(name, position) != position:
+                rival = _label(learners[owners[name]])
+                raise ValueError(f"{name} is claimed by both {rival} and {_label(learner)}. Leave it to one.")
+
+    left = [name for name in unknowns if name not in owners]
+    takers = [position for position, learner in enumerate(learners) if learner.unknowns is None]
+    if len(takers) > 1:
+        labels = " and ".join(_label(learners[position]) for position in takers)
+        raise ValueError(f"{labels} each claim all of: {abridge(left)}. Give all but one a list of `unknowns`.")
+    if left and not takers:
+        raise ValueError(
+            f"Nothing learns {abridge(left)}. Add a learner, such as learners=[Laplace()], or give values in "
+            "place of the priors."
+        )
+    owners |= dict.fromkeys(left, takers[0])
+
+    assigned = []
+    for position, learner in enumerate(learners):
+        names = [name for name in unknowns if owners[name] == position]
+        if not names:
+            raise ValueError(f"{_label(learner)} has nothing to learn. Put a prior in the model, or remove it.")
+        assigned.append(learner.on(cycle, names))
+    return assigned
+
+
+def _label(learner: Learner) -> str:
+    return type(learner).__name__

@@ -1,0 +1,81 @@
+"""Unconstrained coordinates for a set of unknowns."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from torchassim.model.expressions import Values
+from torchassim.model.priors import Prior
+from torchassim.model.unknowns import Unknown
+
+
+class Coordinates:
+    """A vector z in R^size, each of whose components maps increasingly to one component of an unknown.
+
+    The map is the identity for a prior on the real line, an exponential for one bounded on one side, and a
+    logistic function for one bounded on both.
+    """
+
+    def __init__(self, unknowns: Sequence[Unknown]) -> None:
+        self.unknowns = list(unknowns)
+        self.sizes = [math.prod(unknown.shape) for unknown in unknowns]
+        self.size = sum(self.sizes)
+        self.owners = [unknown for unknown, size in zip(unknowns, self.sizes, strict=True) for _ in range(size)]
+        """The unknown that each component belongs to."""
+
+    def split(self, flat: Tensor, axis: int = -1) -> dict[str, Tensor]:
+        """Cut `axis`, of length `size` and counted from the end, into the unknowns' own shapes."""
+        parts = zip(self.unknowns, flat.split(self.sizes, axis), strict=True)
+        return {u.name: part.unflatten(axis, u.shape) if u.shape else part.squeeze(axis) for u, part in parts}
+
+    def natural(self, z: Tensor) -> Tensor:
+        """Each component of `z`, `(..., size)`, on its natural scale."""
+        parts = zip(self.unknowns, z.split(self.sizes, -1), strict=True)
+        return torch.cat([constrain(unknown.prior, part) for unknown, part in parts], -1)
+
+    def values(self, z: Tensor) -> dict[str, Tensor]:
+        """The unknowns' values at `z`."""
+        return self.split(self.natural(z))
+
+    def encode(self, values: Values) -> Tensor:
+        """The coordinates `(..., size)` of `values`."""
+        flat = [values[u.name].flatten(-len(u.shape)) if u.shape else values[u.name][..., None] for u in self.unknowns]
+        return torch.cat([unconstrain(u.prior, part) for u, part in zip(self.unknowns, flat, strict=True)], -1)
+
+    def log_prior(self, z: Tensor) -> Tensor:
+        """The log prior density of `z`, Jacobian included."""
+        values = self.values(z)
+        parts = zip(self.unknowns, z.split(self.sizes, -1), strict=True)
+        return torch.stack([u.log_prob(values) + _log_slope(u.prior, part).sum(-1) for u, part in parts]).sum(0)
+
+
+def constrain(prior: Prior, z: Tensor) -> Tensor:
+    """From the real line to the support of `prior`."""
+    if math.isinf(prior.lower):
+        return z if math.isinf(prior.upper) else prior.upper - torch.exp(-z)
+    if math.isinf(prior.upper):
+        return prior.lower + z.exp()
+    return prior.lower + (prior.upper - prior.lower) * z.sigmoid()
+
+
+def unconstrain(prior: Prior, value: Tensor) -> Tensor:
+    """The inverse of `constrain`. A value on a bound maps to a large finite number."""
+    if math.isinf(prior.lower) and math.isinf(prior.upper):
+        return value
+    precision = torch.finfo(value.dtype)
+    above, below = (
+        0.0 if math.isinf(bound) else (value - bound).abs().clamp(precision.tiny, precision.max).log()
+        for bound in (prior.lower, prior.upper)
+    )
+    return torch.as_tensor(above - below)
+
+
+def _log_slope(prior: Prior, z: Tensor) -> Tensor:
+    if math.isinf(prior.lower):
+        return torch.zeros_like(z) if math.isinf(prior.upper) else -z
+    if math.isinf(prior.upper):
+        return z
+    return math.log(prior.upper - prior.lower) + logsigmoid(z) + logsigmoid(-z)

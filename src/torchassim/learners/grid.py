@@ -1,0 +1,178 @@
+"""The posterior of a few unknowns, tabulated on a grid."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from torchassim.cycle.ensemble import Cycle
+from torchassim.cycle.likelihood import Likelihood
+from torchassim.learners.base import LearnerState, LikelihoodLearner
+from torchassim.learners.coordinates import unconstrain
+from torchassim.learners.lattice import Lattice
+from torchassim.learners.summaries import summarise_density
+from torchassim.model.expressions import Values
+from torchassim.numerics.checks import require_choice, require_count
+from torchassim.numerics.host import certainly_all
+from torchassim.numerics.interpolation import resample
+from torchassim.numerics.matrices import take_rows
+from torchassim.numerics.random import Random
+
+_DEFAULT_POINTS = {1: 41, 2: 21, 3: 13, 4: 11}
+_MOST_POINTS = 1_000_000
+_MOVES_PER_CYCLE = 4
+_SUMMARY_NODES = 401
+
+
+class Grid(LikelihoodLearner):
+    """Keeps a weight for each point of a grid in unconstrained coordinates: w_k <- w_k p(y_t | z_k, y_1..t-1).
+
+    A point that gives no valid covariance has no weight. The cost is one factorisation per point and cycle.
+    Source: Stroud, Katzfuss and Wikle (2016), section 3.3.1 and Algorithm 1.
+
+    Args:
+        unknowns: The names to learn; by default, all that no other learner claims.
+        draws: How many distinct values the members share; by default, one each.
+        points: Points per axis, for all unknowns or by name. By default 41, 21, 13 or 11, for one to four axes.
+        ranges: `(low, high)` by name, which the grid never leaves. Otherwise it starts on the central 99.8%
+            of the prior.
+        refine: Follow the posterior as it moves and narrows, interpolating the past likelihood. The paper's
+            grid is fixed, and in the end puts all weight on one point.
+    """
+
+    limits: Tensor
+
+    def __init__(
+        self,
+        unknowns: Sequence[str] | None = None,
+        draws: int | None = None,
+        points: int | Mapping[str, int] | None = None,
+        ranges: Mapping[str, Sequence[float]] | None = None,
+        refine: bool = True,
+    ) -> None:
+        super().__init__(unknowns, draws)
+        self.points = points
+        self.ranges = dict(ranges or {})
+        self.refine = refine
+
+    def prepare(self, cycle: Cycle) -> None:
+        super().prepare(cycle)
+        owners = self.coordinates.owners
+        by_name = self.points if isinstance(self.points, Mapping) else {}
+        for name in (*by_name, *self.ranges):
+            require_choice("unknown of this Grid", name, self.unknowns or ())
+        common = self.points if isinstance(self.points, int) else _DEFAULT_POINTS.get(len(owners), 9)
+        self.shape = tuple(require_count("points", by_name.get(owner.name, common), minimum=3) for owner in owners)
+        if math.prod(self.shape) > _MOST_POINTS:
+            raise ValueError(
+                f"A grid over {len(owners)} numbers would have {math.prod(self.shape):,} points, and the limit is "
+                f"{_MOST_POINTS:,}. Use Laplace, or fewer points."
+            )
+        limits = torch.stack([self._limits(axis) for axis in range(len(owners))], -1)
+        self.register_buffer("limits", limits.to(self.prior_quantiles), persistent=False)
+
+    def _limits(self, axis: int) -> Tensor:
+        """The stated range in coordinates; infinite at an end that is the prior's own."""
+        owner = self.coordinates.owners[axis]
+        prior = owner.prior
+        stated = tuple(self.ranges.get(owner.name, (prior.lower, prior.upper)))
+        if len(stated) != 2 or not prior.lower <= stated[0] < stated[1] <= prior.upper:
+            raise ValueError(
+                f"Grid: the range of {owner.name} must be (low, high) within its prior's "
+                f"({prior.lower:g}, {prior.upper:g}), not {stated}"
+            )
+        low, high = unconstrain(prior, torch.tensor(stated, dtype=torch.float64)).tolist()
+        ends = [low if stated[0] > prior.lower else -math.inf, high if stated[1] < prior.upper else math.inf]
+        return torch.tensor(ends, dtype=torch.float64)
+
+    def initialize(self, prior_draws: Values, members: Tensor, random: Random) -> LearnerState:
+        (floor, ceiling), (least, low, _, high, most) = self.limits, self.prior_quantiles
+        lower = torch.where(floor.isfinite(), floor, least.minimum(ceiling - (high - low)))
+        upper = torch.where(ceiling.isfinite(), ceiling, most.maximum(floor + (high - low)))
+        shape = (*members.shape[:-2], -1)
+        lattice = Lattice(lower.expand(shape).clone(), upper.expand(shape).clone(), self.shape)
+        log_prior = self.coordinates.log_prior(lattice.points())
+        state, _ = self._normalised(lattice, log_prior, torch.zeros_like(log_prior))
+        return state | {"draws": self.first_draws(prior_draws)}
+
+    @torch.no_grad()
+    def forward(self, state: LearnerState, likelihood: Likelihood, random: Random) -> tuple[LearnerState, Tensor]:
+        lattice, log_prior, past = self.lattice(state), state["log_prior"], state["log_likelihood"]
+        if likelihood.moment.start == 0:
+            log_prior = self._log_prior(lattice, likelihood)
+            past = self._normalised(lattice, log_prior, past)[0]["log_likelihood"]
+
+        for moves_left in range(_MOVES_PER_CYCLE if self.refine else 0, -1, -1):
+            latest = likelihood(self.coordinates.values(lattice.points()))
+            # A failed point loses its weight through the prior; its likelihood stays finite, to interpolate.
+            log_prior = torch.where(latest.isfinite(), log_prior, -torch.inf)
+            worst = latest.nan_to_num(torch.inf, neginf=torch.inf).amin(-1, keepdim=True)
+            total = past + torch.where(latest.isfinite(), latest, worst)
+            if not moves_left:
+                break
+            fitted = lattice.fitted_to(log_prior + total, *self.limits)
+            stays = ((fitted.lower == lattice.lower) & (fitted.upper == lattice.upper)).all(-1, keepdim=True)
+            if certainly_all(stays):
+                break
+            past = torch.where(stays, past, lattice.carry(past, fitted))
+            log_prior = torch.where(stays, log_prior, self._log_prior(fitted, likelihood))
+            lattice = fitted
+
+        updated, log_evidence = self._normalised(lattice, log_prior, total)
+        cdf = self.weights(updated).cumsum(-1)
+        levels = random.uniform(state["draws"].shape[:-1]) * cdf[..., -1:]
+        chosen = torch.searchsorted(cdf, levels).clamp_max(cdf.shape[-1] - 1)
+        return updated | {"draws": take_rows(lattice.points(), chosen)}, log_evidence
+
+    def _log_prior(self, lattice: Lattice, likelihood: Likelihood) -> Tensor:
+        points = lattice.points()
+        valid = likelihood.admits(self.coordinates.values(points))
+        return torch.where(valid, self.coordinates.log_prior(points), -torch.inf)
+
+    def _normalised(self, lattice: Lattice, log_prior: Tensor, log_likelihood: Tensor) -> tuple[LearnerState, Tensor]:
+        """A state whose prior times likelihood integrates to one, and the log of what it integrated to."""
+        log_mass = (log_prior + log_likelihood).logsumexp(-1, keepdim=True) + lattice.log_volume()
+        state = {
+            "lower": lattice.lower,
+            "upper": lattice.upper,
+            "log_prior": log_prior,
+            "log_likelihood": log_likelihood - log_mass,
+        }
+        state["mean"] = (self.weights(state).unsqueeze(-1) * lattice.points()).sum(-2)
+        return state, log_mass.squeeze(-1)
+
+    def lattice(self, state: LearnerState) -> Lattice:
+        """The current grid, in unconstrained coordinates."""
+        return Lattice(state["lower"], state["upper"], self.shape)
+
+    def weights(self, state: LearnerState) -> Tensor:
+        """The posterior probability of each point, `(*batch, points)`."""
+        return (state["log_prior"] + state["log_likelihood"]).softmax(-1)
+
+    def posterior(self, state: LearnerState) -> tuple[dict[str, Tensor], Tensor]:
+        """The joint posterior: each unknown's value at every point, and the points' probabilities."""
+        return self.coordinates.values(self.lattice(state).points()), self.weights(state)
+
+    def summary(self, state: LearnerState) -> dict[str, Tensor]:
+        lattice, log_weights = (
+            self.lattice(state),
+            (state["log_prior"] + state["log_likelihood"]).log_softmax(-1),
+        )
+        fine = torch.linspace(0, 1, _SUMMARY_NODES, dtype=log_weights.dtype, device=log_weights.device)
+        marginals = [lattice.along(log_weights, j).logsumexp(-2).clamp_min(-1e4) for j in range(len(self.shape))]
+        log_density = torch.stack([resample(each, fine * (each.shape[-1] - 1)) for each in marginals], -2)
+        nodes = torch.stack([lattice.axis(j, _SUMMARY_NODES) for j in range(len(self.shape))], -1)
+        return self.coordinates.split(summarise_density(self.coordinates.natural(nodes).mT, log_density), -2)
+
+    def cautions(self, state: LearnerState) -> list[str]:
+        found = []
+        for j, owner in enumerate(self.coordinates.owners):
+            marginal = self.lattice(state).along(self.weights(state), j).sum(-2)
+            if (edge := float(marginal[..., [0, -1]].max())) > 0.01:
+                found.append(
+                    f"{edge:.0%} of the posterior of {owner.name} is at the edge of the grid: widen its range."
+                )
+            elif float(marginal.max()) > 0.9:
+                found.append(f"The posterior of {owner.name} is narrower than the grid: use refine, or more points.")
+        return found

@@ -1,0 +1,1 @@
+"""What a user states: dynamics, error covariances, sites, operators and priors."""

@@ -1,0 +1,110 @@
+"""The base of every part of a model whose numbers may be known, unknown or trained."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution
+
+from torchassim.model.expressions import as_float64, describe_tensor, set_tensor
+from torchassim.numerics.host import has_values
+
+T = TypeVar("T")
+
+Number = float | Sequence[Any] | np.ndarray[Any, Any] | Tensor | nn.Module | Distribution
+"""Known (a float, list, array or tensor), unknown (a prior or `Unknown`), or trained (an `nn.Parameter`)."""
+
+
+@dataclass(frozen=True)
+class Domain:
+    """The values that a number may take."""
+
+    description: str
+    lower: float = -math.inf
+    upper: float = math.inf
+    includes_lower: bool = False
+
+    def holds(self, value: Tensor) -> Tensor:
+        above = value >= self.lower if self.includes_lower else value > self.lower
+        return above & (value <= self.upper) & value.isfinite()
+
+
+REAL = Domain("finite")
+POSITIVE = Domain("positive", lower=0)
+NON_NEGATIVE = Domain("zero or positive", lower=0, includes_lower=True)
+
+
+class Component(nn.Module):
+    """A module with numbers.
+
+    Its methods see each number as a tensor, because a filter calls them on a copy in which unknowns have
+    been replaced by values. An unknown scalar then has shape `(*lead, 1)`, a vector `(*lead, n)` and a
+    matrix `(*lead, n, n)`, so that it broadcasts against states and against known numbers.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.domains: dict[str, tuple[Domain, tuple[int, ...]]] = {}
+        self.shapes: dict[str, tuple[int, ...]] = {}
+        self._memo: tuple[Any, ...] | None = None
+
+    def add_number(self, name: str, value: Number, domain: Domain = REAL, ranks: tuple[int, ...] = (0,)) -> None:
+        """Declare attribute `name`, with the values and the numbers of axes that it may have."""
+        self.domains[name] = domain, ranks
+        if isinstance(value, Distribution):
+            shape = tuple(value.batch_shape + value.event_shape)
+        elif isinstance(value, nn.Module) and hasattr(value, "shape"):
+            shape = tuple(getattr(value, "shape"))  # noqa: B009 (a Module's attributes are untyped)
+        else:
+            value = self.check_number(name, value)
+            shape = tuple(value.shape)
+        if len(shape) not in ranks:
+            kinds = " or ".join(("a single number", "a vector", "a matrix")[rank] for rank in ranks)
+            raise ValueError(f"{type(self).__name__}: {name} must be {kinds}, but has shape {shape}")
+        self.shapes[name] = shape
+        if isinstance(value, Tensor):
+            set_tensor(self, name, value)
+        else:
+            setattr(self, name, value)
+
+    def check_number(self, name: str, value: Any) -> Tensor:
+        """`value` as a tensor, if it lies in the domain of number `name`."""
+        label, domain = f"{type(self).__name__}: {name}", self.domains[name][0]
+        try:
+            tensor = as_float64(value)
+        except (TypeError, ValueError, RuntimeError):
+            raise ValueError(f"{label} must be a number, a prior or a parameter, not {value!r}") from None
+        if has_values(tensor) and not domain.holds(tensor).all():
+            culprit = tensor.detach()[~domain.holds(tensor)][0]
+            raise ValueError(f"{label} must be {domain.description}, not {culprit:g}")
+        return tensor
+
+    def check_length(self, name: str, size: int) -> None:
+        """Refuse a vector or matrix that does not have one entry per site."""
+        if any(length != size for length in self.shapes[name]):
+            raise ValueError(f"{type(self).__name__}: {name} has shape {self.shapes[name]}, but there are {size} sites")
+
+    def memoised(self, compute: Callable[[], T], prepare: Callable[[T], T] = lambda result: result) -> T:
+        """`compute()`, kept (after `prepare`) for as long as none of this module's tensors changes."""
+        tensors = [tensor for tensor in self._buffers.values() if tensor is not None]
+        changeable = self._parameters or self._modules or torch.is_inference_mode_enabled()
+        if changeable or self.__dict__.get("_transient") or not all(map(_is_constant, tensors)):
+            return compute()
+        key = [(id(tensor), tensor._version) for tensor in tensors]
+        if self._memo is None or self._memo[0] != key:
+            # Holding the tensors keeps their ids from being reused.
+            self._memo = key, tensors, prepare(compute())
+        result: T = self._memo[2]
+        return result
+
+    def extra_repr(self) -> str:
+        known = {name: getattr(self, name) for name in self.domains}
+        return ", ".join(f"{name}={describe_tensor(v)}" for name, v in known.items() if isinstance(v, Tensor))
+
+
+def _is_constant(tensor: Tensor) -> bool:
+    return has_values(tensor) and not tensor.requires_grad and not torch.is_inference(tensor)

@@ -1,0 +1,168 @@
+"""Dynamics given by a differential equation."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchassim.model.component import NON_NEGATIVE, Number
+from torchassim.model.dynamics import Dynamics
+from torchassim.model.functions import as_module, extras_of
+from torchassim.numerics.checks import require_choice, require_positive
+from torchassim.numerics.compilation import Compilable
+from torchassim.numerics.random import Random
+
+_ADAPTIVE_METHODS = ("dopri5", "dopri8", "bosh3", "fehlberg2", "adaptive_heun")
+_STEPS_PER_KERNEL = 5  # compile time grows with the graph, and longer graphs run no faster
+_SPIN_UP_TIME = 20.0
+
+
+class Flow(Dynamics, Compilable):
+    """The solution of dx = tendency(x) dt + sqrt(noise) dW over one `interval`.
+
+    Args:
+        tendency: A module or function from `(..., state)` to `(..., state)`. It may also take `time`, in
+            the units of `interval`, and `forcing`.
+        interval: The time between two cycles.
+        step: The longest step of `"rk4"`; an interval is cut into equal steps. By default, the interval.
+        method: `"rk4"` is the classical Runge-Kutta method. `"dopri5"`, `"dopri8"`, `"bosh3"`,
+            `"fehlberg2"` and `"adaptive_heun"` are torchdiffeq's, with steps shared over the ensemble.
+        noise: Variance per unit time, one number or one per site, added after every step of `"rk4"`.
+        adjoint: Differentiate an adaptive solve by the adjoint equation, in constant memory. On chaotic
+            systems its gradients can be far off, and it has no second derivatives.
+        rtol: The relative tolerance of an adaptive method.
+        atol: Its absolute tolerance.
+    """
+
+    noise: Tensor | None
+
+    def __init__(
+        self,
+        tendency: Callable[..., Any],
+        interval: float,
+        step: float | None = None,
+        method: str = "rk4",
+        noise: Number | None = None,
+        adjoint: bool = False,
+        rtol: float = 1e-6,
+        atol: float = 1e-8,
+    ) -> None:
+        self._configure(interval, step, method, noise, adjoint, rtol, atol)
+        self.field = as_module(tendency)
+        self._field_extras = extras_of(self.field) & {"time", "forcing"}
+        self.extras |= self._field_extras
+
+    def _configure(
+        self,
+        interval: float,
+        step: float | None,
+        method: str,
+        noise: Number | None,
+        adjoint: bool,
+        rtol: float = 1e-6,
+        atol: float = 1e-8,
+    ) -> None:
+        """All of the set-up that a subclass with its own `tendency` needs."""
+        super().__init__()
+        self.interval = require_positive("interval", interval)
+        self.step = self.interval if step is None else require_positive("step", step)
+        self.method = require_choice("method", method, ("rk4", *_ADAPTIVE_METHODS))
+        self.adjoint = adjoint
+        self.rtol, self.atol = require_positive("rtol", rtol), require_positive("atol", atol)
+        if adjoint and method == "rk4":
+            raise ValueError("adjoint needs an adaptive method, such as method='dopri5'")
+        if noise is None:
+            self.noise = None
+        elif method == "rk4":
+            self.add_number("noise", noise, NON_NEGATIVE, ranks=(0, 1))
+        else:
+            raise ValueError("noise is added after fixed steps, so it needs method='rk4'")
+        self._field_extras = frozenset()
+        self.extras = frozenset({"elapsed"} if noise is None else {"elapsed", "random"})
+
+    def tendency(self, state: Tensor, **extras: Any) -> Tensor:
+        """dx/dt."""
+        rate: Tensor = self.field(state, **extras)
+        return rate
+
+    def spin_up(self) -> int:
+        return math.ceil(_SPIN_UP_TIME / self.interval)
+
+    def forward(
+        self,
+        state: Tensor,
+        elapsed: float = 1.0,
+        time: Tensor | float = 0.0,
+        forcing: Tensor | None = None,
+        random: Random | None = None,
+    ) -> Tensor:
+        """Advance `state` by `elapsed` intervals from `time`, which is counted in intervals."""
+        duration = elapsed * self.interval
+        clock = None
+        if "time" in self._field_extras:
+            clock = torch.as_tensor(time, dtype=state.dtype, device=state.device) * self.interval
+        if self.method != "rk4":
+            return self._solve_adaptively(state, duration, clock, forcing)
+        if self.noise is not None and random is None:
+            raise ValueError("A flow with noise needs a source of draws: pass random=Random(seed, like=state).")
+
+        # The tolerance keeps 0.25 / 0.05 from rounding up to six steps.
+        steps = max(math.ceil(duration / self.step - 1e-6), 1)
+        step = duration / steps
+        for done in range(0, steps, _STEPS_PER_KERNEL):
+            count = min(_STEPS_PER_KERNEL, steps - done)
+            draws = None if self.noise is None or random is None else random.normal((count, *state.shape))
+            start = None if clock is None else clock + done * step
+            state = self.run_kernel(state, step, count, start, forcing, draws)
+        return state
+
+    def kernel(
+        self, state: Tensor, step: float, count: int, clock: Tensor | None, forcing: Any, draws: Tensor | None
+    ) -> Tensor:
+        for index in range(count):
+            now = index * step
+            k1 = self._rate(state, clock, now, forcing)
+            k2 = self._rate(state.add(k1, alpha=step / 2), clock, now + step / 2, forcing)
+            k3 = self._rate(state.add(k2, alpha=step / 2), clock, now + step / 2, forcing)
+            k4 = self._rate(state.add(k3, alpha=step), clock, now + step, forcing)
+            state = state.add((k1 + k4).add(k2 + k3, alpha=2), alpha=step / 6)
+            if draws is not None and self.noise is not None:
+                state = state + (self.noise * step).sqrt() * draws[index]
+        return state
+
+    def _rate(self, state: Tensor, clock: Tensor | None, offset: Tensor | float, forcing: Any) -> Tensor:
+        extras = {"forcing": forcing} if "forcing" in self._field_extras and forcing is not None else {}
+        if clock is not None:
+            extras["time"] = clock + offset
+        return self.tendency(state, **extras)
+
+    def _solve_adaptively(self, state: Tensor, duration: float, clock: Tensor | None, forcing: Any) -> Tensor:
+        import torchdiffeq
+
+        solve, options = (
+            torchdiffeq.odeint,
+            dict[str, Any](method=self.method, rtol=self.rtol, atol=self.atol),
+        )
+        if self.adjoint:
+            # The adjoint ignores any tensor that it is not told about.
+            solve, options["adjoint_params"] = torchdiffeq.odeint_adjoint, _trainable(self, forcing)
+        span = torch.arange(2, dtype=state.dtype, device=state.device) * duration
+        try:
+            path: Tensor = solve(lambda t, x: self._rate(x, clock, t, forcing), state, span, **options)
+        except AssertionError as error:
+            if "underflow" not in str(error) and "non-finite" not in str(error):
+                raise
+            # The solver gave up on a blown-up member. NaN lets the filter report it with the cycle.
+            return torch.full_like(state, torch.nan)
+        return path[-1]
+
+    def extra_repr(self) -> str:
+        settings = f"interval={self.interval:g}, step={self.step:g}, method={self.method}"
+        return ", ".join(filter(None, [super().extra_repr(), settings]))
+
+
+def _trainable(module: nn.Module, forcing: Any) -> tuple[Tensor, ...]:
+    tensors = (*module.parameters(), *module.buffers(), forcing)
+    return tuple(tensor for tensor in tensors if isinstance(tensor, Tensor) and tensor.requires_grad)

@@ -1,0 +1,74 @@
+"""Calling users' functions of an ensemble, with the extras that their signatures ask for."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+EXTRAS = ("time", "elapsed", "forcing", "random")
+
+
+class Moment(NamedTuple):
+    """When a cycle happens. Time is counted in model intervals from the initial state."""
+
+    start: float = 0.0
+    elapsed: float = 1.0
+    forcing: Tensor | None = None
+
+    @property
+    def end(self) -> float:
+        return self.start + self.elapsed
+
+
+def extras_of(function: Callable[..., Any]) -> frozenset[str]:
+    """Which of `time`, `elapsed`, `forcing` and `random` the function takes by keyword."""
+    declared = getattr(function, "extras", None)
+    if isinstance(declared, frozenset):
+        return declared
+    try:
+        signature = inspect.signature(function.forward if isinstance(function, nn.Module) else function)
+    except (TypeError, ValueError):  # built-in functions have no signature
+        return frozenset()
+    return frozenset(EXTRAS) & frozenset(list(signature.parameters)[1:])
+
+
+class Function(nn.Module):
+    """A plain callable as a module."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__()
+        if not callable(function):
+            raise TypeError(f"Expected a module or a function of the state, not {function!r}")
+        self.function = function
+        self.extras = extras_of(function)
+
+    def forward(self, state: Tensor, **extras: Any) -> Tensor:
+        result = self.function(state, **extras)
+        return result if isinstance(result, Tensor) else torch.tensor(np.asarray(result)).to(state)
+
+    def extra_repr(self) -> str:
+        return getattr(self.function, "__qualname__", type(self.function).__name__)
+
+
+class FromNumPy(Function):
+    """NumPy code as dynamics, a tendency or an operator. It gets and returns arrays `(..., state)`.
+
+    Gradients do not pass through it.
+    """
+
+    def forward(self, state: Tensor, **extras: Any) -> Tensor:
+        arrays = {name: _to_array(extra) if isinstance(extra, Tensor) else extra for name, extra in extras.items()}
+        return torch.from_numpy(np.array(self.function(_to_array(state), **arrays))).to(state)
+
+
+def _to_array(tensor: Tensor) -> np.ndarray[Any, Any]:
+    # A copy, because NumPy code often works in place and the filter's old state must stay as it was.
+    return tensor.detach().cpu().numpy().copy()
+
+
+def as_module(function: Callable[..., Any]) -> nn.Module:
+    """`function` itself if it is a module."""
+    return function if isinstance(function, nn.Module) else Function(function)

@@ -1,0 +1,82 @@
+"""Fixing unknowns, or changing known numbers, in a copy of a model."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, TypeVar
+
+from torch import Tensor, nn
+
+from torchassim.model.binding import Path, open_slots, replaced, shallow_copy
+from torchassim.model.component import Component
+from torchassim.model.expressions import Constant, Derived, Expression, as_float64
+from torchassim.model.unknowns import Unknown, check_value
+from torchassim.numerics.checks import suggest
+
+M = TypeVar("M", bound=nn.Module)
+
+
+def with_values(model: M, unknowns: Mapping[str, Unknown], values: Mapping[str, Any], like: Tensor) -> M:
+    """A copy of `model` with `values`, each keyed by the name of an unknown or the path of a number."""
+    fixed: dict[str, Tensor] = {}
+    changed: dict[Path, Any] = {}
+    numbers = {".".join(path): path for path in _number_paths(model)}
+    for name, value in values.items():
+        if name in unknowns:
+            fixed[name] = _tensor(value, like)
+            check_value(unknowns[name], fixed[name])
+        elif name in numbers:
+            changed[numbers[name]] = value
+        else:
+            raise ValueError(f"The model has no number called {name!r}. {suggest(name, [*unknowns, *numbers])}")
+    return shallow_copy(_substituted(model, fixed, changed, like))
+
+
+def _substituted(module: M, fixed: Mapping[str, Tensor], changed: Mapping[Path, Any], like: Tensor) -> M:
+    replacements = dict(changed)
+    for path, slot in open_slots(module):
+        if path not in replacements and isinstance(slot, Expression):
+            simpler = _simplified(slot, fixed, like)
+            replacements[path] = simpler if simpler.names else simpler({})
+    for path, value in replacements.items():
+        if not isinstance(value, Expression):
+            replacements[path] = _checked(module.get_submodule(".".join(path[:-1])), path[-1], value, like)
+    return replaced(module, replacements)
+
+
+def _simplified(expression: Expression, fixed: Mapping[str, Tensor], like: Tensor) -> Expression:
+    if isinstance(expression, Derived):
+        left, right = (_simplified(side, fixed, like) for side in (expression.left, expression.right))
+        return Derived(expression.symbol, left, right)
+    if not isinstance(expression, Unknown):
+        return expression
+    if expression.name in fixed:
+        return Constant(fixed[expression.name]).to(like.dtype)
+    if not expression.parents:
+        return expression
+    return Unknown(expression.name, _substituted(expression.prior, fixed, {}, like))
+
+
+def _checked(owner: nn.Module, name: str, value: Any, like: Tensor) -> Any:
+    if isinstance(owner, Component) and name in owner.domains:
+        tensor, shape = _tensor(owner.check_number(name, value), like), owner.shapes[name]
+        if tensor.shape != shape and (tensor.ndim or len(shape) > 1):
+            raise ValueError(f"{type(owner).__name__}: {name} has shape {shape}, not {tuple(tensor.shape)}")
+        return tensor if tensor.shape == shape else tensor.expand(shape)
+    return float(value) if isinstance(getattr(owner, name), float) else _tensor(value, like)
+
+
+def _tensor(value: Any, like: Tensor) -> Tensor:
+    return as_float64(value).to(like)
+
+
+def _number_paths(module: nn.Module, prefix: Path = ()) -> Iterator[Path]:
+    """The numbers of a component, and the tensors and floats of a user's own module."""
+    if isinstance(module, Component):
+        names = list(module.domains)
+    else:
+        floats = [name for name, value in vars(module).items() if isinstance(value, float)]
+        slots = [name for name, child in module._modules.items() if isinstance(child, Expression)]
+        names = [*module._parameters, *module._buffers, *floats, *slots]
+    yield from ((*prefix, name) for name in names)
+    for name, child in module._modules.items():
+        if child is not None and name != "sites" and not isinstance(child, Expression):
+            yield from _number_paths(child, (*prefix, name))

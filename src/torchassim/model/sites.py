@@ -1,0 +1,168 @@
+"""Where the components of a state, or the observations, lie."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any, Literal, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchassim.model.binding import shallow_copy
+from torchassim.model.expressions import as_float64
+from torchassim.numerics.checks import abridge, require_choice, require_count, require_positive
+
+Array = Sequence[Any] | np.ndarray[Any, Any] | Tensor
+
+EARTH_RADIUS_KM = 6371.0
+
+
+class Sites(nn.Module):
+    """`size` sites, perhaps with `names`, and no geometry. The subclasses have distances."""
+
+    coordinates: Tensor
+
+    def __init__(self, size: int, names: Sequence[str] | None = None) -> None:
+        super().__init__()
+        self.size = require_count("The number of sites", size)
+        self.names = None if names is None else check_names(names, size)
+        self.register_buffer("coordinates", torch.empty(size, 0, dtype=torch.float64))
+
+    def __len__(self) -> int:
+        return self.size
+
+    @property
+    def has_geometry(self) -> bool:
+        return self.coordinates.shape[-1] > 0
+
+    @property
+    def is_euclidean(self) -> bool:
+        """Whether distances are straight lines, on which every kernel here is positive definite."""
+        return True
+
+    def metric(self, first: Tensor, second: Tensor) -> Tensor:
+        """The distance between coordinates `(..., d)` that broadcast against each other."""
+        return (first - second).square().sum(-1).sqrt()
+
+    def distances(self, other: "Sites | None" = None) -> Tensor:
+        """The distance from each of these sites to each of `other`, `(size, other.size)`."""
+        other = self if other is None else other
+        if not (self.has_geometry and other.has_geometry):
+            raise ValueError(
+                "Distances are needed, but the sites have no coordinates. Give the model sites=Line(...), "
+                "Ring(...), Plane(...) or Sphere(...); in a config, give data.sites."
+            )
+        if type(other) is not type(self) or other.coordinates.shape[-1] != self.coordinates.shape[-1]:
+            raise ValueError(f"There is no distance between {self!r} and {other!r}: use one geometry for both.")
+        return self.metric(self.coordinates[:, None], other.coordinates[None])
+
+    def subset(self, index: Sequence[int]) -> Self:
+        """The sites at positions `index`, in that order."""
+        subset = shallow_copy(self)
+        subset.size = len(index)
+        subset.coordinates = self.coordinates[list(index)]
+        if self.names is not None:
+            subset.names = tuple(self.names[i] for i in index) if len(set(index)) == len(index) else None
+        return subset
+
+    def _place(self, coordinates: Tensor) -> None:
+        if not coordinates.isfinite().all():
+            raise ValueError(f"{type(self).__name__}: every coordinate must be a finite number")
+        self.coordinates = coordinates
+
+    def extra_repr(self) -> str:
+        return str(self.size)
+
+
+class Line(Sites):
+    """Sites at `positions` along a line; a whole number n stands for 0, 1, ..., n - 1."""
+
+    def __init__(self, positions: int | Array, names: Sequence[str] | None = None) -> None:
+        along = _positions(positions)
+        super().__init__(len(along), names)
+        self._place(along[:, None])
+
+
+class Ring(Sites):
+    """Sites at `positions` around a ring; a whole number n stands for 0, 1, ..., n - 1 on a ring of length n.
+
+    `distance` is measured along the `"arc"` or across the `"chord"`. On arcs, a Matern smoother than 0.5 or
+    a powered exponential above power 1 can be indefinite; on chords they never are.
+    """
+
+    def __init__(
+        self,
+        positions: int | Array,
+        circumference: float | None = None,
+        distance: Literal["arc", "chord"] = "arc",
+        names: Sequence[str] | None = None,
+    ) -> None:
+        along = _positions(positions)
+        super().__init__(len(along), names)
+        if circumference is None and not isinstance(positions, int):
+            raise ValueError("Ring: give the circumference along with the positions")
+        self.circumference = require_positive("circumference", len(along) if circumference is None else circumference)
+        self.distance = require_choice("distance", distance, ("arc", "chord"))
+        self._place(along[:, None] % self.circumference)
+
+    @property
+    def is_euclidean(self) -> bool:
+        return self.distance == "chord"
+
+    def metric(self, first: Tensor, second: Tensor) -> Tensor:
+        gap = (first - second).abs().squeeze(-1)
+        arc = torch.minimum(gap, self.circumference - gap)
+        diameter = self.circumference / torch.pi
+        return arc if self.distance == "arc" else diameter * torch.sin(arc / diameter)
+
+
+class Plane(Sites):
+    """Sites at `coordinates`, `(sites, 2)` or `(sites, 3)`, with straight-line distances."""
+
+    def __init__(self, coordinates: Array, names: Sequence[str] | None = None) -> None:
+        points = as_float64(coordinates)
+        if points.ndim != 2 or points.shape[1] not in (2, 3):
+            raise ValueError(f"Plane: coordinates must have shape (sites, 2 or 3), not {tuple(points.shape)}")
+        super().__init__(len(points), names)
+        self._place(points)
+
+
+class Sphere(Sites):
+    """Sites at `lon` and `lat` in degrees. Distances are chords, in kilometres for the default `radius`."""
+
+    def __init__(
+        self, lon: Array, lat: Array, radius: float = EARTH_RADIUS_KM, names: Sequence[str] | None = None
+    ) -> None:
+        east, north = _positions(lon), _positions(lat)
+        if east.shape != north.shape:
+            raise ValueError(f"Sphere: there are {len(east)} longitudes but {len(north)} latitudes")
+        if (north.abs() > 90).any():
+            raise ValueError("Sphere: latitudes must lie between -90 and 90 degrees. Are lon and lat swapped?")
+        super().__init__(len(east), names)
+        east, north = east.deg2rad(), north.deg2rad()
+        direction = torch.stack([north.cos() * east.cos(), north.cos() * east.sin(), north.sin()], -1)
+        self._place(require_positive("radius", radius) * direction)
+
+    def lon_lat(self) -> tuple[Tensor, Tensor]:
+        """Longitudes in (-180, 180] and latitudes, in degrees."""
+        x, y, z = self.coordinates.unbind(-1)
+        return torch.atan2(y, x).rad2deg(), torch.atan2(z, torch.hypot(x, y)).rad2deg()
+
+
+def check_names(names: Sequence[str], size: int) -> tuple[str, ...]:
+    """`names` as text, if there is one for each of `size` sites and no two are alike."""
+    listed = tuple(str(name) for name in names)
+    if len(listed) != size:
+        raise ValueError(f"There are {size} sites but {len(listed)} names")
+    if repeated := [name for name, count in Counter(listed).items() if count > 1]:
+        raise ValueError(f"Each site needs its own name, but these repeat: {abridge(repeated)}")
+    return listed
+
+
+def _positions(positions: int | Array) -> Tensor:
+    if isinstance(positions, int):
+        return torch.arange(require_count("The number of sites", positions), dtype=torch.float64)
+    along = as_float64(positions)
+    if along.ndim != 1:
+        raise ValueError(f"Positions must be a list of numbers, but have shape {tuple(along.shape)}")
+    return along

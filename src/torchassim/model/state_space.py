@@ -1,0 +1,226 @@
+"""The state-space model: stated once, and used by every filter and by simulation."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from torchassim.model.binding import Slots
+from torchassim.model.covariances import Covariance
+from torchassim.model.dynamics import Dynamics
+from torchassim.model.expressions import Values
+from torchassim.model.functions import Moment, as_module, extras_of
+from torchassim.model.initial import Climatology, Initial, NearTruth, as_initial, require_covariance
+from torchassim.model.operators import Nonlinear, Operator, Selection
+from torchassim.model.overrides import with_values
+from torchassim.model.sites import Sites
+from torchassim.model.unknowns import Unknown, collect_unknowns, name_priors
+from torchassim.numerics.groups import by_draw, count_draws
+from torchassim.numerics.host import has_values
+from torchassim.numerics.matrices import NoiseMatrix
+from torchassim.numerics.random import Random
+
+PARTS = ("dynamics", "model_error", "operator", "observation_error", "initial")
+
+
+class StateSpaceModel(nn.Module):
+    """x_t = dynamics(x_{t-1}) + w_t and y_t = operator(x_t) + v_t, with w_t ~ N(0, Q) and v_t ~ N(0, R).
+
+    Any number in any part may be known, a prior, an `Unknown` or an `nn.Parameter`. The model, with any
+    network in it, is converted to float64; call `.float()` for float32.
+
+    Args:
+        dynamics: A module or function from `(*batch, members, state)` to the same shape. It receives
+            whichever of the keywords `time`, `elapsed`, `forcing` and `random` it declares.
+        observation_error: R.
+        initial: An `Initial`, `"climatology"`, `{"near_truth": variance}` or
+            `{"mean": ..., "covariance": ...}`.
+        model_error: Q, for one interval. None is a perfect model.
+        operator: An `Operator` or a function of the state. By default every component is observed.
+        sites: Where the components lie, or just their number. By default, the dynamics' own.
+    """
+
+    def __init__(
+        self,
+        dynamics: Callable[..., Any],
+        observation_error: Covariance,
+        initial: Initial | str | Mapping[str, Any],
+        model_error: Covariance | None = None,
+        operator: Operator | Callable[..., Any] | None = None,
+        sites: Sites | int | None = None,
+    ) -> None:
+        super().__init__()
+        self.dynamics = name_priors(as_module(dynamics), "dynamics")
+        initial = as_initial(initial)
+        self.sites = _choose_sites(sites, self.dynamics, initial)
+        self.model_error: Covariance | None = None
+        if model_error is not None:
+            placed = require_covariance("model_error", model_error).on(self.sites)
+            self.model_error = name_priors(placed, "model_error")
+        if not isinstance(operator, Operator):
+            operator = Selection() if operator is None else Nonlinear(operator)
+        self.operator = name_priors(operator.on(self.sites), "operator")
+        placed = require_covariance("observation_error", observation_error).on(self.operator.sites)
+        self.observation_error = name_priors(placed, "observation_error")
+        self.initial = name_priors(initial.on(self.sites), "initial")
+        self.to(torch.float64)
+        self._index()
+
+    def _index(self) -> None:
+        self.unknowns: dict[str, Unknown] = collect_unknowns(self)
+        self.slots = {part: Slots(getattr(self, part)) for part in PARTS}
+        self._extras = extras_of(self.dynamics)
+        for label, covariance in self.named_modules():
+            known = isinstance(covariance, Covariance) and not Slots(covariance).paths
+            if known and has_values(self.like) and not covariance.is_valid():
+                raise ValueError(indefinite_message(label))
+
+    @property
+    def size(self) -> int:
+        """The number of components of the state."""
+        return self.sites.size
+
+    @property
+    def observation_size(self) -> int:
+        """The number of observations in a cycle, missing ones included."""
+        return self.operator.sites.size
+
+    @property
+    def like(self) -> Tensor:
+        """A tensor with the model's dtype and device."""
+        return self.sites.coordinates
+
+    def given(self, values: Mapping[str, Any]) -> Self:
+        """A copy with some unknowns fixed, or with known numbers changed, by name or path."""
+        model = with_values(self, self.unknowns, values, self.like)
+        model._index()
+        return model
+
+    def propagate(self, members: Tensor, values: Values, moment: Moment, random: Random) -> Tensor:
+        """The dynamics applied to `members`. `values` hold one draw for all, or one for each member."""
+        extras: dict[str, Any] = {}
+        if "time" in self._extras:
+            extras["time"] = members.new_full((), moment.start)
+        if "random" in self._extras:
+            extras["random"] = random
+        if "elapsed" in self._extras:
+            extras["elapsed"] = moment.elapsed
+        elif moment.elapsed != 1:
+            raise ValueError(
+                f"The step lasts {moment.elapsed:g} intervals, but the dynamics can only advance by one. "
+                "Use regular times, with NaN for missing rows, or dynamics that take `elapsed`."
+            )
+        if moment.forcing is not None:
+            if "forcing" not in self._extras:
+                raise ValueError("A forcing was given, but the dynamics take no `forcing` argument.")
+            extras["forcing"] = moment.forcing
+        result: Tensor = self.part("dynamics", values)(members, **extras)
+        if not isinstance(result, Tensor) or result.shape != members.shape:
+            found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
+            raise ValueError(f"The dynamics must keep the shape {tuple(members.shape)}, but returned {found}")
+        return result
+
+    def part(self, name: str, values: Values) -> Any:
+        """One of `PARTS`, with its unknowns at `values`."""
+        return self.slots[name].fill(getattr(self, name), values)
+
+    def model_covariance(self, values: Values, moment: Moment) -> NoiseMatrix | None:
+        """Q for a step of `moment.elapsed` intervals, or None for a perfect model."""
+        if self.model_error is None:
+            return None
+        matrix: NoiseMatrix = self.part("model_error", values)()
+        if moment.elapsed == 1:
+            return matrix
+        dynamics = self.part("dynamics", values)
+        return matrix.scaled(
+            dynamics.error_growth(moment.elapsed) if isinstance(dynamics, Dynamics) else moment.elapsed
+        )
+
+    def observation_covariance(self, values: Values, moment: Moment) -> NoiseMatrix:
+        """R."""
+        matrix: NoiseMatrix = self.part("observation_error", values)()
+        return matrix
+
+    def observation_operator(self, values: Values, moment: Moment) -> Operator:
+        """The operator at the end of the step."""
+        operator: Operator = self.part("operator", values)
+        return operator.at(moment.end, self.like)
+
+    def advance(self, members: Tensor, values: Values, moment: Moment, random: Random) -> Tensor:
+        """A draw of the next state for each member: the dynamics, then model error."""
+        members = self.propagate(members, values, moment, random)
+        covariance = self.model_covariance(values, moment)
+        return members if covariance is None else members + draw_errors(covariance, members.shape, random)
+
+    def spin_up(self, initial: Initial) -> list[Moment]:
+        """The steps of the free run that ends at the initial state."""
+        count = initial.spin_up
+        if count is None:
+            count = (self.dynamics if isinstance(self.dynamics, Dynamics) else Dynamics()).spin_up()
+        return [Moment(start) for start in range(-count, 0)]
+
+    def initial_moments(self, values: Values, start: Tensor | None) -> tuple[Tensor, NoiseMatrix]:
+        """The mean and covariance before any spin-up. `start` is the mean of a `NearTruth`."""
+        initial = self.part("initial", values)
+        if not isinstance(initial, NearTruth):
+            return initial.mean, initial.covariance()
+        if start is None:
+            raise ValueError(
+                "initial: near_truth needs the true start of a twin, as in initialize(start=data.truth.start). "
+                "For real data, use 'climatology' or a mean and covariance."
+            )
+        return start.to(self.like), initial.covariance()
+
+    def sample_initial(
+        self, lead: Sequence[int], values: Values, random: Random, start: Tensor | None = None
+    ) -> Tensor:
+        """Initial members `(*lead, state)`, where `lead` is `(*batch, members)`."""
+        mean, covariance = self.initial_moments(values, None if start is None else start.unsqueeze(-2))
+        members = mean + draw_errors(covariance, (*lead, self.size), random)
+        return self._run_freely(members, self.initial, values, random)
+
+    def sample_true_start(self, lead: Sequence[int], values: Values, random: Random) -> Tensor:
+        """The true initial state of a twin."""
+        if isinstance(self.initial, NearTruth):
+            return self._run_freely(random.normal((*lead, self.size)), Climatology(), values, random)
+        return self.sample_initial(lead, values, random)
+
+    def _run_freely(self, members: Tensor, initial: Initial, values: Values, random: Random) -> Tensor:
+        for moment in self.spin_up(initial):
+            members = self.advance(members, values, moment, random)
+        return members
+
+
+def colour(covariance: NoiseMatrix, noise: Tensor) -> Tensor:
+    """Turn standard normal `noise`, `(*batch, members, n)`, into errors with each member's own covariance."""
+    return by_draw(covariance.colour, noise, count_draws(covariance.diagonal(), 1))
+
+
+def draw_errors(covariance: NoiseMatrix, shape: Sequence[int], random: Random) -> Tensor:
+    """Errors of shape `(*batch, members, n)`, each with its member's own covariance."""
+    return colour(covariance, random.normal(shape))
+
+
+def indefinite_message(label: str) -> str:
+    """Why a covariance can be invalid, and what to do."""
+    return (
+        f"{label} is not a valid covariance: a variance is negative, or the matrix is indefinite. "
+        "On a ring, smooth kernels need sites=Ring(..., distance='chord')."
+    )
+
+
+def _choose_sites(sites: Sites | int | None, dynamics: nn.Module, initial: Initial) -> Sites:
+    own = dynamics.default_sites() if isinstance(dynamics, Dynamics) else None
+    if sites is None and own is None and initial.shapes["mean"]:
+        sites = initial.shapes["mean"][0]
+    chosen = Sites(sites) if isinstance(sites, int) else own if sites is None else sites
+    if not isinstance(chosen, Sites):
+        raise ValueError(
+            "The size of the state is not known. Give the model `sites`: a number, or Line, Ring, Plane or Sphere."
+        )
+    if own is not None and own.size != chosen.size:
+        raise ValueError(f"{type(dynamics).__name__} has {own.size} components, but there are {chosen.size} sites")
+    if isinstance(dynamics, Dynamics):
+        dynamics.check_size(chosen.size)
+    return own if own is not None and isinstance(sites, int) else chosen

@@ -1,0 +1,1 @@
+"""Linear algebra, special functions, random draws and scores, on plain tensors."""

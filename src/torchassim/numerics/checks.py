@@ -1,0 +1,42 @@
+"""Argument checks that name the cause and the cure."""
+
+import difflib
+import math
+from collections.abc import Iterable
+from numbers import Integral, Real
+
+
+def require_count(name: str, value: object, minimum: int = 1) -> int:
+    """Return `value` as an int, or refuse it."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}")
+    return int(value)
+
+
+def require_positive(name: str, value: object) -> float:
+    """Return `value` as a float, or refuse it."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise ValueError(f"{name} must be a plain positive number, not {value!r}")
+    return float(value)
+
+
+def require_choice(name: str, value: str, choices: Iterable[str]) -> str:
+    """Return `value` if it is one of `choices`, or refuse it and suggest the nearest."""
+    known = list(choices)
+    if value not in known:
+        raise ValueError(f"{value!r} is not a known {name}. {suggest(value, known)}")
+    return value
+
+
+def suggest(word: object, choices: Iterable[str]) -> str:
+    """A sentence that offers the choice nearest to a misspelt `word`, or else lists them."""
+    known = {choice.lower(): choice for choice in choices}
+    if nearest := difflib.get_close_matches(str(word).lower(), known, n=1):
+        return f"Did you mean {known[nearest[0]]!r}?"
+    return f"Choose from: {abridge(known.values())}." if known else "There are none."
+
+
+def abridge(names: Iterable[str], limit: int = 20) -> str:
+    """Comma-separated `names`, cut short after `limit`."""
+    listed = list(names)
+    return ", ".join(listed[:limit]) + (f" and {len(listed) - limit} more" if len(listed) > limit else "")

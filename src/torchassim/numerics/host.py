@@ -1,0 +1,21 @@
+"""When Python may look at the values in a tensor."""
+
+import torch
+from torch import Tensor
+
+
+def has_values(tensor: Tensor) -> bool:
+    """False for meta and fake tensors, and while a compiler is tracing."""
+    if torch.compiler.is_compiling():
+        return False
+    return type(tensor) in (Tensor, torch.nn.Parameter) and not tensor.is_meta
+
+
+def free_to_read(tensor: Tensor) -> bool:
+    """Whether reading `tensor` costs no synchronisation with a device."""
+    return has_values(tensor) and tensor.is_cpu
+
+
+def certainly_all(mask: Tensor) -> bool:
+    """Whether `mask` is known to be all true. For leaving a bounded loop early; it synchronises."""
+    return has_values(mask) and bool(mask.all())

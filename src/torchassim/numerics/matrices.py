@@ -1,0 +1,237 @@
+"""Covariance matrices that keep their structure.
+
+A matrix has shape `(*batch, n, n)`. Vectors are rows, `(*batch, k, n)`, as ensemble members are.
+Nothing here inverts a matrix or synchronises with the host: a failed factorisation turns into NaN.
+"""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    """The lower Cholesky factor, all NaN where `matrix` is not positive definite."""
+    factor, info = torch.linalg.cholesky_ex(matrix)
+    return torch.where((info == 0)[..., None, None], factor, torch.nan)
+
+
+def centre(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean `(*batch, 1, n)` of `rows`, and the rows less their mean."""
+    mean = rows.sum(-2, keepdim=True) / rows.shape[-2]
+    return mean, rows - mean
+
+
+def add_diagonal(matrix: Tensor, diagonal: Tensor) -> Tensor:
+    """`matrix + diag(diagonal)`."""
+    return matrix + torch.diag_embed(diagonal)
+
+
+def take_rows(matrix: Tensor, index: Tensor) -> Tensor:
+    """Rows `index`, `(*batch, k)`, of `matrix`, `(*batch, rows, n)`."""
+    return matrix.gather(-2, index[..., None].expand(*index.shape, matrix.shape[-1]))
+
+
+class Matrix(ABC):
+    """A symmetric positive semi-definite matrix C."""
+
+    @abstractmethod
+    def diagonal(self) -> Tensor:
+        """The variances, `(*batch, n)`."""
+
+    @abstractmethod
+    def dense(self) -> Tensor:
+        """All of C, `(*batch, n, n)`."""
+
+    @abstractmethod
+    def solve(self, rows: Tensor) -> Tensor:
+        """C^-1 v for each row v."""
+
+    @abstractmethod
+    def whiten(self, rows: Tensor) -> Tensor:
+        """W v for each row v, where W' W = C^-1."""
+
+    @abstractmethod
+    def log_det(self) -> Tensor:
+        """log |C|, `(*batch,)`."""
+
+
+class NoiseMatrix(Matrix):
+    """The covariance of an error term: it can also be sampled and restricted."""
+
+    @abstractmethod
+    def colour(self, noise: Tensor) -> Tensor:
+        """Turn rows of standard normal draws into draws from N(0, C)."""
+
+    @abstractmethod
+    def restrict(self, observed: Tensor) -> "NoiseMatrix":
+        """C at the `observed` components, `(*batch, n)`, and the identity at the others.
+
+        Keeping the size lets every run of a batch miss different components. Those add nothing to the
+        log-determinant, nor to the distance of a vector that is zero there.
+        """
+
+    @abstractmethod
+    def scaled(self, factor: Tensor | float) -> "NoiseMatrix":
+        """D C D with D = diag(sqrt(factor)), for one factor or one per component."""
+
+    @abstractmethod
+    def times(self, rows: Tensor) -> Tensor:
+        """C v for each row v."""
+
+    @abstractmethod
+    def rows(self, index: Tensor) -> Tensor:
+        """Rows `index`, `(k,)`, of C."""
+
+    @abstractmethod
+    def is_valid(self) -> Tensor:
+        """Whether C is positive semi-definite, `(*batch,)`."""
+
+    def factorised(self) -> "NoiseMatrix":
+        """Compute now whatever factors would be cached on first use."""
+        return self
+
+
+class DiagonalMatrix(NoiseMatrix):
+    """diag(variance), for `variance` of shape `(*batch, n)`."""
+
+    def __init__(self, variance: Tensor) -> None:
+        self.variance = variance
+
+    def diagonal(self) -> Tensor:
+        return self.variance
+
+    def dense(self) -> Tensor:
+        return torch.diag_embed(self.variance)
+
+    def solve(self, rows: Tensor) -> Tensor:
+        return rows / self.variance.unsqueeze(-2)
+
+    def log_det(self) -> Tensor:
+        return self.variance.log().sum(-1)
+
+    def colour(self, noise: Tensor) -> Tensor:
+        return noise * self.variance.sqrt().unsqueeze(-2)
+
+    def whiten(self, rows: Tensor) -> Tensor:
+        return rows * self.variance.rsqrt().unsqueeze(-2)
+
+    def restrict(self, observed: Tensor) -> "DiagonalMatrix":
+        return DiagonalMatrix(torch.where(observed, self.variance, 1.0))
+
+    def scaled(self, factor: Tensor | float) -> "DiagonalMatrix":
+        return DiagonalMatrix(self.variance * factor)
+
+    def times(self, rows: Tensor) -> Tensor:
+        return rows * self.variance.unsqueeze(-2)
+
+    def rows(self, index: Tensor) -> Tensor:
+        columns = torch.arange(self.variance.shape[-1], device=index.device)
+        return self.variance.unsqueeze(-2) * (index[:, None] == columns)
+
+    def is_valid(self) -> Tensor:
+        return (self.variance >= 0).all(-1)
+
+
+class DenseMatrix(NoiseMatrix):
+    """A full matrix, factorised on first use."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        self.matrix = matrix
+        self._factor: Tensor | None = None
+        self._root: Tensor | None = None
+
+    @property
+    def factor(self) -> Tensor:
+        """The lower Cholesky factor."""
+        if self._factor is None:
+            self._factor = cholesky(self.matrix)
+        return self._factor
+
+    @property
+    def root(self) -> Tensor:
+        """A factor to sample with, which also exists where C is singular to within rounding."""
+        if self._root is None:
+            precision = torch.finfo(self.matrix.dtype)
+            rounding = 4 * self.matrix.shape[-1] * precision.eps * self.diagonal() + precision.tiny**0.5
+            self._root = cholesky(add_diagonal(self.matrix, rounding))
+        return self._root
+
+    def factorised(self) -> "DenseMatrix":
+        _ = self.factor, self.root
+        return self
+
+    def diagonal(self) -> Tensor:
+        return self.matrix.diagonal(dim1=-2, dim2=-1)
+
+    def dense(self) -> Tensor:
+        return self.matrix
+
+    def solve(self, rows: Tensor) -> Tensor:
+        solution: Tensor = torch.linalg.solve_triangular(self.factor, self.whiten(rows), upper=False, left=False)
+        return solution
+
+    def log_det(self) -> Tensor:
+        return 2 * self.factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+    def colour(self, noise: Tensor) -> Tensor:
+        return noise @ self.root.mT
+
+    def whiten(self, rows: Tensor) -> Tensor:
+        white: Tensor = torch.linalg.solve_triangular(self.factor.mT, rows, upper=True, left=False)
+        return white
+
+    def restrict(self, observed: Tensor) -> "DenseMatrix":
+        identity = torch.eye(observed.shape[-1], dtype=self.matrix.dtype, device=observed.device)
+        return DenseMatrix(torch.where(observed.unsqueeze(-1) & observed.unsqueeze(-2), self.matrix, identity))
+
+    def scaled(self, factor: Tensor | float) -> "DenseMatrix":
+        if not isinstance(factor, Tensor):
+            return DenseMatrix(self.matrix * factor)
+        root = torch.atleast_1d(factor).sqrt()
+        return DenseMatrix(self.matrix * root.unsqueeze(-1) * root.unsqueeze(-2))
+
+    def times(self, rows: Tensor) -> Tensor:
+        return rows @ self.matrix
+
+    def rows(self, index: Tensor) -> Tensor:
+        return self.matrix.index_select(-2, index)
+
+    def is_valid(self) -> Tensor:
+        return self.root[..., 0, 0].isfinite()
+
+
+class LowRankUpdate(Matrix):
+    """B + U' U for `rows` U, `(*batch, k, n)`. It solves with a k-by-k matrix, by the Woodbury identity."""
+
+    def __init__(self, base: NoiseMatrix, rows: Tensor) -> None:
+        self.base = base
+        self.rows = rows
+        self._white = base.whiten(rows)
+        inner = self._white @ self._white.mT
+        self._capacitance = DenseMatrix(add_diagonal(inner, inner.new_ones(inner.shape[-1])))
+
+    def diagonal(self) -> Tensor:
+        return self.base.diagonal() + self.rows.square().sum(-2)
+
+    def dense(self) -> Tensor:
+        return self.base.dense() + self.rows.mT @ self.rows
+
+    def weights(self, rows: Tensor) -> Tensor:
+        """U C^-1 v = (I + U B^-1 U')^-1 U B^-1 v for each row v."""
+        return self._capacitance.solve(self.base.whiten(rows) @ self._white.mT)
+
+    def solve(self, rows: Tensor) -> Tensor:
+        return self.base.solve(rows - self.weights(rows) @ self.rows)
+
+    def whiten(self, rows: Tensor) -> Tensor:
+        # Andrews' square root: with L L' = I + V V', the matrix W = I - V' (L + I)^-T L^-1 V has
+        # W' W = (I + V' V)^-1.
+        white, factor = self.base.whiten(rows), self._capacitance.factor
+        shifted = add_diagonal(factor, factor.new_ones(factor.shape[-1]))
+        inner = self._capacitance.whiten(white @ self._white.mT)
+        whitened: Tensor = white - torch.linalg.solve_triangular(shifted, inner, upper=False, left=False) @ self._white
+        return whitened
+
+    def log_det(self) -> Tensor:
+        return self.base.log_det() + self._capacitance.log_det()

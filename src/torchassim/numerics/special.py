@@ -1,0 +1,54 @@
+"""Special functions that torch lacks, differentiable to any order."""
+
+import math
+
+import torch
+from torch import Tensor
+
+_INTERVALS = 128
+_NEGLIGIBLE = 40.0  # the integrand is cut where it has fallen by exp(-40)
+
+
+def log_bessel_k(order: Tensor, x: Tensor) -> Tensor:
+    """log K_order(x) for x > 0, with broadcasting.
+
+    The trapezoid rule on K_v(x) = int_0^inf exp(-x cosh u) cosh(v u) du converges geometrically, because
+    the integrand is even and analytic. It is good to about 1e-10, and so are its derivatives.
+    """
+    with torch.no_grad():
+        start, stop = _bessel_window(order, x)
+        width = (stop - start) / _INTERVALS
+        index = torch.arange(_INTERVALS + 1, dtype=x.dtype, device=x.device)
+        u = start[..., None] + width[..., None] * index
+        log_weight = (index % _INTERVALS == 0).to(x.dtype) * -math.log(2)
+        cosh_less_one = 2 * torch.sinh(u / 2).square()
+    growth = order[..., None] * u
+    log_cosh = growth + torch.log1p(torch.exp(-2 * growth)) - math.log(2)
+    return torch.logsumexp(log_weight + log_cosh - x[..., None] * cosh_less_one, -1) + width.log() - x
+
+
+def _bessel_window(order: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The range of u outside which the integrand is negligible."""
+    peak = torch.asinh(order / x)
+    # To the right of the peak the exponent falls by at least curvature * (cosh(offset) - 1).
+    curvature = torch.hypot(order, x)
+    right = 2 * torch.asinh(torch.sqrt(_NEGLIGIBLE / 2 / curvature))
+    left = _NEGLIGIBLE / order + torch.sqrt(2 * _NEGLIGIBLE / order)
+    return (peak - left).clamp_min(0), peak + right
+
+
+def matern_correlation(smoothness: Tensor, x: Tensor) -> Tensor:
+    """x^v K_v(x) / (2^(v - 1) Gamma(v)) for x > 0 and v = `smoothness`."""
+    log_normaliser = (smoothness - 1) * math.log(2) + torch.lgamma(smoothness)
+    return torch.exp(smoothness * x.log() + log_bessel_k(smoothness, x) - log_normaliser)
+
+
+def normal_cdf(z: Tensor) -> Tensor:
+    """The standard normal distribution function, accurate far into the lower tail."""
+    return torch.erfc(-z / math.sqrt(2)) / 2
+
+
+def normal_quantile(probability: Tensor) -> Tensor:
+    """The inverse of `normal_cdf`."""
+    quantile: Tensor = torch.special.ndtri(probability)
+    return quantile

@@ -1,0 +1,29 @@
+"""Nested tuples and dicts of tensors."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+T = TypeVar("T")
+
+
+def map_tensors(function: Callable[..., Tensor], tree: T, *others: T) -> T:
+    """Apply `function` to corresponding tensors of like trees. Other leaves come from the first tree."""
+    node: Any = tree
+    rest: Any = others
+    if isinstance(node, Tensor):
+        node = function(node, *rest)
+    elif isinstance(node, dict):
+        node = {key: map_tensors(function, part, *(other[key] for other in rest)) for key, part in node.items()}
+    elif isinstance(node, tuple):
+        parts = [map_tensors(function, *group) for group in zip(node, *rest, strict=True)]
+        node = node._make(parts) if hasattr(node, "_make") else tuple(parts)
+    result: T = node
+    return result
+
+
+def stack(trees: Sequence[T]) -> T:
+    """One tree whose tensors have a new first axis."""
+    return map_tensors(lambda *tensors: torch.stack(tensors), *trees)

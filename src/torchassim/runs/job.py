@@ -1,0 +1,167 @@
+"""Running a filter over a whole record."""
+
+import tempfile
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Literal
+
+import filelock
+import torch
+from pytorch_lightning import Callback
+from pytorch_lightning.callbacks import ProgressBar
+from pytorch_lightning.loggers import Logger
+
+from torchassim.data.observations import Observations
+from torchassim.filters.base import SequentialFilter
+from torchassim.numerics.checks import require_choice, require_count
+from torchassim.numerics.trees import map_tensors
+from torchassim.runs.assimilation import Assimilation
+from torchassim.runs.callbacks import CycleProgress, SaveCheckpoints
+from torchassim.runs.checkpoints import CheckpointFolder
+from torchassim.runs.dataset import build_dataset
+from torchassim.runs.history import History
+from torchassim.runs.recorder import SCORES
+from torchassim.runs.result import Result
+from torchassim.runs.settings import RunSettings, choose_device
+from torchassim.runs.trainer import fit
+
+
+def assimilate(
+    filter: SequentialFilter[Any],
+    data: Observations | Any,
+    out: str | Path | None = None,
+    *,
+    seed: int = 0,
+    replicates: int | None = None,
+    burn_in: int = 0,
+    scores: Sequence[str] | None = None,
+    checkpoint_every: int = 100,
+    device: str | torch.device = "auto",
+    dtype: Literal["float32", "float64"] | torch.dtype | None = None,
+    compile: bool = False,
+    progress: bool = True,
+    logger: Logger | Sequence[Logger] | None = None,
+    callbacks: Sequence[Callback] = (),
+) -> Result:
+    """Run `filter` over `data` on Lightning. The same call again resumes, and ends bit for bit the same.
+
+    Args:
+        filter: A `Filter` or `KalmanFilter`.
+        data: `Observations`, or an array `(cycles, *batch, observations)`.
+        out: The folder for checkpoints and results. Without one, nothing is kept on disk.
+        seed: Fixes every random draw.
+        replicates: Independent runs over the same data, as a batch axis. Data with a batch axis bring their own.
+        burn_in: Cycles at the start that the scores leave out.
+        scores: Which scores to compute; by default, all that apply. `crps` sorts the members at every cycle.
+        checkpoint_every: Cycles between checkpoints.
+        device: `"auto"` is CUDA when present, else the CPU.
+        dtype: Converts the filter; by default it stays as it is.
+        compile: Compile the dynamics and the analysis.
+        progress: Show a progress bar.
+        logger: Lightning loggers. They get scores and posterior means, with the cycle as the step.
+        callbacks: Lightning callbacks. A batch is a chunk of cycles.
+    """
+    if not isinstance(filter, SequentialFilter):
+        raise TypeError(f"assimilate needs a Filter or a KalmanFilter, not a {type(filter).__name__}")
+    data = data if isinstance(data, Observations) else Observations(data)
+    data = data.arranged_for(filter.model.operator.sites)
+    if data.truth is not None and data.truth.states.shape[-1] != filter.model.size:
+        raise ValueError(
+            f"The truth has {data.truth.states.shape[-1]} components, but the state has {filter.model.size}"
+        )
+    if require_count("burn_in", burn_in, minimum=0) >= len(data):
+        raise ValueError(f"burn_in ({burn_in}) leaves none of the {len(data)} cycles to score")
+    if dtype is not None:
+        filter.to(getattr(torch, require_choice("dtype", str(dtype).removeprefix("torch."), ("float32", "float64"))))
+    loggers = [logger] if isinstance(logger, Logger) else list(logger or ())
+    callbacks = list(callbacks)
+    if progress and not any(isinstance(callback, ProgressBar) for callback in callbacks):
+        callbacks.append(CycleProgress())
+    settings = RunSettings(
+        seed=require_count("seed", seed, minimum=0),
+        batch=_batch(data, replicates),
+        burn_in=burn_in,
+        scores=SCORES if scores is None else tuple(require_choice("score", name, SCORES) for name in scores),
+        checkpoint_every=require_count("checkpoint_every", checkpoint_every),
+        dtype=filter.model.like.dtype,
+        compile=compile,
+        reports=bool(loggers or callbacks),
+    )
+    target = choose_device(device)
+
+    with _workspace(out) as folder, _open_history(folder) as history, _left_as_found(filter):
+        run, checkpoints = (
+            Assimilation(filter, data, settings, history),
+            CheckpointFolder(folder / "checkpoints"),
+        )
+        resume_from, saved = checkpoints.latest() or (None, None)
+        if saved is None:
+            history.rewind(0, [])
+        else:
+            run.restore(saved)
+        resumed_from = run.cycle
+        if out is not None:
+            callbacks.append(SaveCheckpoints(checkpoints, resumed_from))
+        if run.cycle < len(data):
+            fit(run, target, callbacks, loggers, Path.cwd() if out is None else folder, resume_from)
+
+        filter.to(home := torch.device("cpu"))
+        state = map_tensors(lambda tensor: tensor.to(home), run.state)
+        dataset = build_dataset(history.read(), filter.model, data, settings)
+        result = Result(dataset, state, run.seconds, resumed_from, filter.cautions(state))
+        if out is not None:
+            result.save(folder)
+    for caution in result.cautions:
+        warnings.warn(caution, stacklevel=2)
+    return result
+
+
+def _batch(data: Observations, replicates: int | None) -> tuple[int, ...]:
+    if len(data.batch) > 1:
+        raise ValueError(f"A run takes one batch axis, but the data have {data.batch}. Flatten them into one.")
+    if replicates is None:
+        return data.batch
+    if data.batch not in ((), (require_count("replicates", replicates),)):
+        raise ValueError(f"replicates is {replicates}, but the data hold {data.batch[0]}")
+    return data.batch if replicates == 1 else (replicates,)
+
+
+@contextmanager
+def _workspace(out: str | Path | None) -> Iterator[Path]:
+    """The run's folder, locked against a second run; a temporary one if there is no `out`."""
+    if out is None:
+        with tempfile.TemporaryDirectory() as temporary:
+            yield Path(temporary)
+        return
+    folder = Path(out)
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(folder / ".lock")
+    try:
+        lock.acquire(timeout=0)
+    except filelock.Timeout:
+        raise ValueError(f"Another run is using {folder}. Wait for it, or use another output folder.") from None
+    try:
+        yield folder
+    finally:
+        lock.release()
+
+
+@contextmanager
+def _open_history(folder: Path) -> Iterator[History]:
+    (folder / "checkpoints").mkdir(exist_ok=True)
+    with (folder / "checkpoints" / "history.bin").open("a+b") as file:
+        yield History(file)
+
+
+@contextmanager
+def _left_as_found(filter: SequentialFilter[Any]) -> Iterator[None]:
+    """A run moves the filter between devices and puts it in evaluation mode; undo both."""
+    device, modes = filter.model.like.device, [(module, module.training) for module in filter.modules()]
+    try:
+        yield
+    finally:
+        filter.to(device)
+        for module, training in modes:
+            module.training = training

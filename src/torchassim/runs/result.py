@@ -1,0 +1,140 @@
+"""What a run returns."""
+
+import json
+import platform
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from torchassim.runs.dataset import FORMAT_VERSION
+from torchassim.runs.files import atomic
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Result:
+    """A finished run.
+
+    Attributes:
+        state: The filter's last state, on the CPU.
+        seconds: The time spent on cycles, over all resumptions, without start-up or compilation.
+        resumed_from_cycle: Where this call took the run up; 0 if it began it.
+        cautions: Reasons to doubt the result.
+    """
+
+    def __init__(
+        self,
+        dataset: xr.Dataset,
+        state: Any,
+        seconds: float,
+        resumed_from_cycle: int,
+        cautions: Sequence[str],
+    ) -> None:
+        self._dataset = dataset
+        self.state = state
+        self.seconds = seconds
+        self.resumed_from_cycle = resumed_from_cycle
+        self.cautions = list(cautions)
+
+    def to_xarray(self) -> xr.Dataset:
+        """Everything by time and site: the content of results.nc."""
+        return self._dataset
+
+    @property
+    def parameters(self) -> dict[str, dict[str, Any]]:
+        """Each unknown's final `mean`, `sd`, `q025`, `q500` and `q975`, averaged over replicates."""
+        found = {}
+        for table in self._dataset.filter_by_attrs(parameter=lambda name: name is not None).values():
+            last = _over_replicates(table.isel(time=-1))
+            found[table.attrs["parameter"]] = {
+                str(statistic): last.sel(statistic=statistic).values.tolist() for statistic in last["statistic"].values
+            }
+        return found
+
+    @property
+    def scores(self) -> dict[str, float]:
+        """The scores after burn-in, averaged over replicates. The log-likelihood is a sum over cycles."""
+        kept = self._dataset.isel(time=slice(self._dataset.attrs["burn_in"], None))
+        scores = {}
+        for name in self._dataset.attrs["scores"].split():
+            if name not in kept:
+                continue
+            series, power = kept[name].astype(np.float64), 2 if name == "holdout_rmse" else 1
+            if name.startswith("holdout"):
+                pooled = (series**power).weighted(kept["holdout_count"]).mean("time") ** (1 / power)
+            else:
+                pooled = series.sum("time") if name == "log_likelihood" else series.mean("time")
+            if pooled.notnull().any():
+                scores[name] = float(pooled.mean())
+        return scores
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """The content of summary.json."""
+        return {
+            "format_version": FORMAT_VERSION,
+            "cycles": self._dataset.sizes["time"],
+            "resumed_from_cycle": self.resumed_from_cycle,
+            "seconds": self.seconds,
+            "parameters": self.parameters,
+            "scores": self.scores,
+            "cautions": self.cautions,
+            "versions": library_versions(),
+        }
+
+    def plot(self) -> "Figure":
+        """The figure of report.png."""
+        from torchassim.runs.report import draw_report
+
+        return draw_report(self._dataset)
+
+    def save(self, folder: str | Path) -> None:
+        """Write results.nc, report.png and, last, summary.json."""
+        folder = Path(folder)
+        folder.mkdir(parents=True, exist_ok=True)
+        with atomic(folder / "results.nc") as draft:
+            self._dataset.to_netcdf(draft, engine="netcdf4")
+        with atomic(folder / "report.png") as draft:
+            self.plot().savefig(draft, dpi=110)
+        with atomic(folder / "summary.json") as draft:
+            draft.write_text(json.dumps(self.summary, indent=2) + "\n", encoding="utf-8")
+
+    def __repr__(self) -> str:
+        lines = [f"{self._dataset.sizes['time']} cycles in {self.seconds:.1f} s"]
+        if self.resumed_from_cycle:
+            lines[0] += f", resumed from cycle {self.resumed_from_cycle}"
+        if rows := self._parameter_rows():
+            lines += ["", *_aligned(rows)]
+        return "\n".join([*lines, "", *_aligned([[name, f"{value:.6g}"] for name, value in self.scores.items()])])
+
+    def _parameter_rows(self) -> list[list[str]]:
+        rows = []
+        for name, posterior in self.parameters.items():
+            truth = self._dataset.get(f"true.{name}")
+            for index in np.ndindex(np.shape(posterior["mean"])):
+                cell = {key: f"{np.asarray(value)[index]:.4g}" for key, value in posterior.items()}
+                label = f"{name}{list(index)}" if index else name
+                rows.append([label, cell["mean"], cell["sd"], f"{cell['q025']} to {cell['q975']}"])
+                rows[-1].append("" if truth is None else f"{_over_replicates(truth).values[index]:.4g}")
+        header = ["parameter", "mean", "sd", "95% interval", "truth" if any(row[-1] for row in rows) else ""]
+        return [header, *rows] if rows else []
+
+
+def library_versions() -> dict[str, str]:
+    """The versions that a result depends on."""
+    names = ("torchassim", "torch", "pytorch-lightning", "torchdiffeq", "numpy")
+    return {"python": platform.python_version()} | {name: version(name) for name in names}
+
+
+def _over_replicates(table: xr.DataArray) -> xr.DataArray:
+    return table.mean("replicate") if "replicate" in table.dims else table
+
+
+def _aligned(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows]

@@ -1,0 +1,44 @@
+"""The three-variable convection model of Lorenz (1963)."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchassim.model.component import Number
+from torchassim.model.flow import Flow
+from torchassim.model.sites import Sites
+
+
+class Lorenz63(Flow):
+    """dx/dt = sigma (y - x), dy/dt = x (rho - z) - y, dz/dt = x y - beta z.
+
+    The other arguments are those of `Flow`.
+    """
+
+    sigma: Tensor
+    rho: Tensor
+    beta: Tensor
+
+    def __init__(
+        self,
+        sigma: Number = 10.0,
+        rho: Number = 28.0,
+        beta: Number = 8 / 3,
+        interval: float = 0.25,
+        step: float = 0.01,
+        method: str = "rk4",
+        noise: Number | None = None,
+        adjoint: bool = False,
+    ) -> None:
+        self._configure(interval, step, method, noise, adjoint)
+        self.add_number("sigma", sigma)
+        self.add_number("rho", rho)
+        self.add_number("beta", beta)
+
+    def default_sites(self) -> Sites:
+        return Sites(3, names=("x", "y", "z"))
+
+    def tendency(self, state: Tensor, **extras: Any) -> Tensor:
+        x, y, z = state.split(1, -1)
+        return torch.cat([self.sigma * (y - x), x * (self.rho - z) - y, x * y - self.beta * z], -1)

@@ -1,0 +1,42 @@
+"""The ring of advected variables of Lorenz (1996)."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchassim.model.component import Number
+from torchassim.model.flow import Flow
+from torchassim.model.sites import Ring
+from torchassim.numerics.checks import require_count
+
+
+class Lorenz96(Flow):
+    """dx_k/dt = (x_{k+1} - x_{k-2}) x_{k-1} - x_k + forcing, on a ring of `size` sites one unit apart.
+
+    `forcing` is one number or one per site. The other arguments are those of `Flow`.
+    """
+
+    forcing: Tensor
+
+    def __init__(
+        self,
+        size: int = 40,
+        forcing: Number = 8.0,
+        interval: float = 0.05,
+        step: float = 0.05,
+        method: str = "rk4",
+        noise: Number | None = None,
+        adjoint: bool = False,
+    ) -> None:
+        self._configure(interval, step, method, noise, adjoint)
+        self.size = require_count("size", size, minimum=4)
+        self.add_number("forcing", forcing, ranks=(0, 1))
+
+    def default_sites(self) -> Ring:
+        return Ring(self.size)
+
+    def tendency(self, state: Tensor, **extras: Any) -> Tensor:
+        # One padded copy and three views cost less than three rolls.
+        padded = torch.cat([state[..., -2:], state, state[..., :1]], -1)
+        return torch.addcmul(self.forcing - state, padded[..., 3:] - padded[..., :-3], padded[..., 1:-2])

@@ -2,13 +2,12 @@
 
 from typing import Any, NamedTuple, Self
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchassim.analysis.innovation import Innovation, Observed
 from torchassim.analysis.tapers import Taper, TaperWeights
 from torchassim.model.operators import Operator
 from torchassim.model.state_space import StateSpaceModel
-from torchassim.numerics.compilation import Compilable
 from torchassim.numerics.matrices import NoiseMatrix
 from torchassim.numerics.random import Random
 
@@ -45,24 +44,17 @@ class Update(NamedTuple):
     innovation: Innovation
 
 
-class Analysis(Compilable):
-    """An update of a forecast ensemble by one cycle's observations.
-
-    A subclass implements `kernel(forecast, observed, *draws)`, a pure function, and `draw` if it is random.
-    """
+class Analysis(nn.Module):
+    """An update of a forecast ensemble by one cycle's observations."""
 
     def on(self, model: StateSpaceModel, members: int, taper: Taper | None) -> Self:
         """This analysis for a filter. It refuses, with the reason, a model or taper that it cannot take."""
         return self
 
     def localise(self, taper: Taper) -> TaperWeights | Any:
-        """The form of `taper` that `kernel` uses."""
+        """The form of `taper` that `forward` uses."""
         return taper.weights()
 
-    def draw(self, forecast: Forecast, observed: Observed, random: Random) -> tuple[Tensor, ...]:
-        """The random draws that `kernel` needs."""
-        return ()
-
     def forward(self, forecast: Forecast, observed: Observed, random: Random) -> Update:
-        update: Update = self.run_kernel(forecast, observed, *self.draw(forecast, observed, random))
-        return update
+        """The update. To be compiled, it must not read the values in a tensor."""
+        raise NotImplementedError

@@ -16,4 +16,4 @@ class Multiplicative(Component):
         self.add_number("factor", factor, POSITIVE)
 
     def forward(self, members: Tensor) -> Tensor:
-        return torch.lerp(members.sum(-2, keepdim=True) / members.shape[-2], members, self.factor)
+        return torch.lerp(members.mean(-2, keepdim=True), members, self.factor)

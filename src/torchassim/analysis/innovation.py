@@ -22,8 +22,8 @@ class Observed(NamedTuple):
     def of(y: Tensor) -> "Observed":
         """From `y`, `(*batch, m)`, where NaN is missing."""
         values = y.unsqueeze(-2)
-        missing = values.isnan()
-        return Observed(values, None if free_to_read(y) and not missing.any() else ~missing)
+        complete = free_to_read(y) and not math.isnan(y.sum().item())
+        return Observed(values, None if complete else ~values.isnan())
 
     def mask(self, rows: Tensor) -> Tensor:
         """`rows`, `(*batch, k, m)`, with zeros at the missing components."""

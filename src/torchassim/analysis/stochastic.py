@@ -1,11 +1,9 @@
 """The perturbed-observation update."""
 
-from torch import Tensor
-
 from torchassim.analysis.base import Analysis, Forecast, Update
 from torchassim.analysis.innovation import Observed
 from torchassim.analysis.moments import Moments
-from torchassim.model.state_space import colour
+from torchassim.model.state_space import draw_errors
 from torchassim.numerics.groups import by_draw
 from torchassim.numerics.matrices import centre
 from torchassim.numerics.random import Random
@@ -19,14 +17,12 @@ class Stochastic(Analysis):
     Source: Burgers, van Leeuwen and Evensen (1998); Stroud, Katzfuss and Wikle (2016), Algorithm 1.
     """
 
-    def draw(self, forecast: Forecast, observed: Observed, random: Random) -> tuple[Tensor, ...]:
-        return (random.normal((*forecast.members.shape[:-1], observed.values.shape[-1])),)
-
-    def kernel(self, forecast: Forecast, observed: Observed, noise: Tensor) -> Update:
+    def forward(self, forecast: Forecast, observed: Observed, random: Random) -> Update:
         has_model_error = forecast.model_error is not None
         moments = Moments(forecast.propagated, forecast.observer, forecast.taper, observed, has_model_error)
         gain = moments.gain(forecast.model_error, forecast.observation_error)
-        _, perturbations = centre(colour(forecast.observation_error, noise))
-        misfits = observed.mask(observed.values + perturbations - forecast.observer.own(forecast.members))
+        predicted = forecast.observer.own(forecast.members)
+        _, perturbations = centre(draw_errors(forecast.observation_error, predicted.shape, random))
+        misfits = observed.mask(observed.values + perturbations - predicted)
         increments = by_draw(gain.apply, misfits, gain.innovation.log_likelihood.shape[-1])
         return Update(forecast.members + increments, gain.innovation)

@@ -105,15 +105,14 @@ class Builder:
 
     def find(self, name: Any, where: str, priors_only: bool = False) -> Callable[..., Any]:
         """One of our classes by name, or anything by its import path."""
-        found: Callable[..., Any]
         if isinstance(name, str) and "." in name:
-            found = self._import(name, where)
-            return found
+            imported: Callable[..., Any] = self._import(name, where)
+            return imported
         ours = {key: item for key in dir(torchassim) if isinstance(item := getattr(torchassim, key), type)}
         ours = {key: item for key, item in ours.items() if issubclass(item, Prior) or not priors_only}
         if not isinstance(name, str) or name not in ours:
             raise ConfigError(f"{where}: there is no {name!r}. {suggest(name, ours)}")
-        found = ours[name]
+        found: Callable[..., Any] = ours[name]
         return found
 
     def _import(self, path: str, where: str) -> Any:

@@ -2,7 +2,7 @@
 
 import copy
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchassim.analysis.base import Analysis, Forecast, Observer, Update
 from torchassim.analysis.inflation import Multiplicative
@@ -11,11 +11,12 @@ from torchassim.analysis.tapers import Taper
 from torchassim.cycle.parameters import Parameters
 from torchassim.model.functions import Moment
 from torchassim.model.state_space import StateSpaceModel, draw_errors
+from torchassim.numerics.compilation import Compilable
 from torchassim.numerics.matrices import NoiseMatrix, centre
 from torchassim.numerics.random import Random
 
 
-class Cycle(nn.Module):
+class Cycle(Compilable):
     """Everything in a cycle but the learning. It is pure: the same arguments give the same result."""
 
     def __init__(
@@ -69,6 +70,15 @@ class Cycle(nn.Module):
         self, propagated: Tensor, observed: Observed, parameters: Parameters, moment: Moment, random: Random
     ) -> Update:
         """Add model error to the `propagated` members, and analyse."""
+        if self._compiler is not None:
+            # The time must be an input of the graph, or each cycle would need its own.
+            moment = Moment(propagated.new_full((), moment.start), moment.elapsed)  # type: ignore[arg-type]
+        update: Update = self.run_kernel(propagated, observed, parameters, moment, random)
+        return update
+
+    def kernel(
+        self, propagated: Tensor, observed: Observed, parameters: Parameters, moment: Moment, random: Random
+    ) -> Update:
         model_error, observation_error = self.covariances(parameters, moment)
         members = propagated
         if model_error is not None:

@@ -20,6 +20,8 @@ class Parameters(NamedTuple):
 
     def aligned(self, names: Collection[str], draws: int | None = None) -> dict[str, Tensor]:
         """The values of `names`, repeated to the same number of draws: `draws`, or the fewest that serves."""
+        if not names:
+            return {}
         values = {name: self.drawn[name] for name in names}
         counts = [value.shape[self.batch_rank] for value in values.values()]
         common = math.lcm(*counts) if draws is None else draws

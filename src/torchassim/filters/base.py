@@ -76,7 +76,7 @@ class SequentialFilter(nn.Module, Generic[S]):
 
     def check(self, state: S, step: Step, y: Tensor) -> None:
         """Raise `FilterError`, naming the cycle and the cause, if the cycle that gave `state` failed."""
-        if not math.isfinite(state.ensemble.detach().sum().item() + step.log_likelihood.detach().sum().item()):
+        if not math.isfinite(state.ensemble.sum().item() + step.log_likelihood.sum().item()):
             cause = explain_failure(self.model, self.values(state), step.forecast, y)
             raise FilterError(f"Cycle {state.cycle}: {cause}")
 

@@ -19,6 +19,7 @@ LearnerState = dict[str, Tensor]
 """All that a learner remembers. Every tensor starts with the batch axes."""
 
 _PRIOR_DRAWS = 20_000
+_PRIOR_POINTS = 64
 
 
 class Learner(nn.Module):
@@ -80,6 +81,8 @@ class LikelihoodLearner(Learner):
     member has its own.
     """
 
+    prior_points: Tensor
+    """A few fixed draws from the prior, `(points, size)`."""
     prior_quantiles: Tensor
     """The prior's 0.1%, 16%, 50%, 84% and 99.9% points in each coordinate, `(5, size)`."""
 
@@ -106,10 +109,16 @@ class LikelihoodLearner(Learner):
                     f"{label} cannot learn {unknown.name}: it is only in the initial distribution, which all "
                     "candidate values share. Give it a value."
                 )
+        in_q, in_r = (
+            cycle.model.slots[part].names & {u.name for u in unknowns} for part in ("model_error", "observation_error")
+        )
+        self._confounds = bool(in_q - in_r) and bool(in_r - in_q)
         like = cycle.model.like
         draws = sample_prior(unknowns, (_PRIOR_DRAWS,), Random(0, stream=Stream.SETUP, like=like))
         ranks = [round(level * _PRIOR_DRAWS) for level in (0.001, 0.16, 0.5, 0.84, 0.999)]
-        ordered = self.coordinates.encode(draws).detach().sort(0).values
+        z = self.coordinates.encode(draws).detach()
+        ordered = z.sort(0).values
+        self.register_buffer("prior_points", z[:_PRIOR_POINTS].clone(), persistent=False)
         self.register_buffer("prior_quantiles", torch.stack([ordered[rank] for rank in ranks]), persistent=False)
 
     def first_draws(self, prior_draws: Values) -> Tensor:
@@ -121,3 +130,11 @@ class LikelihoodLearner(Learner):
 
     def centre(self, state: LearnerState) -> Values:
         return self.coordinates.values(state["mean"].unsqueeze(-2))
+
+    def cautions(self, state: LearnerState) -> list[str]:
+        if not self._confounds:
+            return []
+        return [
+            f"{type(self).__name__} shares one ensemble among all parameter values, so it cannot tell model error "
+            "from observation error well: their posteriors may be far off and too narrow. Fix one of them if you can."
+        ]

@@ -33,7 +33,7 @@ def assign_unknowns(learners: Sequence[Learner], cycle: Cycle) -> list[Learner]:
             f"Nothing learns {abridge(left)}. Add a learner, such as learners=[Laplace()], or give values in "
             "place of the priors."
         )
-    owners |= dict.fromkeys(left, takers[0])
+    owners |= {name: taker for name in left for taker in takers}
 
     assigned = []
     for position, learner in enumerate(learners):

@@ -21,7 +21,7 @@ from torchassim.numerics.random import Random
 
 _DEFAULT_POINTS = {1: 41, 2: 21, 3: 13, 4: 11}
 _MOST_POINTS = 1_000_000
-_MOVES_PER_CYCLE = 4
+_MOVES_PER_CYCLE = 12
 _SUMMARY_NODES = 401
 
 
@@ -166,7 +166,7 @@ class Grid(LikelihoodLearner):
         return self.coordinates.split(summarise_density(self.coordinates.natural(nodes).mT, log_density), -2)
 
     def cautions(self, state: LearnerState) -> list[str]:
-        found = []
+        found = super().cautions(state)
         for j, owner in enumerate(self.coordinates.owners):
             marginal = self.lattice(state).along(self.weights(state), j).sum(-2)
             if (edge := float(marginal[..., [0, -1]].max())) > 0.01:

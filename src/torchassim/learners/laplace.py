@@ -11,7 +11,7 @@ from torchassim.learners.base import LearnerState, LikelihoodLearner
 from torchassim.learners.summaries import summarise_density
 from torchassim.model.expressions import Values
 from torchassim.numerics.checks import require_count
-from torchassim.numerics.matrices import DenseMatrix
+from torchassim.numerics.matrices import DenseMatrix, take_rows
 from torchassim.numerics.optimize import maximise
 from torchassim.numerics.random import Random
 
@@ -28,6 +28,8 @@ class Laplace(LikelihoodLearner):
         draws: How many distinct values the members share; by default, one each.
         iterations: The most quasi-Newton steps in one cycle.
     """
+
+    differentiates = True
 
     def __init__(self, unknowns: Sequence[str] | None = None, draws: int | None = None, iterations: int = 30) -> None:
         super().__init__(unknowns, draws)
@@ -48,13 +50,21 @@ class Laplace(LikelihoodLearner):
         if torch.is_inference_mode_enabled():
             raise RuntimeError("Laplace differentiates the likelihood: use torch.no_grad(), not inference mode.")
 
-        def log_posterior(z: Tensor) -> Tensor:
-            first = likelihood.moment.start == 0
-            log_prior = self.coordinates.log_prior(z) if first else _log_density(z, state)
-            candidate = self.coordinates.values(z.unsqueeze(-2))
-            return log_prior + torch.where(likelihood.admits(candidate), likelihood(candidate), torch.nan).squeeze(-1)
+        first = likelihood.moment.start == 0
 
-        mean, peak, precision = maximise(log_posterior, state["mean"], state["precision"], self.iterations)
+        def log_posterior(z: Tensor) -> Tensor:
+            log_prior = self.coordinates.log_prior(z) if first else _log_density(z, state)
+            candidates = self.coordinates.values(z)
+            return log_prior + torch.where(likelihood.admits(candidates), likelihood(candidates), torch.nan)
+
+        start = state["mean"].unsqueeze(-2)
+        if first:
+            # The prior's median may be invalid, or in the basin of a poor local maximum.
+            trials = torch.cat([start, self.prior_points.expand(*start.shape[:-2], -1, -1)], -2)
+            start = take_rows(trials, log_posterior(trials).nan_to_num(-torch.inf).argmax(-1, keepdim=True))
+        mean, peak, precision = maximise(
+            lambda z: log_posterior(z.unsqueeze(-2)).squeeze(-1), start.squeeze(-2), state["precision"], self.iterations
+        )
         curvature = DenseMatrix(precision)
         log_evidence = peak + (mean.shape[-1] * LOG_TWO_PI - curvature.log_det()) / 2
 
@@ -62,7 +72,7 @@ class Laplace(LikelihoodLearner):
         draws = mean.unsqueeze(-2) + torch.linalg.solve_triangular(curvature.factor, noise, upper=False, left=False)
         # A normal reaches values that give no covariance. Members that draw one get the mode.
         valid = likelihood.admits(self.coordinates.values(torch.cat([mean.unsqueeze(-2), draws], -2)))
-        mean = torch.where(valid[..., :1], mean, state["mean"])
+        mean = torch.where(valid[..., :1], mean, start.squeeze(-2))
         draws = torch.where(valid[..., 1:, None], draws, mean.unsqueeze(-2))
         return {"mean": mean, "precision": precision, "draws": draws}, log_evidence
 
@@ -76,6 +86,6 @@ class Laplace(LikelihoodLearner):
 
 
 def _log_density(z: Tensor, state: LearnerState) -> Tensor:
-    offset, precision = z - state["mean"], state["precision"]
-    distance = (offset.unsqueeze(-1) * precision * offset.unsqueeze(-2)).sum((-2, -1))
-    return (DenseMatrix(precision).log_det() - z.shape[-1] * LOG_TWO_PI - distance) / 2
+    offset, precision = z - state["mean"].unsqueeze(-2), state["precision"]
+    distance = (offset @ precision * offset).sum(-1)
+    return (DenseMatrix(precision).log_det().unsqueeze(-1) - z.shape[-1] * LOG_TWO_PI - distance) / 2

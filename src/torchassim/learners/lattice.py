@@ -66,8 +66,10 @@ class Lattice(NamedTuple):
             grow_down = (depth[..., 0] < _CROWDED) & (low > floor[j])
             grow_up = (depth[..., -1] < _CROWDED) & (high < ceiling[j])
             move = grow_down | grow_up | ((last - first <= _ZOOM_BELOW * (nodes - 1)) & (first < last))
-            start = first.to(low.dtype) / (nodes - 1) - _GROWTH * grow_down
-            stop = last.to(low.dtype) / (nodes - 1) + _GROWTH * grow_up
+            start, stop = first.to(low.dtype) / (nodes - 1), last.to(low.dtype) / (nodes - 1)
+            # A box that chases its posterior must not shrink, or it would never arrive.
+            start = torch.where(grow_up, start.clamp_max(_GROWTH / 2), start) - _GROWTH * grow_down
+            stop = torch.where(grow_down, stop.clamp_min(1 - _GROWTH / 2), stop) + _GROWTH * grow_up
             lowers.append(torch.where(move, torch.lerp(low, high, start).maximum(floor[j]), low))
             uppers.append(torch.where(move, torch.lerp(low, high, stop).minimum(ceiling[j]), high))
         return Lattice(torch.stack(lowers, -1), torch.stack(uppers, -1), self.shape)

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torchassim.model.expressions import Expression, Values
-from torchassim.model.priors import Prior
+from torchassim.model.priors import Prior, TorchPrior
 
 M = TypeVar("M", bound=nn.Module)
 Path = tuple[str, ...]
@@ -15,6 +15,8 @@ Path = tuple[str, ...]
 
 def open_slots(module: nn.Module, prefix: Path = ()) -> Iterator[tuple[Path, Expression | Prior | Distribution]]:
     """Each attribute within `module` that holds a prior or an expression in place of a number."""
+    if isinstance(module, TorchPrior):  # the distribution that it wraps is no slot
+        return
     for name, item in (*module._modules.items(), *vars(module).items()):
         if isinstance(item, Expression | Prior | Distribution):
             yield (*prefix, name), item

@@ -91,13 +91,13 @@ class Component(nn.Module):
     def memoised(self, compute: Callable[[], T], prepare: Callable[[T], T] = lambda result: result) -> T:
         """`compute()`, kept (after `prepare`) for as long as none of this module's tensors changes."""
         tensors = [tensor for tensor in self._buffers.values() if tensor is not None]
-        changeable = self._parameters or self._modules or torch.is_inference_mode_enabled()
-        if changeable or self.__dict__.get("_transient") or not all(map(_is_constant, tensors)):
+        if self._parameters or self._modules or self.__dict__.get("_transient") or not all(map(_is_constant, tensors)):
             return compute()
         key = [(id(tensor), tensor._version) for tensor in tensors]
         if self._memo is None or self._memo[0] != key:
-            # Holding the tensors keeps their ids from being reused.
-            self._memo = key, tensors, prepare(compute())
+            with torch.inference_mode(False):  # so that a later call with gradients can use it
+                # Holding the tensors keeps their ids from being reused.
+                self._memo = key, tensors, prepare(compute())
         result: T = self._memo[2]
         return result
 

@@ -113,13 +113,12 @@ class Flow(Dynamics, Compilable):
         step = duration / steps
         for done in range(0, steps, _STEPS_PER_KERNEL):
             count = min(_STEPS_PER_KERNEL, steps - done)
-            draws = None if self.noise is None or random is None else random.normal((count, *state.shape))
             start = None if clock is None else clock + done * step
-            state = self.run_kernel(state, step, count, start, forcing, draws)
+            state = self.run_kernel(state, step, count, start, forcing, random)
         return state
 
     def kernel(
-        self, state: Tensor, step: float, count: int, clock: Tensor | None, forcing: Any, draws: Tensor | None
+        self, state: Tensor, step: float, count: int, clock: Tensor | None, forcing: Any, random: Random | None
     ) -> Tensor:
         for index in range(count):
             now = index * step
@@ -128,8 +127,8 @@ class Flow(Dynamics, Compilable):
             k3 = self._rate(state.add(k2, alpha=step / 2), clock, now + step / 2, forcing)
             k4 = self._rate(state.add(k3, alpha=step), clock, now + step, forcing)
             state = state.add((k1 + k4).add(k2 + k3, alpha=2), alpha=step / 6)
-            if draws is not None and self.noise is not None:
-                state = state + (self.noise * step).sqrt() * draws[index]
+            if random is not None and self.noise is not None:
+                state = state + (self.noise * step).sqrt() * random.normal(state.shape)
         return state
 
     def _rate(self, state: Tensor, clock: Tensor | None, offset: Tensor | float, forcing: Any) -> Tensor:

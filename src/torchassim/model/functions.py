@@ -38,6 +38,8 @@ def extras_of(function: Callable[..., Any]) -> frozenset[str]:
 class Function(nn.Module):
     """A plain callable as a module."""
 
+    differentiates = True  # for all that we know
+
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__()
         if not callable(function):

@@ -126,6 +126,7 @@ class Nonlinear(Operator):
     """
 
     is_linear = False
+    differentiates = True
     time: Tensor | None
 
     def __init__(self, function: Callable[..., Any], sites: Sites | int | None = None) -> None:
@@ -140,7 +141,7 @@ class Nonlinear(Operator):
         return self if hasattr(self, "sites") else replaced(self, {("sites",): state_sites})
 
     def at(self, time: float, like: Tensor) -> Self:
-        return replaced(self, {("time",): like.new_full((), time)}) if self._takes_time else self
+        return replaced(self, {("time",): like.new_zeros(()) + time}) if self._takes_time else self
 
     def forward(self, state: Tensor) -> Tensor:
         result: Tensor = self.function(state) if self.time is None else self.function(state, time=self.time)

@@ -192,14 +192,9 @@ class StateSpaceModel(nn.Module):
         return members
 
 
-def colour(covariance: NoiseMatrix, noise: Tensor) -> Tensor:
-    """Turn standard normal `noise`, `(*batch, members, n)`, into errors with each member's own covariance."""
-    return by_draw(covariance.colour, noise, count_draws(covariance.diagonal(), 1))
-
-
 def draw_errors(covariance: NoiseMatrix, shape: Sequence[int], random: Random) -> Tensor:
     """Errors of shape `(*batch, members, n)`, each with its member's own covariance."""
-    return colour(covariance, random.normal(shape))
+    return by_draw(covariance.colour, random.normal(shape), count_draws(covariance.diagonal(), 1))
 
 
 def indefinite_message(label: str) -> str:

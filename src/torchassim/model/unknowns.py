@@ -66,8 +66,6 @@ def name_priors(module: M, prefix: str) -> M:
     """`module` with each bare prior turned into an `Unknown` named by its path."""
     named = {}
     for path, slot in open_slots(module):
-        if isinstance(module, TorchPrior):
-            break
         unknown = slot if isinstance(slot, Expression) else Unknown(".".join((prefix, *path)), slot)
         _check_support(module.get_submodule(".".join(path[:-1])), path[-1], unknown)
         if unknown is not slot:

@@ -9,16 +9,21 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+from torchassim.numerics.host import free_to_read
+
 
 def cholesky(matrix: Tensor) -> Tensor:
     """The lower Cholesky factor, all NaN where `matrix` is not positive definite."""
+    factor: Tensor
     factor, info = torch.linalg.cholesky_ex(matrix)
+    if free_to_read(info) and not info.any():
+        return factor
     return torch.where((info == 0)[..., None, None], factor, torch.nan)
 
 
 def centre(rows: Tensor) -> tuple[Tensor, Tensor]:
     """The mean `(*batch, 1, n)` of `rows`, and the rows less their mean."""
-    mean = rows.sum(-2, keepdim=True) / rows.shape[-2]
+    mean = rows.mean(-2, keepdim=True)
     return mean, rows - mean
 
 

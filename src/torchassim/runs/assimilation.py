@@ -38,6 +38,7 @@ class Assimilation(LightningModule):
         self.history = history
         self.state: Any = None
         self.seconds = 0.0
+        self._without_gradients = torch.no_grad if _may_differentiate(filter) else torch.inference_mode
         self._digest = DataDigest(data)
         self._description = describe_filter(filter) | settings.describe()
 
@@ -114,7 +115,9 @@ class Assimilation(LightningModule):
             for state, step, seen in zip(states, steps, y, strict=True):
                 self.filter.check(state, step, seen)
         self.history.append(rows)
-        self.state, self.seconds = states[-1], self.seconds + time.perf_counter() - began
+        # The clone is an ordinary tensor again, which callbacks and later training can use.
+        self.state = map_tensors(Tensor.clone, states[-1])
+        self.seconds += time.perf_counter() - began
         self._report(rows)
         # With no optimizer, this only advances global_step, which Lightning's callbacks rely on.
         self.optimizers().step()  # type: ignore[union-attr]
@@ -125,10 +128,12 @@ class Assimilation(LightningModule):
         data, state, states, steps = self.data, self.state, [], []
         y = self._rows(data.values, cycles)
         forcing = [None] * len(cycles) if data.forcing is None else data.forcing[cycles.start : cycles.stop].to(y)
-        for seen, elapsed, inputs in zip(y, data.elapsed[cycles.start : cycles.stop].tolist(), forcing, strict=True):
-            state, step = self.filter(state, seen, elapsed, inputs)
-            states.append(state)
-            steps.append(step)
+        gaps = data.elapsed[cycles.start : cycles.stop].tolist()
+        with self._without_gradients():
+            for seen, elapsed, inputs in zip(y, gaps, forcing, strict=True):
+                state, step = self.filter(state, seen, elapsed, inputs)
+                states.append(state)
+                steps.append(step)
         return states, steps, y
 
     def _rows(self, table: Tensor, cycles: range) -> Tensor:
@@ -167,3 +172,11 @@ def _count_elements(state: Any) -> int:
 
     map_tensors(note, state)
     return sum(sizes)
+
+
+def _may_differentiate(filter: SequentialFilter[Any]) -> bool:
+    """Inference mode saves a quarter of a small cycle, but forbids autograd, which users' code may rely on."""
+    return any(
+        getattr(module, "differentiates", not type(module).__module__.startswith(("torchassim.", "torch.nn.")))
+        for module in filter.modules()
+    )

@@ -37,6 +37,8 @@ class Lorenz96(Flow):
         return Ring(self.size)
 
     def tendency(self, state: Tensor, **extras: Any) -> Tensor:
-        # One padded copy and three views cost less than three rolls.
-        padded = torch.cat([state[..., -2:], state, state[..., :1]], -1)
-        return torch.addcmul(self.forcing - state, padded[..., 3:] - padded[..., :-3], padded[..., 1:-2])
+        # One padded copy and its shifted views cost less than three rolls.
+        first, _, last_two = state.split_with_sizes((1, self.size - 3, 2), -1)
+        padded = torch.cat([last_two, state, first], -1)
+        two_back, back, _, ahead = padded.unfold(-1, self.size, 1).unbind(-2)
+        return torch.addcmul(self.forcing - state, ahead - two_back, back)

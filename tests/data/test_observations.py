@@ -1,0 +1,97 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from support import positive_definite, transect
+
+import torchassim as ta
+
+
+@pytest.mark.parametrize(
+    ("times", "expected"),
+    [
+        ([1871, 1872, 1874], [1871, 1872, 1873, 1874]),
+        ([0.1, 0.2, 0.3, 0.5], [0.1, 0.2, 0.3, 0.4, 0.5]),
+        (["1987-08-27", "1987-08-28", "1987-08-30"], ["1987-08-27", "1987-08-28", "1987-08-29", "1987-08-30"]),
+        (["2001-01-01", "2001-02-01", "2001-04-01"], ["2001-01-01", "2001-02-01", "2001-03-01", "2001-04-01"]),
+        (["2000-12-31", "2001-01-31", "2001-03-31"], ["2000-12-31", "2001-01-31", "2001-02-28", "2001-03-31"]),
+        (["2003-07-01", "2004-07-01", "2006-07-01"], ["2003-07-01", "2004-07-01", "2005-07-01", "2006-07-01"]),
+    ],
+)
+def test_a_missing_row_is_a_cycle_without_observations(times, expected):
+    data = ta.Observations(np.ones(len(times)), times)
+    np.testing.assert_array_equal(data.times, np.array(expected, dtype=data.times.dtype))
+    assert data.values[:, 0].isnan().tolist() == [time not in times for time in expected]
+    assert (data.elapsed == 1).all()
+
+
+@given(st.sets(st.integers(0, 60), min_size=1), st.floats(1e-3, 1e3), st.floats(-1e3, 1e3))
+def test_every_row_lands_on_its_own_cycle(steps, interval, origin):
+    steps = np.array(sorted(steps))
+    data = ta.Observations(steps, origin + interval * steps, interval=interval)
+    assert data.values[steps - steps[0], 0].tolist() == steps.tolist()
+    assert data.values.isfinite().sum() == len(steps)
+
+
+def test_irregular_times_are_measured_in_intervals():
+    times = ["2020-01-01T00", "2020-01-02T00", "2020-01-02T12", "2020-01-03T12"]
+    with pytest.warns(UserWarning, match="irregular"):
+        assert ta.Observations([1] * 4, times).elapsed.tolist() == [1, 1, 0.5, 1]
+    assert len(ta.Observations([1] * 4, times, interval="12h")) == 6
+
+
+def test_held_out_sites_leave_the_values():
+    data = ta.Observations(np.ones((3, 10)), names=list("abcdefghij"))
+    split = data.hold_out(["b", "j"])
+    assert split.values.isnan().all(0).nonzero().flatten().tolist() == [1, 9]
+    assert torch.equal(split.held_out.isnan(), ~split.values.isnan())
+    assert data.hold_out(0.3).held_out.isfinite().all(0).sum() == 3
+    assert data.values.isfinite().all()
+    with pytest.raises(ValueError, match="no site has that name"):
+        data.hold_out(["z"])
+
+
+def test_files_match_sites_by_name_and_keep_leading_zeros(tmp_path):
+    (tmp_path / "y.csv").write_text("time,007,b\n2020-01-02,3,NA\n2020-01-01,1,2\n")
+    (tmp_path / "sites.csv").write_text("station,y,x\nextra,0,9\nb,4,3\n007,0,0\n")
+    data = ta.read_observations(tmp_path / "y.csv", tmp_path / "sites.csv")
+    assert data.names == data.sites.names == ("007", "b", "extra")
+    np.testing.assert_array_equal(data.values, [[1, 2, np.nan], [3, np.nan, np.nan]])
+    assert data.sites.distances()[0].tolist() == [0, 5, 9]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("time,a\n1,1\n2,x\n", "line 3, column 'a': 'x' is not a finite number"),
+        ("time,a\n1,inf\n", "line 2"),
+        ("time,a\n1,1\n1,2\n", "repeats the time on line 2"),
+        ("time,a\n01/02/2020,1\n", "neither a number nor a date"),
+        ("time,a,a\n1,1,1\n", "repeat: a"),
+        ("time,a\n1,1,2\n", "3 cells"),
+        ("time;a\n1;1\n", "separated by commas"),
+        ("", "needs a header"),
+    ],
+)
+def test_a_bad_file_is_refused_with_the_place(tmp_path, text, message):
+    (tmp_path / "y.csv").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        ta.read_observations(tmp_path / "y.csv")
+
+
+def test_a_twin_has_the_stated_errors():
+    r = positive_definite(3)
+    model = transect(3, observation_error=ta.Full(r), model_error=ta.Diagonal(ta.Gamma(2, 1)))
+    data = ta.simulate(model, 100, truth={"model_error.variance": 4, "dynamics.upper": 0}, replicates=200)
+    states = data.truth.states
+    model_errors = (states[1:] - ta.Transect(3, upper=0)(states[:-1])).flatten(0, 1)
+    for errors, covariance in ((data.values - states).flatten(0, 1), r), (model_errors, 4 * torch.eye(3)):
+        assert (errors.T.cov() - covariance).abs().max() < 4 * covariance.max() * (2 / len(errors)) ** 0.5
+
+
+def test_unknowns_without_a_true_value_are_drawn_for_each_replicate():
+    data = ta.simulate(transect(observation_error=ta.Diagonal(ta.LogNormal(1, 2))), 400, replicates=6)
+    variance = data.truth.parameters["observation_error.variance"]
+    assert len(variance.unique()) == 6
+    np.testing.assert_allclose((data.values - data.truth.states).var((0, 2)), variance, rtol=4 * 1000**-0.5)

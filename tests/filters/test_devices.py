@@ -1,0 +1,118 @@
+"""Every kind of step on other devices and precisions, and compiled."""
+
+import pytest
+import torch
+from support import positive_definite, run, transect, with_gaps
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.testing import assert_close
+
+import torchassim as ta
+from torchassim.numerics.trees import map_tensors
+from torchassim.runs.recorder import SCORES, record
+
+
+def uncertain(**changes):
+    errors = {
+        "model_error": ta.Matern(2, ta.TruncatedNormal(1, 1), 1.3),
+        "observation_error": ta.Diagonal(torch.distributions.LogNormal(0.0, 0.5)),
+    }
+    return transect(**(errors | changes))
+
+
+FILTERS = {
+    "kalman": lambda: ta.KalmanFilter(transect(dynamics=ta.AR1(0.5), sites=ta.Line(5))),
+    "low rank": lambda: ta.Filter(transect(model_error=None, observation_error=ta.Full(positive_definite(5))), 4),
+    "tapered": lambda: ta.Filter(
+        transect(dynamics=ta.Lorenz96(5, noise=0.1), initial=ta.Climatology(3)),
+        8,
+        taper=ta.GaspariCohn(1),
+        inflation=1.1,
+    ),
+    "selection": lambda: ta.Filter(transect(operator=ta.Selection([4, 3, 2, 1, 1])), 8, taper=ta.Wendland(2)),
+    "nonlinear": lambda: ta.Filter(transect(operator=torch.tanh), 8),
+    "grid": lambda: ta.Filter(uncertain(), 8, learners=[ta.Grid(points=7)]),
+    "laplace": lambda: ta.Filter(uncertain(), 8, learners=[ta.Laplace(draws=2, iterations=3)]),
+}
+VALUES = with_gaps(ta.simulate(transect(), 4, replicates=2).values)
+
+
+@pytest.mark.parametrize("kind", FILTERS)
+def test_no_stray_cpu_tensor_and_no_synchronisation(kind):
+    filter = FILTERS[kind]().to("meta")
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        y = torch.empty(2, 5, dtype=torch.float64, device="meta")
+        state = filter.initialize(batch=2)
+        for _ in range(2):
+            state, step = filter(state, y)
+        rows = record(filter, [state], [step], y[None], y[None], y[None], SCORES)
+    devices = set()
+    map_tensors(lambda each: devices.add(each.device.type), (state, step, rows))
+    assert devices == {"meta"}
+
+
+@pytest.mark.parametrize("kind", FILTERS)
+def test_float32_stays_float32(kind):
+    state, log_likelihood = run(FILTERS[kind]().float(), VALUES)
+    dtypes = set()
+    map_tensors(lambda each: dtypes.add(each.dtype), (state, log_likelihood))
+    assert dtypes == {torch.float32}
+    if not FILTERS[kind]().model.unknowns:  # their draws differ between precisions
+        assert_close(log_likelihood.double(), run(FILTERS[kind](), VALUES)[1], rtol=1e-3, atol=0)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+class TestOnCuda:
+    @pytest.mark.parametrize("compile", [False, True])
+    @pytest.mark.parametrize("kind", FILTERS)
+    def test_runs_agree_with_the_cpu_in_distribution(self, kind, compile):
+        data, totals = ta.Observations(VALUES[:, 0]), []
+        for options in {"device": "cpu"}, {"device": "cuda", "compile": compile}:
+            result = ta.assimilate(FILTERS[kind](), data, replicates=64, progress=False, **options)
+            totals.append(result.to_xarray()["log_likelihood"].sum("time").values)
+        assert abs(totals[0].mean() - totals[1].mean()) < 4.5 * ((totals[0].var() + totals[1].var()) / 64) ** 0.5 + 1e-8
+
+    def test_the_plain_cycle_never_synchronises(self):
+        enkf, y = FILTERS["tapered"]().cuda(), VALUES[0].cuda()
+        state, _ = enkf(enkf.initialize(batch=2), y)
+        torch.cuda.set_sync_debug_mode("error")
+        try:
+            state, _ = enkf(state, y)
+        finally:
+            torch.cuda.set_sync_debug_mode("default")
+        assert state.members.is_cuda
+
+
+@pytest.mark.filterwarnings("error:Could not compile")
+def test_compiled_equals_eager_and_follows_later_changes():
+    def build():
+        model = uncertain(dynamics=ta.Lorenz96(5, noise=0.1), model_error=ta.Exponential(1, 1))
+        return ta.Filter(model, 8, taper=ta.GaspariCohn(1), inflation=1.1, learners=[ta.Laplace(draws=2)])
+
+    eager, compiled = build(), build()
+    compiled.compile()
+    for forcing in 8, 5:
+        for filter in eager, compiled:
+            filter.model.dynamics.forcing.fill_(forcing)
+        assert_close(run(compiled, VALUES)[0].members, run(eager, VALUES)[0].members)
+    assert compiled.cycle._compiler.programs
+
+
+def test_without_a_compiler_it_warns_and_runs_eagerly():
+    from torch._inductor import config
+
+    compiled = ta.Filter(transect(), 7)
+    compiled.compile()
+    no_compiler = config.patch({"cpp.cxx": ("no-such-compiler",), "fx_graph_cache": False})
+    with no_compiler, pytest.warns(RuntimeWarning, match="running eagerly"):
+        state, _ = run(compiled, VALUES)
+    assert torch.equal(state.members, run(ta.Filter(transect(), 7), VALUES)[0].members)
+
+
+def test_numpy_code_is_never_frozen_into_a_graph():
+    model = transect(dynamics=ta.Flow(ta.FromNumPy(lambda x: -x), 0.1), sites=ta.Line(5))
+    flow, state = model.dynamics, VALUES[0].nan_to_num()
+    expected = flow(2 * state)
+    ta.Filter(model, 4).compile()
+    with pytest.warns(RuntimeWarning, match="running eagerly"):
+        flow(state)
+    assert torch.equal(flow(2 * state), expected)

@@ -1,0 +1,30 @@
+import numpy as np
+import scoringrules
+import torch
+from support import random
+
+from torchassim.numerics.marginals import NormalMarginals, SampleMarginals
+
+
+def test_crps_matches_scoringrules():
+    members, outcome = random(0).normal((13, 6)), random(1).normal((6,))
+    expected = scoringrules.crps_ensemble(outcome.numpy(), members.T.numpy(), estimator="nrg", backend="numpy")
+    np.testing.assert_allclose(SampleMarginals(members).crps(outcome), expected)
+    mean, sd = members[0], members[1].abs()
+    expected = scoringrules.crps_normal(outcome.numpy(), mean.numpy(), sd.numpy(), backend="numpy")
+    np.testing.assert_allclose(NormalMarginals(mean, sd).crps(outcome), expected)
+
+
+def test_a_calibrated_ensemble_has_flat_ranks_and_nominal_coverage():
+    count = 20_000
+    draws = random().normal((44, count))
+    marginals = SampleMarginals(draws[1:])
+    assert (marginals.rank_histogram(draws[0], 10) / count - 0.1).abs().max() < 4 * (0.09 / count) ** 0.5
+    assert abs(marginals.covers(draws[0], 0.95).double().mean() - 0.95) < 4 * (0.0475 / count) ** 0.5 + 0.002
+
+
+def test_missing_outcomes_are_not_ranked():
+    outcome = torch.tensor([0.0, torch.nan, 9.0], dtype=torch.float64)
+    counts = SampleMarginals(random().normal((19, 3))).rank_histogram(outcome, 10)
+    assert counts.sum() == 2
+    assert counts[-1] == 1

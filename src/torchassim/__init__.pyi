@@ -1,4 +1,11 @@
+from .analysis.etkf import ETKF as ETKF
+from .analysis.inflation import Adaptive as Adaptive
+from .analysis.inflation import Additive as Additive
 from .analysis.inflation import Multiplicative as Multiplicative
+from .analysis.inflation import RelaxToPriorSpread as RelaxToPriorSpread
+from .analysis.letkf import LETKF as LETKF
+from .analysis.serial import Serial as Serial
+from .analysis.serial import SerialSquareRoot as SerialSquareRoot
 from .analysis.stochastic import Stochastic as Stochastic
 from .analysis.tapers import GaspariCohn as GaspariCohn
 from .analysis.tapers import Wendland as Wendland
@@ -12,6 +19,8 @@ from .filters.ensemble import FilterState as FilterState
 from .filters.faults import FilterError as FilterError
 from .filters.kalman import KalmanFilter as KalmanFilter
 from .filters.kalman import KalmanState as KalmanState
+from .learners.augmentation import Augmentation as Augmentation
+from .learners.conjugate import ConjugateScale as ConjugateScale
 from .learners.grid import Grid as Grid
 from .learners.laplace import Laplace as Laplace
 from .model.covariances import Diagonal as Diagonal
@@ -25,6 +34,9 @@ from .model.initial import NearTruth as NearTruth
 from .model.kernels import Exponential as Exponential
 from .model.kernels import Matern as Matern
 from .model.kernels import PoweredExponential as PoweredExponential
+from .model.lookups import ByGroup as ByGroup
+from .model.lookups import Periodic as Periodic
+from .model.lookups import Schedule as Schedule
 from .model.operators import MatrixOperator as MatrixOperator
 from .model.operators import Nonlinear as Nonlinear
 from .model.operators import Selection as Selection

@@ -6,7 +6,7 @@ from torch.testing import assert_close
 
 import torchassim as ta
 from torchassim.analysis.innovation import Observed
-from torchassim.cycle.ensemble import Cycle
+from torchassim.cycle.ensemble import Cycle, Ensemble
 from torchassim.cycle.parameters import Parameters
 from torchassim.model.functions import Moment
 
@@ -31,15 +31,15 @@ def test_the_mean_and_likelihood_follow_the_textbook_formula(operator, model_err
     model = transect(SIZE, operator=operator, model_error=model_error, observation_error=ta.Full(r))
     ensemble, y = random(1).normal((members, SIZE)), random(2).normal((len(h),))
     y[1] = torch.nan
-    cycle = Cycle(model, members, ta.Stochastic(), taper, None)
-    update = cycle.update(ensemble, Observed.of(y), Parameters({}), Moment(), random())
+    cycle = Cycle(model, members, ta.Stochastic(), taper)
+    update = cycle.update(Ensemble(ensemble), Observed.of(y), Parameters({}), Moment(), random())
 
     p = ensemble.T.cov() * (1 if taper is None else taper(model.sites.distances()))
     p = p + (0 if model_error is None else model.model_error().dense())
     keep = ~y.isnan()
     s = h[keep] @ p @ h[keep].T + r[keep][:, keep]
     e = y[keep] - h[keep] @ ensemble.mean(0)
-    assert_close(update.members.mean(0), ensemble.mean(0) + p @ h[keep].T @ torch.linalg.solve(s, e))
+    assert_close(update.ensemble.members.mean(0), ensemble.mean(0) + p @ h[keep].T @ torch.linalg.solve(s, e))
     assert update.innovation.log_likelihood.item() == pytest.approx(stats.multivariate_normal(cov=s).logpdf(e))
 
 
@@ -49,18 +49,20 @@ def test_each_member_gets_the_gain_and_errors_of_its_own_draw():
     model = transect(1, model_error=ta.Diagonal(prior), observation_error=ta.Diagonal(prior), operator=operator)
     q, r, h = tensor([0.5, 4.0]), tensor([3.0, 0.2]), tensor([1.0, 2.0])
     draws = Parameters({"model_error.variance": q, "observation_error.variance": r, "h": h})
-    cycle = Cycle(model, count, ta.Stochastic(), None, None)
-    update = cycle.update(random(1).normal((count, 1)), Observed.of(tensor([5.0])), draws, Moment(), random())
+    cycle = Cycle(model, count, ta.Stochastic())
+    update = cycle.update(Ensemble(random(1).normal((count, 1))), Observed.of(tensor([5.0])), draws, Moment(), random())
 
-    groups, variance = update.members.reshape(2, -1), 1 / (1 / (1 + q) + h**2 / r)
+    groups, variance = update.ensemble.members.reshape(2, -1), 1 / (1 / (1 + q) + h**2 / r)
     assert_close(groups.mean(1), variance * h * 5 / r, atol=0.05, rtol=0)
     assert_close(groups.var(1), variance, rtol=4 * (4 / count) ** 0.5, atol=0)
 
 
 def test_model_error_reaches_a_nonlinear_operator_through_its_jacobian():
     model = transect(2, operator=lambda x: x**3, model_error=ta.Diagonal(0.1))
-    cycle = Cycle(model, 3, ta.Stochastic(), None, None)
-    update = cycle.update(tensor([[1, 2]] * 3), Observed.of(tensor([1, 8])), Parameters({}), Moment(), random())
+    cycle = Cycle(model, 3, ta.Stochastic())
+    update = cycle.update(
+        Ensemble(tensor([[1, 2]] * 3)), Observed.of(tensor([1, 8])), Parameters({}), Moment(), random()
+    )
     assert_close(update.innovation.variance[0], 0.1 * tensor([3, 12]) ** 2 + 0.7)
 
 

@@ -1,11 +1,12 @@
 """What an analysis receives and returns."""
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple
 
+import torch
 from torch import Tensor, nn
 
 from torchassim.analysis.innovation import Innovation, Observed
-from torchassim.analysis.tapers import Taper, TaperWeights
+from torchassim.analysis.tapers import Taper
 from torchassim.model.operators import Operator
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.numerics.matrices import NoiseMatrix
@@ -23,22 +24,54 @@ class Observer(NamedTuple):
     """One state under each draw: `(*batch, 1, n)` to `(*batch, draws, m)`."""
 
 
+class Columns(NamedTuple):
+    """The columns of an ensemble under analysis.
+
+    After the state's own `size` come `copies` more blocks at the same sites, such as past states, and then
+    `free` columns that have no position and are never tapered, such as parameters.
+    """
+
+    size: int
+    copies: int = 0
+    free: int = 0
+
+    def state(self, members: Tensor) -> Tensor:
+        """The state's own columns."""
+        return members[..., : self.size] if self.copies or self.free else members
+
+    def spread(self, weights: Tensor) -> Tensor:
+        """Taper `weights`, `(m, size)`, extended to all columns."""
+        if not (self.copies or self.free):
+            return weights
+        return torch.cat([*[weights] * (1 + self.copies), weights.new_ones(len(weights), self.free)], -1)
+
+    def pad(self, rows: Tensor) -> Tensor:
+        """`rows` over the state, extended with zeros."""
+        extra = self.copies * self.size + self.free
+        return nn.functional.pad(rows, (0, extra)) if extra else rows
+
+
 class Forecast(NamedTuple):
     """An ensemble that awaits its observations. Matrices have leading shape `(*batch, draws)`, or none."""
 
     propagated: Tensor
-    """The members after the dynamics and inflation, `(*batch, members, n)`."""
+    """The members after the dynamics and inflation, `(*batch, members, columns)`."""
     members: Tensor
     """The same after model error."""
+    columns: Columns
     observer: Observer
     model_error: NoiseMatrix | None
     observation_error: NoiseMatrix
-    taper: Any = None
-    """The taper, in the form that the analysis's `localise` gave it."""
+    taper: Taper | None
+
+    def predicted(self) -> Tensor:
+        """Each member's observations without error, `(*batch, members, m)`."""
+        predicted: Tensor = self.observer.own(self.columns.state(self.members))
+        return predicted
 
 
 class Update(NamedTuple):
-    """The analysed `members`, `(*batch, members, n)`, and how the observations fitted the forecast."""
+    """The analysed `members`, `(*batch, members, columns)`, and how the observations fitted the forecast."""
 
     members: Tensor
     innovation: Innovation
@@ -47,14 +80,11 @@ class Update(NamedTuple):
 class Analysis(nn.Module):
     """An update of a forecast ensemble by one cycle's observations."""
 
-    def on(self, model: StateSpaceModel, members: int, taper: Taper | None) -> Self:
-        """This analysis for a filter. It refuses, with the reason, a model or taper that it cannot take."""
-        return self
+    compiles = True
+    """Whether `forward` is worth compiling. To be compiled, it must not read the values in a tensor."""
 
-    def localise(self, taper: Taper) -> TaperWeights | Any:
-        """The form of `taper` that `forward` uses."""
-        return taper.weights()
+    def prepare(self, model: StateSpaceModel, members: int, taper: Taper | None) -> None:
+        """Set up a filter's own copy. It refuses, with the reason, a model or taper that it cannot take."""
 
     def forward(self, forecast: Forecast, observed: Observed, random: Random) -> Update:
-        """The update. To be compiled, it must not read the values in a tensor."""
         raise NotImplementedError

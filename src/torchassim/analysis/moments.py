@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchassim.analysis.base import Observer
+from torchassim.analysis.base import Columns, Observer
 from torchassim.analysis.innovation import Innovation, Observed
-from torchassim.analysis.tapers import TaperWeights
+from torchassim.analysis.tapers import Taper
 from torchassim.model.operators import Tangent
 from torchassim.numerics.matrices import DenseMatrix, LowRankUpdate, NoiseMatrix, centre
 
@@ -36,40 +36,44 @@ class Moments:
     def __init__(
         self,
         members: Tensor,
+        columns: Columns,
         observer: Observer,
-        taper: TaperWeights | None,
+        taper: Taper | None,
         observed: Observed,
         has_model_error: bool,
     ) -> None:
-        self.observed = observed
+        self.columns, self.observed = columns, observed
         scale = (members.shape[-2] - 1) ** -0.5
         members = members.unsqueeze(-3)
-        predicted = observer.each(members)
+        predicted = observer.each(columns.state(members))
         mean, anomalies = centre(members)
         self.anomalies = anomalies * scale
-        self.predicted = self.anomalies
-        predicted_mean = mean
+        self.predicted, predicted_mean = self.anomalies, mean
         if predicted is not members:
             predicted_mean, predicted_anomalies = centre(predicted)
             self.predicted = predicted_anomalies * scale
         self.residual = observed.mask(observed.values - predicted_mean.squeeze(-2))
 
-        unlocated = taper is not None and taper.state is not None
-        self.tangent = observer.central.tangent(mean.squeeze(-2)) if has_model_error or unlocated else Tangent()
+        self.tangent = Tangent()
+        if has_model_error or (taper is not None and not taper.locates_observations):
+            self.tangent = observer.central.tangent(columns.state(mean.squeeze(-2)))
         self.low_rank = taper is None and not has_model_error and members.shape[-2] < predicted.shape[-1]
         if not self.low_rank:
             self.cross, self.among = self._covariances(taper)
 
-    def _covariances(self, taper: TaperWeights | None) -> tuple[Tensor, Tensor]:
-        """H P and H P H'."""
-        if taper is not None and taper.state is not None:
-            cross = self.tangent.times(DenseMatrix(self.anomalies.mT @ self.anomalies * taper.state))
-            return cross, self.tangent.apply(cross)
+    def _covariances(self, taper: Taper | None) -> tuple[Tensor, Tensor]:
+        """H P, over all columns, and H P H'."""
+        columns = self.columns
+        if taper is not None and not taper.locates_observations:
+            tapered = columns.state(self.anomalies).mT @ self.anomalies * columns.spread(taper.state_weights())
+            cross = self.tangent.apply(tapered.mT).mT
+            return cross, self.tangent.apply(columns.state(cross))
         cross = self.predicted.mT @ self.anomalies
         among = cross if self.predicted is self.anomalies else self.predicted.mT @ self.predicted
-        if taper is None or taper.cross is None or taper.among is None:
+        if taper is None:
             return cross, among
-        return cross * taper.cross, among * taper.among
+        cross_weights, among_weights = taper.located_weights()
+        return cross * columns.spread(cross_weights), among * among_weights
 
     def innovation(self, model_error: NoiseMatrix | None, observation_error: NoiseMatrix) -> Innovation:
         """The fit of the observations, for each of the covariances' draws."""
@@ -79,7 +83,13 @@ class Moments:
     def gain(self, model_error: NoiseMatrix | None, observation_error: NoiseMatrix) -> Gain:
         """The Kalman gain, for each of the covariances' draws."""
         covariance, error_rows = self._innovation_covariance(model_error, observation_error)
-        rows = self.anomalies if self.low_rank else self.cross if error_rows is None else self.cross + error_rows
+        rows = (
+            self.anomalies
+            if self.low_rank
+            else self.cross
+            if error_rows is None
+            else self.cross + self.columns.pad(error_rows)
+        )
         return Gain(covariance, rows, Innovation.of(self.residual, covariance, self.observed))
 
     def _innovation_covariance(

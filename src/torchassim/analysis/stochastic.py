@@ -18,11 +18,11 @@ class Stochastic(Analysis):
     """
 
     def forward(self, forecast: Forecast, observed: Observed, random: Random) -> Update:
-        has_model_error = forecast.model_error is not None
-        moments = Moments(forecast.propagated, forecast.observer, forecast.taper, observed, has_model_error)
-        gain = moments.gain(forecast.model_error, forecast.observation_error)
-        predicted = forecast.observer.own(forecast.members)
-        _, perturbations = centre(draw_errors(forecast.observation_error, predicted.shape, random))
+        propagated, _, columns, observer, model_error, observation_error, taper = forecast
+        moments = Moments(propagated, columns, observer, taper, observed, model_error is not None)
+        gain = moments.gain(model_error, observation_error)
+        predicted = forecast.predicted()
+        _, perturbations = centre(draw_errors(observation_error, predicted.shape, random))
         misfits = observed.mask(observed.values + perturbations - predicted)
         increments = by_draw(gain.apply, misfits, gain.innovation.log_likelihood.shape[-1])
         return Update(forecast.members + increments, gain.innovation)

@@ -1,6 +1,6 @@
 """Compactly supported correlations that damp the sample covariance between distant sites."""
 
-from typing import NamedTuple, Self
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -8,17 +8,6 @@ from torch import Tensor
 from torchassim.model.binding import replaced
 from torchassim.model.component import POSITIVE, Component
 from torchassim.model.sites import Sites
-
-
-class TaperWeights(NamedTuple):
-    """A taper between observations and state `(m, n)` and among observations `(m, m)`.
-
-    Where the observations have no position, there is instead `state`, `(n, n)`.
-    """
-
-    cross: Tensor | None = None
-    among: Tensor | None = None
-    state: Tensor | None = None
 
 
 class Taper(Component):
@@ -37,23 +26,32 @@ class Taper(Component):
         raise NotImplementedError
 
     def forward(self, distance: Tensor) -> Tensor:
-        return self.profile((distance / self.half_width).clamp_max(2))
+        # The first clamp keeps an infinite distance out of the gradient.
+        return self.profile((distance.clamp_max(4 * self.half_width.detach()) / self.half_width).clamp_max(2))
 
     def on(self, state_sites: Sites, observation_sites: Sites) -> Self:
         """This taper for a state and observations at these sites."""
         state_sites.subset([0]).distances()  # refuses sites without geometry
         # Plain attributes: the sites belong to the model, and follow its device.
-        return replaced(self, {("_sites",): (state_sites, observation_sites), ("_memo",): None})
+        return replaced(self, {("_sites",): (state_sites, observation_sites), ("_memo",): {}})
 
-    def weights(self) -> TaperWeights:
-        """The dense weights, for analyses that form covariance matrices."""
-        return self.memoised(self._weights)
+    def reach(self) -> float:
+        """The distance from which it is zero, with room to grow if the half-width is being trained."""
+        return 2 * float(self.half_width.detach()) * (2 if self.half_width.requires_grad else 1)
 
-    def _weights(self) -> TaperWeights:
+    @property
+    def locates_observations(self) -> bool:
+        """Whether the observations have positions."""
+        return bool(vars(self)["_sites"][1].has_geometry)
+
+    def located_weights(self) -> tuple[Tensor, Tensor]:
+        """The taper between observations and state, `(m, n)`, and among observations, `(m, m)`."""
         state, observations = vars(self)["_sites"]
-        if observations.has_geometry:
-            return TaperWeights(cross=self(observations.distances(state)), among=self(observations.distances()))
-        return TaperWeights(state=self(state.distances()))
+        return self.memoised(lambda: (self(observations.distances(state)), self(observations.distances())))
+
+    def state_weights(self) -> Tensor:
+        """The taper among the components of the state, `(n, n)`."""
+        return self.memoised(lambda: self.forward(vars(self)["_sites"][0].distances()), label="state")
 
 
 class GaspariCohn(Taper):

@@ -28,6 +28,33 @@ def run(config: Path, overrides: tuple[str, ...], out: Path, traceback: bool) ->
         click.echo(f"{load_experiment(config, overrides).run(out)!r}\n\nResults and report.png are in {out}")
 
 
+@main.command()
+@click.argument("names", nargs=-1, metavar="[NAME]...")
+@click.option(
+    "--out", type=click.Path(file_okay=False, path_type=Path), default="runs/reproductions", show_default=True
+)
+@click.option("--quick", is_flag=True, help="A few of the rows, or fewer seeds, held to the same targets.")
+def reproduce(names: tuple[str, ...], out: Path, quick: bool) -> None:
+    """Print a published table or figure beside ours, and exit with 1 on a miss.
+
+    NAME may be `all`. Without one, the names are listed.
+    """
+    with _plain_messages(traceback=False):
+        from torchassim.numerics.checks import require_choice
+        from torchassim.reproductions import catalogue
+
+        known, misses = list(catalogue.REPRODUCTIONS), 0
+        if not names:
+            click.echo("\n".join(f"{name:20}{catalogue.describe(name)}" for name in known))
+        for name in known if "all" in names else [require_choice("reproduction", name, known) for name in names]:
+            click.echo(f"{name}: {catalogue.describe(name)}\n")
+            findings = catalogue.reproduce(name, out, quick)
+            click.echo(f"{findings.table()}\n")
+            misses += len(findings.misses)
+    if misses:
+        raise click.ClickException(f"{misses} of our figures missed their targets.")
+
+
 @contextmanager
 def _plain_messages(traceback: bool) -> Iterator[None]:
     """Show warnings, and errors that the user can mend, as one line each."""

@@ -1,19 +1,47 @@
 """The ensemble's forecast and analysis for given parameter values and random draws."""
 
-import copy
+from collections.abc import Sequence
+from typing import NamedTuple
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
-from torchassim.analysis.base import Analysis, Forecast, Observer, Update
-from torchassim.analysis.inflation import Multiplicative
-from torchassim.analysis.innovation import Observed
+from torchassim.analysis.base import Analysis, Columns, Forecast, Observer
+from torchassim.analysis.inflation import Inflation, Memory
+from torchassim.analysis.innovation import Innovation, Observed
 from torchassim.analysis.tapers import Taper
 from torchassim.cycle.parameters import Parameters
+from torchassim.model.binding import open_slots, shallow_copy
 from torchassim.model.functions import Moment
 from torchassim.model.state_space import StateSpaceModel, draw_errors
 from torchassim.numerics.compilation import Compilable
 from torchassim.numerics.matrices import NoiseMatrix, centre
 from torchassim.numerics.random import Random
+
+
+class Ensemble(NamedTuple):
+    """The `members`, `(*batch, members, state)`, and what else the cycle carries with them."""
+
+    members: Tensor
+    memory: Memory = {}  # noqa: RUF012 (never changed in place)
+
+
+class Passenger(NamedTuple):
+    """More columns, `(*batch, members, k)`, for the analysis to update by their covariance with the observations.
+
+    If `located`, they are whole copies of the state, such as past states, and are tapered as it is.
+    """
+
+    values: Tensor
+    located: bool = False
+
+
+class Outcome(NamedTuple):
+    """The analysed ensemble and passengers, and how the observations fitted."""
+
+    ensemble: Ensemble
+    innovation: Innovation
+    passengers: dict[str, Tensor]
 
 
 class Cycle(Compilable):
@@ -24,73 +52,119 @@ class Cycle(Compilable):
         model: StateSpaceModel,
         members: int,
         analysis: Analysis,
-        taper: Taper | None,
-        inflation: Multiplicative | None,
+        taper: Taper | None = None,
+        inflation: Sequence[Inflation] = (),
     ) -> None:
         super().__init__()
         self.model = model
         self.members = members
         self.taper = None if taper is None else taper.on(model.sites, model.operator.sites)
-        self.analysis = copy.copy(analysis).on(model, members, self.taper)
-        self.inflation = inflation
-        self.observed_unknowns = frozenset().union(
-            *(model.slots[part].names for part in ("model_error", "operator", "observation_error"))
-        )
+        self.analysis = shallow_copy(analysis)
+        self.analysis.prepare(model, members, self.taper)
+        self._inflation = tuple(map(shallow_copy, inflation))
+        self.inflation = nn.ModuleList(self._inflation)
+        for each in self._inflation:
+            if any(open_slots(each)):
+                raise ValueError("Inflation is a setting of the filter, so it cannot have a prior. Try Adaptive().")
+            each.prepare(model.sites)
+        self.compiles = analysis.compiles
+        self.covariance_unknowns = model.slots["model_error"].names | model.slots["observation_error"].names
+        self.observed_unknowns = self.covariance_unknowns | model.slots["operator"].names
         """The unknowns that one cycle's likelihood depends on, given the propagated members."""
 
-    def propagate(self, members: Tensor, parameters: Parameters, moment: Moment, random: Random) -> Tensor:
+    def initialize(self, members: Tensor) -> Ensemble:
+        """The ensemble that starts from `members`."""
+        return Ensemble(members, {k: v for each in self._inflation for k, v in each.initialize(members).items()})
+
+    def propagate(self, ensemble: Ensemble, parameters: Parameters, moment: Moment, random: Random) -> Ensemble:
         """Run the dynamics, and inflate."""
         model = self.model
         values = parameters.aligned(model.slots["dynamics"].names, self.members)
-        members = model.propagate(members, values, moment, random)
-        return members if self.inflation is None else self.inflation(members)
+        members = model.propagate(ensemble.members, values, moment, random)
+        for inflation in self._inflation:
+            members = inflation(members, ensemble.memory, random)
+        return ensemble._replace(members=members)
+
+    def update(
+        self,
+        propagated: Ensemble,
+        observed: Observed,
+        parameters: Parameters,
+        moment: Moment,
+        random: Random,
+        passengers: dict[str, Passenger] | None = None,
+    ) -> Outcome:
+        """Add model error to the `propagated` members, and analyse."""
+        if self._compiler is not None:
+            # The time must be an input of the graph, or each cycle would need its own.
+            moment = Moment(propagated.members.new_full((), moment.start), moment.elapsed)  # type: ignore[arg-type]
+        outcome: Outcome = self.run_kernel(propagated, observed, parameters, moment, random, passengers or {})
+        return outcome
+
+    def forward(
+        self, ensemble: Ensemble, observed: Observed, parameters: Parameters, moment: Moment, random: Random
+    ) -> Outcome:
+        return self.update(self.propagate(ensemble, parameters, moment, random), observed, parameters, moment, random)
+
+    def kernel(
+        self,
+        ensemble: Ensemble,
+        observed: Observed,
+        parameters: Parameters,
+        moment: Moment,
+        random: Random,
+        passengers: dict[str, Passenger],
+    ) -> Outcome:
+        model_error, observation_error = self.covariances(parameters, moment)
+        propagated = members = ensemble.members
+        if model_error is not None:
+            members = propagated + centre(draw_errors(model_error, propagated.shape, random))[1]
+
+        names = sorted(passengers, key=lambda name: not passengers[name].located)
+        riders, columns = [passengers[name].values for name in names], _columns(members, passengers)
+        if riders:
+            propagated, members = torch.cat([propagated, *riders], -1), torch.cat([members, *riders], -1)
+        observer = self.observer(parameters, moment)
+        forecast = Forecast(propagated, members, columns, observer, model_error, observation_error, self.taper)
+
+        update, memory = self.analysis(forecast, observed, random), ensemble.memory
+        for inflation in self._inflation:
+            update, memory = inflation.after(forecast, update, observed, memory)
+        members = update.members
+        if riders:
+            widths = [columns.size, *(rider.shape[-1] for rider in riders)]
+            members, *riders = (part.contiguous() for part in members.split(widths, -1))
+        return Outcome(Ensemble(members, memory), update.innovation, dict(zip(names, riders, strict=True)))
 
     def covariances(self, parameters: Parameters, moment: Moment) -> tuple[NoiseMatrix | None, NoiseMatrix]:
         """Q and R."""
-        model = self.model
-        values = parameters.aligned(self.observed_unknowns if moment.elapsed == 1 else parameters.drawn)
+        model, values = self.model, self._gain_values(parameters, moment)
         return model.model_covariance(values, moment), model.observation_covariance(values, moment)
 
-    def observer(self, parameters: Parameters, moment: Moment) -> Observer:
-        """The observation operator."""
-        model = self.model
+    def observer(self, parameters: Parameters, moment: Moment, candidates: bool = False) -> Observer:
+        """The observation operator. For `candidates`, the draws belong to no members, and `own` is unusable."""
+        model, rank = self.model, parameters.batch_rank
         names = model.slots["operator"].names
         if not names:
             operator = model.observation_operator({}, moment)
             return Observer(operator, operator, operator)
-        central = parameters.aligned(self.observed_unknowns)
-        each = {name: central[name].unsqueeze(parameters.batch_rank + 1) for name in names}
-        own = parameters.aligned(names, self.members) if self._divides(central, parameters) else central
+        drawn, carried = self._gain_values(parameters, moment), parameters.carried
+        each = {n: carried[n].unsqueeze(rank) if n in carried else drawn[n].unsqueeze(rank + 1) for n in names}
+        central = {n: carried[n].mean(rank, keepdim=True) if n in carried else drawn[n] for n in names}
+        own = central if candidates else parameters.aligned(names, self.members)
         return Observer(*(model.observation_operator(values, moment) for values in (own, each, central)))
 
-    def _divides(self, values: dict[str, Tensor], parameters: Parameters) -> bool:
-        return all(self.members % value.shape[parameters.batch_rank] == 0 for value in values.values())
+    def _gain_values(self, parameters: Parameters, moment: Moment) -> dict[str, Tensor]:
+        """The values that a gain is computed for. What members carry in the operator is in their spread instead."""
+        names = self.covariance_unknowns | (self.observed_unknowns - parameters.carried.keys())
+        if moment.elapsed != 1 and self.model.model_error is not None:
+            names |= self.model.slots["dynamics"].names  # they set how Q grows
+        return parameters.aligned(names)
 
-    def update(
-        self, propagated: Tensor, observed: Observed, parameters: Parameters, moment: Moment, random: Random
-    ) -> Update:
-        """Add model error to the `propagated` members, and analyse."""
-        if self._compiler is not None:
-            # The time must be an input of the graph, or each cycle would need its own.
-            moment = Moment(propagated.new_full((), moment.start), moment.elapsed)  # type: ignore[arg-type]
-        update: Update = self.run_kernel(propagated, observed, parameters, moment, random)
-        return update
 
-    def kernel(
-        self, propagated: Tensor, observed: Observed, parameters: Parameters, moment: Moment, random: Random
-    ) -> Update:
-        model_error, observation_error = self.covariances(parameters, moment)
-        members = propagated
-        if model_error is not None:
-            members = propagated + centre(draw_errors(model_error, propagated.shape, random))[1]
-        analysis = self.analysis
-        taper = None if self.taper is None else analysis.localise(self.taper)
-        observer = self.observer(parameters, moment)
-        forecast = Forecast(propagated, members, observer, model_error, observation_error, taper)
-        update: Update = analysis(forecast, observed, random)
-        return update
-
-    def forward(
-        self, members: Tensor, observed: Observed, parameters: Parameters, moment: Moment, random: Random
-    ) -> Update:
-        return self.update(self.propagate(members, parameters, moment, random), observed, parameters, moment, random)
+def _columns(members: Tensor, passengers: dict[str, Passenger]) -> Columns:
+    size = members.shape[-1]
+    located, free = (
+        sum(p.values.shape[-1] for p in passengers.values() if p.located == kind) for kind in (True, False)
+    )
+    return Columns(size, located // size, free)

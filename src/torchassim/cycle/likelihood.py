@@ -1,10 +1,12 @@
 """One cycle's predictive likelihood, as a function of the unknowns."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from torchassim.analysis.base import Columns
 from torchassim.analysis.innovation import Innovation, Observed
 from torchassim.analysis.moments import Moments
 from torchassim.cycle.ensemble import Cycle
@@ -15,6 +17,11 @@ from torchassim.model.functions import Moment
 _ELEMENTS_PER_CHUNK = 2**20  # small enough to stay in cache, large enough to hide the cost of a call
 
 
+Integral = Callable[[Innovation, Observed, Tensor], tuple[Tensor, Tensor]]
+"""Integrates an unknown out of the candidates' likelihood. It takes a statistic of the past data, which each
+candidate carries and which starts at zero, and returns the log-likelihood and the new statistic."""
+
+
 class Likelihood:
     """p(y_t | theta, y_1..t-1) for candidate values theta that share the `propagated` members.
 
@@ -22,18 +29,30 @@ class Likelihood:
     """
 
     def __init__(
-        self, cycle: Cycle, propagated: Tensor, observed: Observed, moment: Moment, others: Parameters
+        self,
+        cycle: Cycle,
+        propagated: Tensor,
+        observed: Observed,
+        moment: Moment,
+        others: Parameters,
+        integral: Integral | None = None,
     ) -> None:
         self.cycle = cycle
         self.propagated = propagated
         self.observed = observed
         self.moment = moment
         self.others = others
+        self.integral = integral
         self._shared_moments: Moments | None = None
 
-    def __call__(self, candidates: Values) -> Tensor:
-        """The log-likelihood `(*batch, candidates)`; NaN where S is not positive definite."""
-        return torch.cat([self._innovation(part).log_likelihood for part in self._chunks(candidates)], -1)
+    def __call__(self, candidates: Values, statistic: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
+        """The log-likelihood `(*batch, candidates)`, NaN where S is not positive definite, and the new `statistic`."""
+        parts = [self._innovation(part) for part in self._chunks(candidates)]
+        if statistic is None or self.integral is None:
+            return torch.cat([part.log_likelihood for part in parts], -1), None
+        pieces = statistic.split([part.log_likelihood.shape[-1] for part in parts], -1)
+        results = [self.integral(part, self.observed, piece) for part, piece in zip(parts, pieces, strict=True)]
+        return torch.cat([result[0] for result in results], -1), torch.cat([result[1] for result in results], -1)
 
     def admits(self, candidates: Values) -> Tensor:
         """Whether each candidate gives valid covariances, `(*batch, candidates)`."""
@@ -45,7 +64,7 @@ class Likelihood:
             for name in ("model_error", "observation_error"):
                 if model.slots[name].names:
                     with torch.no_grad():
-                        valid = valid & model.part(name, values).is_valid()
+                        valid = valid & model.part(name, values, self.moment.end).is_valid()
             verdicts.append(valid)
         return torch.cat(verdicts, -1)
 
@@ -54,9 +73,15 @@ class Likelihood:
         parameters = self.others._replace(drawn={**self.others.drawn, **candidates})
         moments = self._shared_moments
         if moments is None:
-            taper = None if cycle.taper is None else cycle.taper.weights()
-            observer = cycle.observer(parameters, self.moment)
-            moments = Moments(self.propagated, observer, taper, self.observed, cycle.model.model_error is not None)
+            observer = cycle.observer(parameters, self.moment, candidates=True)
+            moments = Moments(
+                self.propagated,
+                Columns(cycle.model.size),
+                observer,
+                cycle.taper,
+                self.observed,
+                cycle.model.model_error is not None,
+            )
             if cycle.model.slots["operator"].names.isdisjoint(candidates):
                 self._shared_moments = moments
         return moments.innovation(*cycle.covariances(parameters, self.moment))

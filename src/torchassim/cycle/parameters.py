@@ -6,23 +6,21 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchassim.model.expressions import Values
-
 
 class Parameters(NamedTuple):
-    """Values of the unknowns, with leading shape `(*batch, draws)`, where `batch` has `batch_rank` axes.
+    """Values of the unknowns, whose leading `batch_rank` axes are the batch."""
 
-    Learners may differ in their numbers of draws; each number divides the number of members.
-    """
-
-    drawn: Values
+    drawn: dict[str, Tensor]
+    """Values that the analysis conditions on, `(*batch, draws, ...)`. Learners may differ in their draws."""
+    carried: dict[str, Tensor] = {}  # noqa: RUF012 (never changed in place)
+    """Values that are part of each member, `(*batch, members, ...)`, and that the analysis updates."""
     batch_rank: int = 0
 
     def aligned(self, names: Collection[str], draws: int | None = None) -> dict[str, Tensor]:
         """The values of `names`, repeated to the same number of draws: `draws`, or the fewest that serves."""
         if not names:
             return {}
-        values = {name: self.drawn[name] for name in names}
+        values = {name: self.drawn[name] if name in self.drawn else self.carried[name] for name in names}
         counts = [value.shape[self.batch_rank] for value in values.values()]
         common = math.lcm(*counts) if draws is None else draws
         return {

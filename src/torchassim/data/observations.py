@@ -78,7 +78,7 @@ class Observations:
         self.forcing = None if forcing is None else _as_rows(forcing)
         if self.forcing is not None and self.forcing.shape[:1] != (len(self),):
             raise ValueError(f"forcing needs a row for each of the {len(self)} cycles, absent rows included")
-        self.truth = truth
+        self.truth = None if truth is None else truth._replace(states=truth.states[: len(self)])
         self.held_out: Tensor | None = None
         """Like `values`, but holding only the sites that are never assimilated."""
 

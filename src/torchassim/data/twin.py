@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from torchassim.data.observations import Observations, Truth
-from torchassim.model.expressions import as_float64
+from torchassim.model.expressions import Expression, as_float64
 from torchassim.model.functions import Moment
 from torchassim.model.state_space import StateSpaceModel, draw_errors
 from torchassim.model.unknowns import sample_prior
@@ -63,7 +63,8 @@ def simulate(
             "covariance is invalid. Try a shorter integration step, or other true values."
         )
     parameters = {name: value.squeeze(len(batch)) for name, value in values.items()}
-    for name in model.unknowns.keys() & (truth or {}).keys():
-        parameters[name] = as_float64((truth or {})[name]).to(state).expand((*batch, *model.unknowns[name].shape))
+    for name, value in (truth or {}).items():
+        if name in model.unknowns and not isinstance(value, Expression):
+            parameters[name] = as_float64(value).to(state).expand((*batch, *model.unknowns[name].shape))
     known = Truth(start.squeeze(-2), states, parameters)
     return Observations(observations, sites=model.operator.sites, forcing=inputs, truth=known)

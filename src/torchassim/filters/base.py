@@ -42,6 +42,8 @@ class Step(NamedTuple):
     """The residuals and their predicted variances, for each parameter draw."""
     forecast: Tensor
     """The propagated members, `(*batch, members, state)`; for the exact filter, the mean as one member."""
+    diagnostics: dict[str, Tensor] = {}  # noqa: RUF012 (never changed in place)
+    """Whatever else the method reports, such as an adaptive inflation factor."""
 
 
 class SequentialFilter(nn.Module, Generic[S]):
@@ -77,7 +79,7 @@ class SequentialFilter(nn.Module, Generic[S]):
     def check(self, state: S, step: Step, y: Tensor) -> None:
         """Raise `FilterError`, naming the cycle and the cause, if the cycle that gave `state` failed."""
         if not math.isfinite(state.ensemble.sum().item() + step.log_likelihood.sum().item()):
-            cause = explain_failure(self.model, self.values(state), step.forecast, y)
+            cause = explain_failure(self.model, self.values(state), step.forecast, y, state.time)
             raise FilterError(f"Cycle {state.cycle}: {cause}")
 
     def compile(self, *args: Any, **kwargs: Any) -> None:

@@ -4,19 +4,17 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchassim.analysis.base import Analysis
-from torchassim.analysis.inflation import Multiplicative
+from torchassim.analysis.inflation import Inflation, Memory, Multiplicative
 from torchassim.analysis.innovation import Observed
 from torchassim.analysis.stochastic import Stochastic
 from torchassim.analysis.tapers import Taper
-from torchassim.cycle.ensemble import Cycle
-from torchassim.cycle.likelihood import Likelihood
-from torchassim.cycle.parameters import Parameters
+from torchassim.cycle.ensemble import Cycle, Ensemble
 from torchassim.filters.base import SequentialFilter, Step, as_batch
-from torchassim.learners.base import Learner, LearnerState
-from torchassim.learners.claims import assign_unknowns
+from torchassim.learners.base import Aftermath, Learner, LearnerState
+from torchassim.learners.team import Team
 from torchassim.model.expressions import Values
 from torchassim.model.functions import Moment
 from torchassim.model.state_space import StateSpaceModel, draw_errors
@@ -33,6 +31,8 @@ class FilterState(NamedTuple):
 
     members: Tensor
     """`(*batch, members, state)`."""
+    memory: Memory
+    """What the cycle itself carries, such as an adaptive inflation factor."""
     learners: tuple[LearnerState, ...]
     seed: int
     cycle: int = 0
@@ -64,7 +64,7 @@ class Filter(SequentialFilter[FilterState]):
         members: The size of the ensemble.
         analysis: The update; `Stochastic()` by default.
         taper: Damps the sample covariance with distance.
-        inflation: A factor on the anomalies of the propagated members.
+        inflation: A factor on the anomalies of the propagated members, or one or more `Inflation` modules.
         learners: Between them, they must claim each unknown exactly once.
     """
 
@@ -76,67 +76,61 @@ class Filter(SequentialFilter[FilterState]):
         members: int,
         analysis: Analysis | None = None,
         taper: Taper | None = None,
-        inflation: float | Tensor | Multiplicative | None = None,
+        inflation: float | Tensor | Inflation | Sequence[Inflation] | None = None,
         learners: Sequence[Learner] = (),
     ) -> None:
         super().__init__()
-        if inflation is not None and not isinstance(inflation, Multiplicative):
-            inflation = Multiplicative(inflation)
         self.model = model
         self.members = require_count("members", members, minimum=2)
-        self.cycle = Cycle(model, self.members, Stochastic() if analysis is None else analysis, taper, inflation)
-        self.cycle.to(model.like)
-        self._learners = tuple(assign_unknowns(learners, self.cycle))
-        self.learners = nn.ModuleList(self._learners)
+        analysis = Stochastic() if analysis is None else analysis
+        self.cycle = Cycle(model, self.members, analysis, taper, _as_inflation(inflation)).to(model.like)
+        self.learners = Team(learners, self.cycle)
 
     def initialize(self, seed: int = 0, batch: Sequence[int] | int = (), start: Tensor | None = None) -> FilterState:
         lead = (*as_batch(batch), self.members)
         random = Random(seed, stream=Stream.INITIAL, like=self.model.like)
         draws = sample_prior(self.model.unknowns.values(), lead, random)
-        members = self.model.sample_initial(lead, draws, random, start)
-        return FilterState(
-            members, tuple(each.initialize(draws, members, random) for each in self._learners), int(seed)
-        )
+        members, memory = self.cycle.initialize(self.model.sample_initial(lead, draws, random, start))
+        return FilterState(members, memory, self.learners.initialize(draws, members, random), int(seed))
 
     def advance(self, state: FilterState, observed: Observed, moment: Moment) -> tuple[FilterState, Step]:
-        cycle, rank, posteriors = self.cycle, state.members.ndim - 2, list(state.learners)
+        cycle, team, rank = self.cycle, self.learners, state.members.ndim - 2
         random = Random(state.seed, state.cycle, Stream.CYCLE, like=state.members)
         learning = Random(state.seed, state.cycle, Stream.LEARNERS, like=state.members)
 
         # 1. Propagate the members and inflate.
-        propagated = cycle.propagate(state.members, self._parameters_of(posteriors, rank), moment, random)
+        posteriors = team.evolve(state.learners, moment, learning)
+        forecast = cycle.propagate(
+            Ensemble(state.members, state.memory), team.parameters_of(posteriors, rank), moment, random
+        )
+        propagated = team.standardise(posteriors, forecast.members)
 
         # 2. Update the posteriors from the predictive likelihood, and draw values for the members.
-        evidence = None
-        for index, learner in enumerate(self._learners):
-            likelihood = Likelihood(cycle, propagated, observed, moment, self._centres(posteriors, rank))
-            posteriors[index], found = learner(posteriors[index], likelihood, learning)
-            evidence = found if evidence is None else evidence
+        posteriors, evidence = team.weigh(posteriors, cycle, propagated, observed, moment, learning)
+        parameters = team.parameters_of(posteriors, rank)
 
         # 3 and 4. Add model error and analyse.
-        update = cycle.update(propagated, observed, self._parameters_of(posteriors, rank), moment, random)
+        passengers = team.passengers(posteriors, state.members, propagated)
+        outcome = cycle.update(forecast._replace(members=propagated), observed, parameters, moment, random, passengers)
+        (members, memory), innovation = outcome.ensemble, outcome.innovation
 
-        step = Step(_log_likelihood(update.innovation.log_likelihood, evidence), update.innovation, propagated)
-        return FilterState(update.members, tuple(posteriors), state.seed, state.cycle + 1, moment.end), step
+        # 5. Update the posteriors that learn from the analysis.
+        log_likelihood = _log_likelihood(innovation.log_likelihood, evidence)
+        after = Aftermath(members, log_likelihood, innovation, observed, cycle, parameters, moment, posteriors)
+        posteriors, after = team.absorb(posteriors, outcome, after, learning)
 
-    def _parameters_of(self, posteriors: Sequence[LearnerState], batch_rank: int) -> Parameters:
-        pairs = zip(self._learners, posteriors, strict=True)
-        return Parameters({name: v for each, state in pairs for name, v in each.values(state).items()}, batch_rank)
-
-    def _centres(self, posteriors: Sequence[LearnerState], batch_rank: int) -> Parameters:
-        pairs = zip(self._learners, posteriors, strict=True)
-        return Parameters({name: v for each, state in pairs for name, v in each.centre(state).items()}, batch_rank)
+        step = Step(after.log_likelihood, innovation, forecast.members, memory)
+        return FilterState(after.members, memory, posteriors, state.seed, state.cycle + 1, moment.end), step
 
     def values(self, state: FilterState) -> Values:
-        parameters = self._parameters_of(state.learners, state.members.ndim - 2)
-        return parameters.aligned(parameters.drawn)
+        return self.learners.parameters_of(state.learners, state.members.ndim - 2).aligned(self.model.unknowns)
 
     def marginals(self, state: FilterState) -> SampleMarginals:
         return SampleMarginals(state.members)
 
     def predictive(self, state: FilterState, y: Tensor) -> SampleMarginals:
         parameters, moment = (
-            self._parameters_of(state.learners, state.members.ndim - 2),
+            self.learners.parameters_of(state.learners, state.members.ndim - 2),
             Moment(state.time - 1),
         )
         covariance = self.model.observation_covariance(self.values(state), moment)
@@ -150,18 +144,18 @@ class Filter(SequentialFilter[FilterState]):
         return SampleMarginals(predicted + errors + by_draw(lambda r: covariance.times(seen.solve(r)), surprise, draws))
 
     def summary(self, state: FilterState) -> dict[str, Tensor]:
-        pairs = zip(self._learners, state.learners, strict=True)
-        return {name: table for each, posterior in pairs for name, table in each.summary(posterior).items()}
+        return self.learners.summary(state.learners)
 
     def cautions(self, state: FilterState) -> list[str]:
-        return [
-            text
-            for each, posterior in zip(self._learners, state.learners, strict=True)
-            for text in each.cautions(posterior)
-        ]
+        return self.learners.cautions(state.learners)
 
     def extra_repr(self) -> str:
         return f"members={self.members}"
+
+
+def _as_inflation(inflation: float | Tensor | Inflation | Sequence[Inflation] | None) -> list[Inflation]:
+    listed = [] if inflation is None else inflation if isinstance(inflation, Sequence) else [inflation]
+    return [each if isinstance(each, Inflation) else Multiplicative(each) for each in listed]
 
 
 def _log_likelihood(per_draw: Tensor, evidence: Tensor | None) -> Tensor:

@@ -10,7 +10,7 @@ class FilterError(RuntimeError):
     """A cycle gave numbers that are not finite."""
 
 
-def explain_failure(model: StateSpaceModel, values: Values, forecast: Tensor, y: Tensor) -> str:
+def explain_failure(model: StateSpaceModel, values: Values, forecast: Tensor, y: Tensor, time: float) -> str:
     """The most likely cause, and what to try."""
     if y.isinf().any():
         return f"observation {int(y.isinf().nonzero()[0, -1])} is infinite. Mark missing values with NaN."
@@ -24,7 +24,7 @@ def explain_failure(model: StateSpaceModel, values: Values, forecast: Tensor, y:
         if not value.isfinite().all():
             return f"the values drawn for {name} are not finite. Try a narrower prior."
     for part in ("model_error", "observation_error"):
-        if getattr(model, part) is not None and not model.part(part, values).is_valid().all():
+        if getattr(model, part) is not None and not model.part(part, values, time).is_valid().all():
             return indefinite_message(part)
     return (
         "the covariance of the innovations is not positive definite. Check that the observation error is above "

@@ -9,6 +9,8 @@ from torch import Tensor, nn
 from torchassim.analysis.innovation import Observed
 from torchassim.cycle.kalman import kalman_forecast, kalman_update
 from torchassim.filters.base import SequentialFilter, Step, as_batch
+from torchassim.learners.base import Learner, LearnerState
+from torchassim.learners.conjugate import ConjugateScale
 from torchassim.model.dynamics import AffineDynamics
 from torchassim.model.expressions import Constant, Values
 from torchassim.model.functions import Moment
@@ -21,10 +23,14 @@ from torchassim.numerics.trees import map_tensors
 
 
 class KalmanState(NamedTuple):
-    """The filtering distribution N(`mean`, `covariance`), of shapes `(*batch, n)` and `(*batch, n, n)`."""
+    """The filtering distribution N(`mean`, `covariance`), of shapes `(*batch, n)` and `(*batch, n, n)`.
+
+    With a `ConjugateScale` it is a Student t instead, with `covariance` as its scale matrix.
+    """
 
     mean: Tensor
     covariance: Tensor
+    learners: tuple[LearnerState, ...] = ()
     cycle: int = 0
     time: float = 0.0
 
@@ -47,11 +53,15 @@ class KalmanFilter(SequentialFilter[KalmanState]):
         model: The state-space model.
         values: A value for each of the model's unknowns. Leading axes make a batch of filters, which gives
             the exact likelihood over a whole grid in one pass.
+        learners: `[ConjugateScale()]` makes it the exact normal-inverse-gamma filter, for one unknown that scales
+            R, Q and the initial covariance. Source: Stroud and Bengtsson (2007), equations 6 to 11.
     """
 
     state_type = KalmanState
 
-    def __init__(self, model: StateSpaceModel, values: Mapping[str, Any] | None = None) -> None:
+    def __init__(
+        self, model: StateSpaceModel, values: Mapping[str, Any] | None = None, learners: Sequence[Learner] = ()
+    ) -> None:
         super().__init__()
         if not isinstance(model.dynamics, AffineDynamics) or not model.operator.is_linear:
             raise ValueError(
@@ -60,7 +70,9 @@ class KalmanFilter(SequentialFilter[KalmanState]):
             )
         self.model = model
         self.names = tuple(require_choice("unknown", name, model.unknowns) for name in values or {})
-        if missing := [name for name in model.unknowns if name not in self.names]:
+        missing = [name for name in model.unknowns if name not in self.names]
+        self.scale = _exact_scale(model, learners, missing) if learners else None
+        if missing and self.scale is None:
             raise ValueError(f"KalmanFilter needs values={{...}} for {abridge(missing)}. To learn them, use Filter.")
         self.given = nn.ModuleList(Constant(value) for value in (values or {}).values()).to(model.like)
         leads = []
@@ -69,28 +81,46 @@ class KalmanFilter(SequentialFilter[KalmanState]):
             leads.append(value({}).shape[: value({}).ndim - len(model.unknowns[name].shape)])
         self.batch = tuple(torch.broadcast_shapes(*leads))
 
-    def values(self, state: KalmanState | None = None) -> Values:
+    def values(self, state: KalmanState) -> Values:
         pairs = zip(self.names, self.given, strict=True)
-        return {name: value({}).unsqueeze(-len(self.model.unknowns[name].shape) - 1) for name, value in pairs}
+        values = {name: value({}).unsqueeze(-len(self.model.unknowns[name].shape) - 1) for name, value in pairs}
+        return values if self.scale is None else {**values, **self.scale.values(state.learners[0])}
 
     def initialize(self, seed: int = 0, batch: Sequence[int] | int = (), start: Tensor | None = None) -> KalmanState:
-        model, values = self.model, self.values()
-        lead = (*torch.broadcast_shapes(as_batch(batch), self.batch), 1)
+        model, lead = self.model, (*torch.broadcast_shapes(as_batch(batch), self.batch), 1)
+        learners = () if self.scale is None else (self.scale.prior_state(lead[:-1]),)
+        values = self.values(KalmanState(model.like, model.like, learners))
         mean, initial = model.initial_moments(values, None if start is None else start.unsqueeze(-2))
         mean, covariance = mean.expand(*lead, model.size), initial.dense().expand(*lead, -1, -1)
         for moment in model.spin_up(model.initial):
             mean, covariance = kalman_forecast(model, mean, covariance, values, moment)
-        return KalmanState(mean.squeeze(-2).contiguous(), covariance.squeeze(-3).contiguous())
+        return KalmanState(mean.squeeze(-2).contiguous(), covariance.squeeze(-3).contiguous(), learners)
 
     def advance(self, state: KalmanState, observed: Observed, moment: Moment) -> tuple[KalmanState, Step]:
         model, values = self.model, self.values(state)
         forecast, covariance = kalman_forecast(model, state.ensemble, state.covariance.unsqueeze(-3), values, moment)
         mean, covariance, innovation = kalman_update(model, forecast, covariance, observed, values, moment)
-        step = Step(innovation.log_likelihood.squeeze(-1), innovation, forecast)
-        return KalmanState(mean.squeeze(-2), covariance.squeeze(-3), state.cycle + 1, moment.end), step
+        log_likelihood, learners = innovation.log_likelihood.squeeze(-1), state.learners
+        if self.scale is not None:
+            posterior, gain = self.scale.learn(learners[0], innovation, observed, torch.ones_like(observed.values))
+            covariance = (
+                covariance * (self.scale.reference(posterior) / self.scale.reference(learners[0]))[..., None, None]
+            )
+            log_likelihood, learners = log_likelihood + gain, (posterior,)
+        step = Step(log_likelihood, innovation, forecast)
+        return KalmanState(mean.squeeze(-2), covariance.squeeze(-3), learners, state.cycle + 1, moment.end), step
+
+    def summary(self, state: KalmanState) -> dict[str, Tensor]:
+        return {} if self.scale is None else self.scale.summary(state.learners[0])
+
+    def _normal(self, state: KalmanState, mean: Tensor, variance: Tensor) -> NormalMarginals:
+        """With a scale, the normal that has the Student t's variance, where that exists."""
+        for posterior in state.learners:
+            variance = variance * posterior["count"] / (posterior["count"] - 2).clamp_min(1e-2)
+        return NormalMarginals(mean, variance.clamp_min(0).sqrt())
 
     def marginals(self, state: KalmanState) -> NormalMarginals:
-        return NormalMarginals(state.mean, state.covariance.diagonal(dim1=-2, dim2=-1).clamp_min(0).sqrt())
+        return self._normal(state, state.mean, state.covariance.diagonal(dim1=-2, dim2=-1))
 
     def predictive(self, state: KalmanState, y: Tensor) -> NormalMarginals:
         model, values, moment = self.model, self.values(state), Moment(state.time - 1)
@@ -111,4 +141,15 @@ class KalmanFilter(SequentialFilter[KalmanState]):
         mean = predicted + (regression @ observed.mask(observed.values - predicted).unsqueeze(-1)).squeeze(-1)
         remainder = torch.eye(y.shape[-1], dtype=y.dtype, device=y.device) - regression
         variance = (remainder @ total * remainder).sum(-1)
-        return NormalMarginals(mean.squeeze(-2), variance.squeeze(-2).clamp_min(0).sqrt())
+        return self._normal(state, mean.squeeze(-2), variance.squeeze(-2))
+
+
+def _exact_scale(model: StateSpaceModel, learners: Sequence[Learner], names: list[str]) -> ConjugateScale:
+    learner = learners[0]
+    if len(learners) > 1 or not isinstance(learner, ConjugateScale) or learner.correction or len(names) != 1:
+        raise ValueError("KalmanFilter can learn one scale, with [ConjugateScale()]. For anything else, use Filter.")
+    scale = learner.claiming(model, names)
+    scale.prepare_for(model)
+    if not scale.starts_scaled:
+        raise ValueError(f"The exact filter needs {names[0]} to multiply the initial covariance too. Or use Filter.")
+    return scale

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from torchassim.cycle.ensemble import Cycle
 from torchassim.cycle.likelihood import Likelihood
-from torchassim.learners.base import LearnerState, LikelihoodLearner
+from torchassim.learners.base import LearnerState
 from torchassim.learners.coordinates import unconstrain
 from torchassim.learners.lattice import Lattice
+from torchassim.learners.likelihood import LikelihoodLearner
 from torchassim.learners.summaries import summarise_density
 from torchassim.model.expressions import Values
 from torchassim.numerics.checks import require_choice, require_count
@@ -94,17 +95,22 @@ class Grid(LikelihoodLearner):
         lattice = Lattice(lower.expand(shape).clone(), upper.expand(shape).clone(), self.shape)
         log_prior = self.coordinates.log_prior(lattice.points())
         state, _ = self._normalised(lattice, log_prior, torch.zeros_like(log_prior))
-        return state | {"draws": self.first_draws(prior_draws)}
+        return (
+            state
+            | self.first_draws(prior_draws)
+            | ({"statistic": torch.zeros_like(log_prior)} if self.integrates else {})
+        )
 
     @torch.no_grad()
     def forward(self, state: LearnerState, likelihood: Likelihood, random: Random) -> tuple[LearnerState, Tensor]:
         lattice, log_prior, past = self.lattice(state), state["log_prior"], state["log_likelihood"]
+        statistic = state.get("statistic")
         if likelihood.moment.start == 0:
             log_prior = self._log_prior(lattice, likelihood)
             past = self._normalised(lattice, log_prior, past)[0]["log_likelihood"]
 
         for moves_left in range(_MOVES_PER_CYCLE if self.refine else 0, -1, -1):
-            latest = likelihood(self.coordinates.values(lattice.points()))
+            latest, new_statistic = likelihood(self.coordinates.values(lattice.points()), statistic)
             # A failed point loses its weight through the prior; its likelihood stays finite, to interpolate.
             log_prior = torch.where(latest.isfinite(), log_prior, -torch.inf)
             worst = latest.nan_to_num(torch.inf, neginf=torch.inf).amin(-1, keepdim=True)
@@ -117,13 +123,23 @@ class Grid(LikelihoodLearner):
                 break
             past = torch.where(stays, past, lattice.carry(past, fitted))
             log_prior = torch.where(stays, log_prior, self._log_prior(fitted, likelihood))
+            statistic = None if statistic is None else torch.where(stays, statistic, lattice.carry(statistic, fitted))
             lattice = fitted
 
         updated, log_evidence = self._normalised(lattice, log_prior, total)
         cdf = self.weights(updated).cumsum(-1)
         levels = random.uniform(state["draws"].shape[:-1]) * cdf[..., -1:]
         chosen = torch.searchsorted(cdf, levels).clamp_max(cdf.shape[-1] - 1)
-        return updated | {"draws": take_rows(lattice.points(), chosen)}, log_evidence
+        updated["draws"] = take_rows(lattice.points(), chosen)
+        if statistic is not None and new_statistic is not None:
+            updated |= self._statistics(torch.where(latest.isfinite(), new_statistic, statistic), updated, chosen)
+        return updated, log_evidence
+
+    def _statistics(self, statistic: Tensor, state: LearnerState, chosen: Tensor) -> LearnerState:
+        weights = self.weights(state)
+        mean = (weights * statistic).sum(-1, keepdim=True)
+        moments = torch.cat([mean, (weights * (statistic - mean).square()).sum(-1, keepdim=True)], -1)
+        return {"statistic": statistic, "drawn_statistic": statistic.gather(-1, chosen), "statistic_moments": moments}
 
     def _log_prior(self, lattice: Lattice, likelihood: Likelihood) -> Tensor:
         points = lattice.points()

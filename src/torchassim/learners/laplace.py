@@ -1,18 +1,20 @@
 """A normal approximation to the posterior of the unknowns."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchassim.analysis.innovation import LOG_TWO_PI
 from torchassim.cycle.likelihood import Likelihood
-from torchassim.learners.base import LearnerState, LikelihoodLearner
+from torchassim.learners.base import LearnerState
+from torchassim.learners.likelihood import LikelihoodLearner
 from torchassim.learners.summaries import summarise_density
 from torchassim.model.expressions import Values
 from torchassim.numerics.checks import require_count
 from torchassim.numerics.matrices import DenseMatrix, take_rows
-from torchassim.numerics.optimize import maximise
+from torchassim.numerics.optimize import derivatives, maximise
 from torchassim.numerics.random import Random
 
 
@@ -42,7 +44,8 @@ class Laplace(LikelihoodLearner):
         return {
             "mean": median.expand(*batch, -1).clone(),
             "precision": precision.expand(*batch, -1, -1).clone(),
-            "draws": self.first_draws(prior_draws),
+            **self.first_draws(prior_draws),
+            **({"statistic_slope": members.new_zeros(*batch, len(median))} if self.integrates else {}),
         }
 
     @torch.no_grad()
@@ -54,8 +57,8 @@ class Laplace(LikelihoodLearner):
 
         def log_posterior(z: Tensor) -> Tensor:
             log_prior = self.coordinates.log_prior(z) if first else _log_density(z, state)
-            candidates = self.coordinates.values(z)
-            return log_prior + torch.where(likelihood.admits(candidates), likelihood(candidates), torch.nan)
+            valid = likelihood.admits(self.coordinates.values(z))
+            return log_prior + torch.where(valid, self._evaluate(z, state, likelihood)[0], torch.nan)
 
         start = state["mean"].unsqueeze(-2)
         if first:
@@ -74,7 +77,27 @@ class Laplace(LikelihoodLearner):
         valid = likelihood.admits(self.coordinates.values(torch.cat([mean.unsqueeze(-2), draws], -2)))
         mean = torch.where(valid[..., :1], mean, start.squeeze(-2))
         draws = torch.where(valid[..., 1:, None], draws, mean.unsqueeze(-2))
-        return {"mean": mean, "precision": precision, "draws": draws}, log_evidence
+        updated = {"mean": mean, "precision": precision, "draws": draws}
+        return updated | self._statistics(state, updated, likelihood) if self.integrates else updated, log_evidence
+
+    def _evaluate(self, z: Tensor, state: LearnerState, likelihood: Likelihood) -> tuple[Tensor, Any]:
+        """The likelihood at `z`, `(*batch, k, d)`. A statistic that the candidates carry is kept as linear in z."""
+        statistic = None
+        if self.integrates:
+            statistic = _along(
+                z - state["mean"].unsqueeze(-2), state["statistic_moments"][..., 0], state["statistic_slope"]
+            )
+        return likelihood(self.coordinates.values(z), statistic)
+
+    def _statistics(self, state: LearnerState, updated: LearnerState, likelihood: Likelihood) -> LearnerState:
+        mean = updated["mean"]
+        value, slope, _ = derivatives(lambda z: self._evaluate(z.unsqueeze(-2), state, likelihood)[1].squeeze(-1), mean)
+        variance = DenseMatrix(updated["precision"]).whiten(slope.unsqueeze(-2)).square().sum((-2, -1))
+        return {
+            "drawn_statistic": _along(updated["draws"] - mean.unsqueeze(-2), value, slope),
+            "statistic_moments": torch.stack([value, variance], -1),
+            "statistic_slope": slope,
+        }
 
     def summary(self, state: LearnerState) -> dict[str, Tensor]:
         mean = state["mean"]
@@ -89,3 +112,7 @@ def _log_density(z: Tensor, state: LearnerState) -> Tensor:
     offset, precision = z - state["mean"].unsqueeze(-2), state["precision"]
     distance = (offset @ precision * offset).sum(-1)
     return (DenseMatrix(precision).log_det().unsqueeze(-1) - z.shape[-1] * LOG_TWO_PI - distance) / 2
+
+
+def _along(offsets: Tensor, value: Tensor, slope: Tensor) -> Tensor:
+    return value.unsqueeze(-1) + (offsets * slope.unsqueeze(-2)).sum(-1)

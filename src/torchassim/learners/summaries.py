@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchassim.numerics.marginals import SampleMarginals
+
 STATISTICS = ("mean", "sd", "q025", "q500", "q975")
 """The last axis of a summary."""
 
@@ -23,3 +25,9 @@ def summarise_density(values: Tensor, log_density: Tensor) -> Tensor:
     low, high = cdf.gather(-1, above - 1), cdf.gather(-1, above)
     fraction = ((levels - low) / (high - low)).clamp(0, 1)
     return torch.cat([mean, sd, torch.lerp(values.gather(-1, above - 1), values.gather(-1, above), fraction)], -1)
+
+
+def summarise_sample(values: Tensor) -> Tensor:
+    """The summary `(..., k, 5)` of the members' `values`, `(..., members, k)`."""
+    sample = SampleMarginals(values)
+    return torch.stack([sample.mean, sample.sd, *map(sample.quantile, PROBABILITIES)], -1)

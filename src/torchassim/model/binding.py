@@ -72,6 +72,8 @@ class Slots:
         self.paths = [path for path, _ in found]
         self.names = frozenset(name for _, slot in found if isinstance(slot, Expression) for name in slot.names)
 
+        self.is_timed = any(isinstance(slot, Expression) and slot.is_timed for _, slot in found)
+
     def fill(self, module: M, values: Values) -> M:
         """`module` with each expression evaluated. Scalars get a last axis of length 1."""
         if not self.paths:

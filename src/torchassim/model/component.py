@@ -50,7 +50,7 @@ class Component(nn.Module):
         super().__init__()
         self.domains: dict[str, tuple[Domain, tuple[int, ...]]] = {}
         self.shapes: dict[str, tuple[int, ...]] = {}
-        self._memo: tuple[Any, ...] | None = None
+        self._memo: dict[str, tuple[Any, ...]] = {}
 
     def add_number(self, name: str, value: Number, domain: Domain = REAL, ranks: tuple[int, ...] = (0,)) -> None:
         """Declare attribute `name`, with the values and the numbers of axes that it may have."""
@@ -88,17 +88,19 @@ class Component(nn.Module):
         if any(length != size for length in self.shapes[name]):
             raise ValueError(f"{type(self).__name__}: {name} has shape {self.shapes[name]}, but there are {size} sites")
 
-    def memoised(self, compute: Callable[[], T], prepare: Callable[[T], T] = lambda result: result) -> T:
+    def memoised(
+        self, compute: Callable[[], T], prepare: Callable[[T], T] = lambda result: result, label: str = ""
+    ) -> T:
         """`compute()`, kept (after `prepare`) for as long as none of this module's tensors changes."""
         tensors = [tensor for tensor in self._buffers.values() if tensor is not None]
         if self._parameters or self._modules or self.__dict__.get("_transient") or not all(map(_is_constant, tensors)):
             return compute()
         key = [(id(tensor), tensor._version) for tensor in tensors]
-        if self._memo is None or self._memo[0] != key:
+        if label not in self._memo or self._memo[label][0] != key:
             with torch.inference_mode(False):  # so that a later call with gradients can use it
                 # Holding the tensors keeps their ids from being reused.
-                self._memo = key, tensors, prepare(compute())
-        result: T = self._memo[2]
+                self._memo = self._memo | {label: (key, tensors, prepare(compute()))}
+        result: T = self._memo[label][2]
         return result
 
     def extra_repr(self) -> str:

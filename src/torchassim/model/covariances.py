@@ -28,7 +28,7 @@ class Covariance(Component):
             self.check_length(name, sites.size)
         placed = shallow_copy(self)
         placed.size = sites.size
-        placed._memo = None
+        placed._memo = {}
         return placed
 
     def build(self, size: int) -> NoiseMatrix:

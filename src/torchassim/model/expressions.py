@@ -11,11 +11,25 @@ Values = Mapping[str, Tensor]
 """Values of unknowns by name, each of shape `(*lead, *unknown.shape)`. In a filter `lead` is `(*batch, draws)`."""
 
 
+TIME = "@time"
+"""The key in `Values` of the time at the end of the cycle, for expressions that use it."""
+
+
 class Expression(nn.Module):
     """A number, vector or matrix that is fixed once the unknowns in it are given."""
 
     shape: tuple[int, ...]
-    names: frozenset[str]
+    uses_time = False
+
+    @property
+    def names(self) -> frozenset[str]:
+        """The unknowns in it."""
+        return frozenset().union(*(child.names for child in self.children() if isinstance(child, Expression)))
+
+    @property
+    def is_timed(self) -> bool:
+        """Whether it changes with time."""
+        return any(getattr(module, "uses_time", False) for module in self.modules())
 
     def forward(self, values: Values) -> Tensor:
         """The value, `(*lead, *shape)`."""
@@ -68,7 +82,6 @@ class Constant(Expression):
             raise TypeError("Arithmetic needs a named unknown: wrap the prior as Unknown(name, prior).")
         set_tensor(self, "value", as_float64(value))
         self.shape = tuple(self.value.shape)
-        self.names = frozenset()
 
     def forward(self, values: Values) -> Tensor:
         return self.value
@@ -95,7 +108,6 @@ class Derived(Expression):
         self.left = left if isinstance(left, Expression) else Constant(left)
         self.right = right if isinstance(right, Expression) else Constant(right)
         self.shape = tuple(torch.broadcast_shapes(self.left.shape, self.right.shape))
-        self.names = self.left.names | self.right.names
 
     def forward(self, values: Values) -> Tensor:
         return _OPERATIONS[self.symbol](self._operand(self.left, values), self._operand(self.right, values))

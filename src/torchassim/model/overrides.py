@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torchassim.model.binding import Path, open_slots, replaced, shallow_copy
 from torchassim.model.component import Component
-from torchassim.model.expressions import Constant, Derived, Expression, as_float64
+from torchassim.model.expressions import TIME, Constant, Expression, as_float64
 from torchassim.model.unknowns import Unknown, check_value
 from torchassim.numerics.checks import suggest
 
@@ -16,40 +16,50 @@ M = TypeVar("M", bound=nn.Module)
 
 def with_values(model: M, unknowns: Mapping[str, Unknown], values: Mapping[str, Any], like: Tensor) -> M:
     """A copy of `model` with `values`, each keyed by the name of an unknown or the path of a number."""
-    fixed: dict[str, Tensor] = {}
+    fixed: dict[str, Expression] = {}
     changed: dict[Path, Any] = {}
     numbers = {".".join(path): path for path in _number_paths(model)}
     for name, value in values.items():
         if name in unknowns:
-            fixed[name] = _tensor(value, like)
-            check_value(unknowns[name], fixed[name])
+            fixed[name] = (value if isinstance(value, Expression) else Constant(value)).to(like)
+            check_value(unknowns[name], _first_value(fixed[name], like))
         elif name in numbers:
-            changed[numbers[name]] = value
+            changed[numbers[name]] = value.to(like) if isinstance(value, Expression) else value
         else:
             raise ValueError(f"The model has no number called {name!r}. {suggest(name, [*unknowns, *numbers])}")
     return shallow_copy(_substituted(model, fixed, changed, like))
 
 
-def _substituted(module: M, fixed: Mapping[str, Tensor], changed: Mapping[Path, Any], like: Tensor) -> M:
-    replacements = dict(changed)
-    for path, slot in open_slots(module):
-        if path not in replacements and isinstance(slot, Expression):
-            simpler = _simplified(slot, fixed, like)
-            replacements[path] = simpler if simpler.names else simpler({})
+def _substituted(module: M, fixed: Mapping[str, Expression], changed: Mapping[Path, Any], like: Tensor) -> M:
+    replacements = {
+        path: _simplified(slot, fixed, like) for path, slot in open_slots(module) if isinstance(slot, Expression)
+    }
+    replacements |= changed
     for path, value in replacements.items():
+        owner = module.get_submodule(".".join(path[:-1]))
         if not isinstance(value, Expression):
-            replacements[path] = _checked(module.get_submodule(".".join(path[:-1])), path[-1], value, like)
+            replacements[path] = _checked(owner, path[-1], value, like)
+        elif not value.names:
+            first = _checked(owner, path[-1], _first_value(value, like), like)
+            replacements[path] = value if value.is_timed else first
     return replaced(module, replacements)
 
 
-def _simplified(expression: Expression, fixed: Mapping[str, Tensor], like: Tensor) -> Expression:
-    if isinstance(expression, Derived):
-        left, right = (_simplified(side, fixed, like) for side in (expression.left, expression.right))
-        return Derived(expression.symbol, left, right)
+def _first_value(expression: Expression, like: Tensor) -> Tensor:
+    if expression.names:
+        raise ValueError(f"A given value must be known, but {expression!r} holds an unknown")
+    value: Tensor = expression({TIME: like.new_ones(())})
+    return value
+
+
+def _simplified(expression: Expression, fixed: Mapping[str, Expression], like: Tensor) -> Expression:
     if not isinstance(expression, Unknown):
-        return expression
+        children = expression._modules.items()
+        return replaced(
+            expression, {(name,): _simplified(c, fixed, like) for name, c in children if isinstance(c, Expression)}
+        )
     if expression.name in fixed:
-        return Constant(fixed[expression.name]).to(like.dtype)
+        return fixed[expression.name]
     if not expression.parents:
         return expression
     return Unknown(expression.name, _substituted(expression.prior, fixed, {}, like))

@@ -44,6 +44,10 @@ class Sites(nn.Module):
         """The distance between coordinates `(..., d)` that broadcast against each other."""
         return (first - second).square().sum(-1).sqrt()
 
+    def embedded(self) -> Tensor:
+        """Points in Euclidean space that are no farther apart than the sites are, for a spatial index."""
+        return self.coordinates
+
     def distances(self, other: "Sites | None" = None) -> Tensor:
         """The distance from each of these sites to each of `other`, `(size, other.size)`."""
         other = self if other is None else other
@@ -108,6 +112,10 @@ class Ring(Sites):
     @property
     def is_euclidean(self) -> bool:
         return self.distance == "chord"
+
+    def embedded(self) -> Tensor:
+        radius = self.circumference / (2 * torch.pi)
+        return radius * torch.cat([torch.cos(self.coordinates / radius), torch.sin(self.coordinates / radius)], -1)
 
     def metric(self, first: Tensor, second: Tensor) -> Tensor:
         gap = (first - second).abs().squeeze(-1)

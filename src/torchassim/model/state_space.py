@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchassim.model.binding import Slots
 from torchassim.model.covariances import Covariance
 from torchassim.model.dynamics import Dynamics
-from torchassim.model.expressions import Values
+from torchassim.model.expressions import TIME, Values
 from torchassim.model.functions import Moment, as_module, extras_of
 from torchassim.model.initial import Climatology, Initial, NearTruth, as_initial, require_covariance
 from torchassim.model.operators import Nonlinear, Operator, Selection
@@ -115,36 +115,38 @@ class StateSpaceModel(nn.Module):
             if "forcing" not in self._extras:
                 raise ValueError("A forcing was given, but the dynamics take no `forcing` argument.")
             extras["forcing"] = moment.forcing
-        result: Tensor = self.part("dynamics", values)(members, **extras)
+        result: Tensor = self.part("dynamics", values, moment.end)(members, **extras)
         if not isinstance(result, Tensor) or result.shape != members.shape:
             found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
             raise ValueError(f"The dynamics must keep the shape {tuple(members.shape)}, but returned {found}")
         return result
 
-    def part(self, name: str, values: Values) -> Any:
-        """One of `PARTS`, with its unknowns at `values`."""
+    def part(self, name: str, values: Values, time: float = 0.0) -> Any:
+        """One of `PARTS` at `time`, with its unknowns at `values`."""
+        if self.slots[name].is_timed:
+            values = {**values, TIME: self.like.new_zeros(()) + time}
         return self.slots[name].fill(getattr(self, name), values)
 
     def model_covariance(self, values: Values, moment: Moment) -> NoiseMatrix | None:
         """Q for a step of `moment.elapsed` intervals, or None for a perfect model."""
         if self.model_error is None:
             return None
-        matrix: NoiseMatrix = self.part("model_error", values)()
+        matrix: NoiseMatrix = self.part("model_error", values, moment.end)()
         if moment.elapsed == 1:
             return matrix
-        dynamics = self.part("dynamics", values)
+        dynamics = self.part("dynamics", values, moment.end)
         return matrix.scaled(
             dynamics.error_growth(moment.elapsed) if isinstance(dynamics, Dynamics) else moment.elapsed
         )
 
     def observation_covariance(self, values: Values, moment: Moment) -> NoiseMatrix:
         """R."""
-        matrix: NoiseMatrix = self.part("observation_error", values)()
+        matrix: NoiseMatrix = self.part("observation_error", values, moment.end)()
         return matrix
 
     def observation_operator(self, values: Values, moment: Moment) -> Operator:
         """The operator at the end of the step."""
-        operator: Operator = self.part("operator", values)
+        operator: Operator = self.part("operator", values, moment.end)
         return operator.at(moment.end, self.like)
 
     def advance(self, members: Tensor, values: Values, moment: Moment, random: Random) -> Tensor:

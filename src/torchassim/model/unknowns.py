@@ -11,6 +11,7 @@ from torch.distributions import Distribution
 from torchassim.model.binding import Slots, open_slots, replaced
 from torchassim.model.component import Component
 from torchassim.model.expressions import Expression, Values
+from torchassim.model.lookups import Lookup
 from torchassim.model.priors import Prior, TorchPrior
 from torchassim.numerics.random import Random
 
@@ -31,10 +32,13 @@ class Unknown(Expression):
         if not isinstance(prior, Prior | Distribution):
             raise TypeError(f"Unknown {name!r} needs a prior, such as LogNormal(median, scale), not {prior!r}")
         self.name = name
-        self.names = frozenset({name})
         self.prior = name_priors(TorchPrior(prior) if isinstance(prior, Distribution) else prior, name)
         self.shape = self.prior.shape
         self._slots = Slots(self.prior)
+
+    @property
+    def names(self) -> frozenset[str]:
+        return frozenset({self.name})
 
     @property
     def parents(self) -> frozenset[str]:
@@ -66,7 +70,10 @@ def name_priors(module: M, prefix: str) -> M:
     """`module` with each bare prior turned into an `Unknown` named by its path."""
     named = {}
     for path, slot in open_slots(module):
-        unknown = slot if isinstance(slot, Expression) else Unknown(".".join((prefix, *path)), slot)
+        name = ".".join((prefix, *path))
+        unknown = slot if isinstance(slot, Expression) else Unknown(name, slot)
+        if isinstance(slot, Lookup) and not isinstance(slot.values, Expression):
+            unknown = replaced(slot, {("values",): Unknown(name, slot.values)})
         _check_support(module.get_submodule(".".join(path[:-1])), path[-1], unknown)
         if unknown is not slot:
             named[path] = unknown
@@ -74,6 +81,7 @@ def name_priors(module: M, prefix: str) -> M:
 
 
 def _check_support(owner: nn.Module, name: str, unknown: Expression) -> None:
+    unknown = unknown.values if isinstance(unknown, Lookup) else unknown
     if isinstance(owner, Component) and isinstance(unknown, Unknown) and name in owner.domains:
         domain, prior = owner.domains[name][0], unknown.prior
         if prior.lower < domain.lower or prior.upper > domain.upper:

@@ -26,6 +26,7 @@ class Compilable(nn.Module):
     The kernel's arguments are tensors, plain values, tuples and dicts of them, and at most one `Random`.
     """
 
+    compiles = True
     _compiler: "_Compiler | None" = None
 
     def kernel(self, *args: Any, **kwargs: Any) -> Any:
@@ -38,7 +39,7 @@ class Compilable(nn.Module):
 def compile_kernels(root: nn.Module) -> None:
     """Have every `Compilable` within `root` compile its kernel when it is first called."""
     for module in root.modules():
-        if isinstance(module, Compilable) and module._compiler is None:
+        if isinstance(module, Compilable) and module.compiles and module._compiler is None:
             module._compiler = _Compiler()
 
 
@@ -158,7 +159,7 @@ def _compile(module: Compilable, args: tuple[Any, ...], call: _Call) -> Program:
         try:
             for registry, name in call.lifted:
                 registry[name] = next(supply)
-            result = module.kernel(*with_random(arguments, call.random and _Tape(call.random, supply)))
+            result = module.kernel(*with_random(arguments, None if call.random is None else _Tape(call.random, supply)))
         finally:
             for (registry, name), original in zip(call.lifted, originals, strict=True):
                 registry[name] = original

@@ -32,6 +32,11 @@ def add_diagonal(matrix: Tensor, diagonal: Tensor) -> Tensor:
     return matrix + torch.diag_embed(diagonal)
 
 
+def add_identity(matrix: Tensor) -> Tensor:
+    """`matrix + I`."""
+    return matrix + torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+
+
 def take_rows(matrix: Tensor, index: Tensor) -> Tensor:
     """Rows `index`, `(*batch, k)`, of `matrix`, `(*batch, rows, n)`."""
     return matrix.gather(-2, index[..., None].expand(*index.shape, matrix.shape[-1]))
@@ -81,6 +86,10 @@ class NoiseMatrix(Matrix):
         """D C D with D = diag(sqrt(factor)), for one factor or one per component."""
 
     @abstractmethod
+    def averaged(self) -> "NoiseMatrix":
+        """The mean over the last batch axis, if there is one, kept with length 1."""
+
+    @abstractmethod
     def times(self, rows: Tensor) -> Tensor:
         """C v for each row v."""
 
@@ -126,6 +135,9 @@ class DiagonalMatrix(NoiseMatrix):
 
     def scaled(self, factor: Tensor | float) -> "DiagonalMatrix":
         return DiagonalMatrix(self.variance * factor)
+
+    def averaged(self) -> "DiagonalMatrix":
+        return self if self.variance.ndim == 1 else DiagonalMatrix(self.variance.mean(-2, keepdim=True))
 
     def times(self, rows: Tensor) -> Tensor:
         return rows * self.variance.unsqueeze(-2)
@@ -196,6 +208,9 @@ class DenseMatrix(NoiseMatrix):
         root = torch.atleast_1d(factor).sqrt()
         return DenseMatrix(self.matrix * root.unsqueeze(-1) * root.unsqueeze(-2))
 
+    def averaged(self) -> "DenseMatrix":
+        return self if self.matrix.ndim == 2 else DenseMatrix(self.matrix.mean(-3, keepdim=True))
+
     def times(self, rows: Tensor) -> Tensor:
         return rows @ self.matrix
 
@@ -214,7 +229,7 @@ class LowRankUpdate(Matrix):
         self.rows = rows
         self._white = base.whiten(rows)
         inner = self._white @ self._white.mT
-        self._capacitance = DenseMatrix(add_diagonal(inner, inner.new_ones(inner.shape[-1])))
+        self._capacitance = DenseMatrix(add_identity(inner))
 
     def diagonal(self) -> Tensor:
         return self.base.diagonal() + self.rows.square().sum(-2)
@@ -233,7 +248,7 @@ class LowRankUpdate(Matrix):
         # Andrews' square root: with L L' = I + V V', the matrix W = I - V' (L + I)^-T L^-1 V has
         # W' W = (I + V' V)^-1.
         white, factor = self.base.whiten(rows), self._capacitance.factor
-        shifted = add_diagonal(factor, factor.new_ones(factor.shape[-1]))
+        shifted = add_identity(factor)
         inner = self._capacitance.whiten(white @ self._white.mT)
         whitened: Tensor = white - torch.linalg.solve_triangular(shifted, inner, upper=False, left=False) @ self._white
         return whitened

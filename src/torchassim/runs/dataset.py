@@ -28,6 +28,7 @@ _FIELDS = {
     "log_likelihood": (None, "log predictive density of the observations"),
     "chi_square": (None, "squared Mahalanobis length of the innovation, per observation"),
     "observed": (None, "number of observations assimilated"),
+    "inflation": (None, "adaptive factor on the anomalies"),
     "rmse": (None, "root mean square error of the analysis mean"),
     "crps": (None, "mean continuous ranked probability score of the analysis"),
     "rank_counts": ("rank", "relative ranks of the truth in the analysis"),

@@ -28,6 +28,7 @@ def record(
     stacked = stack(states)
     marginals = filter.marginals(stacked)
     rows = {"mean": marginals.mean, "spread": marginals.sd, **_innovation_rows(steps, y)}
+    rows |= stack([step.diagnostics for step in steps])
     rows |= {PARAMETER_PREFIX + name: table for name, table in filter.summary(stacked).items()}
     if truth is not None:
         rows["rmse"] = (marginals.mean - truth).square().mean(-1).sqrt()

@@ -1,0 +1,59 @@
+"""Cutting a state into local domains, and finding the observations near each."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchassim.model.sites import Sites
+
+_DOMAINS_PER_QUERY = 20_000
+
+
+class Domains(NamedTuple):
+    """Rows are domains. Short rows are padded: with a repeated site, or with observations infinitely far away."""
+
+    sites: Tensor
+    """`(domains, domain size)`."""
+    place: Tensor
+    """Where each site is in the flattened `sites`, `(state,)`."""
+    neighbours: Tensor
+    """The observations within reach, `(domains, k)`."""
+    distances: Tensor
+    """Their mean distance from the domain's sites, `(domains, k)`."""
+
+
+def find_domains(state: Sites, observations: Sites, size: int, reach: float) -> Domains:
+    """Domains of `size` nearby sites, by a k-d tree. Time and memory are nearly linear in the number of sites."""
+    from scipy.spatial import KDTree
+
+    points, here, there = state.embedded().numpy(force=True), state.coordinates.cpu(), observations.coordinates.cpu()
+    order = torch.from_numpy(_compact_order(points, size))
+    members = torch.cat([order, order[-1:].expand(-len(order) % size)]).reshape(-1, size)
+
+    # Embedded distances are never longer than true ones, and the mean distance from a domain's sites is never
+    # shorter than the distance from their centroid. So a ball around the centroid misses nothing.
+    tree, centroids = KDTree(observations.embedded().numpy(force=True)), points[members.numpy()].mean(1)
+    most = max(int(np.max(tree.query_ball_point(centroids, reach, return_length=True))), 1)
+    neighbours, distances = torch.empty(len(members), most, dtype=torch.long), here.new_empty(len(members), most)
+    for start in range(0, len(members), _DOMAINS_PER_QUERY):
+        rows = slice(start, start + _DOMAINS_PER_QUERY)
+        found = torch.as_tensor(tree.query(centroids[rows], range(1, most + 1), distance_upper_bound=reach)[1])
+        neighbours[rows] = found.clamp_max(observations.size - 1)
+        gaps = state.metric(here[members[rows], None], there[neighbours[rows]].unsqueeze(1)).mean(1)
+        distances[rows] = torch.where(found < observations.size, gaps, torch.inf)
+    return Domains(members, order.argsort(), neighbours, distances)
+
+
+def _compact_order(points: np.ndarray, size: int) -> np.ndarray:
+    """An order in which each run of `size` points is close together: halve along the widest axis, repeatedly."""
+    order, pending = np.arange(len(points)), [(0, len(points))] if size > 1 else []
+    while pending:
+        start, stop = pending.pop()
+        if stop - start > size:
+            block = points[order[start:stop]]
+            order[start:stop] = order[start:stop][np.argsort(block[:, np.ptp(block, axis=0).argmax()], kind="stable")]
+            middle = start + size * max((stop - start) // size // 2, 1)
+            pending += [(start, middle), (middle, stop)]
+    return order

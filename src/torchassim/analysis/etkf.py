@@ -1,0 +1,45 @@
+"""The ensemble transform Kalman filter's update."""
+
+import torch
+
+from torchassim.analysis.base import Analysis, Forecast, Update
+from torchassim.analysis.innovation import Observed
+from torchassim.analysis.tapers import Taper
+from torchassim.analysis.whitening import Whitened
+from torchassim.model.state_space import StateSpaceModel
+from torchassim.numerics.matrices import DenseMatrix, DiagonalMatrix, LowRankUpdate, Matrix, add_identity, centre
+from torchassim.numerics.random import Random
+from torchassim.numerics.transforms import ensemble_transform, rotate
+
+
+class ETKF(Analysis):
+    """X <- mean + (W + 1 w') X', with the symmetric W = (I + Y R^-1 Y')^(-1/2) and w = W W Y R^-1 e.
+
+    X' and Y are the anomalies of the members, after model error, and of their predicted observations.
+    The result has exactly the Kalman mean and covariance of the sample. `rotate` then mixes the members by a
+    random rotation that keeps both, which stops outlying members from building up.
+    Source: Bishop, Etherton and Majumdar (2001); Hunt, Kostelich and Szunyogh (2007).
+    """
+
+    def __init__(self, rotate: bool = False) -> None:
+        super().__init__()
+        self.rotate = rotate
+
+    def prepare(self, model: StateSpaceModel, members: int, taper: Taper | None) -> None:
+        if taper is not None:
+            raise ValueError("ETKF cannot take a taper: it has one transform for the whole state. Use LETKF.")
+
+    def forward(self, forecast: Forecast, observed: Observed, random: Random) -> Update:
+        white = Whitened.of(forecast, observed)
+        count, size = white.anomalies.shape[-2:]
+        predicted = white.anomalies * (count - 1) ** -0.5
+        mean, anomalies = centre(forecast.members)
+        members = mean + ensemble_transform(predicted, white.residual, anomalies)
+
+        covariance: Matrix
+        if count < size:
+            covariance = LowRankUpdate(DiagonalMatrix(torch.ones_like(white.residual[..., 0, :])), predicted)
+        else:
+            covariance = DenseMatrix(add_identity(predicted.mT @ predicted))
+        innovation = white.innovation(covariance.whiten(white.residual), covariance.log_det().unsqueeze(-1))
+        return Update(rotate(members, random) if self.rotate else members, innovation)

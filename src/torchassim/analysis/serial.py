@@ -1,0 +1,84 @@
+"""Updates that take the observations one at a time."""
+
+import torch
+from torch import Tensor
+
+from torchassim.analysis.base import Analysis, Forecast, Update
+from torchassim.analysis.innovation import Observed
+from torchassim.analysis.tapers import Taper
+from torchassim.analysis.whitening import Whitened, require_local_observations
+from torchassim.model.state_space import StateSpaceModel
+from torchassim.numerics.matrices import centre
+from torchassim.numerics.random import Random
+from torchassim.numerics.transforms import rotate
+
+
+class SerialAnalysis(Analysis):
+    """For each whitened observation j: k = cov(x, h_j) / s with s = var(h_j) + 1, and mean <- mean + k e_j.
+
+    The predicted observations are updated along with the state, so the operator is applied only once.
+    The innovation that it reports for observation j is e_j / sqrt(s), given the observations before it.
+    """
+
+    compiles = False  # the graph would repeat for every observation
+
+    def prepare(self, model: StateSpaceModel, members: int, taper: Taper | None) -> None:
+        if taper is not None:
+            require_local_observations(type(self).__name__, model)
+
+    def sweep(self, forecast: Forecast, observed: Observed, perturbations: Tensor | None) -> Update:
+        """Perturb by `perturbations`, `(*batch, members, m)`; or without them, take the square root."""
+        white, (count, width) = Whitened.of(forecast, observed), forecast.members.shape[-2:]
+        mean, anomalies = centre(forecast.members)
+        # The last row is the mean. In the observations' columns it is the forecast less y.
+        table = torch.cat([torch.cat([anomalies, white.anomalies], -1), torch.cat([mean, -white.residual], -1)], -2)
+        weights = None
+        if forecast.taper is not None:
+            cross, among = forecast.taper.located_weights()
+            weights = torch.cat([forecast.columns.spread(cross), among], -1)
+
+        residuals, variances = [], []
+        for j in range(white.residual.shape[-1]):
+            column = table[..., width + j, None]
+            predicted, misfit = column.split_with_sizes((count, 1), -2)
+            covariance = predicted.mT @ table[..., :count, :] / (count - 1)
+            variance = covariance[..., width + j, None] + 1
+            gain = covariance / variance if weights is None else covariance * weights[j] / variance
+            if perturbations is None:
+                pull = predicted / (1 + variance.rsqrt())
+            else:
+                pull = predicted - perturbations[..., j, None]
+            table = torch.addcmul(table, torch.cat([pull, misfit], -2), gain, value=-1)
+            residuals.append(-misfit[..., 0])
+            variances.append(variance[..., 0].clone())  # a view would keep the whole row alive
+
+        variance = torch.stack(variances, -1)
+        innovation = white.innovation(torch.stack(residuals, -1) * variance.rsqrt(), variance.log().sum(-1))
+        return Update(table[..., :count, :width] + table[..., count:, :width], innovation)
+
+
+class Serial(SerialAnalysis):
+    """Perturbed observations, one at a time: x_i <- x_i + k (y_j + v_i - h_j(x_i)), with centred v_i ~ N(0, 1).
+
+    Source: Houtekamer and Mitchell (2001); Stroud and Bengtsson (2007), appendix C.
+    """
+
+    def forward(self, forecast: Forecast, observed: Observed, random: Random) -> Update:
+        noise = random.normal((*forecast.members.shape[:-1], observed.values.shape[-1]))
+        return self.sweep(forecast, observed, centre(noise)[1])
+
+
+class SerialSquareRoot(SerialAnalysis):
+    """One observation at a time, without perturbations: anomalies a_i <- a_i - k h_j(a_i) / (1 + s^(-1/2)).
+
+    `rotate` then mixes the members by a random rotation that keeps their mean and covariance.
+    Source: Whitaker and Hamill (2002); Stroud and Bengtsson (2007), appendix D.
+    """
+
+    def __init__(self, rotate: bool = False) -> None:
+        super().__init__()
+        self.rotate = rotate
+
+    def forward(self, forecast: Forecast, observed: Observed, random: Random) -> Update:
+        update = self.sweep(forecast, observed, None)
+        return update._replace(members=rotate(update.members, random)) if self.rotate else update

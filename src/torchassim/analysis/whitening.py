@@ -1,0 +1,55 @@
+"""The forecast in units of the observation error, for analyses whose members share one gain."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchassim.analysis.base import Forecast
+from torchassim.analysis.innovation import Innovation, Observed
+from torchassim.model.covariances import Diagonal
+from torchassim.model.state_space import StateSpaceModel
+from torchassim.numerics.matrices import NoiseMatrix, centre
+
+
+class Whitened(NamedTuple):
+    """Forecast observations, after model error, with R turned into the identity.
+
+    Missing components are zero, so they move nothing. Where the members' draws differ in R, it is their mean.
+    """
+
+    anomalies: Tensor
+    """`(*batch, members, m)`."""
+    residual: Tensor
+    """y less the forecast mean, `(*batch, 1, m)`."""
+    error: NoiseMatrix
+    raw_anomalies: Tensor
+    raw_residual: Tensor
+    observed: Observed
+
+    @staticmethod
+    def of(forecast: Forecast, observed: Observed) -> "Whitened":
+        error = observed.restrict(forecast.observation_error.averaged())
+        mean, anomalies = centre(forecast.predicted())
+        rows = observed.mask(torch.cat([anomalies, observed.values - mean], -2))
+        white = error.whiten(rows.unsqueeze(-3)).squeeze(-3)
+        return Whitened(white[..., :-1, :], white[..., -1:, :], error, rows[..., :-1, :], rows[..., -1:, :], observed)
+
+    def innovation(self, whitened: Tensor, log_det: Tensor) -> Innovation:
+        """From standardised innovations `(*batch, 1, m)`, and log |S| - log |R|, `(*batch, 1)`."""
+        spread = self.raw_anomalies.square().sum(-2, keepdim=True) / (self.anomalies.shape[-2] - 1)
+        variance, total = spread + self.error.diagonal(), log_det + self.error.log_det()
+        return Innovation.from_parts(self.raw_residual, variance, whitened, total, self.observed)
+
+
+def require_local_observations(label: str, model: StateSpaceModel) -> None:
+    """Refuse what an analysis that tapers observation by observation cannot take."""
+    if not isinstance(model.observation_error, Diagonal):
+        raise ValueError(
+            f"{label} with a taper needs a Diagonal observation error, not {type(model.observation_error).__name__}: "
+            "whitening would mix observations from different places. Use Stochastic, or ETKF without a taper."
+        )
+    if not model.operator.sites.has_geometry:
+        raise ValueError(
+            f"{label} with a taper needs the observations' positions. Give the operator `sites`, or use Stochastic."
+        )

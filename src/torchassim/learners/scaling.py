@@ -1,0 +1,80 @@
+"""Finding out, by evaluating the model, what a variance scale multiplies."""
+
+import torch
+from torch import Tensor
+
+from torchassim.cycle.ensemble import Cycle
+from torchassim.cycle.parameters import Parameters
+from torchassim.learners.coordinates import Coordinates
+from torchassim.model.covariances import Diagonal
+from torchassim.model.expressions import Values
+from torchassim.model.functions import Moment
+from torchassim.model.priors import InverseGamma
+from torchassim.model.state_space import StateSpaceModel
+from torchassim.model.unknowns import sample_prior
+from torchassim.numerics.matrices import DiagonalMatrix, NoiseMatrix
+from torchassim.numerics.random import Random, Stream
+
+_TIMES_CHECKED = 24
+
+
+def check_scales(model: StateSpaceModel, scales: Coordinates) -> tuple[Tensor, Tensor, bool]:
+    """The scales' prior concentrations and rates, and whether the initial covariance is scaled too."""
+    names = [unknown.name for unknown in scales.unknowns]
+    for unknown in scales.unknowns:
+        if not isinstance(unknown.prior, InverseGamma) or unknown.parents:
+            raise _refusal(f"{unknown.name} needs an InverseGamma prior with known arguments")
+        if unknown.name in model.slots["dynamics"].names | model.slots["operator"].names:
+            raise _refusal(f"{unknown.name} must only scale covariances, but is in the dynamics or the operator")
+    others = sample_prior(model.unknowns.values(), (1,), Random(0, stream=Stream.SETUP, like=model.like))
+    ones = model.like.new_ones(1, scales.size)
+
+    def covariance(part: str, factors: Tensor, time: int = 1) -> Tensor:
+        return _entries(model.part(part, {**others, **scales.split(factors)}, time)())
+
+    if scales.size == 1:
+        for part in ("observation_error", "model_error"):
+            if getattr(model, part) is not None and not _proportional(
+                covariance(part, 3 * ones), 3 * covariance(part, ones)
+            ):
+                raise _refusal(f"{names[0]} must multiply all of {part}. Share one Unknown between R and any Q")
+    else:
+        if model.model_error is not None or not isinstance(model.observation_error, Diagonal):
+            raise _refusal(f"{', '.join(names)} makes several scales, which need a Diagonal R and no model error")
+        trials = ones + torch.eye(scales.size, dtype=ones.dtype, device=ones.device)
+        for time in range(1, _TIMES_CHECKED + 1):
+            shares = covariance("observation_error", trials, time) / covariance("observation_error", ones, time) - 1
+            if not (_proportional(shares, shares.round()) and (shares.round().sum(0) == 1).all()):
+                raise _refusal("each observation's variance must be proportional to exactly one of the scales")
+
+    base, tripled = (_entries(model.initial_moments({**others, **scales.split(f)}, ones)[1]) for f in (ones, 3 * ones))
+    forgets_start = bool(model.spin_up(model.initial)) and model.model_error is not None
+    concentration, rate = (
+        torch.cat([getattr(u.prior, name).detach().expand(u.shape).flatten() for u in scales.unknowns])
+        for name in ("concentration", "rate")
+    )
+    return concentration, rate, scales.size == 1 and (forgets_start or _proportional(tripled, 3 * base))
+
+
+def governed_observations(cycle: Cycle, scales: Coordinates, parameters: Parameters, moment: Moment) -> Tensor:
+    """1 where a scale multiplies an observation's variance at this moment, else 0: `(*batch, scales, m)`."""
+    like = cycle.model.like
+    if scales.size == 1:
+        return like.new_ones(1, cycle.model.observation_size)
+    rank = parameters.batch_rank
+    others: Values = {name: value.narrow(rank, 0, 1) for name, value in (parameters.carried | parameters.drawn).items()}
+    trials = 1 + torch.eye(scales.size + 1, scales.size, dtype=like.dtype, device=like.device)
+    variances = cycle.model.observation_covariance({**others, **scales.split(trials)}, moment).diagonal()
+    return (variances[..., :-1, :] > 1.5 * variances[..., -1:, :]).to(like.dtype)
+
+
+def _entries(matrix: NoiseMatrix) -> Tensor:
+    return matrix.diagonal() if isinstance(matrix, DiagonalMatrix) else matrix.dense()
+
+
+def _proportional(found: Tensor, expected: Tensor) -> bool:
+    return bool((found - expected).abs().max() <= 1e-5 * expected.abs().max())
+
+
+def _refusal(reason: str) -> ValueError:
+    return ValueError(f"ConjugateScale: {reason}. Or list its `unknowns`, and leave the rest to Laplace or Grid.")

@@ -1,0 +1,1 @@
+"""Published experiments, each with its published figures as data."""

@@ -1,0 +1,43 @@
+"""The reproductions by name."""
+
+import json
+from pathlib import Path
+
+from torchassim.reproductions import dapper, stroud_bengtsson, stroud_katzfuss_wikle
+from torchassim.reproductions.findings import Findings, Reproduction
+
+REPRODUCTIONS: dict[str, Reproduction] = {
+    "sb07-linear": stroud_bengtsson.linear,
+    "sb07-table1": stroud_bengtsson.table_1,
+    "sb07-table2": stroud_bengtsson.table_2,
+    "sb07-priors": stroud_bengtsson.priors,
+    "sb07-forcing": stroud_bengtsson.forcing,
+    "sb07-scales": stroud_bengtsson.scales,
+    "skw16-static": stroud_katzfuss_wikle.static,
+    "skw16-likelihood": stroud_katzfuss_wikle.likelihood,
+    "skw16-transect": stroud_katzfuss_wikle.transect,
+    "skw16-cloud": stroud_katzfuss_wikle.cloud,
+    "skw16-lorenz96": stroud_katzfuss_wikle.lorenz96,
+    "dapper-enkf": dapper.ensemble_kalman,
+}
+
+
+def describe(name: str) -> str:
+    """What the reproduction shows, in one line."""
+    return (REPRODUCTIONS[name].__doc__ or "").partition("\n")[0]
+
+
+def reproduce(name: str, out: Path, quick: bool) -> Findings:
+    """Run one, and write NAME.md, NAME.json and any NAME.png in `out`."""
+    out.mkdir(parents=True, exist_ok=True)
+    findings = REPRODUCTIONS[name](quick)
+    (out / f"{name}.md").write_text(f"{describe(name)}\n\n{findings.table()}\n", encoding="utf-8")
+    rows = [
+        {"quantity": row.label, "published": row.published, "ours": row.ours.tolist(), "holds": row.holds}
+        for row in findings.rows
+    ]
+    record = {"format_version": 1, "name": name, "quick": quick, "rows": rows}
+    (out / f"{name}.json").write_text(json.dumps(record, indent=2) + "\n", encoding="utf-8")
+    if findings.figure is not None:
+        findings.figure.savefig(out / f"{name}.png", dpi=90)
+    return findings

@@ -1,0 +1,30 @@
+"""The benchmark scores that DAPPER 1.7.1 lists for the set-ups of Sakov and Oke (2008) and Sakov et al. (2012)."""
+
+import torchassim as ta
+from torchassim.reproductions.findings import Findings, Row, near
+from torchassim.reproductions.tools import mean_rmse, run
+
+
+def ensemble_kalman(quick: bool) -> Findings:
+    """DAPPER's ensemble Kalman rows on Lorenz-96 and Lorenz-63."""
+    lorenz96 = ta.StateSpaceModel(ta.Lorenz96(), ta.Diagonal(1), ta.NearTruth(0.001))
+    lorenz63 = ta.StateSpaceModel(ta.Lorenz63(), ta.Diagonal(2), ta.NearTruth(2))
+    taper = ta.GaspariCohn(1.82 * 4)  # DAPPER's radius of 4
+    published = [
+        ("Lorenz-96, stochastic, N = 40", ta.Filter(lorenz96, 40, inflation=1.06), 0.22),
+        ("Lorenz-96, ETKF, N = 24", ta.Filter(lorenz96, 24, ta.ETKF(rotate=True), inflation=1.013), 0.18),
+        (
+            "Lorenz-96, serial square root, N = 28",
+            ta.Filter(lorenz96, 28, ta.SerialSquareRoot(rotate=True), inflation=1.02),
+            0.18,
+        ),
+        ("Lorenz-96, LETKF, N = 7", ta.Filter(lorenz96, 7, ta.LETKF(rotate=True), taper, inflation=1.04), 0.22),
+        ("Lorenz-63, stochastic, N = 100", ta.Filter(lorenz63, 100, inflation=1.01), 0.56),
+    ]
+    cycles, seeds = (800, 3) if quick else (2200, 7)
+    rows = []
+    for label, enkf, rmse in published[1:4] if quick else published:
+        result = run(enkf, ta.simulate(enkf.model, cycles, replicates=seeds))
+        tolerance = 0.015 if enkf.model is lorenz96 else 0.04
+        rows.append(Row(f"RMSE: {label}", mean_rmse(result, burn_in=200), near(rmse, tolerance), rmse))
+    return Findings(rows)

@@ -66,8 +66,17 @@ def test_model_error_reaches_a_nonlinear_operator_through_its_jacobian():
     assert_close(update.innovation.variance[0], 0.1 * tensor([3, 12]) ** 2 + 0.7)
 
 
-def test_inflation_multiplies_the_anomalies():
-    members = random().normal((6, 3))
-    inflated = ta.Multiplicative(1.3)(members)
-    assert_close(inflated.mean(0), members.mean(0))
-    assert_close(inflated.T.cov(), 1.69 * members.T.cov())
+def test_an_unknown_in_a_nonlinear_operator_has_a_jacobian_per_draw():
+    class Gain(torch.nn.Module):
+        def __init__(self, gain):
+            super().__init__()
+            self.gain = gain
+
+        def forward(self, x):
+            return self.gain * x
+
+    gain, ends = ta.Unknown("gain", ta.LogNormal(2, 0.3)), []
+    for operator in Gain(gain), ta.MatrixOperator(gain * torch.eye(5)):
+        enkf = ta.Filter(transect(operator=operator), 6, learners=[ta.Grid()])
+        ends.append(enkf(enkf.initialize(), [1.0, 2, 3, 2, 1])[0].members)
+    assert_close(*ends)

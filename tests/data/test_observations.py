@@ -95,3 +95,8 @@ def test_unknowns_without_a_true_value_are_drawn_for_each_replicate():
     variance = data.truth.parameters["observation_error.variance"]
     assert len(variance.unique()) == 6
     np.testing.assert_allclose((data.values - data.truth.states).var((0, 2)), variance, rtol=4 * 1000**-0.5)
+
+
+def test_compact_dates_are_dates(tmp_path):
+    (tmp_path / "y.csv").write_text("time,a\n20240130,1\n20240131,1\n20240201,1\n")
+    assert len(ta.read_observations(tmp_path / "y.csv")) == 3

@@ -1,5 +1,7 @@
 """Every kind of step on other devices and precisions, and compiled."""
 
+import math
+
 import pytest
 import torch
 from support import positive_definite, run, transect, with_gaps
@@ -7,6 +9,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
 
 import torchassim as ta
+from torchassim.numerics.compilation import compile_kernels
 from torchassim.numerics.trees import map_tensors
 from torchassim.runs.recorder import SCORES, record
 
@@ -17,6 +20,11 @@ def uncertain(**changes):
         "observation_error": ta.Diagonal(torch.distributions.LogNormal(0.0, 0.5)),
     }
     return transect(**(errors | changes))
+
+
+def scaled():
+    scale = ta.Unknown("scale", ta.InverseGamma(3, 2))
+    return transect(model_error=ta.Exponential(scale, ta.Gamma(2, 1)), observation_error=ta.Diagonal(scale))
 
 
 FILTERS = {
@@ -30,6 +38,31 @@ FILTERS = {
     ),
     "selection": lambda: ta.Filter(transect(operator=ta.Selection([4, 3, 2, 1, 1])), 8, taper=ta.Wendland(2)),
     "nonlinear": lambda: ta.Filter(transect(operator=torch.tanh), 8),
+    "serial": lambda: ta.Filter(
+        transect(), 8, ta.Serial(), ta.Wendland(2), [ta.Adaptive(), ta.RelaxToPriorSpread(0.3)]
+    ),
+    "square root": lambda: ta.Filter(
+        transect(), 8, ta.SerialSquareRoot(rotate=True), inflation=ta.Additive(ta.Diagonal(0.1))
+    ),
+    "etkf": lambda: ta.Filter(transect(observation_error=ta.Diagonal(ta.Periodic([1, 2]))), 4, ta.ETKF()),
+    "letkf": lambda: ta.Filter(
+        transect(dynamics=ta.Transect(5, ta.Normal(0, 0.1))),
+        8,
+        ta.LETKF(domain_size=2),
+        ta.Wendland(1),
+        learners=[ta.Augmentation(noise=0.01)],
+    ),
+    "scales": lambda: ta.Filter(
+        transect(
+            model_error=None, observation_error=ta.Diagonal(ta.ByGroup(ta.InverseGamma([3, 3], 2), [0, 1, 0, 1, 1]))
+        ),
+        8,
+        learners=[ta.ConjugateScale()],
+    ),
+    "scale in grid": lambda: ta.Filter(scaled(), 8, learners=[ta.Grid(points=7), ta.ConjugateScale(["scale"])]),
+    "scale in laplace": lambda: ta.Filter(
+        scaled(), 8, learners=[ta.Laplace(iterations=3), ta.ConjugateScale(["scale"])]
+    ),
     "grid": lambda: ta.Filter(uncertain(), 8, learners=[ta.Grid(points=7)]),
     "laplace": lambda: ta.Filter(uncertain(), 8, learners=[ta.Laplace(draws=2, iterations=3)]),
 }
@@ -116,3 +149,22 @@ def test_numpy_code_is_never_frozen_into_a_graph():
     with pytest.warns(RuntimeWarning, match="running eagerly"):
         flow(state)
     assert torch.equal(flow(2 * state), expected)
+
+
+def test_a_compiled_flow_sees_changed_settings_and_keeps_gradients():
+    rate = torch.nn.Parameter(torch.tensor(1.0, dtype=torch.float64))
+
+    class Decay(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.speed = 1.0
+
+        def forward(self, x):
+            return -self.speed * rate * x
+
+    flow, state = ta.Flow(Decay(), 0.01), torch.ones(3, dtype=torch.float64)
+    compile_kernels(flow)
+    for flow.field.speed in 1.0, 2.0:
+        with torch.no_grad():
+            assert_close(flow(state), state * math.exp(-0.01 * flow.field.speed))
+    assert flow(state).requires_grad

@@ -137,3 +137,37 @@ def test_misuse_is_named():
         ta.Filter(transect(initial={"near_truth": 1}), 4).initialize()
     with pytest.raises(ValueError, match="at least 2"):
         ta.Filter(transect(), 1)
+
+
+@pytest.mark.parametrize("place", ["dynamics", "tendency", "operator"])
+def test_functions_that_work_in_place_corrupt_nothing(place):
+    def means(function):
+        part = {"dynamics": ta.Flow(function, 0.1)} if place == "tendency" else {place: function}
+        enkf = ta.Filter(transect(sites=ta.Line(5), **part), 6)
+        return ta.assimilate(enkf, ta.simulate(transect(), 4), progress=False).to_xarray()["mean"]
+
+    np.testing.assert_array_equal(means(lambda x: x.mul_(0.5)), means(lambda x: x * 0.5))
+
+
+def test_the_gradient_beside_a_learner_is_that_of_the_evidence():
+    def evidence(variance):
+        errors = {"model_error": ta.Diagonal(variance), "observation_error": ta.Diagonal(ta.Gamma(2, 2))}
+        return run(ta.Filter(transect(**errors), 1000, learners=[ta.Grid()]), tensor([[5, -4, 6, 0, 3]]))[1]
+
+    variance = tensor(1.0).requires_grad_()
+    evidence(variance).backward()
+    assert variance.grad.item() == pytest.approx((evidence(1.01) - evidence(0.99)).item() / 0.02, rel=0.05)
+
+
+def test_a_forcing_per_run_reaches_that_runs_members():
+    model = transect(2, dynamics=lambda x, forcing: 0 * x + forcing, sites=2, model_error=None)
+    enkf, forcing = ta.Filter(model, 3), tensor([[1, 2], [3, 4], [5, 6]])
+    assert_close(enkf(enkf.initialize(batch=3), [torch.nan] * 2, forcing=forcing)[0].mean, forcing)
+    with pytest.raises(ValueError, match="forcing must be"):
+        enkf(enkf.initialize(), [torch.nan] * 2, forcing=forcing)
+
+
+def test_converting_a_changed_copy_leaves_the_original_model_alone():
+    model = transect()
+    model.given({"dynamics.upper": 0.1}).float()
+    assert {each.dtype for each in model.buffers() if each.is_floating_point()} == {torch.float64}

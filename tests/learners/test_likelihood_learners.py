@@ -129,3 +129,18 @@ def test_a_fixed_grid_stays_in_its_range_and_says_when_that_hurts():
 def test_a_bad_pairing_is_refused_when_the_filter_is_built(changes, learners, message):
     with pytest.raises(ValueError, match=message):
         ta.Filter(transect(**({"model_error": ta.Diagonal(ta.Gamma(2, 1))} | changes)), 4, learners=learners)
+
+
+def test_laplace_learns_beside_a_site_without_error():
+    model = transect(3, model_error=ta.Exponential(ta.Unknown("q", ta.LogNormal(1, 1)) * [1, 1, 0], 2))
+    values = ta.simulate(model, 60, truth={"q": 10}).values
+    enkf = ta.Filter(model, 100, learners=[ta.Laplace(draws=4)])
+    mean, sd = exact_posterior(model, values, {"q": axis(4, 22)})["q"]
+    assert abs(moments(enkf, run(enkf, values)[0])["q"][0] - mean) < 0.5 * sd
+
+
+def test_laplace_reports_a_gradient_that_is_not_finite():
+    variance = 1 + (ta.Unknown("q", ta.LogNormal(1, 1)) * 0) ** 0.5
+    enkf = ta.Filter(transect(model_error=ta.Diagonal(variance)), 4, learners=[ta.Laplace()])
+    with pytest.raises(ta.FilterError, match="no finite gradient"):
+        enkf(enkf.initialize(), [0.0] * 5)

@@ -99,6 +99,14 @@ def test_a_users_own_module_may_hold_priors_and_is_left_unchanged():
         (lambda: transect().given({"model_error.lenght": 1}), "Did you mean 'model_error.length'"),
         (lambda: transect().given({"model_error.length": -1}), "must be positive"),
         (lambda: transect(model_error=ta.Diagonal(ta.Gamma(1, 1))).given({"model_error.variance": -1}), "positive"),
+        (
+            lambda: transect(2, model_error=ta.Diagonal(sum(ta.Unknown("a", ta.Gamma([k, k], 1)) for k in (1, 2)))),
+            "Two different",
+        ),
+        (
+            lambda: ta.KalmanFilter(transect(model_error=ta.Diagonal(ta.Gamma(1, 1))), {"model_error.variance": -1}),
+            "negative",
+        ),
         (lambda: ta.Unknown("a", distributions.Poisson(1.0)), "continuous"),
         (lambda: ta.Unknown("a", distributions.Dirichlet(torch.ones(3))), "continuous"),
         (

@@ -164,3 +164,13 @@ def test_dynamics_may_use_autograd_and_the_last_state_can_be_trained_on():
 
     assert assimilate(ta.Filter(transect(dynamics=descend, sites=ta.Line(5)), 5)).summary["cycles"] == 30
     assert not assimilate(ta.Filter(transect(), 5)).state.members.is_inference()
+
+
+def test_a_changed_torch_prior_is_another_run(tmp_path):
+    def filter(prior):
+        return ta.Filter(transect(model_error=ta.Diagonal(prior)), 4, learners=[ta.Grid()])
+
+    assimilate(filter(torch.distributions.LogNormal(0.0, 1.0)), out=tmp_path)
+    assert assimilate(filter(torch.distributions.LogNormal(0.0, 1.0)), out=tmp_path).resumed_from_cycle == 30
+    with pytest.raises(ValueError, match="other settings"):
+        assimilate(filter(torch.distributions.LogNormal(0.0, 2.0)), out=tmp_path)

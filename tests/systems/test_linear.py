@@ -16,7 +16,7 @@ def test_the_transect_matrix():
 @pytest.mark.parametrize("coefficient", [0.6, 1.0, [0.2, 0.9]])
 def test_ar1_over_two_irregular_steps_equals_three_whole_ones(coefficient):
     initial = {"mean": [3, -1], "covariance": ta.Diagonal(1)}
-    model = ta.StateSpaceModel(ta.AR1(coefficient, mean=5), ta.Diagonal(1), initial, ta.Diagonal([2, 3]))
+    model = ta.StateSpaceModel(ta.AR1(coefficient, mean=5), ta.Diagonal(1), initial, ta.Full([[2, 1], [1, 3]]))
     kalman, ends = ta.KalmanFilter(model), []
     for steps in (1, 1, 1), (0.4, 2.6):
         state = kalman.initialize()

@@ -14,6 +14,7 @@ from torchassim.model.state_space import StateSpaceModel
 from torchassim.numerics.checks import require_count
 from torchassim.numerics.matrices import centre
 from torchassim.numerics.random import Random
+from torchassim.numerics.special import safe_sqrt
 from torchassim.numerics.transforms import ensemble_transform, rotate
 
 _ELEMENTS_PER_CHUNK = 2**19
@@ -67,7 +68,7 @@ class LETKF(Analysis):
         for sites, neighbours, distances in zip(
             *(t.split(step) for t in (self.sites, self.neighbours, self.distances)), strict=True
         ):
-            local = (evidence[..., neighbours, :] * _root(forecast.taper(distances)).unsqueeze(-1)).mT
+            local = (evidence[..., neighbours, :] * safe_sqrt(forecast.taper(distances)).unsqueeze(-1)).mT
             targets = located[..., sites, :, :].movedim(-3, -2).flatten(-2)
             targets = torch.cat([targets, unlocated.expand(*targets.shape[:-1], free)], -1)
             analysed = ensemble_transform(local[..., :-1, :], local[..., -1:, :], targets)
@@ -80,8 +81,3 @@ class LETKF(Analysis):
         variance = 1 + predicted.square().sum(-2, keepdim=True)
         innovation = white.innovation(white.residual * variance.rsqrt(), variance.log().sum(-1))
         return Update(rotate(members, random) if self.rotate else members, innovation)
-
-
-def _root(weights: Tensor) -> Tensor:
-    """A square root whose gradient is zero, not NaN, at zero."""
-    return torch.where(weights > 0, weights, 1).sqrt() * (weights > 0)

@@ -35,8 +35,11 @@ class Experiment(NamedTuple):
 
     def run(self, out: Path) -> Result:
         """Run, or resume, in the folder `out`."""
-        callbacks = [*self.options.get("callbacks", ()), _WriteConfig(self.resolved, out / "config.yaml")]
-        return assimilate(self.filter, self.data, out, **{**self.options, "callbacks": callbacks})
+        writer = _WriteConfig(self.resolved, out / "config.yaml")
+        callbacks = [*self.options.get("callbacks", ()), writer]
+        result = assimilate(self.filter, self.data, out, **{**self.options, "callbacks": callbacks})
+        writer.write()  # a finished run does not start, but its scoring may have changed
+        return result
 
 
 def load_experiment(path: Path, overrides: Sequence[str] = ()) -> Experiment:
@@ -122,5 +125,8 @@ class _WriteConfig(Callback):
         self.path = path
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
+        self.write()
+
+    def write(self) -> None:
         with atomic(self.path) as draft:
             draft.write_text(dump_document(self.resolved), encoding="utf-8")

@@ -95,9 +95,12 @@ class Cycle(Compilable):
         passengers: dict[str, Passenger] | None = None,
     ) -> Outcome:
         """Add model error to the `propagated` members, and analyse."""
-        if self._compiler is not None:
-            # The time must be an input of the graph, or each cycle would need its own.
-            moment = Moment(propagated.members.new_full((), moment.start), moment.elapsed)  # type: ignore[arg-type]
+        if self._compiler is None or moment.elapsed != 1:
+            return self.kernel(propagated, observed, parameters, moment, random, passengers or {})
+        # One graph serves every regular cycle, so the time and the missing values must be among its inputs.
+        moment = Moment(propagated.members.new_full((), moment.start))  # type: ignore[arg-type]
+        if observed.present is None:
+            observed = observed._replace(present=torch.ones_like(observed.values, dtype=torch.bool))
         outcome: Outcome = self.run_kernel(propagated, observed, parameters, moment, random, passengers or {})
         return outcome
 

@@ -106,9 +106,9 @@ class Observations:
         chosen = {sites} if isinstance(sites, str) else {str(name) for name in sites}
         for name in chosen.difference(labels):
             raise ValueError(f"Cannot hold out {name!r}: no site has that name. {suggest(name, labels)}")
-        if len(chosen) == len(labels):
-            raise ValueError("holdout leaves no site to assimilate")
         held = torch.tensor([label in chosen for label in labels], device=self.values.device)
+        if chosen and self.values[..., ~held].isnan().all():
+            raise ValueError("holdout leaves no observation to assimilate")
         split = copy.copy(self)
         if chosen:
             before = torch.nan if self.held_out is None else self.held_out

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -106,7 +107,8 @@ def _read_table(path: Path) -> Table:
 
 def _read_times(table: Table) -> np.ndarray[Any, Any]:
     text = table.cells[:, 0]
-    if np.isfinite(_number(text[0])):
+    compact = all(re.fullmatch(r"[12]\d{3}(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])", cell) for cell in text)
+    if np.isfinite(_number(text[0])) and not compact:
         numbers = table.numbers([0], allow_missing=False)[:, 0]
         return numbers.astype(np.int64) if (numbers % 1 == 0).all() else numbers
     dates = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)

@@ -19,7 +19,7 @@ from torchassim.model.expressions import Values
 from torchassim.model.functions import Moment
 from torchassim.model.state_space import StateSpaceModel, draw_errors
 from torchassim.model.unknowns import sample_prior
-from torchassim.numerics.checks import require_count
+from torchassim.numerics.checks import require_count, require_instance
 from torchassim.numerics.groups import by_draw, count_draws
 from torchassim.numerics.marginals import SampleMarginals
 from torchassim.numerics.random import Random, Stream
@@ -80,6 +80,10 @@ class Filter(SequentialFilter[FilterState]):
         learners: Sequence[Learner] = (),
     ) -> None:
         super().__init__()
+        require_instance("model", model, StateSpaceModel, "StateSpaceModel(...)")
+        require_instance("analysis", analysis, Analysis | None, "Stochastic()")
+        require_instance("taper", taper, Taper | None, "GaspariCohn(half_width)")
+        require_instance("learners", learners, Sequence, "[Laplace()]")
         self.model = model
         self.members = require_count("members", members, minimum=2)
         analysis = Stochastic() if analysis is None else analysis

@@ -27,6 +27,8 @@ def explain_failure(model: StateSpaceModel, values: Values, forecast: Tensor, y:
         if getattr(model, part) is not None and not model.part(part, values, time).is_valid().all():
             return indefinite_message(part)
     return (
-        "the covariance of the innovations is not positive definite. Check that the observation error is above "
-        "zero, that the operator gives finite values and that the members have not diverged; or try float64."
+        "the covariance of the innovations is not positive definite"
+        + (", or the likelihood has no finite gradient in the unknowns" if values else "")
+        + ". Check that the observation error is above zero, that the operator gives finite values, that any taper "
+        "on a ring has a half-width of at most a quarter of it, and that the members have not diverged; or try float64."
     )

@@ -14,7 +14,7 @@ from torchassim.learners.conjugate import ConjugateScale
 from torchassim.model.dynamics import AffineDynamics
 from torchassim.model.expressions import Constant, Values
 from torchassim.model.functions import Moment
-from torchassim.model.state_space import StateSpaceModel
+from torchassim.model.state_space import StateSpaceModel, indefinite_message
 from torchassim.model.unknowns import check_value
 from torchassim.numerics.checks import abridge, require_choice
 from torchassim.numerics.marginals import NormalMarginals
@@ -80,6 +80,15 @@ class KalmanFilter(SequentialFilter[KalmanState]):
             check_value(model.unknowns[name], value({}), batched=True)
             leads.append(value({}).shape[: value({}).ndim - len(model.unknowns[name].shape)])
         self.batch = tuple(torch.broadcast_shapes(*leads))
+        given = self.values(self._without_moments(()))
+        for part in ("model_error", "observation_error"):
+            if model.slots[part].names and not model.part(part, given).is_valid().all():
+                raise ValueError(f"With these values, {indefinite_message(part)}")
+
+    def _without_moments(self, batch: Sequence[int]) -> KalmanState:
+        """The first state, but for its mean and covariance, which depend on it."""
+        learners = () if self.scale is None else (self.scale.prior_state(batch),)
+        return KalmanState(self.model.like, self.model.like, learners)
 
     def values(self, state: KalmanState) -> Values:
         pairs = zip(self.names, self.given, strict=True)
@@ -88,13 +97,13 @@ class KalmanFilter(SequentialFilter[KalmanState]):
 
     def initialize(self, seed: int = 0, batch: Sequence[int] | int = (), start: Tensor | None = None) -> KalmanState:
         model, lead = self.model, (*torch.broadcast_shapes(as_batch(batch), self.batch), 1)
-        learners = () if self.scale is None else (self.scale.prior_state(lead[:-1]),)
-        values = self.values(KalmanState(model.like, model.like, learners))
+        state = self._without_moments(lead[:-1])
+        values = self.values(state)
         mean, initial = model.initial_moments(values, None if start is None else start.unsqueeze(-2))
         mean, covariance = mean.expand(*lead, model.size), initial.dense().expand(*lead, -1, -1)
         for moment in model.spin_up(model.initial):
             mean, covariance = kalman_forecast(model, mean, covariance, values, moment)
-        return KalmanState(mean.squeeze(-2).contiguous(), covariance.squeeze(-3).contiguous(), learners)
+        return KalmanState(mean.squeeze(-2).contiguous(), covariance.squeeze(-3).contiguous(), state.learners)
 
     def advance(self, state: KalmanState, observed: Observed, moment: Moment) -> tuple[KalmanState, Step]:
         model, values = self.model, self.values(state)

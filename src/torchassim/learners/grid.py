@@ -63,7 +63,7 @@ class Grid(LikelihoodLearner):
         by_name = self.points if isinstance(self.points, Mapping) else {}
         for name in (*by_name, *self.ranges):
             require_choice("unknown of this Grid", name, self.unknowns or ())
-        common = self.points if isinstance(self.points, int) else _DEFAULT_POINTS.get(len(owners), 9)
+        common = _DEFAULT_POINTS.get(len(owners), 9) if self.points is None or by_name else self.points
         self.shape = tuple(require_count("points", by_name.get(owner.name, common), minimum=3) for owner in owners)
         if math.prod(self.shape) > _MOST_POINTS:
             raise ValueError(

@@ -34,6 +34,19 @@ def shallow_copy(module: M) -> M:
     return clone
 
 
+def copy_tree(module: M, copies: dict[int, Any] | None = None) -> M:
+    """New modules around the same tensors, so that converting or compiling one tree leaves the other alone."""
+    copies = {} if copies is None else copies
+    if id(module) not in copies:
+        copies[id(module)] = clone = shallow_copy(module)
+        vars(clone).pop("_compiler", None)
+        clone._modules.update(
+            {name: copy_tree(child, copies) for name, child in module._modules.items() if child is not None}
+        )
+    tree: M = copies[id(module)]
+    return tree
+
+
 def replaced(module: M, replacements: Mapping[Path, Any], transient: bool = False) -> M:
     """`module` with the attributes at some paths replaced. Only the modules along those paths are copied.
 

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchassim.model.component import Component, Number
 from torchassim.model.sites import Sites
+from torchassim.numerics.matrices import NoiseMatrix
 
 
 class Dynamics(Component):
@@ -26,9 +27,9 @@ class Dynamics(Component):
         """How many intervals it takes to forget an arbitrary start."""
         return 200
 
-    def error_growth(self, elapsed: float) -> Tensor | float:
-        """The factor on the model error's covariance after `elapsed` intervals instead of one."""
-        return elapsed
+    def grow_error(self, covariance: NoiseMatrix, elapsed: float) -> NoiseMatrix:
+        """The model error's covariance after `elapsed` intervals, given that after one."""
+        return covariance.scaled(elapsed)
 
 
 class AffineDynamics(Dynamics):

@@ -13,6 +13,7 @@ from torchassim.model.functions import as_module, extras_of
 from torchassim.numerics.checks import require_choice, require_positive
 from torchassim.numerics.compilation import Compilable
 from torchassim.numerics.random import Random
+from torchassim.numerics.special import safe_sqrt
 
 _ADAPTIVE_METHODS = ("dopri5", "dopri8", "bosh3", "fehlberg2", "adaptive_heun")
 _STEPS_PER_KERNEL = 5  # compile time grows with the graph, and longer graphs run no faster
@@ -84,7 +85,7 @@ class Flow(Dynamics, Compilable):
 
     def tendency(self, state: Tensor, **extras: Any) -> Tensor:
         """dx/dt."""
-        rate: Tensor = self.field(state, **extras)
+        rate: Tensor = self.field(state.clone(), **extras)  # the function may work in place
         return rate
 
     def spin_up(self) -> int:
@@ -111,10 +112,11 @@ class Flow(Dynamics, Compilable):
         # The tolerance keeps 0.25 / 0.05 from rounding up to six steps.
         steps = max(math.ceil(duration / self.step - 1e-6), 1)
         step = duration / steps
+        kernel = self.run_kernel if elapsed == 1 else self.kernel  # each other length would need its own graph
         for done in range(0, steps, _STEPS_PER_KERNEL):
             count = min(_STEPS_PER_KERNEL, steps - done)
             start = None if clock is None else clock + done * step
-            state = self.run_kernel(state, step, count, start, forcing, random)
+            state = kernel(state, step, count, start, forcing, random)
         return state
 
     def kernel(
@@ -128,7 +130,7 @@ class Flow(Dynamics, Compilable):
             k4 = self._rate(state.add(k3, alpha=step), clock, now + step, forcing)
             state = state.add((k1 + k4).add(k2 + k3, alpha=2), alpha=step / 6)
             if random is not None and self.noise is not None:
-                state = state + (self.noise * step).sqrt() * random.normal(state.shape)
+                state = state + safe_sqrt(self.noise * step) * random.normal(state.shape)
         return state
 
     def _rate(self, state: Tensor, clock: Tensor | None, offset: Tensor | float, forcing: Any) -> Tensor:

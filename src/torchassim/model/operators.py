@@ -144,6 +144,7 @@ class Nonlinear(Operator):
         return replaced(self, {("time",): like.new_zeros(()) + time}) if self._takes_time else self
 
     def forward(self, state: Tensor) -> Tensor:
+        state = state.clone()  # the function may work in place
         result: Tensor = self.function(state) if self.time is None else self.function(state, time=self.time)
         if result.shape[-1:] != (self.sites.size,) or result.ndim < state.ndim:
             raise ValueError(
@@ -158,7 +159,9 @@ class Nonlinear(Operator):
                 "This filter needs the Jacobian of the observation function, which NumPy code cannot give. "
                 "Write the function in torch."
             )
-        # Leading entries are independent, so the Jacobian of their sum holds each one's own.
+        # Each draw of the function's unknowns needs a state of its own. Leading entries are then independent,
+        # so the Jacobian of their sum holds each one's own.
+        state = state.expand(*self(state).shape[:-1], -1)
         jacobian = torch.func.jacrev(lambda x: self(x).reshape(-1, self.sites.size).sum(0))(state)
         return Tangent(matrix=jacobian.movedim(0, -2))
 

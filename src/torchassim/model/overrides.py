@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 from torch import Tensor, nn
 
-from torchassim.model.binding import Path, open_slots, replaced, shallow_copy
+from torchassim.model.binding import Path, open_slots, replaced
 from torchassim.model.component import Component
 from torchassim.model.expressions import TIME, Constant, Expression, as_float64
 from torchassim.model.unknowns import Unknown, check_value
@@ -27,7 +27,7 @@ def with_values(model: M, unknowns: Mapping[str, Unknown], values: Mapping[str, 
             changed[numbers[name]] = value.to(like) if isinstance(value, Expression) else value
         else:
             raise ValueError(f"The model has no number called {name!r}. {suggest(name, [*unknowns, *numbers])}")
-    return shallow_copy(_substituted(model, fixed, changed, like))
+    return _substituted(model, fixed, changed, like)
 
 
 def _substituted(module: M, fixed: Mapping[str, Expression], changed: Mapping[Path, Any], like: Tensor) -> M:

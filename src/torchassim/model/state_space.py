@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchassim.model.binding import Slots
+from torchassim.model.binding import Slots, copy_tree
 from torchassim.model.covariances import Covariance
 from torchassim.model.dynamics import Dynamics
 from torchassim.model.expressions import TIME, Values
@@ -17,7 +17,7 @@ from torchassim.model.overrides import with_values
 from torchassim.model.sites import Sites
 from torchassim.model.unknowns import Unknown, collect_unknowns, name_priors
 from torchassim.numerics.groups import by_draw, count_draws
-from torchassim.numerics.host import has_values
+from torchassim.numerics.host import has_values, is_foreign
 from torchassim.numerics.matrices import NoiseMatrix
 from torchassim.numerics.random import Random
 
@@ -93,7 +93,7 @@ class StateSpaceModel(nn.Module):
 
     def given(self, values: Mapping[str, Any]) -> Self:
         """A copy with some unknowns fixed, or with known numbers changed, by name or path."""
-        model = with_values(self, self.unknowns, values, self.like)
+        model = copy_tree(with_values(self, self.unknowns, values, self.like))
         model._index()
         return model
 
@@ -114,7 +114,9 @@ class StateSpaceModel(nn.Module):
         if moment.forcing is not None:
             if "forcing" not in self._extras:
                 raise ValueError("A forcing was given, but the dynamics take no `forcing` argument.")
-            extras["forcing"] = moment.forcing
+            extras["forcing"] = _per_run(moment.forcing, members)
+        if not isinstance(self.dynamics, Dynamics) or is_foreign(self.dynamics):
+            members = members.clone()  # the dynamics may work in place, and the old state must stay as it was
         result: Tensor = self.part("dynamics", values, moment.end)(members, **extras)
         if not isinstance(result, Tensor) or result.shape != members.shape:
             found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
@@ -135,9 +137,7 @@ class StateSpaceModel(nn.Module):
         if moment.elapsed == 1:
             return matrix
         dynamics = self.part("dynamics", values, moment.end)
-        return matrix.scaled(
-            dynamics.error_growth(moment.elapsed) if isinstance(dynamics, Dynamics) else moment.elapsed
-        )
+        return (dynamics if isinstance(dynamics, Dynamics) else Dynamics()).grow_error(matrix, moment.elapsed)
 
     def observation_covariance(self, values: Values, moment: Moment) -> NoiseMatrix:
         """R."""
@@ -190,13 +190,33 @@ class StateSpaceModel(nn.Module):
 
     def _run_freely(self, members: Tensor, initial: Initial, values: Values, random: Random) -> Tensor:
         for moment in self.spin_up(initial):
-            members = self.advance(members, values, moment, random)
+            try:
+                members = self.advance(members, values, moment, random)
+            except TypeError as error:
+                if "'forcing'" not in str(error):
+                    raise
+                raise ValueError(
+                    "A climatology is spun up before the data begin, so without forcing. Give the dynamics' "
+                    "`forcing` argument a default, or give `initial` a mean and covariance."
+                ) from error
         return members
 
 
 def draw_errors(covariance: NoiseMatrix, shape: Sequence[int], random: Random) -> Tensor:
     """Errors of shape `(*batch, members, n)`, each with its member's own covariance."""
     return by_draw(covariance.colour, random.normal(shape), count_draws(covariance.diagonal(), 1))
+
+
+def _per_run(forcing: Tensor, members: Tensor) -> Tensor:
+    """`forcing` with an axis for the members, if it differs between runs."""
+    if forcing.ndim <= 1:
+        return forcing
+    if forcing.shape[:-1] != members.shape[:-2]:
+        raise ValueError(
+            f"A cycle's forcing must be a number, a vector, or a vector for each run of the batch "
+            f"{tuple(members.shape[:-2])}, but has shape {tuple(forcing.shape)}"
+        )
+    return forcing.unsqueeze(-2)
 
 
 def indefinite_message(label: str) -> str:

@@ -10,6 +10,7 @@ from torch.distributions import Distribution
 
 from torchassim.model.binding import Slots, open_slots, replaced
 from torchassim.model.component import Component
+from torchassim.model.description import describe
 from torchassim.model.expressions import Expression, Values
 from torchassim.model.lookups import Lookup
 from torchassim.model.priors import Prior, TorchPrior
@@ -33,6 +34,8 @@ class Unknown(Expression):
             raise TypeError(f"Unknown {name!r} needs a prior, such as LogNormal(median, scale), not {prior!r}")
         self.name = name
         self.prior = name_priors(TorchPrior(prior) if isinstance(prior, Distribution) else prior, name)
+        if any(True for _ in self.prior.parameters()):
+            raise ValueError(f"The prior of {name} cannot be trained. Give it plain numbers, or other unknowns.")
         self.shape = self.prior.shape
         self._slots = Slots(self.prior)
 
@@ -99,13 +102,17 @@ def collect_unknowns(module: nn.Module) -> dict[str, Unknown]:
     def visit(node: nn.Module) -> None:
         for child in node.children():
             visit(child)
-        if isinstance(node, Unknown) and repr(found.setdefault(node.name, node)) != repr(node):
+        if isinstance(node, Unknown) and not _same(found.setdefault(node.name, node), node):
             raise ValueError(
                 f"Two different unknowns are called {node.name!r}. Rename one, or use the same one in both places."
             )
 
     visit(module)
     return found
+
+
+def _same(first: Unknown, second: Unknown) -> bool:
+    return first is second or describe(first) == describe(second)
 
 
 def sample_prior(

@@ -4,6 +4,7 @@ import difflib
 import math
 from collections.abc import Iterable
 from numbers import Integral, Real
+from typing import Any
 
 
 def require_count(name: str, value: object, minimum: int = 1) -> int:
@@ -18,6 +19,12 @@ def require_positive(name: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise ValueError(f"{name} must be a plain positive number, not {value!r}")
     return float(value)
+
+
+def require_instance(name: str, value: object, kind: Any, example: str) -> None:
+    """Refuse a `value` that is not of this `kind`."""
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be like {example}, not {value!r}")
 
 
 def require_choice(name: str, value: str, choices: Iterable[str]) -> str:

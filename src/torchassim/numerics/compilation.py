@@ -6,16 +6,17 @@ arithmetic. So a kernel is traced once into a flat graph, and the compiled graph
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchassim.numerics.host import has_values
+from torchassim.numerics.host import has_values, is_foreign
 from torchassim.numerics.random import Random
-from torchassim.numerics.trees import map_tensors
+from torchassim.numerics.trees import leaves, map_tensors
 
-_MOST_VARIANTS = 12  # irregular times could otherwise ask for a graph per cycle
+_MOST_VARIANTS = 12  # a setting that changes at every call must not cost a graph each time
 
 Program = Callable[[list[Tensor], Random | None], Any]
 
@@ -43,11 +44,23 @@ def compile_kernels(root: nn.Module) -> None:
             module._compiler = _Compiler()
 
 
+@contextmanager
+def compiled_kernels(root: nn.Module) -> Iterator[None]:
+    """`compile_kernels` for the length of a `with` block."""
+    eager = [module for module in root.modules() if isinstance(module, Compilable) and module._compiler is None]
+    compile_kernels(root)
+    try:
+        yield
+    finally:
+        for module in eager:
+            module._compiler = None
+
+
 class _Compiler:
     """The compiled variants of one kernel, by the shapes and plain values of its arguments."""
 
     def __init__(self) -> None:
-        self.programs: dict[tuple[Any, ...], tuple[Program, list[Tensor]]] = {}
+        self.programs: dict[tuple[Any, ...], tuple[Program | None, list[Tensor]]] = {}
         self.failed = False
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -72,7 +85,12 @@ class _Compiler:
                 reason = f"{type(error).__name__}: {next(iter(str(error).strip().splitlines()), '')}"
                 warnings.warn(f"Could not compile, so running eagerly ({reason})", RuntimeWarning, stacklevel=2)
                 return result
-        return self.programs[key][0]([each.contiguous() for each in call.inputs], call.random)
+        program = self.programs[key][0]
+        return (
+            module.kernel(*args)
+            if program is None
+            else program([each.contiguous() for each in call.inputs], call.random)
+        )
 
 
 class _Call:
@@ -81,7 +99,7 @@ class _Call:
     def __init__(self, module: nn.Module, args: tuple[Any, ...]) -> None:
         self.inputs: list[Tensor] = []
         self.constants: list[Tensor] = []
-        self.key: list[Any] = []
+        self.key: list[Any] = [torch.is_grad_enabled()]
         self.random: Random | None = None
         self.lifted: list[tuple[dict[str, Any], str]] = []
         self._read_argument(args)
@@ -114,6 +132,13 @@ class _Call:
                 else:
                     self.constants.append(tensor)
                     self.key.append((id(tensor), tensor._version))
+        if is_foreign(module):
+            for name, value in vars(module).items():
+                if isinstance(value, Tensor):
+                    self.constants.append(value)
+                    self.key.append((id(value), value._version))
+                elif isinstance(value, int | float | str):
+                    self.key.append((name, value))
         for child in module._modules.values():
             if child is not None:
                 self._read_module(child)
@@ -140,7 +165,8 @@ class _Tape(Random):
         raise NotImplementedError("gamma draws cannot be made ahead of the graph")
 
 
-def _compile(module: Compilable, args: tuple[Any, ...], call: _Call) -> Program:
+def _compile(module: Compilable, args: tuple[Any, ...], call: _Call) -> Program | None:
+    """None if the result needs gradients, as it does when a function closes over a parameter."""
     import torch._inductor
     from torch.fx.experimental.proxy_tensor import make_fx
 
@@ -150,10 +176,12 @@ def _compile(module: Compilable, args: tuple[Any, ...], call: _Call) -> Program:
     # An eager rehearsal finds the draws and the form of the result, and fills the modules' caches.
     rehearsal = None if call.random is None else _Tape(call.random)
     template = module.kernel(*with_random(args, rehearsal))
+    if any(tensor.requires_grad for tensor in leaves(template)):
+        return None
     requests = [] if rehearsal is None else list(rehearsal.requests)
 
     def flat_kernel(*tensors: Tensor) -> list[Tensor]:
-        supply, outputs = iter(tensors), list[Tensor]()
+        supply = iter(tensors)
         arguments = map_tensors(lambda _: next(supply), args)
         originals = [registry[name] for registry, name in call.lifted]
         try:
@@ -163,8 +191,7 @@ def _compile(module: Compilable, args: tuple[Any, ...], call: _Call) -> Program:
         finally:
             for (registry, name), original in zip(call.lifted, originals, strict=True):
                 registry[name] = original
-        map_tensors(lambda tensor: outputs.append(tensor) or tensor, result)  # type: ignore[func-returns-value]
-        return outputs
+        return leaves(result)
 
     with torch.inference_mode(False), torch.no_grad(), warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # from Inductor, about its own internals

@@ -1,7 +1,12 @@
-"""When Python may look at the values in a tensor."""
+"""What Python may look at, and assume, while a cycle runs."""
 
 import torch
 from torch import Tensor
+
+
+def is_foreign(module: torch.nn.Module) -> bool:
+    """Whether a user wrote the module's class, so that nothing can be assumed about what it does."""
+    return not type(module).__module__.startswith(("torchassim.", "torch.nn."))
 
 
 def has_values(tensor: Tensor) -> bool:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchassim.numerics.host import free_to_read
+from torchassim.numerics.special import safe_sqrt
 
 
 def cholesky(matrix: Tensor) -> Tensor:
@@ -125,7 +126,7 @@ class DiagonalMatrix(NoiseMatrix):
         return self.variance.log().sum(-1)
 
     def colour(self, noise: Tensor) -> Tensor:
-        return noise * self.variance.sqrt().unsqueeze(-2)
+        return noise * safe_sqrt(self.variance).unsqueeze(-2)
 
     def whiten(self, rows: Tensor) -> Tensor:
         return rows * self.variance.rsqrt().unsqueeze(-2)
@@ -205,7 +206,7 @@ class DenseMatrix(NoiseMatrix):
     def scaled(self, factor: Tensor | float) -> "DenseMatrix":
         if not isinstance(factor, Tensor):
             return DenseMatrix(self.matrix * factor)
-        root = torch.atleast_1d(factor).sqrt()
+        root = safe_sqrt(torch.atleast_1d(factor))
         return DenseMatrix(self.matrix * root.unsqueeze(-1) * root.unsqueeze(-2))
 
     def averaged(self) -> "DenseMatrix":

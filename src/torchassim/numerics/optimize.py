@@ -21,7 +21,8 @@ def maximise(objective: Objective, start: Tensor, precision: Tensor, iterations:
 
     BFGS in a trust region, from `start` and the curvature guess `precision`, then one Newton step with the
     exact Hessian. `torch.optim` would share one line search over the batch; here each entry has its own.
-    Where the Hessian is not negative definite, `precision` is returned in its place.
+    Where the Hessian is not negative definite, `precision` is returned in its place. Where the gradient is not
+    finite, the maximum is NaN.
     """
     point, curvature = start, precision
     value, gradient, _ = derivatives(objective, point)
@@ -51,7 +52,7 @@ def maximise(objective: Objective, start: Tensor, precision: Tensor, iterations:
     polish = decrement < 0.1
     return (
         torch.where(polish[..., None], point + step, point),
-        torch.where(polish, value + decrement / 2, value),
+        torch.where(polish, value + decrement / 2, torch.where(gradient.isfinite().all(-1), value, torch.nan)),
         torch.where(decrement.isfinite()[..., None, None], -hessian, precision),
     )
 

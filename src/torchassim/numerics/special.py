@@ -52,3 +52,8 @@ def normal_quantile(probability: Tensor) -> Tensor:
     """The inverse of `normal_cdf`."""
     quantile: Tensor = torch.special.ndtri(probability)
     return quantile
+
+
+def safe_sqrt(x: Tensor) -> Tensor:
+    """A square root whose gradient at zero is zero, not NaN."""
+    return torch.where(x == 0, 1, x).sqrt() * (x != 0) if x.requires_grad else x.sqrt()

@@ -27,3 +27,10 @@ def map_tensors(function: Callable[..., Tensor], tree: T, *others: T) -> T:
 def stack(trees: Sequence[T]) -> T:
     """One tree whose tensors have a new first axis."""
     return map_tensors(lambda *tensors: torch.stack(tensors), *trees)
+
+
+def leaves(tree: Any) -> list[Tensor]:
+    """The tensors of a tree, in the order that `map_tensors` visits them."""
+    if isinstance(tree, dict | tuple):
+        return [leaf for part in (tree.values() if isinstance(tree, dict) else tree) for leaf in leaves(part)]
+    return [tree] if isinstance(tree, Tensor) else []

@@ -41,7 +41,7 @@ def posterior(result: Result, name: str, statistic: str) -> Array:
 def standard_scores(result: Result, name: str, truth: Any) -> Array:
     """How many posterior sds the final mean is from `truth`, for each replicate."""
     distance: Array = np.abs(posterior(result, name, "mean")[-1] - np.asarray(truth))
-    return distance / posterior(result, name, "sd")[-1]
+    return np.asarray(distance / posterior(result, name, "sd")[-1])
 
 
 def mean_rmse(result: Result, burn_in: int = 0) -> Array:

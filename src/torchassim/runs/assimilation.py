@@ -10,9 +10,11 @@ from torch import Tensor
 
 from torchassim.data.observations import Observations
 from torchassim.filters.base import SequentialFilter, Step
-from torchassim.numerics.trees import map_tensors
+from torchassim.model.description import describe
+from torchassim.numerics.host import is_foreign
+from torchassim.numerics.trees import leaves, map_tensors
 from torchassim.runs.checkpoints import FORMAT_VERSION, KEY
-from torchassim.runs.fingerprint import DataDigest, describe_filter, differences
+from torchassim.runs.fingerprint import DataDigest, differences
 from torchassim.runs.history import History
 from torchassim.runs.recorder import PARAMETER_PREFIX, record
 from torchassim.runs.settings import RunSettings
@@ -40,7 +42,7 @@ class Assimilation(LightningModule):
         self.seconds = 0.0
         self._without_gradients = torch.no_grad if _may_differentiate(filter) else torch.inference_mode
         self._digest = DataDigest(data)
-        self._description = describe_filter(filter) | settings.describe()
+        self._description = describe(filter) | settings.describe()
 
     @property
     def cycle(self) -> int:
@@ -79,7 +81,7 @@ class Assimilation(LightningModule):
     def chunks(self) -> Iterator[range]:
         """The cycles still to do. Where a chunk ends does not depend on where the run was resumed."""
         size = min(
-            max(_ELEMENTS_PER_CHUNK // _count_elements(self.state), 1),
+            max(_ELEMENTS_PER_CHUNK // sum(tensor.numel() for tensor in leaves(self.state)), 1),
             10 if self.filter.model.unknowns else 100,
         )
         start, every = self.cycle, self.settings.checkpoint_every
@@ -97,7 +99,6 @@ class Assimilation(LightningModule):
         self.state = map_tensors(lambda tensor: tensor.to(self.device), self.state)
         if self.settings.compile:
             # Compile now, so that it is not counted as time spent on cycles.
-            self.filter.compile()
             self._run(range(self.cycle, min(self.cycle + 2, len(self.data))))
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
@@ -163,20 +164,6 @@ class _Chunks:
         yield from self.run.chunks()
 
 
-def _count_elements(state: Any) -> int:
-    sizes: list[int] = []
-
-    def note(tensor: Tensor) -> Tensor:
-        sizes.append(tensor.numel())
-        return tensor
-
-    map_tensors(note, state)
-    return sum(sizes)
-
-
 def _may_differentiate(filter: SequentialFilter[Any]) -> bool:
     """Inference mode saves a quarter of a small cycle, but forbids autograd, which users' code may rely on."""
-    return any(
-        getattr(module, "differentiates", not type(module).__module__.startswith(("torchassim.", "torch.nn.")))
-        for module in filter.modules()
-    )
+    return any(getattr(module, "differentiates", is_foreign(module)) for module in filter.modules())

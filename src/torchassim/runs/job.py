@@ -3,7 +3,7 @@
 import tempfile
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, Literal
 
@@ -16,6 +16,7 @@ from pytorch_lightning.loggers import Logger
 from torchassim.data.observations import Observations
 from torchassim.filters.base import SequentialFilter
 from torchassim.numerics.checks import require_choice, require_count
+from torchassim.numerics.compilation import compiled_kernels
 from torchassim.numerics.trees import map_tensors
 from torchassim.runs.assimilation import Assimilation
 from torchassim.runs.callbacks import CycleProgress, SaveCheckpoints
@@ -65,6 +66,8 @@ def assimilate(
     """
     if not isinstance(filter, SequentialFilter):
         raise TypeError(f"assimilate needs a Filter or a KalmanFilter, not a {type(filter).__name__}")
+    if getattr(filter, "batch", ()):
+        raise ValueError("assimilate takes one value for each unknown. For a batch of values, loop over the filter.")
     data = data if isinstance(data, Observations) else Observations(data)
     data = data.arranged_for(filter.model.operator.sites)
     if data.truth is not None and data.truth.states.shape[-1] != filter.model.size:
@@ -105,7 +108,8 @@ def assimilate(
         if out is not None:
             callbacks.append(SaveCheckpoints(checkpoints, resumed_from))
         if run.cycle < len(data):
-            fit(run, target, callbacks, loggers, Path.cwd() if out is None else folder, resume_from)
+            with compiled_kernels(filter) if compile else nullcontext():
+                fit(run, target, callbacks, loggers, Path.cwd() if out is None else folder, resume_from)
 
         filter.to(home := torch.device("cpu"))
         state = map_tensors(lambda tensor: tensor.to(home), run.state)

@@ -5,13 +5,15 @@ from torch import Tensor
 
 from torchassim.model.component import Number
 from torchassim.model.dynamics import AffineDynamics
+from torchassim.numerics.host import free_to_read
+from torchassim.numerics.matrices import DenseMatrix, DiagonalMatrix, NoiseMatrix
 
 
 class AR1(AffineDynamics):
     """x -> mean + coefficient (x - mean), with one value of each or one per site.
 
     A coefficient of 1 is a random walk. Over an irregular step of t intervals it is an Ornstein-Uhlenbeck
-    process: the coefficient a becomes a^t and the model error's variance grows by (1 - a^2t) / (1 - a^2).
+    process: the coefficient a becomes a^t and Q_ij grows by (1 - (a_i a_j)^t) / (1 - a_i a_j).
     """
 
     coefficient: Tensor
@@ -23,14 +25,22 @@ class AR1(AffineDynamics):
         self.add_number("mean", mean, ranks=(0, 1))
 
     def forward(self, state: Tensor, elapsed: float = 1.0) -> Tensor:
+        if elapsed % 1 and free_to_read(self.coefficient) and (self.coefficient < 0).any():
+            raise ValueError("AR1 with a negative coefficient can only advance by whole intervals.")
         return self.mean + self.coefficient**elapsed * (state - self.mean)
 
     def transition(self, size: int, elapsed: float) -> Tensor:
         decay = self.coefficient**elapsed
         return torch.diag_embed(decay.expand(*decay.shape[:-1], size))
 
-    def error_growth(self, elapsed: float) -> Tensor:
-        kept = self.coefficient.square()
-        walks = (kept - 1).abs() < torch.finfo(kept.dtype).eps ** 0.5
-        kept = torch.where(walks, 0.5, kept)  # any value that keeps the unused branch finite
-        return torch.where(walks, elapsed, (1 - kept**elapsed) / (1 - kept))
+    def grow_error(self, covariance: NoiseMatrix, elapsed: float) -> NoiseMatrix:
+        a = self.coefficient
+        if isinstance(covariance, DiagonalMatrix) or not self.shapes["coefficient"]:
+            return covariance.scaled(_geometric_sum(a.square(), elapsed))
+        return DenseMatrix(covariance.dense() * _geometric_sum(a.unsqueeze(-1) * a.unsqueeze(-2), elapsed))
+
+
+def _geometric_sum(ratio: Tensor, terms: float) -> Tensor:
+    is_one = (ratio - 1).abs() < torch.finfo(ratio.dtype).eps ** 0.5
+    ratio = torch.where(is_one, 0.5, ratio)  # any value that keeps the unused branch finite
+    return torch.where(is_one, terms, (1 - ratio**terms) / (1 - ratio))

@@ -6,23 +6,30 @@ from .analysis.inflation import RelaxToPriorSpread as RelaxToPriorSpread
 from .analysis.letkf import LETKF as LETKF
 from .analysis.serial import Serial as Serial
 from .analysis.serial import SerialSquareRoot as SerialSquareRoot
+from .analysis.sir import SIR as SIR
 from .analysis.stochastic import Stochastic as Stochastic
 from .analysis.tapers import GaspariCohn as GaspariCohn
 from .analysis.tapers import Wendland as Wendland
+from .analysis.vmpf import VMPF as VMPF
 from .data.observations import Observations as Observations
 from .data.tables import read_observations as read_observations
 from .data.tables import read_sites as read_sites
 from .data.twin import simulate as simulate
 from .filters.base import Step as Step
+from .filters.batch_em import BatchEM as BatchEM
 from .filters.ensemble import Filter as Filter
 from .filters.ensemble import FilterState as FilterState
 from .filters.faults import FilterError as FilterError
 from .filters.kalman import KalmanFilter as KalmanFilter
 from .filters.kalman import KalmanState as KalmanState
+from .filters.smoothers import KalmanSmoother as KalmanSmoother
+from .filters.smoothers import Smoother as Smoother
 from .learners.augmentation import Augmentation as Augmentation
 from .learners.conjugate import ConjugateScale as ConjugateScale
 from .learners.grid import Grid as Grid
 from .learners.laplace import Laplace as Laplace
+from .learners.liu_west import LiuWest as LiuWest
+from .learners.online_em import OnlineEM as OnlineEM
 from .model.covariances import Diagonal as Diagonal
 from .model.covariances import Full as Full
 from .model.dynamics import Linear as Linear
@@ -37,6 +44,9 @@ from .model.kernels import PoweredExponential as PoweredExponential
 from .model.lookups import ByGroup as ByGroup
 from .model.lookups import Periodic as Periodic
 from .model.lookups import Schedule as Schedule
+from .model.measurements import Gaussian as Gaussian
+from .model.measurements import Measurement as Measurement
+from .model.measurements import StudentT as StudentT
 from .model.operators import MatrixOperator as MatrixOperator
 from .model.operators import Nonlinear as Nonlinear
 from .model.operators import Selection as Selection
@@ -52,6 +62,8 @@ from .model.sites import Ring as Ring
 from .model.sites import Sites as Sites
 from .model.sites import Sphere as Sphere
 from .model.state_space import StateSpaceModel as StateSpaceModel
+from .model.structures import Banded as Banded
+from .model.structures import LowRank as LowRank
 from .model.unknowns import Unknown as Unknown
 from .runs.job import assimilate as assimilate
 from .runs.result import Result as Result
@@ -59,5 +71,6 @@ from .systems.ar1 import AR1 as AR1
 from .systems.lorenz63 import Lorenz63 as Lorenz63
 from .systems.lorenz96 import Lorenz96 as Lorenz96
 from .systems.transect import Transect as Transect
+from .systems.two_scale import TwoScaleLorenz96 as TwoScaleLorenz96
 
 __version__: str

@@ -7,10 +7,14 @@ from torch import Tensor, nn
 
 from torchassim.analysis.innovation import Innovation, Observed
 from torchassim.analysis.tapers import Taper
+from torchassim.model.measurements import Measurement
 from torchassim.model.operators import Operator
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.numerics.matrices import NoiseMatrix
 from torchassim.numerics.random import Random
+
+Memory = dict[str, Tensor]
+"""What an analysis or inflation carries from cycle to cycle. It also reaches the results, under the same names."""
 
 
 class Observer(NamedTuple):
@@ -63,6 +67,10 @@ class Forecast(NamedTuple):
     model_error: NoiseMatrix | None
     observation_error: NoiseMatrix
     taper: Taper | None
+    measurement: Measurement
+    log_weights: Tensor | None
+    """`(*batch, members)`, or None if the members are equally weighted."""
+    memory: Memory
 
     def predicted(self) -> Tensor:
         """Each member's observations without error, `(*batch, members, m)`."""
@@ -75,6 +83,8 @@ class Update(NamedTuple):
 
     members: Tensor
     innovation: Innovation
+    log_weights: Tensor | None = None
+    memory: Memory = {}  # noqa: RUF012 (never changed in place)
 
 
 class Analysis(nn.Module):
@@ -83,8 +93,23 @@ class Analysis(nn.Module):
     compiles = True
     """Whether `forward` is worth compiling. To be compiled, it must not read the values in a tensor."""
 
+    is_kalman = True
+    """Whether it is a linear update, which needs a Gaussian measurement."""
+    is_weighted = False
+    centres_noise = True
+    """Whether the members' model errors should sum to zero."""
+    takes_passengers = True
+    """Whether it can update columns beyond the state."""
+
     def prepare(self, model: StateSpaceModel, members: int, taper: Taper | None) -> None:
         """Set up a filter's own copy. It refuses, with the reason, a model or taper that it cannot take."""
+
+    def initialize(self, members: Tensor) -> Memory:
+        return {}
+
+    def cautions(self, memory: Memory) -> list[str]:
+        """Reasons to doubt the result, each with what to try."""
+        return []
 
     def forward(self, forecast: Forecast, observed: Observed, random: Random) -> Update:
         raise NotImplementedError

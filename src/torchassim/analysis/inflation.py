@@ -5,19 +5,16 @@ import math
 import torch
 from torch import Tensor
 
-from torchassim.analysis.base import Forecast, Update
+from torchassim.analysis.base import Forecast, Memory, Update
 from torchassim.analysis.innovation import Observed
 from torchassim.model.component import POSITIVE, Component, Domain
 from torchassim.model.covariances import Covariance
 from torchassim.model.initial import require_covariance
 from torchassim.model.sites import Sites
-from torchassim.model.state_space import draw_errors
 from torchassim.numerics.checks import require_positive
+from torchassim.numerics.groups import draw_errors
 from torchassim.numerics.matrices import centre
 from torchassim.numerics.random import Random
-
-Memory = dict[str, Tensor]
-"""What inflation carries from cycle to cycle. It also reaches the results, under the same names."""
 
 
 class Inflation(Component):

@@ -75,6 +75,10 @@ class Moments:
         cross_weights, among_weights = taper.located_weights()
         return cross * columns.spread(cross_weights), among * among_weights
 
+    def cross_covariance(self) -> Tensor:
+        """H P over all columns, `(*batch, draws, m, columns)`."""
+        return self.predicted.mT @ self.anomalies if self.low_rank else self.cross
+
     def innovation(self, model_error: NoiseMatrix | None, observation_error: NoiseMatrix) -> Innovation:
         """The fit of the observations, for each of the covariances' draws."""
         covariance, _ = self._innovation_covariance(model_error, observation_error)

@@ -3,8 +3,7 @@
 from torchassim.analysis.base import Analysis, Forecast, Update
 from torchassim.analysis.innovation import Observed
 from torchassim.analysis.moments import Moments
-from torchassim.model.state_space import draw_errors
-from torchassim.numerics.groups import by_draw
+from torchassim.numerics.groups import by_draw, draw_errors
 from torchassim.numerics.matrices import centre
 from torchassim.numerics.random import Random
 
@@ -18,7 +17,7 @@ class Stochastic(Analysis):
     """
 
     def forward(self, forecast: Forecast, observed: Observed, random: Random) -> Update:
-        propagated, _, columns, observer, model_error, observation_error, taper = forecast
+        propagated, _, columns, observer, model_error, observation_error, taper, *_ = forecast
         moments = Moments(propagated, columns, observer, taper, observed, model_error is not None)
         gain = moments.gain(model_error, observation_error)
         predicted = forecast.predicted()

@@ -14,6 +14,7 @@ from torchassim.data.observations import Observations
 from torchassim.data.tables import read_observations
 from torchassim.data.twin import simulate
 from torchassim.filters.base import SequentialFilter
+from torchassim.filters.iterative import IterativeMethod
 from torchassim.model.dynamics import Dynamics
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.numerics.checks import abridge, require_count, suggest
@@ -28,7 +29,7 @@ _DATA_KEYS = ("observations", "sites", "interval", "holdout", "simulate")
 class Experiment(NamedTuple):
     """A config made ready to run. `resolved` is the config with its defaults and absolute paths."""
 
-    filter: SequentialFilter[Any]
+    filter: SequentialFilter[Any] | IterativeMethod
     data: Observations
     options: dict[str, Any]
     resolved: dict[str, Any]

@@ -6,17 +6,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchassim.analysis.base import Analysis, Columns, Forecast, Observer
-from torchassim.analysis.inflation import Inflation, Memory
+from torchassim.analysis.base import Analysis, Columns, Forecast, Memory, Observer
+from torchassim.analysis.inflation import Inflation
 from torchassim.analysis.innovation import Innovation, Observed
 from torchassim.analysis.tapers import Taper
 from torchassim.cycle.parameters import Parameters
 from torchassim.model.binding import open_slots, shallow_copy
 from torchassim.model.functions import Moment
-from torchassim.model.state_space import StateSpaceModel, draw_errors
+from torchassim.model.measurements import Measurement
+from torchassim.model.state_space import StateSpaceModel
 from torchassim.numerics.compilation import Compilable
+from torchassim.numerics.groups import draw_errors
 from torchassim.numerics.matrices import NoiseMatrix, centre
 from torchassim.numerics.random import Random
+from torchassim.numerics.resampling import equal_log_weights
 
 
 class Ensemble(NamedTuple):
@@ -24,6 +27,7 @@ class Ensemble(NamedTuple):
 
     members: Tensor
     memory: Memory = {}  # noqa: RUF012 (never changed in place)
+    log_weights: Tensor | None = None
 
 
 class Passenger(NamedTuple):
@@ -42,6 +46,8 @@ class Outcome(NamedTuple):
     ensemble: Ensemble
     innovation: Innovation
     passengers: dict[str, Tensor]
+    forecast: Tensor
+    """The members after model error, before the analysis."""
 
 
 class Cycle(Compilable):
@@ -61,6 +67,13 @@ class Cycle(Compilable):
         self.taper = None if taper is None else taper.on(model.sites, model.operator.sites)
         self.analysis = shallow_copy(analysis)
         self.analysis.prepare(model, members, self.taper)
+        label = type(analysis).__name__
+        if analysis.is_kalman and not model.measurement.is_gaussian:
+            raise ValueError(
+                f"{label} needs a Gaussian measurement, not {type(model.measurement).__name__}. Use SIR or VMPF."
+            )
+        if analysis.is_weighted and inflation:
+            raise ValueError(f"{label} cannot take inflation, which would invalidate its weights. Use its jitter.")
         self._inflation = tuple(map(shallow_copy, inflation))
         self.inflation = nn.ModuleList(self._inflation)
         for each in self._inflation:
@@ -74,13 +87,35 @@ class Cycle(Compilable):
 
     def initialize(self, members: Tensor) -> Ensemble:
         """The ensemble that starts from `members`."""
-        return Ensemble(members, {k: v for each in self._inflation for k, v in each.initialize(members).items()})
+        memory = {name: value for each in self._inflation for name, value in each.initialize(members).items()}
+        log_weights = equal_log_weights(members[..., 0]) if self.analysis.is_weighted else None
+        return Ensemble(members, memory | self.analysis.initialize(members), log_weights)
+
+    def require_kalman(self, learner: str) -> None:
+        """Refuse a `learner` that relies on the Gaussian likelihood, if the analysis does not."""
+        if not self.analysis.is_kalman:
+            raise ValueError(
+                f"{learner} relies on the Gaussian likelihood of a Kalman-type analysis, so it cannot go with "
+                f"{type(self.analysis).__name__}. Use Stochastic; or OnlineEM, or SIR with LiuWest."
+            )
+
+    def require_passengers(self, user: str) -> None:
+        """Refuse a `user` of passengers, if the analysis cannot update them."""
+        if not self.analysis.takes_passengers:
+            name = type(self.analysis).__name__
+            raise ValueError(
+                f"{user} needs the analysis to update more than the state, and {name} cannot. Use SIR or Stochastic."
+            )
+
+    def run_dynamics(self, members: Tensor, parameters: Parameters, moment: Moment, random: Random) -> Tensor:
+        """The dynamics alone."""
+        return self.model.propagate(
+            members, parameters.aligned(self.model.slots["dynamics"].names, self.members), moment, random
+        )
 
     def propagate(self, ensemble: Ensemble, parameters: Parameters, moment: Moment, random: Random) -> Ensemble:
         """Run the dynamics, and inflate."""
-        model = self.model
-        values = parameters.aligned(model.slots["dynamics"].names, self.members)
-        members = model.propagate(ensemble.members, values, moment, random)
+        members = self.run_dynamics(ensemble.members, parameters, moment, random)
         for inflation in self._inflation:
             members = inflation(members, ensemble.memory, random)
         return ensemble._replace(members=members)
@@ -121,28 +156,53 @@ class Cycle(Compilable):
         model_error, observation_error = self.covariances(parameters, moment)
         propagated = members = ensemble.members
         if model_error is not None:
-            members = propagated + centre(draw_errors(model_error, propagated.shape, random))[1]
+            errors = draw_errors(model_error, propagated.shape, random)
+            members = propagated + (centre(errors)[1] if self.analysis.centres_noise else errors)
+        noisy = members
 
         names = sorted(passengers, key=lambda name: not passengers[name].located)
         riders, columns = [passengers[name].values for name in names], _columns(members, passengers)
         if riders:
             propagated, members = torch.cat([propagated, *riders], -1), torch.cat([members, *riders], -1)
         observer = self.observer(parameters, moment)
-        forecast = Forecast(propagated, members, columns, observer, model_error, observation_error, self.taper)
+        forecast = Forecast(
+            propagated,
+            members,
+            columns,
+            observer,
+            model_error,
+            observation_error,
+            self.taper,
+            self.measurement(parameters, moment),
+            ensemble.log_weights,
+            ensemble.memory,
+        )
 
-        update, memory = self.analysis(forecast, observed, random), ensemble.memory
+        update = self.analysis(forecast, observed, random)
+        memory = ensemble.memory | update.memory
         for inflation in self._inflation:
             update, memory = inflation.after(forecast, update, observed, memory)
         members = update.members
         if riders:
             widths = [columns.size, *(rider.shape[-1] for rider in riders)]
             members, *riders = (part.contiguous() for part in members.split(widths, -1))
-        return Outcome(Ensemble(members, memory), update.innovation, dict(zip(names, riders, strict=True)))
+        return Outcome(
+            Ensemble(members, memory, update.log_weights),
+            update.innovation,
+            dict(zip(names, riders, strict=True)),
+            noisy,
+        )
 
     def covariances(self, parameters: Parameters, moment: Moment) -> tuple[NoiseMatrix | None, NoiseMatrix]:
         """Q and R."""
         model, values = self.model, self._gain_values(parameters, moment)
         return model.model_covariance(values, moment), model.observation_covariance(values, moment)
+
+    def measurement(self, parameters: Parameters, moment: Moment) -> Measurement:
+        """The measurement, with a value of its unknowns for each member."""
+        values = parameters.aligned(self.model.slots["measurement"].names, self.members)
+        measurement: Measurement = self.model.part("measurement", values, moment.end)
+        return measurement
 
     def observer(self, parameters: Parameters, moment: Moment, candidates: bool = False) -> Observer:
         """The observation operator. For `candidates`, the draws belong to no members, and `own` is unusable."""

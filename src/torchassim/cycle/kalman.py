@@ -16,13 +16,14 @@ from torchassim.numerics.random import Random
 
 def kalman_forecast(
     model: StateSpaceModel, mean: Tensor, covariance: Tensor, values: Values, moment: Moment
-) -> tuple[Tensor, Tensor]:
-    """M mean + b, and M P M' + Q."""
+) -> tuple[Tensor, Tensor, Tensor]:
+    """M mean + b, M P M' + Q, and M P, which is the covariance of the new state with the old."""
     mean = model.propagate(mean, values, moment, Random(0, like=mean))
     transition = model.part("dynamics", values).transition(model.size, moment.elapsed)
-    covariance = transition @ covariance @ transition.mT
+    cross = transition @ covariance
+    covariance = cross @ transition.mT
     model_error = model.model_covariance(values, moment)
-    return mean, covariance if model_error is None else covariance + model_error.dense()
+    return mean, covariance if model_error is None else covariance + model_error.dense(), cross
 
 
 def kalman_update(

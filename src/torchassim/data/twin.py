@@ -6,12 +6,16 @@ from typing import Any
 import torch
 
 from torchassim.data.observations import Observations, Truth
+from torchassim.model.covariances import Diagonal
+from torchassim.model.dynamics import Dynamics
 from torchassim.model.expressions import Expression, as_float64
 from torchassim.model.functions import Moment
-from torchassim.model.state_space import StateSpaceModel, draw_errors
+from torchassim.model.state_space import StateSpaceModel
 from torchassim.model.unknowns import sample_prior
 from torchassim.numerics.checks import require_count
 from torchassim.numerics.random import Random, Stream
+
+_WHOLE_PARTS = ("dynamics", "model_error", "observation_error", "measurement")
 
 
 @torch.no_grad()
@@ -30,7 +34,9 @@ def simulate(
         cycles: The number of observation times.
         seed: Its draws are independent of those of a filter with the same seed.
         truth: True values, by the name of an unknown or the path of any number. Other unknowns are drawn
-            from their priors, once for each replicate.
+            from their priors, once for each replicate. The keys `dynamics`, `model_error`, `observation_error` and
+            `measurement` replace whole parts. Dynamics with a larger state start from their own climatology, have
+            no model error unless it is given too, and show only their first components.
         replicates: The number of independent twins, as a batch axis.
         forcing: An input for the dynamics, with a row for each cycle.
 
@@ -39,22 +45,23 @@ def simulate(
     """
     batch = () if replicates is None else (require_count("replicates", replicates),)
     cycles, lead = require_count("cycles", cycles), (*batch, 1)
-    world = model.given(truth or {})
+    world, sensor = _worlds(model, truth or {})
     inputs = None if forcing is None else as_float64(forcing).to(model.like)
     if inputs is not None and inputs.shape[:1] != (cycles,):
         raise ValueError(f"forcing needs a row for each of the {cycles} cycles")
 
     random = Random(seed, stream=Stream.TRUTH, like=model.like)
-    values = sample_prior(world.unknowns.values(), lead, random)
+    values = sample_prior((sensor.unknowns | world.unknowns).values(), lead, random)
     state = start = world.sample_true_start(lead, values, random)
     states = state.new_empty((cycles, *batch, model.size))
     observations = state.new_empty((cycles, *batch, model.observation_size))
     for cycle in range(cycles):
         moment = Moment(cycle, forcing=None if inputs is None else inputs[cycle])
         state = world.advance(state, values, moment, random)
-        exact = world.observation_operator(values, moment)(state)
-        noisy = exact + draw_errors(world.observation_covariance(values, moment), exact.shape, random)
-        states[cycle], observations[cycle] = state.squeeze(-2), noisy.squeeze(-2)
+        seen = state[..., : model.size]
+        exact, error = sensor.observation_operator(values, moment)(seen), sensor.observation_covariance(values, moment)
+        readings = sensor.part("measurement", values, moment.end).sample(exact, error, random)
+        states[cycle], observations[cycle] = seen.squeeze(-2), readings.squeeze(-2)
 
     broken = ~torch.cat([states, observations], -1).isfinite().flatten(1).all(1)
     if broken.any():
@@ -66,5 +73,22 @@ def simulate(
     for name, value in (truth or {}).items():
         if name in model.unknowns and not isinstance(value, Expression):
             parameters[name] = as_float64(value).to(state).expand((*batch, *model.unknowns[name].shape))
-    known = Truth(start.squeeze(-2), states, parameters)
+    known = Truth(start[..., 0, : model.size], states, parameters)
     return Observations(observations, sites=model.operator.sites, forcing=inputs, truth=known)
+
+
+def _worlds(model: StateSpaceModel, truth: Mapping[str, Any]) -> tuple[StateSpaceModel, StateSpaceModel]:
+    """The model that the truth follows, and the one that observes it. They differ if the true state is larger."""
+    numbers = {name: value for name, value in truth.items() if name not in _WHOLE_PARTS}
+    model = model.given(numbers)
+    if len(numbers) == len(truth):
+        return model, model
+    parts = {name: truth.get(name, getattr(model, name)) for name in _WHOLE_PARTS}
+    own = parts["dynamics"].default_sites() if isinstance(parts["dynamics"], Dynamics) else None
+    larger = own is not None and own.size > model.size
+    hidden = {"dynamics": parts["dynamics"], "model_error": truth.get("model_error")}
+    parts |= {"dynamics": model.dynamics, "model_error": None} if larger else {}
+    sensor = StateSpaceModel(**parts, initial=model.initial, operator=model.operator, sites=model.sites).to(model.like)
+    if not larger:
+        return sensor, sensor
+    return StateSpaceModel(**hidden, observation_error=Diagonal(1), initial="climatology").to(model.like), sensor

@@ -1,7 +1,7 @@
 """What all filters have in common."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import torch
@@ -42,6 +42,8 @@ class Step(NamedTuple):
     """The residuals and their predicted variances, for each parameter draw."""
     forecast: Tensor
     """The propagated members, `(*batch, members, state)`; for the exact filter, the mean as one member."""
+    prior: tuple[Tensor, ...] = ()
+    """What a smoother needs of the forecast after model error: its members, or its moments."""
     diagnostics: dict[str, Tensor] = {}  # noqa: RUF012 (never changed in place)
     """Whatever else the method reports, such as an adaptive inflation factor."""
 
@@ -102,6 +104,14 @@ class SequentialFilter(nn.Module, Generic[S]):
 
     def summary(self, state: S) -> dict[str, Tensor]:
         """For each unknown, `(*batch, *shape, 5)`: mean, sd, and the 2.5%, 50% and 97.5% quantiles."""
+        return {}
+
+    def keep(self, before: S, after: S, step: Step) -> dict[str, Tensor]:
+        """What a run must store from this cycle, for `conclude`."""
+        return {}
+
+    def conclude(self, kept: Mapping[str, Tensor], state: S) -> dict[str, Tensor]:
+        """More results by cycle, from all that was `kept` and the last state."""
         return {}
 
     def cautions(self, state: S) -> list[str]:

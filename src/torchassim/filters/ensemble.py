@@ -2,26 +2,29 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 from torch import Tensor
 
-from torchassim.analysis.base import Analysis
-from torchassim.analysis.inflation import Inflation, Memory, Multiplicative
+from torchassim.analysis.base import Analysis, Memory
+from torchassim.analysis.inflation import Inflation, Multiplicative
 from torchassim.analysis.innovation import Observed
 from torchassim.analysis.stochastic import Stochastic
 from torchassim.analysis.tapers import Taper
 from torchassim.cycle.ensemble import Cycle, Ensemble
 from torchassim.filters.base import SequentialFilter, Step, as_batch
-from torchassim.learners.base import Aftermath, Learner, LearnerState
+from torchassim.learners.base import Aftermath, Learner, LearnerState, Prelude
+from torchassim.learners.claims import adapt_model
 from torchassim.learners.team import Team
 from torchassim.model.expressions import Values
 from torchassim.model.functions import Moment
-from torchassim.model.state_space import StateSpaceModel, draw_errors
+from torchassim.model.state_space import StateSpaceModel
 from torchassim.model.unknowns import sample_prior
 from torchassim.numerics.checks import require_count, require_instance
 from torchassim.numerics.groups import by_draw, count_draws
 from torchassim.numerics.marginals import SampleMarginals
+from torchassim.numerics.matrices import DiagonalMatrix
 from torchassim.numerics.random import Random, Stream
 from torchassim.numerics.trees import map_tensors
 
@@ -31,6 +34,8 @@ class FilterState(NamedTuple):
 
     members: Tensor
     """`(*batch, members, state)`."""
+    log_weights: Tensor | None
+    """`(*batch, members)` for a particle filter, else None."""
     memory: Memory
     """What the cycle itself carries, such as an adaptive inflation factor."""
     learners: tuple[LearnerState, ...]
@@ -47,7 +52,7 @@ class FilterState(NamedTuple):
     @property
     def mean(self) -> Tensor:
         """The ensemble mean, `(*batch, state)`."""
-        return self.members.mean(-2)
+        return SampleMarginals(self.members, self.log_weights).mean
 
     def detach(self) -> "FilterState":
         """The same state, cut off from the autograd graph."""
@@ -84,53 +89,57 @@ class Filter(SequentialFilter[FilterState]):
         require_instance("analysis", analysis, Analysis | None, "Stochastic()")
         require_instance("taper", taper, Taper | None, "GaspariCohn(half_width)")
         require_instance("learners", learners, Sequence, "[Laplace()]")
+        model, claims = adapt_model(model, learners)
         self.model = model
         self.members = require_count("members", members, minimum=2)
         analysis = Stochastic() if analysis is None else analysis
         self.cycle = Cycle(model, self.members, analysis, taper, _as_inflation(inflation)).to(model.like)
-        self.learners = Team(learners, self.cycle)
+        self.learners = Team(claims, self.cycle)
 
     def initialize(self, seed: int = 0, batch: Sequence[int] | int = (), start: Tensor | None = None) -> FilterState:
         lead = (*as_batch(batch), self.members)
         random = Random(seed, stream=Stream.INITIAL, like=self.model.like)
         draws = sample_prior(self.model.unknowns.values(), lead, random)
-        members, memory = self.cycle.initialize(self.model.sample_initial(lead, draws, random, start))
-        return FilterState(members, memory, self.learners.initialize(draws, members, random), int(seed))
+        members, memory, log_weights = self.cycle.initialize(self.model.sample_initial(lead, draws, random, start))
+        return FilterState(members, log_weights, memory, self.learners.initialize(draws, members, random), int(seed))
 
     def advance(self, state: FilterState, observed: Observed, moment: Moment) -> tuple[FilterState, Step]:
         cycle, team, rank = self.cycle, self.learners, state.members.ndim - 2
-        random = Random(state.seed, state.cycle, Stream.CYCLE, like=state.members)
-        learning = Random(state.seed, state.cycle, Stream.LEARNERS, like=state.members)
+        draws = partial(Random, state.seed, state.cycle, like=state.members)
+        random, learning = draws(), draws(Stream.LEARNERS)
 
         # 1. Propagate the members and inflate.
-        posteriors = team.evolve(state.learners, moment, learning)
-        forecast = cycle.propagate(
-            Ensemble(state.members, state.memory), team.parameters_of(posteriors, rank), moment, random
-        )
-        propagated = team.standardise(posteriors, forecast.members)
+        prelude = Prelude(Ensemble(state.members, state.memory, state.log_weights), observed, cycle, moment)
+        posteriors, (previous, *_) = team.evolve(state.learners, prelude, learning)
+        forecast = cycle.propagate(previous, team.parameters_of(posteriors, rank), moment, random)
+        propagated = forecast._replace(members=team.standardise(posteriors, forecast.members))
 
         # 2. Update the posteriors from the predictive likelihood, and draw values for the members.
-        posteriors, evidence = team.weigh(posteriors, cycle, propagated, observed, moment, learning)
+        posteriors, evidence = team.weigh(posteriors, cycle, propagated.members, observed, moment, learning)
         parameters = team.parameters_of(posteriors, rank)
 
         # 3 and 4. Add model error and analyse.
-        passengers = team.passengers(posteriors, state.members, propagated)
-        outcome = cycle.update(forecast._replace(members=propagated), observed, parameters, moment, random, passengers)
-        (members, memory), innovation = outcome.ensemble, outcome.innovation
+        passengers = team.passengers(posteriors, propagated.members)
+        outcome = cycle.update(propagated, observed, parameters, moment, random, passengers)
 
         # 5. Update the posteriors that learn from the analysis.
+        (members, memory, log_weights), innovation, riders, noisy = outcome
         log_likelihood = _log_likelihood(innovation.log_likelihood, evidence)
-        after = Aftermath(members, log_likelihood, innovation, observed, cycle, parameters, moment, posteriors)
-        posteriors, after = team.absorb(posteriors, outcome, after, learning)
+        before = (observed, cycle, parameters, moment, posteriors, previous.members, propagated, noisy)
+        posteriors, after = team.absorb(
+            posteriors, Aftermath(members, log_likelihood, innovation, *before, log_weights, draws, riders), learning
+        )
 
-        step = Step(after.log_likelihood, innovation, forecast.members, memory)
-        return FilterState(after.members, memory, posteriors, state.seed, state.cycle + 1, moment.end), step
+        step = Step(after.log_likelihood, innovation, forecast.members, (noisy,), memory)
+        return FilterState(
+            after.members, log_weights, memory, posteriors, state.seed, state.cycle + 1, moment.end
+        ), step
 
     def values(self, state: FilterState) -> Values:
         return self.learners.parameters_of(state.learners, state.members.ndim - 2).aligned(self.model.unknowns)
 
     def marginals(self, state: FilterState) -> SampleMarginals:
-        return SampleMarginals(state.members)
+        return SampleMarginals(state.members, state.log_weights)
 
     def predictive(self, state: FilterState, y: Tensor) -> SampleMarginals:
         parameters, moment = (
@@ -139,19 +148,20 @@ class Filter(SequentialFilter[FilterState]):
         )
         covariance = self.model.observation_covariance(self.values(state), moment)
         predicted = self.cycle.observer(parameters, moment).own(state.members)
-        errors = draw_errors(covariance, predicted.shape, Random(state.seed, state.cycle, Stream.SCORES, like=y))
-        # Correlated errors are partly known from those that the assimilated sites reveal.
-        observed = Observed.of(y)
-        seen = observed.restrict(covariance)
-        surprise = observed.mask(observed.values - predicted - errors)
-        draws = count_draws(covariance.diagonal(), 1)
-        return SampleMarginals(predicted + errors + by_draw(lambda r: covariance.times(seen.solve(r)), surprise, draws))
+        random = Random(state.seed, state.cycle, Stream.SCORES, like=y)
+        readings = self.cycle.measurement(parameters, moment).sample(predicted, covariance, random)
+        if not isinstance(covariance, DiagonalMatrix):
+            # Correlated errors are partly known from those that the assimilated sites reveal.
+            observed, draws = Observed.of(y), count_draws(covariance.diagonal(), 1)
+            seen, surprise = observed.restrict(covariance), observed.mask(observed.values - readings)
+            readings = readings + by_draw(lambda rows: covariance.times(seen.solve(rows)), surprise, draws)
+        return SampleMarginals(readings, state.log_weights)
 
     def summary(self, state: FilterState) -> dict[str, Tensor]:
         return self.learners.summary(state.learners)
 
     def cautions(self, state: FilterState) -> list[str]:
-        return self.learners.cautions(state.learners)
+        return self.cycle.analysis.cautions(state.memory) + self.learners.cautions(state.learners)
 
     def extra_repr(self) -> str:
         return f"members={self.members}"

@@ -63,9 +63,13 @@ class KalmanFilter(SequentialFilter[KalmanState]):
         self, model: StateSpaceModel, values: Mapping[str, Any] | None = None, learners: Sequence[Learner] = ()
     ) -> None:
         super().__init__()
-        if not isinstance(model.dynamics, AffineDynamics) or not model.operator.is_linear:
+        if (
+            not isinstance(model.dynamics, AffineDynamics)
+            or not model.operator.is_linear
+            or not model.measurement.is_gaussian
+        ):
             raise ValueError(
-                "KalmanFilter needs Linear, AR1 or Transect dynamics and a Selection or MatrixOperator. "
+                "KalmanFilter needs Linear, AR1 or Transect dynamics, a linear operator and a Gaussian measurement. "
                 "For any other model, use Filter."
             )
         self.model = model
@@ -102,12 +106,15 @@ class KalmanFilter(SequentialFilter[KalmanState]):
         mean, initial = model.initial_moments(values, None if start is None else start.unsqueeze(-2))
         mean, covariance = mean.expand(*lead, model.size), initial.dense().expand(*lead, -1, -1)
         for moment in model.spin_up(model.initial):
-            mean, covariance = kalman_forecast(model, mean, covariance, values, moment)
+            mean, covariance, _ = kalman_forecast(model, mean, covariance, values, moment)
         return KalmanState(mean.squeeze(-2).contiguous(), covariance.squeeze(-3).contiguous(), state.learners)
 
     def advance(self, state: KalmanState, observed: Observed, moment: Moment) -> tuple[KalmanState, Step]:
         model, values = self.model, self.values(state)
-        forecast, covariance = kalman_forecast(model, state.ensemble, state.covariance.unsqueeze(-3), values, moment)
+        forecast, covariance, cross = kalman_forecast(
+            model, state.ensemble, state.covariance.unsqueeze(-3), values, moment
+        )
+        prior = forecast.squeeze(-2), covariance.squeeze(-3), cross.squeeze(-3)
         mean, covariance, innovation = kalman_update(model, forecast, covariance, observed, values, moment)
         log_likelihood, learners = innovation.log_likelihood.squeeze(-1), state.learners
         if self.scale is not None:
@@ -116,7 +123,7 @@ class KalmanFilter(SequentialFilter[KalmanState]):
                 covariance * (self.scale.reference(posterior) / self.scale.reference(learners[0]))[..., None, None]
             )
             log_likelihood, learners = log_likelihood + gain, (posterior,)
-        step = Step(log_likelihood, innovation, forecast)
+        step = Step(log_likelihood, innovation, forecast, prior)
         return KalmanState(mean.squeeze(-2), covariance.squeeze(-3), learners, state.cycle + 1, moment.end), step
 
     def summary(self, state: KalmanState) -> dict[str, Tensor]:

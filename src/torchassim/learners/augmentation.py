@@ -7,20 +7,21 @@ import torch
 from torch import Tensor
 
 from torchassim.cycle.ensemble import Cycle, Passenger
-from torchassim.learners.base import Aftermath, Learner, LearnerState
+from torchassim.learners.base import Aftermath, Learner, LearnerState, Prelude
 from torchassim.learners.summaries import summarise_sample
 from torchassim.model.expressions import Values
-from torchassim.model.functions import Moment
 from torchassim.numerics.checks import abridge, require_choice
 from torchassim.numerics.matrices import centre
 from torchassim.numerics.random import Random
+from torchassim.numerics.resampling import equal_log_weights
 
 
 class Augmentation(Learner):
     """Each member carries its own values z_i, in unconstrained coordinates, and the analysis updates them.
 
     z_i <- z_i + cov(z, h(x)) S^-1 (y + v_i - h(x_i)), with no taper on that covariance. So it learns what moves
-    the forecast, such as a forcing or a bias, and not variances or correlation lengths.
+    the forecast, such as a forcing or a bias, and not variances or correlation lengths. With `SIR` the
+    values are resampled with their particles instead, which works for any unknown.
     Source: Anderson (2001); Stroud and Bengtsson (2007), section 4b.
 
     Args:
@@ -44,6 +45,8 @@ class Augmentation(Learner):
                 raise ValueError(f"Augmentation: noise and decay must be zero or positive, not {value}")
 
     def prepare(self, cycle: Cycle) -> None:
+        cycle.require_passengers(type(self).__name__)
+        self._is_weighted = cycle.analysis.is_weighted
         names, slots = self.unknowns or (), cycle.model.slots
         by_name = self.noise if isinstance(self.noise, dict) else dict.fromkeys(names, self.noise)
         for name in by_name:
@@ -51,10 +54,13 @@ class Augmentation(Learner):
         variances = [by_name.get(owner.name, 0.0) for owner in self.coordinates.owners]
         self.register_buffer("variances", cycle.model.like.new_tensor(variances), persistent=False)
         moving = slots["dynamics"].names | slots["operator"].names
-        self._uncorrelated = [name for name in names if name in cycle.covariance_unknowns - moving]
+        self._uncorrelated = [
+            name for name in names if name in cycle.covariance_unknowns - moving and cycle.analysis.is_kalman
+        ]
 
     def initialize(self, prior_draws: Values, members: Tensor, random: Random) -> LearnerState:
-        return {"members": self.coordinates.encode(prior_draws)}
+        weights = {"log_weights": equal_log_weights(members[..., 0])} if self._is_weighted else {}
+        return {"members": self.coordinates.encode(prior_draws), **weights}
 
     def values(self, state: LearnerState) -> Values:
         return self.coordinates.values(state["members"])
@@ -62,26 +68,33 @@ class Augmentation(Learner):
     def centre(self, state: LearnerState) -> Values:
         return self.coordinates.values(state["members"].mean(-2, keepdim=True))
 
-    def evolve(self, state: LearnerState, moment: Moment, random: Random) -> LearnerState:
+    def evolve(self, state: LearnerState, prelude: Prelude, random: Random) -> tuple[LearnerState, Prelude]:
         if not self.noise:
-            return state
-        sd = torch.sqrt(self.variances * (moment.elapsed * max(moment.end, 1) ** -self.decay))
-        return {"members": state["members"] + sd * centre(random.normal(state["members"].shape))[1]}
+            return state, prelude
+        sd = torch.sqrt(self.variances * (prelude.moment.elapsed * max(prelude.moment.end, 1) ** -self.decay))
+        return state | {"members": state["members"] + sd * centre(random.normal(state["members"].shape))[1]}, prelude
 
-    def passenger(self, state: LearnerState, previous: Tensor, propagated: Tensor) -> Passenger:
-        return Passenger(state["members"])
+    def passengers(self, state: LearnerState, propagated: Tensor) -> dict[str, Passenger]:
+        return {"values": Passenger(state["members"])}
 
     def absorb(self, state: LearnerState, aftermath: Aftermath, random: Random) -> tuple[LearnerState, Aftermath]:
-        assert aftermath.passenger is not None
-        return {"members": aftermath.passenger}, aftermath
+        weights = {} if aftermath.log_weights is None else {"log_weights": aftermath.log_weights}
+        return {"members": aftermath.passengers["values"], **weights}, aftermath
 
     def summary(self, state: LearnerState) -> dict[str, Tensor]:
-        return self.coordinates.split(summarise_sample(self.coordinates.natural(state["members"])), -2)
+        table = summarise_sample(self.coordinates.natural(state["members"]), state.get("log_weights"))
+        return self.coordinates.split(table, -2)
 
     def cautions(self, state: LearnerState) -> list[str]:
-        if not self._uncorrelated:
-            return []
-        return [
-            f"Augmentation cannot learn {abridge(self._uncorrelated)}: a covariance's parameters are uncorrelated "
-            "with the observations, so their values only wander. Use Laplace, Grid or ConjugateScale for them."
-        ]
+        if self._uncorrelated:
+            return [
+                f"Augmentation cannot learn {abridge(self._uncorrelated)}: a covariance's parameters are uncorrelated "
+                "with the observations, so their values only wander. Use Laplace, Grid or ConjugateScale for them."
+            ]
+        ordered = state["members"][..., 0].sort(-1).values
+        if (distinct := 1 + int((ordered.diff() != 0).sum(-1).min())) < min(10, ordered.shape[-1] // 2):
+            return [
+                f"Resampling has left {distinct} distinct values of {abridge(self.unknowns or ())}, so their intervals "
+                "mean nothing. Use LiuWest, SIR's jitter, or more members."
+            ]
+        return []

@@ -1,13 +1,13 @@
 """What a filter asks of a learner."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
 
 from torch import Tensor, nn
 
 from torchassim.analysis.innovation import Innovation, Observed
-from torchassim.cycle.ensemble import Cycle, Passenger
+from torchassim.cycle.ensemble import Cycle, Ensemble, Passenger
 from torchassim.cycle.likelihood import Integral, Likelihood
 from torchassim.cycle.parameters import Parameters
 from torchassim.learners.coordinates import Coordinates
@@ -18,6 +18,15 @@ from torchassim.numerics.random import Random
 
 LearnerState = dict[str, Tensor]
 """All that a learner remembers. Every tensor starts with the batch axes."""
+
+
+class Prelude(NamedTuple):
+    """A cycle just before its forecast. A learner may replace `ensemble`."""
+
+    ensemble: Ensemble
+    observed: Observed
+    cycle: Cycle
+    moment: Moment
 
 
 class Aftermath(NamedTuple):
@@ -32,18 +41,33 @@ class Aftermath(NamedTuple):
     moment: Moment
     posteriors: tuple[LearnerState, ...]
     """The states of all the learners, as the analysis used them."""
-    passenger: Tensor | None = None
-    """This learner's passenger, analysed."""
+    previous: Tensor
+    """The members before the dynamics."""
+    propagated: Ensemble
+    forecast: Tensor
+    """The members after model error."""
+    log_weights: Tensor | None
+    replay: Callable[[], Random]
+    """Gives the draws that the dynamics had."""
+    passengers: dict[str, Tensor] = {}  # noqa: RUF012 (never changed in place)
+    """This learner's passengers, analysed."""
+
+    @property
+    def central(self) -> Parameters:
+        """`parameters` with the mean of each learner's draws in their place."""
+        rank = self.parameters.batch_rank
+        return self.parameters._replace(drawn={k: v.mean(rank, keepdim=True) for k, v in self.parameters.drawn.items()})
 
 
 class Learner(nn.Module):
     """Keeps the posterior of the `unknowns` that it claims; by default, all that no other learner claims.
 
     A learner holds only settings. Its methods take a `LearnerState` and return a new one. Each cycle
-    calls `evolve`, `standardise`, `forward`, `passenger` and `absorb`, in that order; most learners need few.
+    calls `evolve`, `standardise`, `forward`, `passengers` and `absorb`, in that order; most learners need few.
     """
 
     coordinates: Coordinates
+    learns = True
     carries = False
     """Whether its values are part of each member, and not draws that the analysis conditions on."""
     weighs = False
@@ -54,6 +78,10 @@ class Learner(nn.Module):
         if isinstance(unknowns, str):
             raise TypeError(f"unknowns must be a list of names, such as [{unknowns!r}]")
         self.unknowns = None if unknowns is None else tuple(unknowns)
+
+    def adapt(self, model: StateSpaceModel) -> tuple[StateSpaceModel, Sequence[str] | None]:
+        """The model to filter with, and the names that it claims. A learner without priors adds its unknowns here."""
+        return model, self.unknowns
 
     def on(self, cycle: Cycle, names: Sequence[str]) -> Self:
         """A copy that learns `names` in `cycle`. It refuses, with the reason, what it cannot learn."""
@@ -86,9 +114,9 @@ class Learner(nn.Module):
         """One typical value, with leading shape `(*batch, 1)`, for the other learners to condition on."""
         raise NotImplementedError
 
-    def evolve(self, state: LearnerState, moment: Moment, random: Random) -> LearnerState:
+    def evolve(self, state: LearnerState, prelude: Prelude, random: Random) -> tuple[LearnerState, Prelude]:
         """Move the values on before the forecast."""
-        return state
+        return state, prelude
 
     def standardise(self, state: LearnerState, members: Tensor) -> Tensor:
         """The propagated members as they would be under `values`, if they were made under others."""
@@ -104,9 +132,9 @@ class Learner(nn.Module):
         """Learn from the predictive likelihood. Also returns the log evidence `(*batch,)`, if it has one."""
         return state, None
 
-    def passenger(self, state: LearnerState, previous: Tensor, propagated: Tensor) -> Passenger | None:
-        """Columns for the analysis to update. It is given the members from before and after the dynamics."""
-        return None
+    def passengers(self, state: LearnerState, propagated: Tensor) -> dict[str, Passenger]:
+        """More columns for the analysis to update."""
+        return {}
 
     def absorb(self, state: LearnerState, aftermath: Aftermath, random: Random) -> tuple[LearnerState, Aftermath]:
         """Learn from the analysis."""

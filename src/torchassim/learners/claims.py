@@ -3,18 +3,36 @@
 from collections.abc import Sequence
 
 from torchassim.cycle.ensemble import Cycle
+from torchassim.learners.augmentation import Augmentation
 from torchassim.learners.base import Learner
+from torchassim.model.state_space import StateSpaceModel
 from torchassim.numerics.checks import abridge, suggest
 
+Claim = tuple[Learner, Sequence[str] | None]
+"""A learner and the names that it claims; None is all that are left."""
 
-def assign_unknowns(learners: Sequence[Learner], cycle: Cycle) -> list[Learner]:
-    """Copies of `learners`, set up so that each unknown has exactly one."""
-    unknowns = cycle.model.unknowns
-    owners: dict[str, int] = {}
-    for position, learner in enumerate(learners):
+
+def adapt_model(model: StateSpaceModel, learners: Sequence[Learner]) -> tuple[StateSpaceModel, list[Claim]]:
+    """The model as the learners need it, and what each of them claims."""
+    claims = []
+    for learner in learners:
         if not isinstance(learner, Learner):
             raise TypeError(f"learners must be a list such as [Laplace()], but holds {learner!r}")
-        for name in learner.unknowns or ():
+        model, names = learner.adapt(model)
+        claims.append((learner, names))
+    return model, claims
+
+
+def assign_unknowns(claims: Sequence[Claim], cycle: Cycle) -> list[Learner]:
+    """Copies of the learners, set up so that each unknown has exactly one."""
+    unknowns = cycle.model.unknowns
+    claimed = {name for _, names in claims for name in (unknowns if names is None else names)}
+    if cycle.analysis.is_weighted and unknowns.keys() - claimed:
+        claims = [*claims, (Augmentation(), None)]  # the particles carry what is left
+    learners = [learner for learner, _ in claims]
+    owners: dict[str, int] = {}
+    for position, (learner, wanted) in enumerate(claims):
+        for name in wanted or ():
             if name not in unknowns:
                 raise ValueError(
                     f"{_label(learner)} claims {name!r}, which is not an unknown. {suggest(name, unknowns)}"
@@ -24,7 +42,7 @@ def assign_unknowns(learners: Sequence[Learner], cycle: Cycle) -> list[Learner]:
                 raise ValueError(f"{name} is claimed by both {rival} and {_label(learner)}. Leave it to one.")
 
     left = [name for name in unknowns if name not in owners]
-    takers = [position for position, learner in enumerate(learners) if learner.unknowns is None]
+    takers = [position for position, (_, wanted) in enumerate(claims) if wanted is None]
     if len(takers) > 1:
         labels = " and ".join(_label(learners[position]) for position in takers)
         raise ValueError(f"{labels} each claim all of: {abridge(left)}. Give all but one a list of `unknowns`.")
@@ -38,7 +56,7 @@ def assign_unknowns(learners: Sequence[Learner], cycle: Cycle) -> list[Learner]:
     assigned = []
     for position, learner in enumerate(learners):
         names = [name for name in unknowns if owners[name] == position]
-        if not names:
+        if not names and learner.learns:
             raise ValueError(f"{_label(learner)} has nothing to learn. Put a prior in the model, or remove it.")
         assigned.append(learner.on(cycle, names))
     return assigned

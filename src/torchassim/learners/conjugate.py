@@ -51,6 +51,7 @@ class ConjugateScale(Learner):
         self._host: int | None = None
 
     def prepare(self, cycle: Cycle) -> None:
+        cycle.require_kalman("ConjugateScale")
         self.prepare_for(cycle.model)
         self._members, size = cycle.members, cycle.model.observation_size
         if self.correction == "unbiased" and cycle.members <= size + 2:

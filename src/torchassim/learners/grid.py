@@ -19,6 +19,7 @@ from torchassim.numerics.host import certainly_all
 from torchassim.numerics.interpolation import resample
 from torchassim.numerics.matrices import take_rows
 from torchassim.numerics.random import Random
+from torchassim.numerics.resampling import choose
 
 _DEFAULT_POINTS = {1: 41, 2: 21, 3: 13, 4: 11}
 _MOST_POINTS = 1_000_000
@@ -127,9 +128,7 @@ class Grid(LikelihoodLearner):
             lattice = fitted
 
         updated, log_evidence = self._normalised(lattice, log_prior, total)
-        cdf = self.weights(updated).cumsum(-1)
-        levels = random.uniform(state["draws"].shape[:-1]) * cdf[..., -1:]
-        chosen = torch.searchsorted(cdf, levels).clamp_max(cdf.shape[-1] - 1)
+        chosen = choose(self.weights(updated), random.uniform(state["draws"].shape[:-1]))
         updated["draws"] = take_rows(lattice.points(), chosen)
         if statistic is not None and new_statistic is not None:
             updated |= self._statistics(torch.where(latest.isfinite(), new_statistic, statistic), updated, chosen)

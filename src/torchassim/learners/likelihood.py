@@ -38,6 +38,7 @@ class LikelihoodLearner(Learner):
 
     def prepare(self, cycle: Cycle) -> None:
         label, unknowns = type(self).__name__, self.coordinates.unknowns
+        cycle.require_kalman(label)
         self.draws = self.draws or cycle.members
         if cycle.members % self.draws:
             raise ValueError(f"{label}: draws ({self.draws}) must divide the number of members ({cycle.members})")

@@ -5,11 +5,11 @@ from collections.abc import Iterator, Sequence
 from torch import Tensor, nn
 
 from torchassim.analysis.innovation import Observed
-from torchassim.cycle.ensemble import Cycle, Outcome, Passenger
+from torchassim.cycle.ensemble import Cycle, Passenger
 from torchassim.cycle.likelihood import Likelihood
 from torchassim.cycle.parameters import Parameters
-from torchassim.learners.base import Aftermath, Learner, LearnerState
-from torchassim.learners.claims import assign_unknowns
+from torchassim.learners.base import Aftermath, Learner, LearnerState, Prelude
+from torchassim.learners.claims import Claim, assign_unknowns
 from torchassim.model.expressions import Values
 from torchassim.model.functions import Moment
 from torchassim.numerics.random import Random
@@ -20,8 +20,8 @@ States = tuple[LearnerState, ...]
 class Team(nn.ModuleList):
     """The learners, each with its share of the unknowns. See `Learner` for what each stage means."""
 
-    def __init__(self, learners: Sequence[Learner], cycle: Cycle) -> None:
-        members = assign_unknowns(learners, cycle)
+    def __init__(self, claims: Sequence[Claim], cycle: Cycle) -> None:
+        members = assign_unknowns(claims, cycle)
         super().__init__(members)
         self._members = tuple(members)
         for learner in members:
@@ -40,8 +40,12 @@ class Team(nn.ModuleList):
             (parameters.carried if learner.carries else parameters.drawn).update(learner.values(state))
         return parameters
 
-    def evolve(self, states: States, moment: Moment, random: Random) -> States:
-        return tuple(learner.evolve(state, moment, random) for learner, state in self._pairs(states))
+    def evolve(self, states: States, prelude: Prelude, random: Random) -> tuple[States, Prelude]:
+        updated = []
+        for learner, state in self._pairs(states):
+            state, prelude = learner.evolve(state, prelude, random)
+            updated.append(state)
+        return tuple(updated), prelude
 
     def standardise(self, states: States, members: Tensor) -> Tensor:
         for learner, state in self._pairs(states):
@@ -64,18 +68,15 @@ class Team(nn.ModuleList):
             evidence = found_evidence if evidence is None else evidence
         return tuple(updated), evidence
 
-    def passengers(self, states: States, previous: Tensor, propagated: Tensor) -> dict[str, Passenger]:
-        offers = (learner.passenger(state, previous, propagated) for learner, state in self._pairs(states))
-        return {str(index): offer for index, offer in enumerate(offers) if offer is not None}
+    def passengers(self, states: States, propagated: Tensor) -> dict[str, Passenger]:
+        offers = (learner.passengers(state, propagated) for learner, state in self._pairs(states))
+        return {f"{index}/{name}": rider for index, offer in enumerate(offers) for name, rider in offer.items()}
 
-    def absorb(
-        self, states: States, outcome: Outcome, aftermath: Aftermath, random: Random
-    ) -> tuple[States, Aftermath]:
-        updated = []
+    def absorb(self, states: States, aftermath: Aftermath, random: Random) -> tuple[States, Aftermath]:
+        updated, everyone = [], aftermath.passengers
         for index, (learner, state) in enumerate(self._pairs(states)):
-            state, aftermath = learner.absorb(
-                state, aftermath._replace(passenger=outcome.passengers.get(str(index))), random
-            )
+            own = {key.partition("/")[2]: rider for key, rider in everyone.items() if key.startswith(f"{index}/")}
+            state, aftermath = learner.absorb(state, aftermath._replace(passengers=own), random)
             updated.append(state)
         return tuple(updated), aftermath
 

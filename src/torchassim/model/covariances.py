@@ -22,10 +22,14 @@ class Covariance(Component):
     may_be_indefinite: bool = False
     """Whether numbers that are each in their domain can still fail to give a covariance."""
 
+    def check_sites(self, size: int) -> None:
+        """Refuse numbers whose shapes do not suit `size` sites."""
+        for name in self.shapes:
+            self.check_length(name, size)
+
     def on(self, sites: Sites) -> Self:
         """A copy of this family for `sites`."""
-        for name in self.shapes:
-            self.check_length(name, sites.size)
+        self.check_sites(sites.size)
         placed = shallow_copy(self)
         placed.size = sites.size
         placed._memo = {}
@@ -33,6 +37,10 @@ class Covariance(Component):
 
     def build(self, size: int) -> NoiseMatrix:
         """The matrix, with the leading shape of the numbers."""
+        raise NotImplementedError
+
+    def fit(self, moment: Tensor) -> dict[str, Tensor]:
+        """Numbers that suit errors with the second `moment`, `(*batch, n, n)`, for a family that EM can estimate."""
         raise NotImplementedError
 
     def forward(self) -> NoiseMatrix:
@@ -64,6 +72,10 @@ class Diagonal(Covariance):
     def build(self, size: int) -> NoiseMatrix:
         return DiagonalMatrix(self.variance.expand(*self.variance.shape[:-1], size))
 
+    def fit(self, moment: Tensor) -> dict[str, Tensor]:
+        """It takes only the diagonal of the second moment, `(*batch, n)`."""
+        return {"variance": moment if self.shapes["variance"] else moment.mean(-1)}
+
 
 class Full(Covariance):
     """Any symmetric positive semi-definite `matrix`, `(sites, sites)`."""
@@ -85,3 +97,6 @@ class Full(Covariance):
 
     def build(self, size: int) -> NoiseMatrix:
         return DenseMatrix((self.matrix + self.matrix.mT) / 2)
+
+    def fit(self, moment: Tensor) -> dict[str, Tensor]:
+        return {"matrix": (moment + moment.mT) / 2}

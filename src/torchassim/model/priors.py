@@ -156,6 +156,18 @@ class Uniform(Prior):
         return f"lower={self.lower:g}, upper={self.upper:g}"
 
 
+class Point(Prior):
+    """The first guess of a point estimate. It has no density."""
+
+    value: Tensor
+
+    def __init__(self, value: Number) -> None:
+        super().__init__(value=(value, REAL))
+
+    def sample(self, shape: Sequence[int], random: Random) -> Tensor:
+        return self.value.expand(*shape)
+
+
 class TorchPrior(Prior):
     """Any continuous `torch.distributions.Distribution` whose support is a box."""
 

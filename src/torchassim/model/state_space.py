@@ -7,21 +7,23 @@ import torch
 from torch import Tensor, nn
 
 from torchassim.model.binding import Slots, copy_tree
-from torchassim.model.covariances import Covariance
+from torchassim.model.covariances import Covariance, Diagonal
 from torchassim.model.dynamics import Dynamics
 from torchassim.model.expressions import TIME, Values
 from torchassim.model.functions import Moment, as_module, extras_of
 from torchassim.model.initial import Climatology, Initial, NearTruth, as_initial, require_covariance
+from torchassim.model.measurements import Gaussian, Measurement
 from torchassim.model.operators import Nonlinear, Operator, Selection
 from torchassim.model.overrides import with_values
 from torchassim.model.sites import Sites
 from torchassim.model.unknowns import Unknown, collect_unknowns, name_priors
-from torchassim.numerics.groups import by_draw, count_draws
+from torchassim.numerics.checks import require_instance
+from torchassim.numerics.groups import draw_errors
 from torchassim.numerics.host import has_values, is_foreign
 from torchassim.numerics.matrices import NoiseMatrix
 from torchassim.numerics.random import Random
 
-PARTS = ("dynamics", "model_error", "operator", "observation_error", "initial")
+PARTS = ("dynamics", "model_error", "operator", "observation_error", "measurement", "initial")
 
 
 class StateSpaceModel(nn.Module):
@@ -39,6 +41,7 @@ class StateSpaceModel(nn.Module):
         model_error: Q, for one interval. None is a perfect model.
         operator: An `Operator` or a function of the state. By default every component is observed.
         sites: Where the components lie, or just their number. By default, the dynamics' own.
+        measurement: The distribution of the readings around h(x); `Gaussian()` by default.
     """
 
     def __init__(
@@ -49,6 +52,7 @@ class StateSpaceModel(nn.Module):
         model_error: Covariance | None = None,
         operator: Operator | Callable[..., Any] | None = None,
         sites: Sites | int | None = None,
+        measurement: Measurement | None = None,
     ) -> None:
         super().__init__()
         self.dynamics = name_priors(as_module(dynamics), "dynamics")
@@ -63,11 +67,16 @@ class StateSpaceModel(nn.Module):
         self.operator = name_priors(operator.on(self.sites), "operator")
         placed = require_covariance("observation_error", observation_error).on(self.operator.sites)
         self.observation_error = name_priors(placed, "observation_error")
+        require_instance("measurement", measurement, Measurement | None, "StudentT(df)")
+        self.measurement = name_priors(Gaussian() if measurement is None else measurement, "measurement")
+        if not self.measurement.is_gaussian and not isinstance(observation_error, Diagonal):
+            raise ValueError(f"A {type(measurement).__name__} measurement needs a Diagonal observation error.")
         self.initial = name_priors(initial.on(self.sites), "initial")
         self.to(torch.float64)
-        self._index()
+        self.index()
 
-    def _index(self) -> None:
+    def index(self) -> None:
+        """Find the unknowns. To be called after any part is replaced."""
         self.unknowns: dict[str, Unknown] = collect_unknowns(self)
         self.slots = {part: Slots(getattr(self, part)) for part in PARTS}
         self._extras = extras_of(self.dynamics)
@@ -87,6 +96,11 @@ class StateSpaceModel(nn.Module):
         return self.operator.sites.size
 
     @property
+    def observes_every_site(self) -> bool:
+        """Whether the observations are the components of the state, in order."""
+        return isinstance(self.operator, Selection) and self.operator.index is None
+
+    @property
     def like(self) -> Tensor:
         """A tensor with the model's dtype and device."""
         return self.sites.coordinates
@@ -94,7 +108,7 @@ class StateSpaceModel(nn.Module):
     def given(self, values: Mapping[str, Any]) -> Self:
         """A copy with some unknowns fixed, or with known numbers changed, by name or path."""
         model = copy_tree(with_values(self, self.unknowns, values, self.like))
-        model._index()
+        model.index()
         return model
 
     def propagate(self, members: Tensor, values: Values, moment: Moment, random: Random) -> Tensor:
@@ -200,11 +214,6 @@ class StateSpaceModel(nn.Module):
                     "`forcing` argument a default, or give `initial` a mean and covariance."
                 ) from error
         return members
-
-
-def draw_errors(covariance: NoiseMatrix, shape: Sequence[int], random: Random) -> Tensor:
-    """Errors of shape `(*batch, members, n)`, each with its member's own covariance."""
-    return by_draw(covariance.colour, random.normal(shape), count_draws(covariance.diagonal(), 1))
 
 
 def _per_run(forcing: Tensor, members: Tensor) -> Tensor:

@@ -21,6 +21,13 @@ def require_positive(name: str, value: object) -> float:
     return float(value)
 
 
+def require_between(name: str, value: object, low: float, high: float) -> float:
+    """Return `value` as a float, if it is finite and from `low` to `high`."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not low <= float(value) <= high or math.isinf(value):
+        raise ValueError(f"{name} must be a plain number from {low:.3g} to {high:.3g}, not {value!r}")
+    return float(value)
+
+
 def require_instance(name: str, value: object, kind: Any, example: str) -> None:
     """Refuse a `value` that is not of this `kind`."""
     if not isinstance(value, kind):

@@ -4,9 +4,12 @@ Parameter values, and the matrices made from them, have leading shape `(*batch, 
 `g * k` to `(g + 1) * k - 1` belong to draw g, where `k = members / draws`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from torch import Tensor
+
+from torchassim.numerics.matrices import NoiseMatrix
+from torchassim.numerics.random import Random
 
 
 def count_draws(tensor: Tensor, event_rank: int) -> int:
@@ -17,3 +20,14 @@ def count_draws(tensor: Tensor, event_rank: int) -> int:
 def by_draw(function: Callable[[Tensor], Tensor], members: Tensor, draws: int) -> Tensor:
     """Apply `function` to `members` arranged as `(*batch, draws, members / draws, n)`."""
     return function(members.unflatten(-2, (draws, -1))).flatten(-3, -2)
+
+
+def per_member(rows: Tensor, members: int) -> Tensor:
+    """`rows`, `(*batch, draws, n)` or `(n,)`, in a shape that broadcasts against `(*batch, members, n)`."""
+    draws = count_draws(rows, 1)
+    return rows if draws in (1, members) else rows.repeat_interleave(members // draws, -2)
+
+
+def draw_errors(covariance: NoiseMatrix, shape: Sequence[int], random: Random) -> Tensor:
+    """Errors of shape `(*batch, members, n)`, each with its member's own covariance."""
+    return by_draw(covariance.colour, random.normal(shape), count_draws(covariance.diagonal(), 1))

@@ -1,4 +1,4 @@
-"""Local polynomial interpolation on evenly spaced nodes."""
+"""Local polynomial interpolation."""
 
 import math
 
@@ -37,3 +37,11 @@ def resample(values: Tensor, position: Tensor) -> Tensor:
     bend = torch.lerp(bend_left, bend_right, (1 + t) / 3).clamp(-limit, limit)
     bend = torch.where((t < 0) | (t > 1), bend.clamp_max(0), bend)
     return torch.lerp(values.gather(-1, left), values.gather(-1, left + 1), t) - t * (1 - t) * bend / 2
+
+
+def interpolate(knots: Tensor, values: Tensor, at: Tensor) -> Tensor:
+    """The line through (`knots`, `values`), each `(..., k)` with increasing knots, `at` `(..., j)`; flat outside."""
+    above = torch.searchsorted(knots.contiguous(), at.contiguous()).clamp(1, knots.shape[-1] - 1)
+    low, high = knots.gather(-1, above - 1), knots.gather(-1, above)
+    fraction = ((at - low) / (high - low)).nan_to_num().clamp(0, 1)
+    return torch.lerp(values.gather(-1, above - 1), values.gather(-1, above), fraction)

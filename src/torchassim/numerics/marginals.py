@@ -11,7 +11,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchassim.numerics.matrices import centre
+from torchassim.numerics.interpolation import interpolate
+from torchassim.numerics.matrices import centre, weighted_anomalies
 from torchassim.numerics.special import normal_cdf, normal_quantile
 
 
@@ -69,32 +70,50 @@ class NormalMarginals(Marginals):
 
 
 class SampleMarginals(Marginals):
-    """The empirical distribution of `members`, `(*batch, members, n)`."""
+    """The empirical distribution of `members`, `(*batch, members, n)`, with any `log_weights`, `(*batch, members)`."""
 
-    def __init__(self, members: Tensor) -> None:
+    def __init__(self, members: Tensor, log_weights: Tensor | None = None) -> None:
         self.members = members
         self.count = members.shape[-2]
-        mean, anomalies = centre(members)
-        self.mean = mean.squeeze(-2)
-        self.sd = ((anomalies * anomalies).sum(-2) / (self.count - 1)).sqrt()
+        self._is_weighted = log_weights is not None
+        if log_weights is None:
+            mean, anomalies = centre(members)
+            variance = (anomalies * anomalies).sum(-2) / (self.count - 1)
+            self.weights = members.new_full((self.count,), 1 / self.count)
+        else:
+            self.weights = log_weights.softmax(-1)
+            mean, variance = (
+                self.weights.unsqueeze(-2) @ members,
+                weighted_anomalies(members, log_weights).square().sum(-2),
+            )
+        self.mean, self.sd = mean.squeeze(-2), variance.sqrt()
 
     @cached_property
-    def _sorted(self) -> Tensor:
-        return self.members.mT.sort(-1).values
+    def _sorted(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The members in order, their weights, and the cumulative weight at the middle of each; members last."""
+        values, order = self.members.mT.sort(-1)
+        weights = self.weights
+        if self._is_weighted:
+            weights = weights.unsqueeze(-2).expand(values.shape).gather(-1, order)
+        return values, weights, weights.cumsum(-1) - weights / 2
+
+    @property
+    def _effective(self) -> Tensor:
+        return 1 / self.weights.square().sum(-1, keepdim=True)
 
     def quantile(self, probability: float) -> Tensor:
         # The k-th smallest of N members exceeds a new draw with probability k / (N + 1).
-        position = min(max(probability * (self.count + 1) - 1, 0), self.count - 1)
-        below = min(int(position), self.count - 2)
-        return torch.lerp(self._sorted[..., below], self._sorted[..., below + 1], position - below)
+        values, _, middles = self._sorted
+        level = ((probability * (self._effective + 1) - 0.5) / self._effective).unsqueeze(-1)
+        return interpolate(middles.expand(values.shape), values, level.expand(*values.shape[:-1], 1)).squeeze(-1)
 
     def crps(self, outcome: Tensor) -> Tensor:
-        errors = self._sorted - outcome[..., None]
-        level = (torch.arange(self.count, dtype=errors.dtype, device=errors.device) + 0.5) / self.count
-        return 2 * (errors * ((errors > 0).to(errors.dtype) - level)).mean(-1)
+        values, weights, middles = self._sorted
+        errors = values - outcome[..., None]
+        return 2 * (weights * errors * ((errors > 0).to(errors.dtype) - middles)).sum(-1)
 
     def rank_cdf(self, outcome: Tensor, levels: Tensor) -> Tensor:
         # Spreading each rank over its share of (0, 1) keeps the histogram flat for any number of bins.
-        outcome = outcome.unsqueeze(-2)
-        below, tied = (self.members < outcome).sum(-2), (self.members == outcome).sum(-2)
-        return ((levels * (self.count + 1) - below[..., None]) / (tied[..., None] + 1)).clamp(0, 1)
+        outcome, counts = outcome.unsqueeze(-2), (self.weights * self._effective).unsqueeze(-1)
+        below, tied = (((self.members < outcome) * counts).sum(-2), ((self.members == outcome) * counts).sum(-2))
+        return ((levels * (self._effective.unsqueeze(-1) + 1) - below[..., None]) / (tied[..., None] + 1)).clamp(0, 1)

@@ -28,6 +28,13 @@ def centre(rows: Tensor) -> tuple[Tensor, Tensor]:
     return mean, rows - mean
 
 
+def weighted_anomalies(rows: Tensor, log_weights: Tensor) -> Tensor:
+    """A with A' A the unbiased weighted covariance of `rows`, `(*batch, k, n)`, for `log_weights`, `(*batch, k)`."""
+    weights = log_weights.softmax(-1).unsqueeze(-1)
+    remaining = (1 - weights.square().sum(-2, keepdim=True)).clamp_min(torch.finfo(rows.dtype).eps ** 0.5)
+    return (rows - weights.mT @ rows) * safe_sqrt(weights / remaining)
+
+
 def add_diagonal(matrix: Tensor, diagonal: Tensor) -> Tensor:
     """`matrix + diag(diagonal)`."""
     return matrix + torch.diag_embed(diagonal)

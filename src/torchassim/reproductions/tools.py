@@ -19,6 +19,7 @@ from torchassim.model.state_space import StateSpaceModel
 from torchassim.numerics.matrices import cholesky
 from torchassim.numerics.optimize import maximise
 from torchassim.numerics.random import Random
+from torchassim.runs.dataset import posteriors
 from torchassim.runs.job import assimilate
 from torchassim.runs.report import ESTIMATE, TRUTH
 from torchassim.runs.result import Result
@@ -35,7 +36,7 @@ def run(filter: SequentialFilter[Any], data: Observations, **options: Any) -> Re
 
 def posterior(result: Result, name: str, statistic: str) -> Array:
     """One statistic of an unknown, `(time, replicate, ...)`."""
-    return result.to_xarray()[f"parameter.{name}"].sel(statistic=statistic).values
+    return posteriors(result.to_xarray())[name].sel(statistic=statistic).values
 
 
 def standard_scores(result: Result, name: str, truth: Any) -> Array:

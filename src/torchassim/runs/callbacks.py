@@ -17,7 +17,7 @@ class SaveCheckpoints(Callback):
         self.saved = resumed_from
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *args: Any, **kwargs: Any) -> None:
-        if pl_module.cycle % pl_module.settings.checkpoint_every == 0 or trainer.received_sigterm:
+        if pl_module.cycle % pl_module.checkpoint_every == 0 or trainer.received_sigterm:
             self._save(trainer, pl_module.cycle)
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
@@ -45,7 +45,7 @@ class CycleProgress(ProgressBar):
         self._shown = True
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
-        self._bar = tqdm(total=len(pl_module.data), initial=pl_module.cycle, unit="cycle", disable=not self._shown)
+        self._bar = tqdm(total=pl_module.total, initial=pl_module.cycle, unit=pl_module.unit, disable=not self._shown)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *args: Any, **kwargs: Any) -> None:
         metrics = trainer.callback_metrics

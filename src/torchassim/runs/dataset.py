@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from torch import Tensor
 
 from torchassim.data.observations import Observations
 from torchassim.learners.summaries import STATISTICS
@@ -29,6 +30,10 @@ _FIELDS = {
     "chi_square": (None, "squared Mahalanobis length of the innovation, per observation"),
     "observed": (None, "number of observations assimilated"),
     "inflation": (None, "adaptive factor on the anomalies"),
+    "effective_size": (None, "effective number of particles before resampling"),
+    "collapses": (None, "cycles so far with fewer than 2 effective particles"),
+    "smoothed_mean": ("site", "smoothed mean"),
+    "smoothed_spread": ("site", "smoothed standard deviation"),
     "rmse": (None, "root mean square error of the analysis mean"),
     "crps": (None, "mean continuous ranked probability score of the analysis"),
     "rank_counts": ("rank", "relative ranks of the truth in the analysis"),
@@ -52,10 +57,7 @@ def build_dataset(
     variables: dict[str, Any] = {}
     for name, array in rows.items():
         if name.startswith(PARAMETER_PREFIX):
-            unknown = name.removeprefix(PARAMETER_PREFIX)
-            axes = _parameter_axes(unknown, array.ndim - len(runs) - 2)
-            attributes = {"long_name": f"posterior of {unknown}", "parameter": unknown}
-            variables[f"parameter.{unknown}"] = (("time", *runs, *axes, "statistic"), array, attributes)
+            variables |= _parameter(name.removeprefix(PARAMETER_PREFIX), array, runs)
         else:
             variables[name] = _field(name, array, runs)
 
@@ -78,7 +80,7 @@ def build_dataset(
 
     sites = _labels(model.sites.names, model.size)
     observed_sites = _labels(data.names or model.operator.sites.names, model.observation_size)
-    if isinstance(model.operator, Selection) and model.operator.index is None:
+    if model.observes_every_site:
         sites = observed_sites
     elif isinstance(model.operator, Selection) and model.operator.index is not None and data.names is None:
         index = model.operator.index.tolist()
@@ -99,6 +101,39 @@ def build_dataset(
         "scores": " ".join(settings.scores),
     }
     return xr.Dataset(variables, coordinates, about)
+
+
+def with_iterations(
+    dataset: xr.Dataset,
+    traces: Mapping[str, np.ndarray[Any, Any]],
+    summary: Mapping[str, Tensor],
+    settings: RunSettings,
+) -> xr.Dataset:
+    """`dataset` with a whole-record method's `traces` by iteration, and its `summary`, which holds at all times."""
+    runs, variables = ("replicate",) * len(settings.batch), dict[str, Any]()
+    for name, table in summary.items():
+        variables |= _parameter(name, np.broadcast_to(table.numpy(), (dataset.sizes["time"], *table.shape)), runs)
+    for name, trace in traces.items():
+        variables[f"trace.{name}"] = (("iteration", *runs, *_parameter_axes(name, trace.ndim - len(runs) - 1)), trace)
+    return dataset.assign(variables)
+
+
+def posteriors(dataset: xr.Dataset) -> dict[str, xr.DataArray]:
+    """Each unknown's table, with `statistic` as its last axis even for a point estimate."""
+    tables = dataset.filter_by_attrs(parameter=lambda name: name is not None).values()
+    return {
+        table.attrs["parameter"]: table if "statistic" in table.dims else table.expand_dims(statistic=["mean"], axis=-1)
+        for table in tables
+    }
+
+
+def _parameter(name: str, array: np.ndarray[Any, Any], runs: tuple[str, ...]) -> dict[str, Any]:
+    axes = ("time", *runs, *_parameter_axes(name, array.ndim - len(runs) - 2))
+    if array.shape[-1] == 1:
+        return {f"parameter.{name}": (axes, array[..., 0], {"long_name": f"estimate of {name}", "parameter": name})}
+    return {
+        f"parameter.{name}": ((*axes, "statistic"), array, {"long_name": f"posterior of {name}", "parameter": name})
+    }
 
 
 def _field(name: str, array: np.ndarray[Any, Any], runs: tuple[str, ...]) -> tuple[Any, ...]:

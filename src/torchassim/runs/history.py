@@ -23,7 +23,7 @@ class History:
         arrays = {name: tensor.numpy(force=True) for name, tensor in rows.items()}
         if not self.layout:
             self.layout = [(name, array.dtype.str, array.shape[1:]) for name, array in arrays.items()]
-        block = np.empty(len(arrays["mean"]), dtype=self.layout)
+        block = np.empty(len(next(iter(arrays.values()))), dtype=self.layout)
         for name, _, _ in self.layout:
             block[name] = arrays[name]
         self.file.write(block.tobytes())

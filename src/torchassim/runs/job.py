@@ -3,7 +3,8 @@
 import tempfile
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -15,22 +16,20 @@ from pytorch_lightning.loggers import Logger
 
 from torchassim.data.observations import Observations
 from torchassim.filters.base import SequentialFilter
+from torchassim.filters.iterative import IterativeMethod
 from torchassim.numerics.checks import require_choice, require_count
-from torchassim.numerics.compilation import compiled_kernels
-from torchassim.numerics.trees import map_tensors
 from torchassim.runs.assimilation import Assimilation
-from torchassim.runs.callbacks import CycleProgress, SaveCheckpoints
-from torchassim.runs.checkpoints import CheckpointFolder
-from torchassim.runs.dataset import build_dataset
-from torchassim.runs.history import History
-from torchassim.runs.recorder import SCORES
+from torchassim.runs.callbacks import CycleProgress
+from torchassim.runs.dataset import build_dataset, with_iterations
+from torchassim.runs.iteration import Iteration
+from torchassim.runs.recorder import KEPT_PREFIX, SCORES
 from torchassim.runs.result import Result
 from torchassim.runs.settings import RunSettings, choose_device
-from torchassim.runs.trainer import fit
+from torchassim.runs.trainer import Driver
 
 
 def assimilate(
-    filter: SequentialFilter[Any],
+    filter: SequentialFilter[Any] | IterativeMethod,
     data: Observations | Any,
     out: str | Path | None = None,
     *,
@@ -49,7 +48,7 @@ def assimilate(
     """Run `filter` over `data` on Lightning. The same call again resumes, and ends bit for bit the same.
 
     Args:
-        filter: A `Filter` or `KalmanFilter`.
+        filter: A filter, a smoother or a whole-record method.
         data: `Observations`, or an array `(cycles, *batch, observations)`.
         out: The folder for checkpoints and results. Without one, nothing is kept on disk.
         seed: Fixes every random draw.
@@ -64,10 +63,8 @@ def assimilate(
         logger: Lightning loggers. They get scores and posterior means, with the cycle as the step.
         callbacks: Lightning callbacks. A batch is a chunk of cycles.
     """
-    if not isinstance(filter, SequentialFilter):
-        raise TypeError(f"assimilate needs a Filter or a KalmanFilter, not a {type(filter).__name__}")
-    if getattr(filter, "batch", ()):
-        raise ValueError("assimilate takes one value for each unknown. For a batch of values, loop over the filter.")
+    if not isinstance(filter, SequentialFilter | IterativeMethod):
+        raise TypeError(f"assimilate needs a filter, a smoother or BatchEM, not a {type(filter).__name__}")
     data = data if isinstance(data, Observations) else Observations(data)
     data = data.arranged_for(filter.model.operator.sites)
     if data.truth is not None and data.truth.states.shape[-1] != filter.model.size:
@@ -94,32 +91,49 @@ def assimilate(
     )
     target = choose_device(device)
 
-    with _workspace(out) as folder, _open_history(folder) as history, _left_as_found(filter):
-        run, checkpoints = (
-            Assimilation(filter, data, settings, history),
-            CheckpointFolder(folder / "checkpoints"),
+    with _workspace(out) as folder, _left_as_found(filter):
+        driver = Driver(folder, out is not None, target, callbacks, loggers)
+        result = (
+            _iterate(filter, data, settings, driver)
+            if isinstance(filter, IterativeMethod)
+            else _filter(filter, data, settings, driver)
         )
-        resume_from, saved = checkpoints.latest() or (None, None)
-        if saved is None:
-            history.rewind(0, [])
-        else:
-            run.restore(saved)
-        resumed_from = run.cycle
-        if out is not None:
-            callbacks.append(SaveCheckpoints(checkpoints, resumed_from))
-        if run.cycle < len(data):
-            with compiled_kernels(filter) if compile else nullcontext():
-                fit(run, target, callbacks, loggers, Path.cwd() if out is None else folder, resume_from)
-
-        filter.to(home := torch.device("cpu"))
-        state = map_tensors(lambda tensor: tensor.to(home), run.state)
-        dataset = build_dataset(history.read(), filter.model, data, settings)
-        result = Result(dataset, state, run.seconds, resumed_from, filter.cautions(state))
         if out is not None:
             result.save(folder)
     for caution in result.cautions:
         warnings.warn(caution, stacklevel=2)
     return result
+
+
+def _filter(filter: SequentialFilter[Any], data: Observations, settings: RunSettings, driver: Driver) -> Result:
+    if getattr(filter, "batch", ()) not in ((), settings.batch):
+        raise ValueError(
+            "assimilate takes one value of each unknown, or one per replicate. For a grid, loop over the filter."
+        )
+    run, rows, resumed_from = driver.finish(partial(Assimilation, filter, data, settings), "checkpoints")
+    kept = {
+        name.removeprefix(KEPT_PREFIX): torch.from_numpy(rows.pop(name))
+        for name in list(rows)
+        if name.startswith(KEPT_PREFIX)
+    }
+    with torch.no_grad():
+        rows |= {name: table.numpy() for name, table in filter.conclude(kept, run.state).items()}
+    dataset = build_dataset(rows, filter.model, data, settings)
+    return Result(dataset, run.state, run.seconds, resumed_from, filter.cautions(run.state))
+
+
+def _iterate(method: IterativeMethod, data: Observations, settings: RunSettings, driver: Driver) -> Result:
+    run, traces, resumed_from = driver.finish(partial(Iteration, method, data, settings), "checkpoints/iterations")
+    final, summary = method.final(run.state, {name: torch.from_numpy(trace) for name, trace in traces.items()})
+    result = _filter(final, data, settings, driver)
+    dataset = with_iterations(result.to_xarray(), traces, summary, settings)
+    return Result(
+        dataset,
+        result.state,
+        run.seconds + result.seconds,
+        resumed_from * len(data) + result.resumed_from_cycle,
+        result.cautions,
+    )
 
 
 def _batch(data: Observations, replicates: int | None) -> tuple[int, ...]:
@@ -153,14 +167,7 @@ def _workspace(out: str | Path | None) -> Iterator[Path]:
 
 
 @contextmanager
-def _open_history(folder: Path) -> Iterator[History]:
-    (folder / "checkpoints").mkdir(exist_ok=True)
-    with (folder / "checkpoints" / "history.bin").open("a+b") as file:
-        yield History(file)
-
-
-@contextmanager
-def _left_as_found(filter: SequentialFilter[Any]) -> Iterator[None]:
+def _left_as_found(filter: SequentialFilter[Any] | IterativeMethod) -> Iterator[None]:
     """A run moves the filter between devices and puts it in evaluation mode; undo both."""
     device, modes = filter.model.like.device, [(module, module.training) for module in filter.modules()]
     try:

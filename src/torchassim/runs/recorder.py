@@ -13,6 +13,7 @@ from torchassim.numerics.trees import stack
 SCORES = ("log_likelihood", "rmse", "crps", "holdout_rmse", "holdout_crps", "holdout_coverage95")
 RANK_BINS = 10
 PARAMETER_PREFIX = "parameter:"
+KEPT_PREFIX = "kept:"
 
 
 def record(
@@ -39,6 +40,14 @@ def record(
         cycles = zip(states, y, held_out, strict=True)
         rows |= stack([_holdout_rows(filter.predictive(state, seen), held) for state, seen, held in cycles])
     return rows
+
+
+def kept_rows(
+    filter: SequentialFilter[Any], first: Any, states: Sequence[Any], steps: Sequence[Step]
+) -> dict[str, Tensor]:
+    """What the filter wants back at the end of the run, from the cycles that led from `first` through `states`."""
+    kept = stack([filter.keep(*cycle) for cycle in zip((first, *states), states, steps, strict=False)])
+    return {KEPT_PREFIX + name: rows for name, rows in kept.items()}
 
 
 def _innovation_rows(steps: Sequence[Step], y: Tensor) -> dict[str, Tensor]:

@@ -11,6 +11,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from scipy.special import ndtr
 
+from torchassim.runs.dataset import posteriors
 from torchassim.runs.recorder import RANK_BINS
 
 ESTIMATE, TRUTH, DATA, HELD_OUT = "#0072B2", "#222222", "#999999", "#D55E00"
@@ -42,8 +43,10 @@ def draw_report(dataset: xr.Dataset) -> Figure:
 
 def _parameter_panels(run: xr.Dataset) -> list[Panel]:
     panels: list[Panel] = []
-    for table in run.filter_by_attrs(parameter=lambda name: name is not None).values():
-        name = table.attrs["parameter"]
+    for name, table in posteriors(run).items():
+        if table.ndim == 4 and table.shape[1] == table.shape[2]:
+            panels.append(partial(_draw_matrix, table.values[-1, ..., 0], name))
+            table = table[:, :1, :2]
         for index in np.ndindex(table.shape[1:-1]):
             truth = run[f"true.{name}"].values[index] if f"true.{name}" in run else None
             label = f"{name}{list(index)}" if index else name
@@ -51,12 +54,20 @@ def _parameter_panels(run: xr.Dataset) -> list[Panel]:
     return panels
 
 
+def _draw_matrix(matrix: np.ndarray[Any, Any], label: str, axes: Axes) -> None:
+    limit = np.abs(matrix).max()
+    axes.figure.colorbar(axes.imshow(matrix, cmap="RdBu_r", vmin=-limit, vmax=limit), ax=axes)
+    axes.set_title(f"{label}, last estimate", fontsize=10, loc="left", parse_math=False)
+
+
 def _draw_parameter(table: xr.DataArray, label: str, truth: Any, axes: Axes) -> None:
     table = table.isel(time=slice(None, None, table.sizes["time"] // _MOST_POINTS + 1))
     time = table["time"].values
-    low, mean, high = (table.sel(statistic=name).values for name in ("q025", "mean", "q975"))
-    axes.fill_between(time, low, high, color=ESTIMATE, alpha=0.25, linewidth=0, label="95% interval")
-    axes.plot(time, mean, color=ESTIMATE, label="posterior mean")
+    low = mean = high = table.sel(statistic="mean").values
+    if has_band := table.sizes["statistic"] > 1:
+        low, high = (table.sel(statistic=name).values for name in ("q025", "q975"))
+        axes.fill_between(time, low, high, color=ESTIMATE, alpha=0.25, linewidth=0, label="95% interval")
+    axes.plot(time, mean, color=ESTIMATE, label="posterior mean" if has_band else "estimate")
     shown = [band[len(time) // 25 :] for band in (low, mean, high)]  # the first bands would dwarf the rest
     if truth is not None:
         axes.axhline(truth, color=TRUTH, linestyle="--", linewidth=1, label="truth")
@@ -79,7 +90,8 @@ def _choose_sites(run: xr.Dataset) -> list[Any]:
 def _draw_state(run: xr.Dataset, site: Any, axes: Axes) -> None:
     recent = run.isel(time=slice(-_STATE_CYCLES, None))
     time, here = recent["time"].values, recent.sel(site=site)
-    mean, spread = here["mean"].values, here["spread"].values
+    kind = "smoothed_" if "smoothed_mean" in here else ""
+    mean, spread = here[f"{kind}mean"].values, here[f"{kind}spread"].values
     axes.fill_between(time, mean - 2 * spread, mean + 2 * spread, color=ESTIMATE, alpha=0.25, linewidth=0)
     axes.plot(time, mean, color=ESTIMATE, linewidth=1.2, label="mean ± 2 sd")
     if "truth" in here:
@@ -90,7 +102,7 @@ def _draw_state(run: xr.Dataset, site: Any, axes: Axes) -> None:
             if np.isfinite(points).any():
                 axes.plot(time, points, ".", color=colour, markersize=4, label=label)
     axes.margins(y=0.18)
-    _finish(axes, f"state at site {site}", time)
+    _finish(axes, f"{kind.replace('_', ' ')}state at site {site}", time)
 
 
 def _draw_error_and_spread(run: xr.Dataset, axes: Axes) -> None:

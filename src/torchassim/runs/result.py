@@ -10,11 +10,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from torchassim.runs.dataset import FORMAT_VERSION
+from torchassim.runs.dataset import FORMAT_VERSION, posteriors
 from torchassim.runs.files import atomic
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_MOST_ROWS = 12
 
 
 class Result:
@@ -47,11 +49,14 @@ class Result:
 
     @property
     def parameters(self) -> dict[str, dict[str, Any]]:
-        """Each unknown's final `mean`, `sd`, `q025`, `q500` and `q975`, averaged over replicates."""
+        """Each unknown's final `mean`, `sd`, `q025`, `q500` and `q975`, averaged over replicates.
+
+        A point estimate has `mean` alone.
+        """
         found = {}
-        for table in self._dataset.filter_by_attrs(parameter=lambda name: name is not None).values():
+        for name, table in posteriors(self._dataset).items():
             last = _over_replicates(table.isel(time=-1))
-            found[table.attrs["parameter"]] = {
+            found[name] = {
                 str(statistic): last.sel(statistic=statistic).values.tolist() for statistic in last["statistic"].values
             }
         return found
@@ -116,10 +121,15 @@ class Result:
         rows = []
         for name, posterior in self.parameters.items():
             truth = self._dataset.get(f"true.{name}")
+            if np.size(posterior["mean"]) > _MOST_ROWS:
+                rows.append([name, f"shape {np.shape(posterior['mean'])}", "", "", ""])
+                continue
             for index in np.ndindex(np.shape(posterior["mean"])):
                 cell = {key: f"{np.asarray(value)[index]:.4g}" for key, value in posterior.items()}
                 label = f"{name}{list(index)}" if index else name
-                rows.append([label, cell["mean"], cell["sd"], f"{cell['q025']} to {cell['q975']}"])
+                rows.append(
+                    [label, cell["mean"], cell.get("sd", ""), "{q025} to {q975}".format(**cell) if "sd" in cell else ""]
+                )
                 rows[-1].append("" if truth is None else f"{_over_replicates(truth).values[index]:.4g}")
         header = ["parameter", "mean", "sd", "95% interval", "truth" if any(row[-1] for row in rows) else ""]
         return [header, *rows] if rows else []

@@ -2,9 +2,10 @@
 
 import logging
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
@@ -12,7 +13,12 @@ from pytorch_lightning.callbacks import Checkpoint, ProgressBar
 from pytorch_lightning.loggers import Logger
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
-from torchassim.runs.checkpoints import AtomicCheckpointIO
+from torchassim.numerics.compilation import compiled_kernels
+from torchassim.numerics.trees import map_tensors
+from torchassim.runs.callbacks import SaveCheckpoints
+from torchassim.runs.checkpoints import AtomicCheckpointIO, CheckpointFolder
+from torchassim.runs.history import History
+from torchassim.runs.resumable import Resumable
 
 # Advice meant for training networks, on choices that are deliberate here.
 _IRRELEVANT = (
@@ -22,6 +28,43 @@ _IRRELEVANT = (
     ".*GPU available but not used",
     ".*LeafSpec.*",
 )
+
+
+class Driver(NamedTuple):
+    """Where and how jobs run. Unless it `saves`, `folder` is temporary and gets no checkpoints."""
+
+    folder: Path
+    saves: bool
+    device: torch.device
+    callbacks: Sequence[Callback]
+    loggers: Sequence[Logger]
+
+    def finish(self, build: Callable[[History], Resumable], subfolder: str) -> tuple[Resumable, dict[str, Any], int]:
+        """Start or resume a job. Returns it, on the CPU, with its rows and the point that it resumed from."""
+        checkpoints = CheckpointFolder(self.folder / subfolder)
+        checkpoints.path.mkdir(parents=True, exist_ok=True)
+        with (checkpoints.path / "history.bin").open("a+b") as file:
+            run = build(History(file))
+            resume_from, saved = checkpoints.latest() or (None, None)
+            if saved is None:
+                run.history.rewind(0, [])
+            else:
+                run.restore(saved)
+            resumed_from = run.cycle
+            if run.cycle < run.total:
+                callbacks = [*self.callbacks, *([SaveCheckpoints(checkpoints, resumed_from)] if self.saves else [])]
+                with compiled_kernels(run.filter) if run.settings.compile else nullcontext():
+                    fit(
+                        run,
+                        self.device,
+                        callbacks,
+                        self.loggers,
+                        self.folder if self.saves else Path.cwd(),
+                        resume_from,
+                    )
+            run.cpu()
+            run.state = map_tensors(torch.Tensor.cpu, run.state)
+            return run, run.history.read(), resumed_from
 
 
 def fit(

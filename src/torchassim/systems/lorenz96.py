@@ -37,8 +37,13 @@ class Lorenz96(Flow):
         return Ring(self.size)
 
     def tendency(self, state: Tensor, **extras: Any) -> Tensor:
-        # One padded copy and its shifted views cost less than three rolls.
-        first, _, last_two = state.split_with_sizes((1, self.size - 3, 2), -1)
-        padded = torch.cat([last_two, state, first], -1)
-        two_back, back, _, ahead = padded.unfold(-1, self.size, 1).unbind(-2)
-        return torch.addcmul(self.forcing - state, ahead - two_back, back)
+        return advection(state, self.forcing - state)
+
+
+def advection(x: Tensor, rest: Tensor) -> Tensor:
+    """(x_{k+1} - x_{k-2}) x_{k-1} + rest_k, round a ring."""
+    # One padded copy and its shifted views cost less than three rolls.
+    size = x.shape[-1]
+    first, _, last_two = x.split_with_sizes((1, size - 3, 2), -1)
+    two_back, back, _, ahead = torch.cat([last_two, x, first], -1).unfold(-1, size, 1).unbind(-2)
+    return torch.addcmul(rest, ahead - two_back, back)

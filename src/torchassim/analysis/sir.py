@@ -1,0 +1,86 @@
+"""Sequential importance resampling."""
+
+import math
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torchassim.analysis.base import Forecast, Memory, Update
+from torchassim.analysis.innovation import Observed
+from torchassim.analysis.particles import ParticleAnalysis
+from torchassim.numerics.checks import require_between, require_choice
+from torchassim.numerics.matrices import DenseMatrix, take_rows, weighted_anomalies
+from torchassim.numerics.random import Random
+from torchassim.numerics.resampling import SCHEMES, ancestors, effective_size, equal_log_weights
+
+_COLLAPSED_BELOW = 2.0
+
+
+class SIR(ParticleAnalysis):
+    """w_i <- w_i p(y | x_i), in logarithms, with resampling when the effective sample size is low.
+
+    The particles carry any unknown that no learner claims. The results have `effective_size`, from before any
+    resampling, and `collapses`, the number of cycles so far in which it was under 2.
+    Source: Gordon, Salmond and Smith (1993); Kivman (2003).
+
+    Args:
+        threshold: Resample when the effective size is at most this fraction of the particles; 1 is always.
+        scheme: `"systematic"`, `"stratified"`, `"residual"` or `"multinomial"`.
+        jitter: Every copy of a particle but the first gets normal noise, with the weighted covariance of the
+            state and carried unknowns times (jitter N^(-1 / (size + 4)))^2. Try 1 when Q is small or zero.
+    """
+
+    is_weighted = True
+
+    def __init__(
+        self,
+        threshold: float = 0.5,
+        scheme: Literal["systematic", "stratified", "residual", "multinomial"] = "systematic",
+        jitter: float = 0.0,
+    ) -> None:
+        super().__init__()
+        self.threshold = require_between("threshold", threshold, 0, 1)
+        self.scheme = require_choice("scheme", scheme, SCHEMES)
+        self.jitter = require_between("jitter", jitter, 0, math.inf)
+
+    def initialize(self, members: Tensor) -> Memory:
+        batch = members.shape[:-2]
+        return {"effective_size": members.new_full(batch, members.shape[-2]), "collapses": members.new_zeros(batch)}
+
+    def forward(self, forecast: Forecast, observed: Observed, random: Random) -> Update:
+        log_weights, innovation = self.weigh(forecast, observed)
+        members, count, effective = forecast.members, log_weights.shape[-1], effective_size(log_weights)
+        parents = ancestors(log_weights, self.scheme, random)
+        children = take_rows(members, parents)
+        if self.jitter:
+            is_copy = torch.diff(parents, prepend=parents[..., :1] - 1) == 0
+            children = children + is_copy.unsqueeze(-1) * self._noise(forecast, log_weights, random)
+        # Equal weights, as in a cycle without observations, have nothing to gain from resampling.
+        due = (effective <= min(self.threshold, 1 - 1e-6) * count).unsqueeze(-1)
+        collapses = forecast.memory.get("collapses", 0) + (effective < _COLLAPSED_BELOW)
+        return Update(
+            torch.where(due.unsqueeze(-1), children, members),
+            innovation,
+            torch.where(due, equal_log_weights(log_weights), log_weights),
+            {"effective_size": effective, "collapses": torch.as_tensor(collapses).to(effective)},
+        )
+
+    def _noise(self, forecast: Forecast, log_weights: Tensor, random: Random) -> Tensor:
+        members, (size, copies, free) = forecast.members, forecast.columns
+        count = members.shape[-2]
+        # Collapsed weights have no covariance left to draw from, so those runs use the forecast's.
+        collapsed = (effective_size(log_weights) < _COLLAPSED_BELOW).unsqueeze(-1)
+        anomalies = weighted_anomalies(members, torch.where(collapsed, 0, log_weights))
+        rows = torch.cat([anomalies[..., :size], anomalies[..., size * (1 + copies) :]], -1)
+        noise = DenseMatrix(rows.mT @ rows).colour(random.normal(rows.shape))
+        noise = noise * (self.jitter * count ** (-1 / (size + free + 4)))
+        return torch.cat([noise[..., :size], noise.new_zeros(*noise.shape[:-1], size * copies), noise[..., size:]], -1)
+
+    def cautions(self, memory: Memory) -> list[str]:
+        if not (collapses := int(memory["collapses"].max())):
+            return []
+        return [
+            f"SIR collapsed onto fewer than 2 effective particles in {collapses} cycles, so its spread is too small. "
+            "Use more members or some jitter, or an ensemble Kalman analysis."
+        ]

@@ -1,0 +1,83 @@
+"""The variational mapping particle filter's update."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchassim.analysis.base import Forecast, Update
+from torchassim.analysis.innovation import Observed
+from torchassim.analysis.particles import ParticleAnalysis
+from torchassim.analysis.tapers import Taper
+from torchassim.model.state_space import StateSpaceModel
+from torchassim.numerics.checks import require_count, require_positive
+from torchassim.numerics.matrices import centre
+from torchassim.numerics.random import Random
+
+_FIRST_STEP = 0.3
+
+
+class VMPF(ParticleAnalysis):
+    """Moves the particles by Stein variational descent on log p(y | x) + log mean_j N(x; M(x_j), Q).
+
+    x_i <- x_i + step_i sum_j [k(x_j, x_i) grad log p(x_j) + grad_j k(x_j, x_i)] / sum_j k(x_j, x_i), in
+    coordinates where Q is the identity, with a Gaussian kernel k of covariance `bandwidth` Q. The gradient of the
+    observations' density comes from autograd. A particle's step grows while it keeps its direction, and halves
+    when it turns. It needs a positive definite Q. Source: Pulido and van Leeuwen (2019).
+
+    Args:
+        bandwidth: By default half the size of the state, and at least 1.
+        iterations: The number of moves in each cycle.
+    """
+
+    compiles = False
+    differentiates = True
+    takes_passengers = False
+
+    def __init__(self, bandwidth: float | None = None, iterations: int = 30) -> None:
+        super().__init__()
+        self.bandwidth = None if bandwidth is None else require_positive("bandwidth", bandwidth)
+        self.iterations = require_count("iterations", iterations)
+
+    def prepare(self, model: StateSpaceModel, members: int, taper: Taper | None) -> None:
+        super().prepare(model, members, taper)
+        if model.model_error is None:
+            raise ValueError("VMPF needs model error: Q gives its prior and its kernel. Or use SIR with jitter.")
+
+    def forward(self, forecast: Forecast, observed: Observed, random: Random) -> Update:
+        assert forecast.model_error is not None
+        _, innovation = self.weigh(forecast, observed)
+        covariance, bandwidth = forecast.model_error.averaged(), self.bandwidth or max(forecast.columns.size / 2, 1)
+        mean, anomalies = centre(forecast.propagated)
+        centres, white = (covariance.whiten(x.unsqueeze(-3)).squeeze(-3) for x in (anomalies, forecast.members - mean))
+
+        def states(white: Tensor) -> Tensor:
+            return mean + covariance.colour(white.unsqueeze(-3)).squeeze(-3)
+
+        def log_likelihood(white: Tensor) -> Tensor:
+            predicted = forecast.observer.own(states(white))
+            return forecast.measurement.log_likelihood(*observed, predicted, forecast.observation_error).sum()
+
+        steps, previous = torch.full_like(white[..., :1], _FIRST_STEP), torch.zeros_like(white)
+        for _ in range(self.iterations):
+            nearness = (white @ centres.mT - centres.square().sum(-1).unsqueeze(-2) / 2).softmax(-1)
+            gradient = _gradient(log_likelihood, white) + nearness @ centres - white
+            kernel = ((white @ white.mT - white.square().sum(-1).unsqueeze(-2) / 2) / bandwidth).softmax(-1)
+            direction = kernel @ (gradient - white / bandwidth) + white / bandwidth
+            turned = (direction * previous).sum(-1, keepdim=True) < 0
+            steps, previous = torch.where(turned, steps / 2, steps * 1.2), direction
+            # No move is longer than one sd of the model error per component.
+            steps = torch.minimum(steps, direction.detach().square().mean(-1, keepdim=True).rsqrt())
+            white = white + steps * direction
+
+        any_observed = True if observed.present is None else observed.present.any(-1, keepdim=True)
+        return Update(
+            torch.where(torch.as_tensor(any_observed, device=mean.device), states(white), forecast.members), innovation
+        )
+
+
+def _gradient(function: Callable[[Tensor], Tensor], point: Tensor) -> Tensor:
+    trains = torch.is_grad_enabled() and point.requires_grad
+    with torch.enable_grad():
+        point = point if trains else point.detach().requires_grad_()
+        return torch.autograd.grad(function(point), point, create_graph=trains)[0]

@@ -1,0 +1,109 @@
+"""Filters whose results also hold each state given later observations."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from torchassim.analysis.base import Analysis
+from torchassim.analysis.inflation import Inflation
+from torchassim.analysis.tapers import Taper
+from torchassim.cycle.smoothing import smooth_members, smooth_moments
+from torchassim.filters.base import Step
+from torchassim.filters.ensemble import Filter, FilterState
+from torchassim.filters.kalman import KalmanFilter, KalmanState
+from torchassim.learners.base import Learner
+from torchassim.learners.passive import RecentPast
+from torchassim.model.state_space import StateSpaceModel
+from torchassim.numerics.checks import require_count
+from torchassim.numerics.marginals import Marginals, SampleMarginals
+
+
+class Smoother(Filter):
+    """An ensemble filter that adds `smoothed_mean` and `smoothed_spread` to the results of `assimilate`.
+
+    With a `lag`, each state is conditioned on that many later cycles: the analysis updates the recent members
+    along with the present ones, under the same taper (Evensen and van Leeuwen, 2000). Memory grows with the lag.
+    Without one, each state is conditioned on the whole record, by an untapered pass backwards (Cosme and others,
+    2012). That stores two ensembles per cycle. The other arguments are those of `Filter`.
+    """
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        members: int,
+        lag: int | None = None,
+        analysis: Analysis | None = None,
+        taper: Taper | None = None,
+        inflation: float | Tensor | Inflation | Sequence[Inflation] | None = None,
+        learners: Sequence[Learner] = (),
+    ) -> None:
+        past = [] if lag is None else [RecentPast(require_count("lag", lag))]
+        super().__init__(model, members, analysis, taper, inflation, [*learners, *past])
+        self.lag = lag
+        self._past = len(learners)
+        if lag is None and not self.cycle.analysis.is_kalman:
+            name = type(self.cycle.analysis).__name__
+            raise ValueError(f"The backward pass needs a Kalman-type analysis, not {name}. With SIR, give a lag.")
+
+    def keep(self, before: FilterState, after: FilterState, step: Step) -> dict[str, Tensor]:
+        if self.lag is None:
+            return {"earlier": before.members, "forecast": step.prior[0]}
+        oldest = self.smoothed(after)[0]
+        return {"mean": oldest.mean, "spread": oldest.sd}
+
+    def smoothed(self, state: FilterState) -> list[Marginals]:
+        """With a lag: the states of `lag` cycles ago up to now, given the data so far."""
+        blocks = state.learners[self._past]["past"].split(self.model.size, -1)
+        return [SampleMarginals(block, state.log_weights) for block in blocks]
+
+    def backwards(self, kept: Mapping[str, Tensor], state: FilterState) -> Iterator[Tensor]:
+        """Without a lag: the smoothed members, from the last cycle back to the initial state."""
+        yield (members := state.members)
+        for cycle in reversed(range(len(kept["earlier"]))):
+            yield (members := smooth_members(kept["earlier"][cycle], kept["forecast"][cycle], members))
+
+    def conclude(self, kept: Mapping[str, Tensor], state: FilterState) -> dict[str, Tensor]:
+        if self.lag is None:
+            marginals = [SampleMarginals(members) for members in self.backwards(kept, state)]
+            return _as_rows(marginals[-2::-1])
+        # Each row holds the state of `lag` cycles before it, and the last state holds the rest.
+        cycles, last = len(kept["mean"]), _as_rows(self.smoothed(state)[1:])
+        return {name: torch.cat([kept[name.removeprefix("smoothed_")], rows])[-cycles:] for name, rows in last.items()}
+
+
+class KalmanSmoother(KalmanFilter):
+    """The exact filter, with the exact smoothed states in the results. It stores three covariances per cycle.
+
+    The arguments are those of `KalmanFilter`. Source: Rauch, Tung and Striebel (1965).
+    """
+
+    def keep(self, before: KalmanState, after: KalmanState, step: Step) -> dict[str, Tensor]:
+        names = ("mean", "covariance", "forecast_mean", "forecast_covariance", "cross")
+        kept = dict(zip(names, (before.mean, before.covariance, *step.prior), strict=True))
+        if self.scale is not None:
+            # All covariances are proportional to the scale, so they can be kept at a scale of 1.
+            scale = self.scale.reference(before.learners[0]).unsqueeze(-1)
+            kept |= {name: kept[name] / scale for name in ("covariance", "forecast_covariance", "cross")}
+        return kept
+
+    def backwards(self, kept: Mapping[str, Tensor], state: KalmanState) -> Iterator[KalmanState]:
+        """The smoothed distributions, from the last cycle back to the initial state."""
+        scale = 1 if self.scale is None else self.scale.reference(state.learners[0]).unsqueeze(-1)
+        yield state
+        smoothed = state.mean, state.covariance / scale
+        for cycle in reversed(range(len(kept["mean"]))):
+            mean, covariance, cross = (kept[name][cycle] for name in ("mean", "covariance", "cross"))
+            forecast = kept["forecast_mean"][cycle], kept["forecast_covariance"][cycle]
+            smoothed = smooth_moments(mean, covariance, cross, forecast, smoothed)
+            yield state._replace(mean=smoothed[0], covariance=smoothed[1] * scale)
+
+    def conclude(self, kept: Mapping[str, Tensor], state: KalmanState) -> dict[str, Tensor]:
+        return _as_rows([self.marginals(each) for each in self.backwards(kept, state)][-2::-1])
+
+
+def _as_rows(marginals: Sequence[Marginals]) -> dict[str, Tensor]:
+    return {
+        "smoothed_mean": torch.stack([each.mean for each in marginals]),
+        "smoothed_spread": torch.stack([each.sd for each in marginals]),
+    }

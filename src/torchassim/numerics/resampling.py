@@ -1,0 +1,46 @@
+"""Choosing equally weighted particles from weighted ones."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchassim.numerics.random import Random
+
+SCHEMES = ("systematic", "stratified", "residual", "multinomial")
+
+
+def effective_size(log_weights: Tensor) -> Tensor:
+    """1 / sum w^2 for the normalised weights, `(*batch,)`."""
+    return 1 / log_weights.softmax(-1).square().sum(-1)
+
+
+def equal_log_weights(like: Tensor) -> Tensor:
+    """Normalised log weights with the shape of `like`, `(*batch, particles)`."""
+    return torch.full_like(like, -math.log(like.shape[-1]))
+
+
+def choose(weights: Tensor, levels: Tensor) -> Tensor:
+    """The particle at each of `levels`, in (0, 1), of the cumulative `weights`, which need not sum to one."""
+    cumulative = weights.cumsum(-1)
+    # Rounding can put a level past the last sum.
+    return torch.searchsorted(cumulative, levels * cumulative[..., -1:]).clamp_max(weights.shape[-1] - 1)
+
+
+def ancestors(log_weights: Tensor, scheme: str, random: Random) -> Tensor:
+    """Sorted indices `(*batch, particles)`, in which particle i appears N w_i times on average.
+
+    Source: Douc, Cappé and Moulines (2005), "Comparison of resampling schemes for particle filtering".
+    """
+    weights, count = log_weights.detach().softmax(-1), log_weights.shape[-1]
+    slots = torch.arange(count, dtype=weights.dtype, device=weights.device)
+    if scheme == "systematic":
+        return choose(weights, (slots + random.uniform((*weights.shape[:-1], 1))) / count)
+    levels = random.uniform(weights.shape)
+    if scheme == "stratified":
+        return choose(weights, (slots + levels) / count)
+    if scheme == "multinomial":
+        return choose(weights, levels).sort(-1).values
+    whole = (weights * count * (1 + 4 * torch.finfo(weights.dtype).eps)).floor()
+    certain = torch.searchsorted(whole.cumsum(-1), (slots + 0.5).expand(weights.shape).contiguous())
+    return torch.where(certain < count, certain, choose((weights * count - whole).clamp_min(0), levels)).sort(-1).values

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from pytorch_lightning import Callback
 
 import torchassim as ta
 from torchassim.numerics.random import Random
@@ -75,3 +76,12 @@ def axis(low, high, points=41):
 def assert_identical(first, second):
     """Two trees of tensors agree bit for bit."""
     map_tensors(lambda a, b: torch.testing.assert_close(a, b, rtol=0, atol=0, equal_nan=True), first, second)
+
+
+class Crash(Callback):
+    def __init__(self, cycle):
+        self.cycle = cycle
+
+    def on_train_batch_end(self, trainer, module, *args):
+        if module.cycle >= self.cycle:
+            raise ZeroDivisionError

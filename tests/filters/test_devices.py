@@ -63,6 +63,20 @@ FILTERS = {
     "scale in laplace": lambda: ta.Filter(
         scaled(), 8, learners=[ta.Laplace(iterations=3), ta.ConjugateScale(["scale"])]
     ),
+    "sir": lambda: ta.Filter(uncertain(measurement=ta.StudentT(3)), 8, ta.SIR(scheme="residual", jitter=1)),
+    "liu west": lambda: ta.Filter(uncertain(), 8, ta.SIR(), learners=[ta.LiuWest()]),
+    "vmpf": lambda: ta.Filter(
+        transect(model_error=ta.Banded([1, 0.2])), 8, ta.VMPF(iterations=2), learners=[ta.OnlineEM()]
+    ),
+    "online em": lambda: ta.Smoother(
+        transect(model_error=ta.LowRank(torch.ones(5, 1), 1), observation_error=ta.Full(positive_definite(5))),
+        8,
+        lag=2,
+        learners=[ta.OnlineEM(["model_error", "observation_error"])],
+    ),
+    "one-step smoother": lambda: ta.Filter(
+        transect(model_error=ta.Diagonal(1)), 8, learners=[ta.OnlineEM(expectation="smoother", lag=0)]
+    ),
     "grid": lambda: ta.Filter(uncertain(), 8, learners=[ta.Grid(points=7)]),
     "laplace": lambda: ta.Filter(uncertain(), 8, learners=[ta.Laplace(draws=2, iterations=3)]),
 }

@@ -22,12 +22,18 @@ def problem(kind):
     if kind == "mean":
         parts |= {"dynamics": ta.AR1(0.5, ta.Unknown("a", ta.Normal(1, 1)))}
         parts |= {"model_error": ta.Diagonal(1), "observation_error": ta.Diagonal(1)}
+    elif kind == "point":
+        parts |= {"model_error": ta.Diagonal(ta.Unknown("a", ta.Uniform(0, 9))), "observation_error": ta.Diagonal(1)}
     else:
         a = ta.Unknown("a", ta.InverseGamma(3, 3))
         parts |= {"model_error": ta.Diagonal(a), "observation_error": ta.Diagonal(a)}
     model = ta.StateSpaceModel(**parts)
     values = with_gaps(ta.simulate(model, 60, truth={"a": 2}).values)
-    return model, values, exact_posterior(model, values, {"a": axis(0.5, 4, 100)})["a"]
+    return (
+        model.given({"a": 4}) if kind == "point" else model,
+        values,
+        exact_posterior(model, values, {"a": axis(0.5, 4, 100)})["a"],
+    )
 
 
 def documented():
@@ -42,17 +48,23 @@ def documented():
 @pytest.mark.parametrize("learner", public(Learner))
 @pytest.mark.parametrize("analysis", public(Analysis))
 def test_a_pairing_recovers_the_exact_posterior_or_is_refused(analysis, learner):
-    model, values, (mean, sd) = problem("mean" if learner == "Augmentation" else "variance")
+    model, values, (mean, sd) = problem({"Augmentation": "mean", "OnlineEM": "point"}.get(learner, "variance"))
 
     def build():
         taper = ta.GaspariCohn(4) if analysis == "LETKF" else None
-        return ta.Filter(model, 300, getattr(ta, analysis)(), taper, learners=[getattr(ta, learner)()])
+        return ta.Filter(
+            model,
+            {"SIR": 4000, "VMPF": 50}.get(analysis, 300),
+            getattr(ta, analysis)(),
+            taper,
+            learners=[getattr(ta, learner)()],
+        )
 
     if documented()[analysis, learner] == "refused":
         with pytest.raises(ValueError, match=f"{analysis}|{learner}"):
             build()
         return
     enkf = build()
-    found_mean, found_sd, *_ = enkf.summary(run(enkf, values)[0])["a"].tolist()
-    assert abs(found_mean - mean) < 0.75 * sd
-    assert found_sd == pytest.approx(sd, rel=0.2)
+    (found,) = enkf.summary(run(enkf, values)[0]).values()
+    assert abs(found[0] - mean) < 0.75 * sd
+    assert learner == "OnlineEM" or found[1].item() == pytest.approx(sd, rel=0.2)

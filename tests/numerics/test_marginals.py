@@ -28,3 +28,14 @@ def test_missing_outcomes_are_not_ranked():
     counts = SampleMarginals(random().normal((19, 3))).rank_histogram(outcome, 10)
     assert counts.sum() == 2
     assert counts[-1] == 1
+
+
+def test_weights_act_like_repeated_members():
+    members, outcome, copies = random(0).normal((4, 6)), random(1).normal((6,)), torch.tensor([3, 1, 0, 2])
+    weighted, repeated = (
+        SampleMarginals(members, copies.double().log()),
+        SampleMarginals(members.repeat_interleave(copies, 0)),
+    )
+    torch.testing.assert_close(weighted.mean, repeated.mean)
+    torch.testing.assert_close(weighted.crps(outcome), repeated.crps(outcome))
+    np.testing.assert_allclose(weighted.sd**2, np.cov(members.T, aweights=copies).diagonal())

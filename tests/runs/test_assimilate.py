@@ -10,7 +10,7 @@ import xarray as xr
 from pytorch_lightning import Callback
 from pytorch_lightning.callbacks import EarlyStopping
 from pytorch_lightning.loggers import CSVLogger
-from support import assert_identical, run, transect
+from support import Crash, assert_identical, run, transect
 
 import torchassim as ta
 
@@ -23,15 +23,6 @@ def learning_filter(learner=ta.Laplace, members=10):
 
 def assimilate(filter, data=DATA, out=None, **options):
     return ta.assimilate(filter, data, out, **({"progress": False, "checkpoint_every": 7} | options))
-
-
-class Crash(Callback):
-    def __init__(self, cycle):
-        self.cycle = cycle
-
-    def on_train_batch_end(self, trainer, module, *args):
-        if module.cycle >= self.cycle:
-            raise ZeroDivisionError
 
 
 def crash(filter, out, cycle=21):

@@ -3,7 +3,7 @@
 import json
 from pathlib import Path
 
-from torchassim.reproductions import dapper, stroud_bengtsson, stroud_katzfuss_wikle
+from torchassim.reproductions import cocucci, dapper, kivman, stroud_bengtsson, stroud_katzfuss_wikle
 from torchassim.reproductions.findings import Findings, Reproduction
 
 REPRODUCTIONS: dict[str, Reproduction] = {
@@ -18,6 +18,16 @@ REPRODUCTIONS: dict[str, Reproduction] = {
     "skw16-transect": stroud_katzfuss_wikle.transect,
     "skw16-cloud": stroud_katzfuss_wikle.cloud,
     "skw16-lorenz96": stroud_katzfuss_wikle.lorenz96,
+    "skw16-liu-west": stroud_katzfuss_wikle.liu_west,
+    "kivman03-table1": kivman.table_1,
+    "kivman03-table2": kivman.table_2,
+    "cplt21-lorenz63": cocucci.lorenz63,
+    "cplt21-banded": cocucci.banded,
+    "cplt21-forty": cocucci.forty,
+    "cplt21-r": cocucci.observation_error,
+    "cplt21-joint": cocucci.joint,
+    "cplt21-imperfect": cocucci.imperfect,
+    "dapper-pf": dapper.particle,
     "dapper-enkf": dapper.ensemble_kalman,
 }
 

@@ -28,3 +28,11 @@ def ensemble_kalman(quick: bool) -> Findings:
         tolerance = 0.015 if enkf.model is lorenz96 else 0.04
         rows.append(Row(f"RMSE: {label}", mean_rmse(result, burn_in=200), near(rmse, tolerance), rmse))
     return Findings(rows)
+
+
+def particle(quick: bool) -> Findings:
+    """DAPPER's regularised particle filter on Lorenz-63."""
+    model = ta.StateSpaceModel(ta.Lorenz63(), ta.Diagonal(2), ta.NearTruth(2))
+    data = ta.simulate(model, 300 if quick else 1200, replicates=3 if quick else 7)
+    rmse = mean_rmse(run(ta.Filter(model, 800, ta.SIR(threshold=0.2, jitter=0.9)), data), burn_in=50)
+    return Findings([Row("RMSE: Lorenz-63, particle filter, N = 800", rmse, near(0.28, 0.04), 0.28)])

@@ -89,7 +89,10 @@ def _table(table: dict[Any, Any], correction: Any, quick: bool) -> Findings:
     rows = []
     for (interval, members, half_width), schemes in list(table.items())[slice(1, 2) if quick else slice(None)]:
         model = _model(interval, ta.InverseGamma(*PRIORS[0]))
-        data = ta.simulate(model, 1000, truth={SCALE: TRUE_SCALE}, replicates=3 if quick else 5)
+        # Small ensembles vary more from seed to seed, and cost less.
+        data = ta.simulate(
+            model, 1000, truth={SCALE: TRUE_SCALE}, replicates=3 if quick else 21 if members <= 25 else 5
+        )
         for serial, (rmse, mode) in enumerate(schemes):
             learner = ta.ConjugateScale(correction=correction)
             result = run(_filter(model, [learner], members, half_width, bool(serial)), data)
@@ -137,7 +140,7 @@ def forcing(quick: bool) -> Findings:
         operator = ta.Selection(range(0, 37, 3)) if network == "sparse" else None
         model = _model(interval, ta.InverseGamma(15, 15), ta.Normal(8, 1), operator)
         truth = {SCALE: TRUE_SCALE, "dynamics.forcing": 8.0}
-        data = ta.simulate(model, 500 if network == "full" else 1000, truth=truth, replicates=3 if quick else 5)
+        data = ta.simulate(model, 500 if network == "full" else 1000, truth=truth, replicates=3 if quick else 21)
         result = run(_filter(model, [ta.ConjugateScale([SCALE]), ta.Augmentation(noise=0.5, decay=0.5)]), data)
         label = f"{network} network, interval {interval}"
         rows.append(Row(f"{label}: mode of the variance", _mode(result)[:, 0], near(TRUE_SCALE, 0.25), "near 4"))

@@ -24,7 +24,7 @@ def static(quick: bool) -> Findings:
     """Figure 1: for y ~ N(0, 2 + alpha), Bayes converges and averages of one-step estimates do not."""
     alpha = ta.Unknown("alpha", ta.Uniform(0, 10))
     model = ta.StateSpaceModel(ta.AR1(0), ta.Diagonal(2 + alpha), ta.Initial(0, ta.Diagonal(0)), sites=1)
-    data = ta.simulate(model, 1500 if quick else 10_000, truth={"alpha": 0.3}, replicates=9)
+    data = ta.simulate(model, 1000 if quick else 10_000, truth={"alpha": 0.3}, replicates=9)
     result = run(ta.Filter(model, 2, learners=[ta.Grid()]), data)
     estimates = (data.values[..., 0].square() - 2).clamp_min(0).numpy()
 
@@ -152,14 +152,36 @@ def cloud(quick: bool) -> Findings:
     return Findings(rows, figure)
 
 
+def liu_west(quick: bool) -> Findings:
+    """Section 4.1.2's baseline: Liu and West's particle filter is far off and overconfident on the same model."""
+    model = cloud_model(15 if quick else 60)
+    data = ta.simulate(model, 20 if quick else 80)
+    assert data.truth is not None
+    exact = [exact_moments(model, data.values, data.truth.parameters, 100 if quick else 600)]
+    result = run(
+        ta.Filter(model, 500 if quick else 10_000, ta.SIR(), learners=[ta.LiuWest(discount=0.98)]), data, replicates=1
+    )
+    (figure, grid), errors, widths = panels(2, 3), [], []
+    for name, axes in zip(model.unknowns, grid.flat, strict=True):
+        error, width = _against_exact("", result, exact, name, Target(), Target(), "")
+        errors, widths = [*errors, error.median], [*widths, width.median]
+        draw_band(axes, result, name, f"{name} (bar: exact)")
+        _draw_exact(axes, len(data), exact[0][name])
+    rows = [
+        Row("largest error of a mean, in exact sds", max(errors), Target(low=1), "way off"),
+        Row("largest sd over exact sd", max(widths), Target(high=2 / 3), "strongly too small"),
+    ]
+    return Findings(rows, figure)
+
+
 def lorenz96(quick: bool) -> Findings:
     """Section 4.2: the three parameters of a Matern observation error, and the joint posterior of two."""
     error = ta.Matern(ta.InverseGamma(5, 5), ta.TruncatedNormal(1, 0.8), ta.TruncatedNormal(0.25, 0.5))
     model = ta.StateSpaceModel(ta.Lorenz96(interval=0.25, step=0.05), error, ta.NearTruth(0.25))
     truth = {"observation_error.variance": 1, "observation_error.length": 1, "observation_error.smoothness": 0.5}
     scale, length, smoothness = truth
-    stops = (10, 25, 50) if quick else (25, 100, 250)
-    data = ta.simulate(model, stops[-1], truth=truth, replicates=1 if quick else 5)
+    stops = (5, 10, 30) if quick else (25, 100, 250)
+    data = ta.simulate(model, stops[-1], truth=truth, replicates=3 if quick else 5)
     enkf = ta.Filter(model, 100, taper=ta.GaspariCohn(6), learners=[ta.Grid(points=20), ta.ConjugateScale([scale])])
     (figure, (bands, contours)), learner = panels(2, 3), enkf.learners[0]
     for stop, axes in zip(stops, contours, strict=True):

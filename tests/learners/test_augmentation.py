@@ -27,3 +27,14 @@ def test_it_warns_that_it_cannot_learn_a_variance():
     enkf = ta.Filter(transect(model_error=ta.Diagonal(ta.Gamma(2, 1))), 10, learners=[ta.Augmentation()])
     with pytest.warns(UserWarning, match="cannot learn model_error.variance"):
         ta.assimilate(enkf, ta.simulate(transect(), 3), progress=False)
+
+
+@pytest.mark.parametrize("analysis", [ta.Stochastic(), ta.ETKF()], ids=repr)
+def test_an_unknown_that_the_data_say_nothing_about_keeps_its_spread(analysis):
+    model = transect(10, dynamics=ta.Transect(10, 0.3 + 1e-9 * ta.Unknown("a", ta.Normal(0, 1))))
+    values, found = ta.simulate(model, 60).values, {}
+    for debias in False, True:
+        enkf = ta.Filter(model, 30, analysis, learners=[ta.Augmentation(debias=debias)])
+        found[debias] = enkf.summary(run(enkf, values, batch=40)[0])["a"][:, 1].median()
+    assert found[False] < 0.5
+    assert 0.7 < found[True] < 1.3

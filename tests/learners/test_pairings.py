@@ -54,7 +54,7 @@ def test_a_pairing_recovers_the_exact_posterior_or_is_refused(analysis, learner)
         taper = ta.GaspariCohn(4) if analysis == "LETKF" else None
         return ta.Filter(
             model,
-            {"SIR": 4000, "VMPF": 50}.get(analysis, 300),
+            {"SIR": 20_000, "VMPF": 50}.get(analysis, 300),
             getattr(ta, analysis)(),
             taper,
             learners=[getattr(ta, learner)()],

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
+from torchassim.analysis.inflation import scale_anomalies
 from torchassim.cycle.ensemble import Cycle, Passenger
 from torchassim.learners.base import Aftermath, Learner, LearnerState, Prelude
 from torchassim.learners.summaries import summarise_sample
@@ -14,6 +15,9 @@ from torchassim.numerics.checks import abridge, require_choice
 from torchassim.numerics.matrices import centre
 from torchassim.numerics.random import Random
 from torchassim.numerics.resampling import equal_log_weights
+
+_DECOYS = 16
+_MOST_WIDENING = 1.5
 
 
 class Augmentation(Learner):
@@ -29,17 +33,24 @@ class Augmentation(Learner):
         noise: Before the cycle that ends at time t, z gets artificial noise of variance `noise * t^-decay` per
             interval, which keeps the values from collapsing. One number, or one by name.
         decay: See `noise`.
+        debias: Chance correlations narrow the values a little at every analysis, until they are overconfident.
+            This measures that loss on columns of pure noise, which ride through the same analysis, and undoes it.
     """
 
     carries = True
     variances: Tensor
 
     def __init__(
-        self, unknowns: Sequence[str] | None = None, noise: float | Mapping[str, float] = 0.0, decay: float = 0.0
+        self,
+        unknowns: Sequence[str] | None = None,
+        noise: float | Mapping[str, float] = 0.0,
+        decay: float = 0.0,
+        debias: bool = True,
     ) -> None:
         super().__init__(unknowns)
         self.noise = dict(noise) if isinstance(noise, Mapping) else noise
         self.decay = decay
+        self.debias = debias
         for value in (decay, *(noise.values() if isinstance(noise, Mapping) else [noise])):
             if not 0 <= value < math.inf:
                 raise ValueError(f"Augmentation: noise and decay must be zero or positive, not {value}")
@@ -47,6 +58,7 @@ class Augmentation(Learner):
     def prepare(self, cycle: Cycle) -> None:
         cycle.require_passengers(type(self).__name__)
         self._is_weighted = cycle.analysis.is_weighted
+        self.debias = self.debias and not self._is_weighted
         names, slots = self.unknowns or (), cycle.model.slots
         by_name = self.noise if isinstance(self.noise, dict) else dict.fromkeys(names, self.noise)
         for name in by_name:
@@ -69,17 +81,25 @@ class Augmentation(Learner):
         return self.coordinates.values(state["members"].mean(-2, keepdim=True))
 
     def evolve(self, state: LearnerState, prelude: Prelude, random: Random) -> tuple[LearnerState, Prelude]:
+        if self.debias:
+            state = state | {"decoys": centre(random.normal((*state["members"].shape[:-1], _DECOYS)))[1]}
         if not self.noise:
             return state, prelude
         sd = torch.sqrt(self.variances * (prelude.moment.elapsed * max(prelude.moment.end, 1) ** -self.decay))
         return state | {"members": state["members"] + sd * centre(random.normal(state["members"].shape))[1]}, prelude
 
     def passengers(self, state: LearnerState, propagated: Tensor) -> dict[str, Passenger]:
-        return {"values": Passenger(state["members"])}
+        return {name: Passenger(state[name]) for name in ("members", "decoys") if name in state}
 
     def absorb(self, state: LearnerState, aftermath: Aftermath, random: Random) -> tuple[LearnerState, Aftermath]:
         weights = {} if aftermath.log_weights is None else {"log_weights": aftermath.log_weights}
-        return {"members": aftermath.passengers["values"], **weights}, aftermath
+        members = aftermath.passengers["members"]
+        if self.debias:
+            before, after = (
+                centre(each["decoys"])[1].square().sum((-2, -1), keepdim=True) for each in (state, aftermath.passengers)
+            )
+            members = scale_anomalies(members, (before / after).sqrt().clamp_max(_MOST_WIDENING))
+        return {"members": members, **weights}, aftermath
 
     def summary(self, state: LearnerState) -> dict[str, Tensor]:
         table = summarise_sample(self.coordinates.natural(state["members"]), state.get("log_weights"))

@@ -34,14 +34,14 @@ def lorenz96(
 
 def _published(model: ta.StateSpaceModel, variant: str, members: int = 50, **options: Any) -> ta.Filter:
     analysis, expectation = VARIANTS[variant]
-    options = {
+    plain: dict[str, Any] = {
         "estimate": ["model_error"],
         "expectation": expectation,
         "lag": 0,
         "average": False,
         "shrinkage": 0,
-    } | options
-    return ta.Filter(model, members, analysis(), learners=[ta.OnlineEM(**options)])
+    }
+    return ta.Filter(model, members, analysis(), learners=[ta.OnlineEM(**(plain | options))])
 
 
 def band(result: ta.Result, offset: int = 0, part: str = "model_error") -> Array:

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 
 import torchassim as ta
@@ -38,9 +37,9 @@ def _table(table: dict[Any, Any], quick: bool, **unknowns: Any) -> Findings:
     for (name, members), (paper, reference) in list(table.items())[: 2 if quick else None]:
         analysis = ta.SIR(threshold=1, scheme="multinomial") if name == "SIR" else ta.Stochastic()
         found = run(
-            ta.Filter(model, members, analysis, learners=[ta.Augmentation()] * bool(unknowns)), data
+            ta.Filter(model, members, analysis, learners=[ta.Augmentation(debias=False)] * bool(unknowns)), data
         ).to_xarray()
-        errors = np.sqrt(((found["mean"] - found["truth"]) ** 2).mean("time"))
+        errors = ((found["mean"] - found["truth"]) ** 2).mean("time") ** 0.5
         for site, published, target in zip("xyz", paper, reference, strict=True):
             rows.append(
                 Row(

@@ -141,7 +141,9 @@ def forcing(quick: bool) -> Findings:
         model = _model(interval, ta.InverseGamma(15, 15), ta.Normal(8, 1), operator)
         truth = {SCALE: TRUE_SCALE, "dynamics.forcing": 8.0}
         data = ta.simulate(model, 500 if network == "full" else 1000, truth=truth, replicates=3 if quick else 21)
-        result = run(_filter(model, [ta.ConjugateScale([SCALE]), ta.Augmentation(noise=0.5, decay=0.5)]), data)
+        result = run(
+            _filter(model, [ta.ConjugateScale([SCALE]), ta.Augmentation(noise=0.5, decay=0.5, debias=False)]), data
+        )
         label = f"{network} network, interval {interval}"
         rows.append(Row(f"{label}: mode of the variance", _mode(result)[:, 0], near(TRUE_SCALE, 0.25), "near 4"))
         distance = standard_scores(result, "dynamics.forcing", 8)

@@ -112,7 +112,7 @@ def transect(quick: bool) -> Findings:
     data = ta.simulate(model, 100, truth=truth, replicates=1 if quick else 5)
     exact = _exact_for_each(model, data, 200 if quick else 2000)
     close, flat = (Target(high=0.5), near(1, 0.15), "close"), (Target(), Target(low=2), "flat bands")
-    learners = [(ta.Grid(), close), (ta.Laplace(), close), (ta.Augmentation(), flat)]
+    learners = [(ta.Grid(), close), (ta.Laplace(), close), (ta.Augmentation(debias=False), flat)]
     (figure, grid), rows = panels(3, 2), []
     for (learner, targets), line in zip(learners, grid, strict=True):
         result, label = run(ta.Filter(model, 100, learners=[learner]), data), type(learner).__name__
@@ -161,7 +161,7 @@ def liu_west(quick: bool) -> Findings:
     result = run(
         ta.Filter(model, 500 if quick else 10_000, ta.SIR(), learners=[ta.LiuWest(discount=0.98)]), data, replicates=1
     )
-    (figure, grid), errors, widths = panels(2, 3), [], []
+    (figure, grid), errors, widths = panels(2, 3), list[float](), list[float]()
     for name, axes in zip(model.unknowns, grid.flat, strict=True):
         error, width = _against_exact("", result, exact, name, Target(), Target(), "")
         errors, widths = [*errors, error.median], [*widths, width.median]

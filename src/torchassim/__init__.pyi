@@ -1,4 +1,6 @@
 from .analysis.etkf import ETKF as ETKF
+from .analysis.gibbs import Gibbs as Gibbs
+from .analysis.huber import Huber as Huber
 from .analysis.inflation import Adaptive as Adaptive
 from .analysis.inflation import Additive as Additive
 from .analysis.inflation import Multiplicative as Multiplicative
@@ -20,8 +22,10 @@ from .filters.batch_em import BatchEM as BatchEM
 from .filters.ensemble import Filter as Filter
 from .filters.ensemble import FilterState as FilterState
 from .filters.faults import FilterError as FilterError
+from .filters.gibbs import GibbsSmoother as GibbsSmoother
 from .filters.kalman import KalmanFilter as KalmanFilter
 from .filters.kalman import KalmanState as KalmanState
+from .filters.particle_gibbs import ParticleGibbs as ParticleGibbs
 from .filters.smoothers import KalmanSmoother as KalmanSmoother
 from .filters.smoothers import Smoother as Smoother
 from .learners.augmentation import Augmentation as Augmentation
@@ -30,6 +34,7 @@ from .learners.grid import Grid as Grid
 from .learners.laplace import Laplace as Laplace
 from .learners.liu_west import LiuWest as LiuWest
 from .learners.online_em import OnlineEM as OnlineEM
+from .learners.particles import Particles as Particles
 from .model.covariances import Diagonal as Diagonal
 from .model.covariances import Full as Full
 from .model.dynamics import Linear as Linear
@@ -47,6 +52,7 @@ from .model.lookups import Schedule as Schedule
 from .model.measurements import Gaussian as Gaussian
 from .model.measurements import Measurement as Measurement
 from .model.measurements import StudentT as StudentT
+from .model.measurements import Threshold as Threshold
 from .model.operators import MatrixOperator as MatrixOperator
 from .model.operators import Nonlinear as Nonlinear
 from .model.operators import Selection as Selection
@@ -65,6 +71,8 @@ from .model.state_space import StateSpaceModel as StateSpaceModel
 from .model.structures import Banded as Banded
 from .model.structures import LowRank as LowRank
 from .model.unknowns import Unknown as Unknown
+from .numerics.marginals import NormalMarginals as NormalMarginals
+from .numerics.marginals import SampleMarginals as SampleMarginals
 from .runs.job import assimilate as assimilate
 from .runs.result import Result as Result
 from .systems.ar1 import AR1 as AR1

@@ -103,3 +103,31 @@ def test_liu_west_keeps_the_likelihood_unbiased_without_noise():
 def test_bad_pairings_are_refused(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_identical_particles_and_a_collapsed_look_ahead_count_as_collapse():
+    still = transect(1, dynamics=ta.AR1(1), sites=1, model_error=None)
+    state, _ = run(ta.Filter(still, 100, ta.SIR(1, "multinomial")), ta.simulate(still, 100).values)
+    assert state.memory["effective_size"] > 50
+    assert state.memory["collapses"] > 0
+
+    model = transect(30, dynamics=ta.Transect(30, ta.Normal(0.3, 1e-3)), model_error=ta.Diagonal(1e-6))
+    state, _ = run(ta.Filter(model, 100, ta.SIR(), learners=[ta.LiuWest()]), ta.simulate(model, 1).values)
+    assert state.memory["effective_size"] > 50
+    assert state.memory["collapses"] == 1
+
+
+def test_liu_west_keeps_the_variance_of_an_unknown_that_the_data_say_nothing_about():
+    model = transect(1, observation_error=ta.Diagonal(1e6 + ta.Unknown("a", ta.Normal(0, 1))))
+    enkf = ta.Filter(model, 20_000, ta.SIR(), learners=[ta.LiuWest(discount=0.7)])
+    assert enkf.summary(run(enkf, torch.zeros(5, 1))[0])["a"][1].item() == pytest.approx(1, abs=0.04)
+
+
+@pytest.mark.parametrize("variance", [1e-2, 1e-4])
+def test_vmpf_converges_when_the_observations_are_far_sharper_than_the_model(variance):
+    state, _ = run(
+        ta.Filter(transect(4, model_error=ta.Diagonal(1), observation_error=ta.Diagonal(variance)), 100, ta.VMPF()),
+        tensor([[3, -2, 0, 1]]),
+    )
+    np.testing.assert_allclose(state.mean, [3, -2, 0, 1], atol=variance**0.5 / 2)
+    np.testing.assert_allclose(state.members.std(0), variance**0.5, rtol=0.25)

@@ -125,3 +125,10 @@ def test_whole_record_methods_resume_bit_for_bit(build, tmp_path):
     resumed = ta.assimilate(build(), VALUES, tmp_path, checkpoint_every=2, progress=False)
     assert resumed.resumed_from_cycle > 0
     xr.testing.assert_identical(resumed.to_xarray(), results(build(), checkpoint_every=2))
+
+
+def test_a_smoother_that_would_mislead_is_refused():
+    with pytest.raises(ValueError, match="more than 6 members"):
+        ta.Smoother(MODEL, 6)
+    with pytest.raises(ValueError, match="ConjugateScale"):
+        ta.Smoother(MODEL, 50, learners=[ta.ConjugateScale()])

@@ -117,3 +117,21 @@ def test_both_errors_without_a_lag_warns():
 def test_what_it_cannot_start_from_is_refused(model_error, message):
     with pytest.raises(ValueError, match=message):
         ta.Filter(transect(model_error=model_error), 4, learners=[ta.OnlineEM()])
+
+
+def test_shrinkage_takes_its_stated_fraction_of_the_off_diagonal_moments():
+    error = ta.Full(torch.eye(2))
+    model = transect(2, model_error=None, observation_error=error, initial=ta.Initial(0, ta.Diagonal(0)))
+    enkf = ta.Filter(model, 4, learners=[ta.OnlineEM(["observation_error"], lag=0, step=0.25)])
+    found = enkf.summary(run(enkf, tensor([[2, 3]]))[0])["observation_error.matrix"][..., 0]
+    assert_close(found[0], tensor([0.75 + 0.25 * 4, 0.25 * 6 * (1 - 0.5 * (2 * 0.25) ** 2)]))
+
+
+def test_pairings_that_would_mislead_are_refused_or_warned_of():
+    model = transect(model_error=ta.Diagonal(1), observation_error=ta.Diagonal(ta.Gamma(1, 1)))
+    with pytest.warns(UserWarning, match="different learners"):
+        ta.Filter(model, 4, learners=[ta.OnlineEM(), ta.Grid()])
+    with pytest.raises(ValueError, match="RelaxToPriorSpread"):
+        ta.Filter(
+            transect(model_error=ta.Diagonal(1)), 4, inflation=ta.RelaxToPriorSpread(0.5), learners=[ta.OnlineEM()]
+        )

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 import torch
 from support import random
 
@@ -20,3 +21,16 @@ def test_a_twin_from_larger_dynamics_shows_their_first_components():
     model = ta.StateSpaceModel(ta.AR1(0), ta.Diagonal(0), "climatology", ta.Diagonal(100), sites=2)
     data = ta.simulate(model, 3, truth={"dynamics": ta.Linear(torch.zeros(3, 3), [1, 2, 3])})
     assert data.values.tolist() == data.truth.states.tolist() == [[1, 2]] * 3
+
+
+@pytest.mark.parametrize(
+    ("truth", "message"),
+    [
+        ({"dynamics": ta.TwoScaleLorenz96(size=4, fast=4)}, "size 4"),
+        ({"dynamics": ta.Lorenz96(8, interval=0.25)}, "interval 0.25"),
+        ({"observation_error": ta.Diagonal(1), "observation_error.variance": 2}, "whole"),
+    ],
+)
+def test_a_truth_that_does_not_fit_the_model_is_refused(truth, message):
+    with pytest.raises(ValueError, match=message):
+        ta.simulate(ta.StateSpaceModel(ta.Lorenz96(8), ta.Diagonal(1), "climatology"), 2, truth=truth)

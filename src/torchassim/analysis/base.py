@@ -26,6 +26,8 @@ class Observer(NamedTuple):
     """All members under each draw: `(*batch, 1, members, n)` to `(*batch, draws, members, m)`."""
     central: Operator
     """One state under each draw: `(*batch, 1, n)` to `(*batch, draws, m)`."""
+    drawn_measurement: Measurement
+    """The measurement under each draw."""
 
 
 class Columns(NamedTuple):
@@ -95,6 +97,8 @@ class Analysis(nn.Module):
 
     is_kalman = True
     """Whether it is a linear update, which needs a Gaussian measurement."""
+    has_gaussian_forecast = True
+    """Whether it treats the forecast as normal, so that a likelihood follows from the ensemble's moments."""
     is_weighted = False
     centres_noise = True
     """Whether the members' model errors should sum to zero."""
@@ -103,6 +107,10 @@ class Analysis(nn.Module):
 
     def prepare(self, model: StateSpaceModel, members: int, taper: Taper | None) -> None:
         """Set up a filter's own copy. It refuses, with the reason, a model or taper that it cannot take."""
+
+    def smoothly(self) -> "Analysis":
+        """A form whose result is smooth in the parameters, given the normal draws."""
+        return self
 
     def initialize(self, members: Tensor) -> Memory:
         return {}

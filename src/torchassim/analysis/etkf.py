@@ -7,6 +7,7 @@ from torchassim.analysis.innovation import Observed
 from torchassim.analysis.tapers import Taper
 from torchassim.analysis.whitening import Whitened
 from torchassim.model.state_space import StateSpaceModel
+from torchassim.numerics.checks import require_flag
 from torchassim.numerics.matrices import DenseMatrix, DiagonalMatrix, LowRankUpdate, Matrix, add_identity, centre
 from torchassim.numerics.random import Random
 from torchassim.numerics.transforms import ensemble_transform, rotate
@@ -23,7 +24,7 @@ class ETKF(Analysis):
 
     def __init__(self, rotate: bool = False) -> None:
         super().__init__()
-        self.rotate = rotate
+        self.rotate = require_flag("rotate", rotate)
 
     def prepare(self, model: StateSpaceModel, members: int, taper: Taper | None) -> None:
         if taper is not None:

@@ -11,7 +11,7 @@ from torchassim.analysis.innovation import Observed
 from torchassim.analysis.tapers import Taper
 from torchassim.analysis.whitening import Whitened, require_local_observations
 from torchassim.model.state_space import StateSpaceModel
-from torchassim.numerics.checks import require_count
+from torchassim.numerics.checks import require_count, require_flag
 from torchassim.numerics.matrices import centre
 from torchassim.numerics.random import Random
 from torchassim.numerics.special import safe_sqrt
@@ -40,7 +40,7 @@ class LETKF(Analysis):
 
     def __init__(self, rotate: bool = False, domain_size: int = 1) -> None:
         super().__init__()
-        self.rotate = rotate
+        self.rotate = require_flag("rotate", rotate)
         self.domain_size = require_count("domain_size", domain_size)
 
     def prepare(self, model: StateSpaceModel, members: int, taper: Taper | None) -> None:

@@ -1,5 +1,6 @@
 """The ensemble's estimate of the joint Gaussian of state and observations."""
 
+import copy
 from typing import NamedTuple
 
 from torch import Tensor
@@ -8,7 +9,7 @@ from torchassim.analysis.base import Columns, Observer
 from torchassim.analysis.innovation import Innovation, Observed
 from torchassim.analysis.tapers import Taper
 from torchassim.model.operators import Tangent
-from torchassim.numerics.matrices import DenseMatrix, LowRankUpdate, NoiseMatrix, centre
+from torchassim.numerics.matrices import DenseMatrix, LowRankUpdate, NoiseMatrix, centre, repeat_draws
 
 
 class Gain(NamedTuple):
@@ -41,6 +42,7 @@ class Moments:
         taper: Taper | None,
         observed: Observed,
         has_model_error: bool,
+        dense: bool = False,
     ) -> None:
         self.columns, self.observed = columns, observed
         scale = (members.shape[-2] - 1) ** -0.5
@@ -52,12 +54,13 @@ class Moments:
         if predicted is not members:
             predicted_mean, predicted_anomalies = centre(predicted)
             self.predicted = predicted_anomalies * scale
-        self.residual = observed.mask(observed.values - predicted_mean.squeeze(-2))
+        self.predicted_mean = predicted_mean.squeeze(-2)
+        self.residual = observed.mask(observed.values - self.predicted_mean)
 
         self.tangent = Tangent()
         if has_model_error or (taper is not None and not taper.locates_observations):
             self.tangent = observer.central.tangent(columns.state(mean.squeeze(-2)))
-        self.low_rank = taper is None and not has_model_error and members.shape[-2] < predicted.shape[-1]
+        self.low_rank = taper is None and not (has_model_error or dense) and members.shape[-2] < predicted.shape[-1]
         if not self.low_rank:
             self.cross, self.among = self._covariances(taper)
 
@@ -74,6 +77,22 @@ class Moments:
             return cross, among
         cross_weights, among_weights = taper.located_weights()
         return cross * columns.spread(cross_weights), among * among_weights
+
+    def repeated(self, draws: int) -> "Moments":
+        """These dense moments, with the operator's draws repeated to broadcast against that many."""
+        moments = copy.copy(self)
+        moments.cross, moments.among = repeat_draws(self.cross, draws, -3), repeat_draws(self.among, draws, -3)
+        moments.residual = repeat_draws(self.residual, draws, -2)
+        if self.tangent.matrix is not None:
+            moments.tangent = Tangent(matrix=repeat_draws(self.tangent.matrix, draws, -3))
+        return moments
+
+    def signal(self, model_error: NoiseMatrix | None) -> tuple[Tensor, Tensor | None]:
+        """H (P + Q) H', and H Q."""
+        if model_error is None:
+            return self.among, None
+        error_rows = self.tangent.times(model_error)
+        return self.among + self.tangent.apply(error_rows), error_rows
 
     def cross_covariance(self) -> Tensor:
         """H P over all columns, `(*batch, draws, m, columns)`."""
@@ -103,9 +122,6 @@ class Moments:
         if self.low_rank:
             predicted = self.observed.mask(self.predicted.movedim(-2, 0)).movedim(0, -2)
             return LowRankUpdate(self.observed.restrict(observation_error), predicted), None
-        total, error_rows = self.among + observation_error.dense(), None
-        if model_error is not None:
-            error_rows = self.tangent.times(model_error)
-            total = total + self.tangent.apply(error_rows)
-        covariance, present = DenseMatrix(total), self.observed.present
+        signal, error_rows = self.signal(model_error)
+        covariance, present = DenseMatrix(signal + observation_error.dense()), self.observed.present
         return covariance if present is None else covariance.restrict(present), error_rows

@@ -15,6 +15,7 @@ class ParticleAnalysis(Analysis):
     """An update that uses the density of the observations itself, so it takes any measurement."""
 
     is_kalman = False
+    has_gaussian_forecast = False
     centres_noise = False
 
     def prepare(self, model: StateSpaceModel, members: int, taper: Taper | None) -> None:

@@ -8,6 +8,7 @@ from torchassim.analysis.innovation import Observed
 from torchassim.analysis.tapers import Taper
 from torchassim.analysis.whitening import Whitened, require_local_observations
 from torchassim.model.state_space import StateSpaceModel
+from torchassim.numerics.checks import require_flag
 from torchassim.numerics.matrices import centre
 from torchassim.numerics.random import Random
 from torchassim.numerics.transforms import rotate
@@ -77,7 +78,7 @@ class SerialSquareRoot(SerialAnalysis):
 
     def __init__(self, rotate: bool = False) -> None:
         super().__init__()
-        self.rotate = rotate
+        self.rotate = require_flag("rotate", rotate)
 
     def forward(self, forecast: Forecast, observed: Observed, random: Random) -> Update:
         update = self.sweep(forecast, observed, None)

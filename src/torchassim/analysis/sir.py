@@ -14,14 +14,15 @@ from torchassim.numerics.matrices import DenseMatrix, take_rows, weighted_anomal
 from torchassim.numerics.random import Random
 from torchassim.numerics.resampling import SCHEMES, ancestors, effective_size, equal_log_weights
 
-_COLLAPSED_BELOW = 2.0
+COLLAPSED_BELOW = 2.0
+_FEWEST_DISTINCT = 10
 
 
 class SIR(ParticleAnalysis):
     """w_i <- w_i p(y | x_i), in logarithms, with resampling when the effective sample size is low.
 
     The particles carry any unknown that no learner claims. The results have `effective_size`, from before any
-    resampling, and `collapses`, the number of cycles so far in which it was under 2.
+    resampling, and `collapses`, the times so far that it was under 2 or few particles were distinct.
     Source: Gordon, Salmond and Smith (1993); Kivman (2003).
 
     Args:
@@ -58,7 +59,10 @@ class SIR(ParticleAnalysis):
             children = children + is_copy.unsqueeze(-1) * self._noise(forecast, log_weights, random)
         # Equal weights, as in a cycle without observations, have nothing to gain from resampling.
         due = (effective <= min(self.threshold, 1 - 1e-6) * count).unsqueeze(-1)
-        collapses = forecast.memory.get("collapses", 0) + (effective < _COLLAPSED_BELOW)
+        # Without noise, copies stay identical: their weights are even, but they are one particle.
+        distinct = 1 + (members[..., : forecast.columns.size].sum(-1).sort(-1).values.diff() != 0).sum(-1)
+        spent = distinct < min(count // 10, _FEWEST_DISTINCT)
+        collapses = forecast.memory.get("collapses", 0) + ((effective < COLLAPSED_BELOW) | spent)
         return Update(
             torch.where(due.unsqueeze(-1), children, members),
             innovation,
@@ -70,7 +74,7 @@ class SIR(ParticleAnalysis):
         members, (size, copies, free) = forecast.members, forecast.columns
         count = members.shape[-2]
         # Collapsed weights have no covariance left to draw from, so those runs use the forecast's.
-        collapsed = (effective_size(log_weights) < _COLLAPSED_BELOW).unsqueeze(-1)
+        collapsed = (effective_size(log_weights) < COLLAPSED_BELOW).unsqueeze(-1)
         anomalies = weighted_anomalies(members, torch.where(collapsed, 0, log_weights))
         rows = torch.cat([anomalies[..., :size], anomalies[..., size * (1 + copies) :]], -1)
         noise = DenseMatrix(rows.mT @ rows).colour(random.normal(rows.shape))
@@ -81,6 +85,6 @@ class SIR(ParticleAnalysis):
         if not (collapses := int(memory["collapses"].max())):
             return []
         return [
-            f"SIR collapsed onto fewer than 2 effective particles in {collapses} cycles, so its spread is too small. "
+            f"SIR collapsed onto a few particles {collapses} times, so its spread is too small. "
             "Use more members or some jitter, or an ensemble Kalman analysis."
         ]

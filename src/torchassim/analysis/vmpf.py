@@ -26,7 +26,8 @@ class VMPF(ParticleAnalysis):
     when it turns. It needs a positive definite Q. Source: Pulido and van Leeuwen (2019).
 
     Args:
-        bandwidth: By default half the size of the state, and at least 1.
+        bandwidth: By default half the size of the state, and at least 1. It shrinks with particles that are
+            closer together than Q.
         iterations: The number of moves in each cycle.
     """
 
@@ -62,8 +63,11 @@ class VMPF(ParticleAnalysis):
         for _ in range(self.iterations):
             nearness = (white @ centres.mT - centres.square().sum(-1).unsqueeze(-2) / 2).softmax(-1)
             gradient = _gradient(log_likelihood, white) + nearness @ centres - white
-            kernel = ((white @ white.mT - white.square().sum(-1).unsqueeze(-2) / 2) / bandwidth).softmax(-1)
-            direction = kernel @ (gradient - white / bandwidth) + white / bandwidth
+            # A kernel much wider than the particles would move them only as a block.
+            _, offsets = centre(white)
+            width = bandwidth * offsets.square().mean((-2, -1), keepdim=True).clamp(1e-12, 1)
+            kernel = ((offsets @ offsets.mT - offsets.square().sum(-1).unsqueeze(-2) / 2) / width).softmax(-1)
+            direction = kernel @ (gradient - offsets / width) + offsets / width
             turned = (direction * previous).sum(-1, keepdim=True) < 0
             steps, previous = torch.where(turned, steps / 2, steps * 1.2), direction
             # No move is longer than one sd of the model error per component.

@@ -11,7 +11,7 @@ from torchassim.analysis.inflation import Inflation
 from torchassim.analysis.innovation import Innovation, Observed
 from torchassim.analysis.tapers import Taper
 from torchassim.cycle.parameters import Parameters
-from torchassim.model.binding import open_slots, shallow_copy
+from torchassim.model.binding import open_slots, replaced, shallow_copy
 from torchassim.model.functions import Moment
 from torchassim.model.measurements import Measurement
 from torchassim.model.state_space import StateSpaceModel
@@ -70,7 +70,7 @@ class Cycle(Compilable):
         label = type(analysis).__name__
         if analysis.is_kalman and not model.measurement.is_gaussian:
             raise ValueError(
-                f"{label} needs a Gaussian measurement, not {type(model.measurement).__name__}. Use SIR or VMPF."
+                f"{label} needs a Gaussian measurement, not {type(model.measurement).__name__}. Use Gibbs or SIR."
             )
         if analysis.is_weighted and inflation:
             raise ValueError(f"{label} cannot take inflation, which would invalidate its weights. Use its jitter.")
@@ -82,7 +82,9 @@ class Cycle(Compilable):
             each.prepare(model.sites)
         self.compiles = analysis.compiles
         self.covariance_unknowns = model.slots["model_error"].names | model.slots["observation_error"].names
-        self.observed_unknowns = self.covariance_unknowns | model.slots["operator"].names
+        self.observed_unknowns = (
+            self.covariance_unknowns | model.slots["operator"].names | model.slots["measurement"].names
+        )
         """The unknowns that one cycle's likelihood depends on, given the propagated members."""
 
     def initialize(self, members: Tensor) -> Ensemble:
@@ -91,12 +93,17 @@ class Cycle(Compilable):
         log_weights = equal_log_weights(members[..., 0]) if self.analysis.is_weighted else None
         return Ensemble(members, memory | self.analysis.initialize(members), log_weights)
 
-    def require_kalman(self, learner: str) -> None:
-        """Refuse a `learner` that relies on the Gaussian likelihood, if the analysis does not."""
-        if not self.analysis.is_kalman:
+    def for_candidates(self) -> "Cycle":
+        """This cycle, in a form whose result is smooth in the parameters."""
+        smooth = self.analysis.smoothly()
+        return self if smooth is self.analysis else replaced(self, {("analysis",): smooth})
+
+    def require_gaussian_forecast(self, learner: str) -> None:
+        """Refuse a `learner` that relies on the ensemble's Gaussian likelihood, if the analysis does not."""
+        if not self.analysis.has_gaussian_forecast:
             raise ValueError(
-                f"{learner} relies on the Gaussian likelihood of a Kalman-type analysis, so it cannot go with "
-                f"{type(self.analysis).__name__}. Use Stochastic; or OnlineEM, or SIR with LiuWest."
+                f"{learner} treats the forecast as normal, so it cannot go with {type(self.analysis).__name__}. "
+                "Use Stochastic or Gibbs; or OnlineEM, or SIR with LiuWest."
             )
 
     def require_passengers(self, user: str) -> None:
@@ -208,18 +215,24 @@ class Cycle(Compilable):
         """The observation operator. For `candidates`, the draws belong to no members, and `own` is unusable."""
         model, rank = self.model, parameters.batch_rank
         names = model.slots["operator"].names
+        measured = model.slots["measurement"].names
+        drawn, carried = self._gain_values(parameters, moment) if names or measured else {}, parameters.carried
+        measurement = model.part("measurement", drawn, moment.end)
         if not names:
             operator = model.observation_operator({}, moment)
-            return Observer(operator, operator, operator)
-        drawn, carried = self._gain_values(parameters, moment), parameters.carried
+            return Observer(operator, operator, operator, measurement)
         each = {n: carried[n].unsqueeze(rank) if n in carried else drawn[n].unsqueeze(rank + 1) for n in names}
         central = {n: carried[n].mean(rank, keepdim=True) if n in carried else drawn[n] for n in names}
         own = central if candidates else parameters.aligned(names, self.members)
-        return Observer(*(model.observation_operator(values, moment) for values in (own, each, central)))
+        own_view, each_view, central_view = (
+            model.observation_operator(values, moment) for values in (own, each, central)
+        )
+        return Observer(own_view, each_view, central_view, measurement)
 
     def _gain_values(self, parameters: Parameters, moment: Moment) -> dict[str, Tensor]:
         """The values that a gain is computed for. What members carry in the operator is in their spread instead."""
-        names = self.covariance_unknowns | (self.observed_unknowns - parameters.carried.keys())
+        names = self.covariance_unknowns | self.model.slots["measurement"].names
+        names |= self.observed_unknowns - parameters.carried.keys()
         if moment.elapsed != 1 and self.model.model_error is not None:
             names |= self.model.slots["dynamics"].names  # they set how Q grows
         return parameters.aligned(names)

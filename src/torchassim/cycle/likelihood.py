@@ -9,8 +9,8 @@ from torch import Tensor
 from torchassim.analysis.base import Columns
 from torchassim.analysis.innovation import Innovation, Observed
 from torchassim.analysis.moments import Moments
-from torchassim.cycle.ensemble import Cycle
-from torchassim.cycle.parameters import Parameters
+from torchassim.analysis.propagation import stand_ins
+from torchassim.cycle.bank import Bank
 from torchassim.model.expressions import Values
 from torchassim.model.functions import Moment
 
@@ -23,27 +23,33 @@ candidate carries and which starts at zero, and returns the log-likelihood and t
 
 
 class Likelihood:
-    """p(y_t | theta, y_1..t-1) for candidate values theta that share the `propagated` members.
+    """p(y_t | theta, y_1..t-1) for candidate values theta. A call has them share the `propagated` members.
 
     Candidates have leading shape `(*batch, candidates)`. Unknowns that they leave out stay at `others`.
     """
 
     def __init__(
         self,
-        cycle: Cycle,
+        bank: Bank,
         propagated: Tensor,
         observed: Observed,
         moment: Moment,
-        others: Parameters,
+        index: int,
         integral: Integral | None = None,
     ) -> None:
-        self.cycle = cycle
+        self.bank = bank
+        self.cycle, self.others = bank.cycle, bank.others
         self.propagated = propagated
         self.observed = observed
         self.moment = moment
-        self.others = others
+        self.index = index
+        """The number of cycles before this one."""
         self.integral = integral
         self._shared_moments: Moments | None = None
+
+    def advance(self, ensembles: Tensor, candidates: Values) -> tuple[Tensor, Tensor]:
+        """This cycle for candidates with `ensembles` of their own: the new ensembles and the log-likelihoods."""
+        return self.bank.advance(ensembles, candidates, self.observed, self.moment, self.index)
 
     def __call__(self, candidates: Values, statistic: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
         """The log-likelihood `(*batch, candidates)`, NaN where S is not positive definite, and the new `statistic`."""
@@ -71,20 +77,17 @@ class Likelihood:
     def _innovation(self, candidates: Values) -> Innovation:
         cycle = self.cycle
         parameters = self.others._replace(drawn={**self.others.drawn, **candidates})
-        moments = self._shared_moments
+        model, observer = cycle.model, cycle.observer(parameters, self.moment, candidates=True)
+        moments, is_gaussian = self._shared_moments, model.measurement.is_gaussian
         if moments is None:
-            observer = cycle.observer(parameters, self.moment, candidates=True)
-            moments = Moments(
-                self.propagated,
-                Columns(cycle.model.size),
-                observer,
-                cycle.taper,
-                self.observed,
-                cycle.model.model_error is not None,
-            )
-            if cycle.model.slots["operator"].names.isdisjoint(candidates):
+            view = Columns(model.size), observer, cycle.taper, self.observed
+            moments = Moments(self.propagated, *view, model.model_error is not None, dense=not is_gaussian)
+            if model.slots["operator"].names.isdisjoint(candidates):
                 self._shared_moments = moments
-        return moments.innovation(*cycle.covariances(parameters, self.moment))
+        covariances = cycle.covariances(parameters, self.moment)
+        if is_gaussian:
+            return moments.innovation(*covariances)
+        return stand_ins(moments, observer.drawn_measurement, *covariances).innovation
 
     def _chunks(self, candidates: Values) -> list[Values]:
         model, axis = self.cycle.model, self.others.batch_rank

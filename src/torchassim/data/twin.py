@@ -80,11 +80,19 @@ def simulate(
 def _worlds(model: StateSpaceModel, truth: Mapping[str, Any]) -> tuple[StateSpaceModel, StateSpaceModel]:
     """The model that the truth follows, and the one that observes it. They differ if the true state is larger."""
     numbers = {name: value for name, value in truth.items() if name not in _WHOLE_PARTS}
+    if both := [name for name in numbers if name.partition(".")[0] in truth]:
+        raise ValueError(f"truth replaces {both[0].partition('.')[0]} whole, so put {both[0]} into that.")
     model = model.given(numbers)
     if len(numbers) == len(truth):
         return model, model
     parts = {name: truth.get(name, getattr(model, name)) for name in _WHOLE_PARTS}
     own = parts["dynamics"].default_sites() if isinstance(parts["dynamics"], Dynamics) else None
+    for setting in ("size", "interval"):
+        ours, theirs = (getattr(dynamics, setting, None) for dynamics in (model.dynamics, parts["dynamics"]))
+        if None not in (ours, theirs) and ours != theirs:
+            raise ValueError(
+                f"The true dynamics have {setting} {theirs}, but the model's have {ours}. They must agree."
+            )
     larger = own is not None and own.size > model.size
     hidden = {"dynamics": parts["dynamics"], "model_error": truth.get("model_error")}
     parts |= {"dynamics": model.dynamics, "model_error": None} if larger else {}

@@ -73,6 +73,8 @@ class SequentialFilter(nn.Module, Generic[S]):
         """
         moment = Moment(state.time, elapsed if elapsed == 1 else require_positive("elapsed", elapsed), forcing)
         y = self._observations(y, state.ensemble)
+        if free_to_read(y):
+            self.model.measurement.check_readings(y)
         state, step = self.advance(state, Observed.of(y), moment)
         if free_to_read(y):
             self.check(state, step, y)
@@ -94,6 +96,10 @@ class SequentialFilter(nn.Module, Generic[S]):
         """The values of the unknowns that the last cycle used, with leading shape `(*batch, draws)`."""
         raise NotImplementedError
 
+    def essentials(self, state: S) -> S:
+        """`state` without the bulky parts that `marginals` and `summary` do not read."""
+        return state
+
     def marginals(self, state: S) -> Marginals:
         """The filtering distribution of each component of the state."""
         raise NotImplementedError
@@ -105,6 +111,18 @@ class SequentialFilter(nn.Module, Generic[S]):
     def summary(self, state: S) -> dict[str, Tensor]:
         """For each unknown, `(*batch, *shape, 5)`: mean, sd, and the 2.5%, 50% and 97.5% quantiles."""
         return {}
+
+    def forecast(self, state: S, cycles: int, forcing: Tensor | None = None) -> list[Marginals]:
+        """The state at each of the next `cycles` intervals, with the uncertainty of the unknowns in it."""
+        missing, found = state.ensemble.new_full((self.model.observation_size,), torch.nan), []
+        for cycle in range(require_count("cycles", cycles)):
+            state, _ = self(state, missing, forcing=None if forcing is None else forcing[cycle])
+            found.append(self.marginals(state))
+        return found
+
+    def methods(self) -> list[str]:
+        """How each unknown is learnt, in words."""
+        return []
 
     def keep(self, before: S, after: S, step: Step) -> dict[str, Tensor]:
         """What a run must store from this cycle, for `conclude`."""

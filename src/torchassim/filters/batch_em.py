@@ -9,11 +9,10 @@ from torch import Tensor
 from torchassim.analysis.base import Analysis
 from torchassim.analysis.innovation import Observed
 from torchassim.analysis.stochastic import Stochastic
-from torchassim.analysis.tapers import Taper
 from torchassim.cycle.ensemble import Cycle
 from torchassim.cycle.parameters import Parameters
 from torchassim.cycle.smoothing import smooth_moments
-from torchassim.filters.iterative import IterationState, IterativeMethod, forward_pass
+from torchassim.filters.iterative import Conclusion, IterationState, IterativeMethod, forward_pass
 from torchassim.filters.kalman import KalmanState
 from torchassim.filters.smoothers import KalmanSmoother, Smoother
 from torchassim.filters.sweep import Record
@@ -37,7 +36,6 @@ class BatchEM(IterativeMethod):
         iterations: The number of passes.
         members: The size of the ensemble. Without it the model must be linear, and the smoother is exact.
         analysis: As for `Filter`.
-        taper: As for `Filter`.
         inflation: A multiplicative factor.
     """
 
@@ -48,17 +46,16 @@ class BatchEM(IterativeMethod):
         iterations: int = 50,
         members: int | None = None,
         analysis: Analysis | None = None,
-        taper: Taper | None = None,
         inflation: float | None = None,
     ) -> None:
         super().__init__()
         if model.unknowns:
             raise ValueError(f"BatchEM takes no prior. Give values to {abridge(model.unknowns)}.")
-        if members is None and any(each is not None for each in (analysis, taper, inflation)):
-            raise ValueError("BatchEM: analysis, taper and inflation need `members`. Without it the smoother is exact.")
+        if members is None and any(each is not None for each in (analysis, inflation)):
+            raise ValueError("BatchEM: analysis and inflation need `members`. Without it the smoother is exact.")
         self.estimate, self.iterations = check_estimate(estimate), require_count("iterations", iterations)
         self.model, _ = open_up("BatchEM", model, self.estimate)
-        self.members, self.analysis, self.taper, self.inflation = members, analysis, taper, inflation
+        self.members, self.analysis, self.inflation = members, analysis, inflation
         self._smoother(self._first_guess(()))  # to refuse a bad model now
 
     def _first_guess(self, batch: Sequence[int]) -> dict[str, Tensor]:
@@ -68,7 +65,7 @@ class BatchEM(IterativeMethod):
     def _smoother(self, values: Mapping[str, Tensor]) -> KalmanSmoother | Smoother:
         if self.members is None:
             return KalmanSmoother(self.model, values)
-        return Smoother(self.model, self.members, None, self.analysis, self.taper, self.inflation, [Given(values)])
+        return Smoother(self.model, self.members, None, self.analysis, None, self.inflation, [Given(values)])
 
     def initialize(self, seed: int, record: Record, start: Tensor | None = None) -> IterationState:
         return IterationState(self._first_guess(record.values.shape[1:-1]), seed)
@@ -99,10 +96,15 @@ class BatchEM(IterativeMethod):
             values |= fit(self.model, part, state.values, torch.stack(list(moments)).mean(0))
         return IterationState(values, state.seed, state.cycle + 1), {"log_likelihood": log_likelihood, **state.values}
 
-    def final(
-        self, state: IterationState, traces: Mapping[str, Tensor]
-    ) -> tuple[KalmanSmoother | Smoother, dict[str, Tensor]]:
-        return self._smoother(state.values), {name: value.unsqueeze(-1) for name, value in state.values.items()}
+    def final(self, state: IterationState, traces: Mapping[str, Tensor]) -> Conclusion:
+        cautions = []
+        if self.members is not None and self.members < 10 * self.model.size:
+            cautions.append(
+                "With under ten members per component, BatchEM's untapered smoother biases the estimates upwards. "
+                "Use more members, or OnlineEM with a taper."
+            )
+        summary = {name: value.unsqueeze(-1) for name, value in state.values.items()}
+        return Conclusion(self._smoother(state.values), summary, cautions=cautions)
 
 
 def _exact_moments(

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -12,9 +12,12 @@ from torchassim.analysis.inflation import Inflation, Multiplicative
 from torchassim.analysis.innovation import Observed
 from torchassim.analysis.stochastic import Stochastic
 from torchassim.analysis.tapers import Taper
+from torchassim.cycle.bank import Bank
 from torchassim.cycle.ensemble import Cycle, Ensemble
+from torchassim.cycle.parameters import Parameters
 from torchassim.filters.base import SequentialFilter, Step, as_batch
-from torchassim.learners.base import Aftermath, Learner, LearnerState, Prelude
+from torchassim.filters.faults import FilterError
+from torchassim.learners.base import Aftermath, Learner, LearnerState, Origin, Prelude
 from torchassim.learners.claims import adapt_model
 from torchassim.learners.team import Team
 from torchassim.model.expressions import Values
@@ -23,7 +26,8 @@ from torchassim.model.state_space import StateSpaceModel
 from torchassim.model.unknowns import sample_prior
 from torchassim.numerics.checks import require_count, require_instance
 from torchassim.numerics.groups import by_draw, count_draws
-from torchassim.numerics.marginals import SampleMarginals
+from torchassim.numerics.host import free_to_read
+from torchassim.numerics.marginals import Marginals, SampleMarginals
 from torchassim.numerics.matrices import DiagonalMatrix
 from torchassim.numerics.random import Random, Stream
 from torchassim.numerics.trees import map_tensors
@@ -81,7 +85,7 @@ class Filter(SequentialFilter[FilterState]):
         members: int,
         analysis: Analysis | None = None,
         taper: Taper | None = None,
-        inflation: float | Tensor | Inflation | Sequence[Inflation] | None = None,
+        inflation: float | Tensor | Inflation | Sequence[float | Inflation] | None = None,
         learners: Sequence[Learner] = (),
     ) -> None:
         super().__init__()
@@ -101,7 +105,11 @@ class Filter(SequentialFilter[FilterState]):
         random = Random(seed, stream=Stream.INITIAL, like=self.model.like)
         draws = sample_prior(self.model.unknowns.values(), lead, random)
         members, memory, log_weights = self.cycle.initialize(self.model.sample_initial(lead, draws, random, start))
-        return FilterState(members, log_weights, memory, self.learners.initialize(draws, members, random), int(seed))
+        first = Parameters(
+            {name: value.narrow(len(lead) - 1, 0, 1) for name, value in draws.items()}, {}, len(lead) - 1
+        )
+        origin = Origin(draws, members, Bank(self.cycle, first, int(seed), memory, start))
+        return FilterState(members, log_weights, memory, self.learners.initialize(origin, random), int(seed))
 
     def advance(self, state: FilterState, observed: Observed, moment: Moment) -> tuple[FilterState, Step]:
         cycle, team, rank = self.cycle, self.learners, state.members.ndim - 2
@@ -115,7 +123,7 @@ class Filter(SequentialFilter[FilterState]):
         propagated = forecast._replace(members=team.standardise(posteriors, forecast.members))
 
         # 2. Update the posteriors from the predictive likelihood, and draw values for the members.
-        posteriors, evidence = team.weigh(posteriors, cycle, propagated.members, observed, moment, learning)
+        posteriors, evidence = team.weigh(posteriors, prelude, propagated.members, state.seed, state.cycle, learning)
         parameters = team.parameters_of(posteriors, rank)
 
         # 3 and 4. Add model error and analyse.
@@ -138,6 +146,12 @@ class Filter(SequentialFilter[FilterState]):
     def values(self, state: FilterState) -> Values:
         return self.learners.parameters_of(state.learners, state.members.ndim - 2).aligned(self.model.unknowns)
 
+    def essentials(self, state: FilterState) -> FilterState:
+        slim = tuple(
+            {name: part for name, part in each.items() if not name.endswith("ensembles")} for each in state.learners
+        )
+        return state._replace(learners=slim)
+
     def marginals(self, state: FilterState) -> SampleMarginals:
         return SampleMarginals(state.members, state.log_weights)
 
@@ -157,6 +171,21 @@ class Filter(SequentialFilter[FilterState]):
             readings = readings + by_draw(lambda rows: covariance.times(seen.solve(rows)), surprise, draws)
         return SampleMarginals(readings, state.log_weights)
 
+    def forecast(self, state: FilterState, cycles: int, forcing: Tensor | None = None) -> list[Marginals]:
+        # Each member keeps one draw throughout: redrawing at every cycle would average the uncertainty away.
+        random = Random(state.seed, state.cycle, Stream.FORECAST, like=state.members)
+        values, members, found = self.learners.member_values(state.learners, self.members, random), state.members, []
+        for cycle in range(require_count("cycles", cycles)):
+            moment = Moment(state.time + cycle, forcing=None if forcing is None else forcing[cycle])
+            members = self.model.advance(members, values, moment, random)
+            found.append(SampleMarginals(members, state.log_weights))
+        if free_to_read(members) and not members.isfinite().all():
+            raise FilterError("The forecast is not finite: members blew up, or drew a covariance that is not valid.")
+        return list(found)
+
+    def methods(self) -> list[str]:
+        return self.learners.describe()
+
     def summary(self, state: FilterState) -> dict[str, Tensor]:
         return self.learners.summary(state.learners)
 
@@ -167,8 +196,10 @@ class Filter(SequentialFilter[FilterState]):
         return f"members={self.members}"
 
 
-def _as_inflation(inflation: float | Tensor | Inflation | Sequence[Inflation] | None) -> list[Inflation]:
-    listed = [] if inflation is None else inflation if isinstance(inflation, Sequence) else [inflation]
+def _as_inflation(inflation: float | Tensor | Inflation | Sequence[float | Inflation] | None) -> list[Inflation]:
+    listed: list[Any] = (
+        [] if inflation is None else list(inflation) if isinstance(inflation, list | tuple) else [inflation]
+    )
     return [each if isinstance(each, Inflation) else Multiplicative(each) for each in listed]
 
 

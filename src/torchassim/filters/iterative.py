@@ -1,6 +1,6 @@
 """Methods that pass over the whole record again and again."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
@@ -19,6 +19,20 @@ class IterationState(NamedTuple):
     cycle: int = 0
 
 
+class Conclusion(NamedTuple):
+    """What a whole-record method has found."""
+
+    filter: SequentialFilter[Any]
+    """To run once more, for the results by cycle."""
+    summary: dict[str, Tensor]
+    """Of each unknown, as `SequentialFilter.summary` has."""
+    rows: Mapping[str, Tensor] = {}
+    """Results by cycle that replace the filter's."""
+    draws: Mapping[str, Tensor] = {}
+    """From the posterior, `(*batch, chains, iterations, ...)`."""
+    cautions: Sequence[str] = ()
+
+
 class IterativeMethod(nn.Module):
     """`assimilate` calls it `iterations` times, with checkpoints, and then runs its `final` filter for the results."""
 
@@ -35,10 +49,7 @@ class IterativeMethod(nn.Module):
         """One pass: the new state, and what to trace, each with the batch's leading shape."""
         raise NotImplementedError
 
-    def final(
-        self, state: IterationState, traces: Mapping[str, Tensor]
-    ) -> tuple[SequentialFilter[Any], dict[str, Tensor]]:
-        """The filter that gives the results, and a summary of each unknown, as `SequentialFilter.summary` has."""
+    def final(self, state: IterationState, traces: Mapping[str, Tensor]) -> Conclusion:
         raise NotImplementedError
 
 

@@ -13,10 +13,11 @@ from torchassim.filters.base import Step
 from torchassim.filters.ensemble import Filter, FilterState
 from torchassim.filters.kalman import KalmanFilter, KalmanState
 from torchassim.learners.base import Learner
+from torchassim.learners.conjugate import ConjugateScale
 from torchassim.learners.passive import RecentPast
 from torchassim.model.state_space import StateSpaceModel
-from torchassim.numerics.checks import require_count
-from torchassim.numerics.marginals import Marginals, SampleMarginals
+from torchassim.numerics.checks import require_count, require_instance
+from torchassim.numerics.marginals import SampleMarginals
 
 
 class Smoother(Filter):
@@ -35,24 +36,34 @@ class Smoother(Filter):
         lag: int | None = None,
         analysis: Analysis | None = None,
         taper: Taper | None = None,
-        inflation: float | Tensor | Inflation | Sequence[Inflation] | None = None,
+        inflation: float | Tensor | Inflation | Sequence[float | Inflation] | None = None,
         learners: Sequence[Learner] = (),
     ) -> None:
+        require_instance("learners", learners, Sequence, "[Laplace()]")
+        if any(isinstance(each, ConjugateScale) for each in learners):
+            raise ValueError("Smoother cannot rescale past members for ConjugateScale. Use Laplace, or KalmanSmoother.")
         past = [] if lag is None else [RecentPast(require_count("lag", lag))]
         super().__init__(model, members, analysis, taper, inflation, [*learners, *past])
         self.lag = lag
         self._past = len(learners)
         if lag is None and not self.cycle.analysis.is_kalman:
             name = type(self.cycle.analysis).__name__
-            raise ValueError(f"The backward pass needs a Kalman-type analysis, not {name}. With SIR, give a lag.")
+            raise ValueError(f"The backward pass needs a Kalman-type analysis, not {name}. Give a lag.")
+        # With few members the regression is exact only if the forecast stays within the span of the analysis.
+        overfits = self.model.model_error is not None or self.model.draws_in_dynamics or taper is not None
+        if lag is None and overfits and members <= 2 * model.size:
+            raise ValueError(
+                f"The backward pass regresses on all {model.size} components, untapered, so it needs more than "
+                f"{2 * model.size} members. Or give a lag, which is tapered."
+            )
 
     def keep(self, before: FilterState, after: FilterState, step: Step) -> dict[str, Tensor]:
         if self.lag is None:
             return {"earlier": before.members, "forecast": step.prior[0]}
         oldest = self.smoothed(after)[0]
-        return {"mean": oldest.mean, "spread": oldest.sd}
+        return {"mean": oldest.mean, "spread": oldest.sd, "member": oldest.members[..., 0, :]}
 
-    def smoothed(self, state: FilterState) -> list[Marginals]:
+    def smoothed(self, state: FilterState) -> list[SampleMarginals]:
         """With a lag: the states of `lag` cycles ago up to now, given the data so far."""
         blocks = state.learners[self._past]["past"].split(self.model.size, -1)
         return [SampleMarginals(block, state.log_weights) for block in blocks]
@@ -63,13 +74,28 @@ class Smoother(Filter):
         for cycle in reversed(range(len(kept["earlier"]))):
             yield (members := smooth_members(kept["earlier"][cycle], kept["forecast"][cycle], members))
 
-    def conclude(self, kept: Mapping[str, Tensor], state: FilterState) -> dict[str, Tensor]:
+    def trajectory(self, kept: Mapping[str, Tensor], state: FilterState) -> tuple[Tensor, Tensor, Tensor]:
+        """The first member's smoothed path from time 0, and the smoothed mean and sd from time 1."""
+        last = (
+            self.smoothed(state)[1:]
+            if self.lag
+            else [SampleMarginals(each) for each in self.backwards(kept, state)][::-1]
+        )
+        path, mean, sd = (
+            torch.stack(rows) for rows in zip(*((m.members[..., 0, :], m.mean, m.sd) for m in last), strict=True)
+        )
         if self.lag is None:
-            marginals = [SampleMarginals(members) for members in self.backwards(kept, state)]
-            return _as_rows(marginals[-2::-1])
+            return path, mean[1:], sd[1:]
         # Each row holds the state of `lag` cycles before it, and the last state holds the rest.
-        cycles, last = len(kept["mean"]), _as_rows(self.smoothed(state)[1:])
-        return {name: torch.cat([kept[name.removeprefix("smoothed_")], rows])[-cycles:] for name, rows in last.items()}
+        cycles = len(kept["mean"])
+        path, mean, sd = (
+            torch.cat([kept[name], rows]) for name, rows in (("member", path), ("mean", mean), ("spread", sd))
+        )
+        return path[-cycles - 1 :], mean[-cycles:], sd[-cycles:]
+
+    def conclude(self, kept: Mapping[str, Tensor], state: FilterState) -> dict[str, Tensor]:
+        _, mean, sd = self.trajectory(kept, state)
+        return {"smoothed_mean": mean, "smoothed_spread": sd}
 
 
 class KalmanSmoother(KalmanFilter):
@@ -99,11 +125,8 @@ class KalmanSmoother(KalmanFilter):
             yield state._replace(mean=smoothed[0], covariance=smoothed[1] * scale)
 
     def conclude(self, kept: Mapping[str, Tensor], state: KalmanState) -> dict[str, Tensor]:
-        return _as_rows([self.marginals(each) for each in self.backwards(kept, state)][-2::-1])
-
-
-def _as_rows(marginals: Sequence[Marginals]) -> dict[str, Tensor]:
-    return {
-        "smoothed_mean": torch.stack([each.mean for each in marginals]),
-        "smoothed_spread": torch.stack([each.sd for each in marginals]),
-    }
+        marginals = [self.marginals(each) for each in self.backwards(kept, state)][-2::-1]
+        return {
+            "smoothed_mean": torch.stack([m.mean for m in marginals]),
+            "smoothed_spread": torch.stack([m.sd for m in marginals]),
+        }

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torchassim.analysis.inflation import scale_anomalies
 from torchassim.cycle.ensemble import Cycle, Passenger
-from torchassim.learners.base import Aftermath, Learner, LearnerState, Prelude
+from torchassim.learners.base import Aftermath, Learner, LearnerState, Origin, Prelude
 from torchassim.learners.summaries import summarise_sample
 from torchassim.model.expressions import Values
-from torchassim.numerics.checks import abridge, require_choice
+from torchassim.numerics.checks import abridge, require_between, require_choice, require_flag
 from torchassim.numerics.matrices import centre
 from torchassim.numerics.random import Random
 from torchassim.numerics.resampling import equal_log_weights
@@ -50,10 +50,9 @@ class Augmentation(Learner):
         super().__init__(unknowns)
         self.noise = dict(noise) if isinstance(noise, Mapping) else noise
         self.decay = decay
-        self.debias = debias
+        self.debias = require_flag("debias", debias)
         for value in (decay, *(noise.values() if isinstance(noise, Mapping) else [noise])):
-            if not 0 <= value < math.inf:
-                raise ValueError(f"Augmentation: noise and decay must be zero or positive, not {value}")
+            require_between("Augmentation's noise or decay", value, 0, math.inf)
 
     def prepare(self, cycle: Cycle) -> None:
         cycle.require_passengers(type(self).__name__)
@@ -67,12 +66,12 @@ class Augmentation(Learner):
         self.register_buffer("variances", cycle.model.like.new_tensor(variances), persistent=False)
         moving = slots["dynamics"].names | slots["operator"].names
         self._uncorrelated = [
-            name for name in names if name in cycle.covariance_unknowns - moving and cycle.analysis.is_kalman
+            name for name in names if name in cycle.observed_unknowns - moving and not self._is_weighted
         ]
 
-    def initialize(self, prior_draws: Values, members: Tensor, random: Random) -> LearnerState:
-        weights = {"log_weights": equal_log_weights(members[..., 0])} if self._is_weighted else {}
-        return {"members": self.coordinates.encode(prior_draws), **weights}
+    def initialize(self, origin: Origin, random: Random) -> LearnerState:
+        weights = {"log_weights": equal_log_weights(origin.members[..., 0])} if self._is_weighted else {}
+        return {"members": self.coordinates.encode(origin.draws), **weights}
 
     def values(self, state: LearnerState) -> Values:
         return self.coordinates.values(state["members"])

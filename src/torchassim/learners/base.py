@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 from torch import Tensor, nn
 
 from torchassim.analysis.innovation import Innovation, Observed
+from torchassim.cycle.bank import Bank
 from torchassim.cycle.ensemble import Cycle, Ensemble, Passenger
 from torchassim.cycle.likelihood import Integral, Likelihood
 from torchassim.cycle.parameters import Parameters
@@ -14,10 +15,19 @@ from torchassim.learners.coordinates import Coordinates
 from torchassim.model.expressions import Values
 from torchassim.model.functions import Moment
 from torchassim.model.state_space import StateSpaceModel
+from torchassim.numerics.checks import abridge
 from torchassim.numerics.random import Random
 
 LearnerState = dict[str, Tensor]
 """All that a learner remembers. Every tensor starts with the batch axes."""
+
+
+class Origin(NamedTuple):
+    """The initial `members`, the draw from the prior that each was made with, and a way to make more ensembles."""
+
+    draws: Values
+    members: Tensor
+    bank: Bank
 
 
 class Prelude(NamedTuple):
@@ -102,13 +112,21 @@ class Learner(nn.Module):
     def meet(self, team: Sequence["Learner"]) -> None:
         """Arrange any cooperation with the filter's other learners."""
 
-    def initialize(self, prior_draws: Values, members: Tensor, random: Random) -> LearnerState:
-        """The state before any data, given the initial `members` and the draw that each was made with."""
+    def initialize(self, origin: Origin, random: Random) -> LearnerState:
+        """The state before any data."""
         raise NotImplementedError
 
     def values(self, state: LearnerState) -> Values:
         """The values that the members use, with leading shape `(*batch, draws)`."""
         raise NotImplementedError
+
+    def member_values(self, state: LearnerState, members: int, random: Random) -> Values:
+        """Values for the members to keep through a forecast: one each, or one for all."""
+        return self.values(state)
+
+    def describe(self) -> str:
+        """What it learns and how, for a run's summary."""
+        return f"{type(self).__name__} learns {abridge(self.unknowns or ())}"
 
     def centre(self, state: LearnerState) -> Values:
         """One typical value, with leading shape `(*batch, 1)`, for the other learners to condition on."""

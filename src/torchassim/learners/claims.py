@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 
+from torchassim.analysis.gibbs import Gibbs
 from torchassim.cycle.ensemble import Cycle
 from torchassim.learners.augmentation import Augmentation
 from torchassim.learners.base import Learner
+from torchassim.learners.grid import Grid
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.numerics.checks import abridge, suggest
 
@@ -29,6 +31,8 @@ def assign_unknowns(claims: Sequence[Claim], cycle: Cycle) -> list[Learner]:
     claimed = {name for _, names in claims for name in (unknowns if names is None else names)}
     if cycle.analysis.is_weighted and unknowns.keys() - claimed:
         claims = [*claims, (Augmentation(), None)]  # the particles carry what is left
+    elif isinstance(cycle.analysis, Gibbs) and (measured := sorted(cycle.model.slots["measurement"].names - claimed)):
+        claims = [*claims, (Grid(measured, shared=True), measured)]
     learners = [learner for learner, _ in claims]
     owners: dict[str, int] = {}
     for position, (learner, wanted) in enumerate(claims):

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchassim.analysis.innovation import Innovation, Observed, count_present
 from torchassim.cycle.ensemble import Cycle
 from torchassim.cycle.likelihood import Integral
-from torchassim.learners.base import Aftermath, Learner, LearnerState
+from torchassim.learners.base import Aftermath, Learner, LearnerState, Origin
 from torchassim.learners.likelihood import LikelihoodLearner
 from torchassim.learners.scaling import check_scales, governed_observations
 from torchassim.learners.summaries import summarise_density
@@ -51,7 +51,10 @@ class ConjugateScale(Learner):
         self._host: int | None = None
 
     def prepare(self, cycle: Cycle) -> None:
-        cycle.require_kalman("ConjugateScale")
+        if not cycle.analysis.is_kalman:
+            raise ValueError(
+                f"ConjugateScale needs a Kalman-type analysis, not {type(cycle.analysis).__name__}. Use Stochastic."
+            )
         self.prepare_for(cycle.model)
         self._members, size = cycle.members, cycle.model.observation_size
         if self.correction == "unbiased" and cycle.members <= size + 2:
@@ -66,7 +69,11 @@ class ConjugateScale(Learner):
         self.register_buffer("prior_squares", 2 * rate, persistent=False)
 
     def meet(self, team: Sequence[Learner]) -> None:
-        hosts = [(index, each) for index, each in enumerate(team) if isinstance(each, LikelihoodLearner)]
+        hosts = [
+            (index, each)
+            for index, each in enumerate(team)
+            if isinstance(each, LikelihoodLearner) and each.can_integrate and each.shared
+        ]
         if hosts and self.coordinates.size == 1:
             self._host, host = hosts[0]
             host.integrates = True
@@ -76,9 +83,9 @@ class ConjugateScale(Learner):
         count, squares = (each.expand(*batch, -1).clone() for each in (self.prior_count, self.prior_squares))
         return {"count": count, "squares": squares, "log_squares_variance": torch.zeros_like(count)}
 
-    def initialize(self, prior_draws: Values, members: Tensor, random: Random) -> LearnerState:
-        state = self.prior_state(members.shape[:-2])
-        scales = self.coordinates.encode(prior_draws).exp()
+    def initialize(self, origin: Origin, random: Random) -> LearnerState:
+        state = self.prior_state(origin.members.shape[:-2])
+        scales = self.coordinates.encode(origin.draws).exp()
         relative = scales / self.reference(state).unsqueeze(-2) if self.starts_scaled else torch.ones_like(scales)
         return state | {"chi_square": self.prior_squares / scales, "relative": relative[..., :1]}
 

@@ -40,7 +40,7 @@ def open_up(label: str, model: StateSpaceModel, parts: Sequence[str]) -> tuple[S
                 "For a kernel, use priors and Laplace."
             )
         if model.slots[part].paths:
-            raise ValueError(f"{label} takes no prior: give {part} plain numbers, as a first guess.")
+            raise ValueError(f"{label} takes no prior or lookup: give {part} plain numbers, as a first guess.")
         for name in covariance.domains:
             value = getattr(covariance, name).detach()
             if not covariance().log_det().isfinite() or not value.any():

@@ -6,15 +6,15 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
+from torchassim.cycle.bank import replace_failed
 from torchassim.cycle.ensemble import Cycle
 from torchassim.cycle.likelihood import Likelihood
-from torchassim.learners.base import LearnerState
+from torchassim.learners.base import LearnerState, Origin
 from torchassim.learners.coordinates import unconstrain
 from torchassim.learners.lattice import Lattice
 from torchassim.learners.likelihood import LikelihoodLearner
 from torchassim.learners.summaries import summarise_density
-from torchassim.model.expressions import Values
-from torchassim.numerics.checks import require_choice, require_count
+from torchassim.numerics.checks import require_between, require_choice, require_count, require_flag
 from torchassim.numerics.host import certainly_all
 from torchassim.numerics.interpolation import resample
 from torchassim.numerics.matrices import take_rows
@@ -23,6 +23,7 @@ from torchassim.numerics.resampling import choose
 
 _DEFAULT_POINTS = {1: 41, 2: 21, 3: 13, 4: 11}
 _MOST_POINTS = 1_000_000
+_MOST_ELEMENTS = 2**28
 _MOVES_PER_CYCLE = 12
 _SUMMARY_NODES = 401
 
@@ -30,17 +31,21 @@ _SUMMARY_NODES = 401
 class Grid(LikelihoodLearner):
     """Keeps a weight for each point of a grid in unconstrained coordinates: w_k <- w_k p(y_t | z_k, y_1..t-1).
 
-    A point that gives no valid covariance has no weight. The cost is one factorisation per point and cycle.
+    A point that gives no valid covariance has no weight. Each point costs a factorisation per cycle, or a whole
+    cycle if it has its own ensemble.
     Source: Stroud, Katzfuss and Wikle (2016), section 3.3.1 and Algorithm 1.
 
     Args:
         unknowns: The names to learn; by default, all that no other learner claims.
-        draws: How many distinct values the members share; by default, one each.
+        draws: How many distinct values the members share; by default one each, or at most 10 if not `shared`.
         points: Points per axis, for all unknowns or by name. By default 41, 21, 13 or 11, for one to four axes.
         ranges: `(low, high)` by name, which the grid never leaves. Otherwise it starts on the central 99.8%
             of the prior.
         refine: Follow the posterior as it moves and narrows, interpolating the past likelihood. The paper's
             grid is fixed, and in the end puts all weight on one point.
+        shared: Have all points use the filter's one ensemble, as the paper does. By default each runs its own,
+            unless sharing is as good.
+        forgetting: The weight of past data falls by this factor per interval, for unknowns that drift.
     """
 
     limits: Tensor
@@ -52,11 +57,14 @@ class Grid(LikelihoodLearner):
         points: int | Mapping[str, int] | None = None,
         ranges: Mapping[str, Sequence[float]] | None = None,
         refine: bool = True,
+        shared: bool | None = None,
+        forgetting: float = 1.0,
     ) -> None:
-        super().__init__(unknowns, draws)
+        super().__init__(unknowns, draws, shared)
+        self.forgetting = require_between("forgetting", forgetting, 0.5, 1)
         self.points = points
         self.ranges = dict(ranges or {})
-        self.refine = refine
+        self.refine = require_flag("refine", refine)
 
     def prepare(self, cycle: Cycle) -> None:
         super().prepare(cycle)
@@ -70,6 +78,10 @@ class Grid(LikelihoodLearner):
             raise ValueError(
                 f"A grid over {len(owners)} numbers would have {math.prod(self.shape):,} points, and the limit is "
                 f"{_MOST_POINTS:,}. Use Laplace, or fewer points."
+            )
+        if not self.shared and math.prod(self.shape) * cycle.members * cycle.model.size > _MOST_ELEMENTS:
+            raise ValueError(
+                f"An ensemble for each of {math.prod(self.shape):,} grid points needs too much memory. Use Laplace."
             )
         limits = torch.stack([self._limits(axis) for axis in range(len(owners))], -1)
         self.register_buffer("limits", limits.to(self.prior_quantiles), persistent=False)
@@ -88,30 +100,33 @@ class Grid(LikelihoodLearner):
         ends = [low if stated[0] > prior.lower else -math.inf, high if stated[1] < prior.upper else math.inf]
         return torch.tensor(ends, dtype=torch.float64)
 
-    def initialize(self, prior_draws: Values, members: Tensor, random: Random) -> LearnerState:
+    def initialize(self, origin: Origin, random: Random) -> LearnerState:
         (floor, ceiling), (least, low, _, high, most) = self.limits, self.prior_quantiles
         lower = torch.where(floor.isfinite(), floor, least.minimum(ceiling - (high - low)))
         upper = torch.where(ceiling.isfinite(), ceiling, most.maximum(floor + (high - low)))
-        shape = (*members.shape[:-2], -1)
+        shape = (*origin.members.shape[:-2], -1)
         lattice = Lattice(lower.expand(shape).clone(), upper.expand(shape).clone(), self.shape)
         log_prior = self.coordinates.log_prior(lattice.points())
         state, _ = self._normalised(lattice, log_prior, torch.zeros_like(log_prior))
-        return (
-            state
-            | self.first_draws(prior_draws)
-            | ({"statistic": torch.zeros_like(log_prior)} if self.integrates else {})
-        )
+        if self.integrates:
+            state["statistic"] = torch.zeros_like(log_prior)
+        if not self.shared:
+            state["ensembles"] = origin.bank.initial(self.coordinates.values(lattice.points()), origin.members)
+        return state | self.first_draws(origin.draws)
 
     @torch.no_grad()
     def forward(self, state: LearnerState, likelihood: Likelihood, random: Random) -> tuple[LearnerState, Tensor]:
         lattice, log_prior, past = self.lattice(state), state["log_prior"], state["log_likelihood"]
-        statistic = state.get("statistic")
-        if likelihood.moment.start == 0:
+        carried = state.get("statistic") if self.shared else state["ensembles"]
+        if likelihood.index == 0:
             log_prior = self._log_prior(lattice, likelihood)
-            past = self._normalised(lattice, log_prior, past)[0]["log_likelihood"]
+        if likelihood.index == 0 or self.forgetting < 1:
+            past = self._normalised(lattice, log_prior, self.forgetting**likelihood.moment.elapsed * past)[0][
+                "log_likelihood"
+            ]
 
         for moves_left in range(_MOVES_PER_CYCLE if self.refine else 0, -1, -1):
-            latest, new_statistic = likelihood(self.coordinates.values(lattice.points()), statistic)
+            latest, advanced = self._evaluate(lattice, carried, likelihood)
             # A failed point loses its weight through the prior; its likelihood stays finite, to interpolate.
             log_prior = torch.where(latest.isfinite(), log_prior, -torch.inf)
             worst = latest.nan_to_num(torch.inf, neginf=torch.inf).amin(-1, keepdim=True)
@@ -124,15 +139,34 @@ class Grid(LikelihoodLearner):
                 break
             past = torch.where(stays, past, lattice.carry(past, fitted))
             log_prior = torch.where(stays, log_prior, self._log_prior(fitted, likelihood))
-            statistic = None if statistic is None else torch.where(stays, statistic, lattice.carry(statistic, fitted))
+            if carried is not None and self.shared:
+                carried = torch.where(stays, carried, lattice.carry(carried, fitted))
+            elif carried is not None:
+                carried = torch.where(stays[..., None, None], carried, lattice.carry_ensembles(carried, fitted))
             lattice = fitted
 
         updated, log_evidence = self._normalised(lattice, log_prior, total)
         chosen = choose(self.weights(updated), random.uniform(state["draws"].shape[:-1]))
         updated["draws"] = take_rows(lattice.points(), chosen)
-        if statistic is not None and new_statistic is not None:
-            updated |= self._statistics(torch.where(latest.isfinite(), new_statistic, statistic), updated, chosen)
+        if carried is not None and advanced is not None and self.shared:
+            updated |= self._statistics(torch.where(latest.isfinite(), advanced, carried), updated, chosen)
+        elif advanced is not None:
+            updated |= {"ensembles": replace_failed(advanced, log_prior + total), "chosen": chosen}
         return updated, log_evidence
+
+    def _evaluate(
+        self, lattice: Lattice, carried: Tensor | None, likelihood: Likelihood
+    ) -> tuple[Tensor, Tensor | None]:
+        """The log-likelihood at each point, and what the points carry after this cycle."""
+        values = self.coordinates.values(lattice.points())
+        if self.shared or carried is None:
+            return likelihood(values, carried)
+        ensembles, log_likelihood = likelihood.advance(carried, values)
+        return log_likelihood, ensembles
+
+    def sample(self, state: LearnerState, count: int, random: Random) -> Tensor:
+        weights = self.weights(state)
+        return take_rows(self.lattice(state).points(), choose(weights, random.uniform((*weights.shape[:-1], count))))
 
     def _statistics(self, statistic: Tensor, state: LearnerState, chosen: Tensor) -> LearnerState:
         weights = self.weights(state)

@@ -7,53 +7,124 @@ import torch
 from torch import Tensor
 
 from torchassim.analysis.innovation import LOG_TWO_PI
+from torchassim.cycle.ensemble import Cycle
 from torchassim.cycle.likelihood import Likelihood
-from torchassim.learners.base import LearnerState
+from torchassim.learners.base import LearnerState, Origin
 from torchassim.learners.likelihood import LikelihoodLearner
+from torchassim.learners.stencil import Frame
 from torchassim.learners.summaries import summarise_density
-from torchassim.model.expressions import Values
-from torchassim.numerics.checks import require_count
+from torchassim.learners.window import Window
+from torchassim.numerics.checks import require_between, require_count
 from torchassim.numerics.matrices import DenseMatrix, take_rows
 from torchassim.numerics.optimize import derivatives, maximise
 from torchassim.numerics.random import Random
 
+_DEFAULT_WINDOW = 100
+
 
 class Laplace(LikelihoodLearner):
-    """Keeps N(m, C) in unconstrained coordinates z, re-expanded about the mode at every cycle.
+    """Keeps N(m, C) in unconstrained coordinates z. The state holds `mean`, `(*batch, d)`, and `precision`.
 
-    With l(z) = log p(y_t | z, y_1..t-1) + log N(z; m, C), the update is m <- argmax l and C^-1 <- -l''(m).
-    The first cycle uses the prior itself. The state holds `mean`, `(*batch, d)`, and `precision`.
-    Source: Stroud, Katzfuss and Wikle (2016), section 3.3.2 and Algorithm 1.
+    With `window=1`, all values share the filter's ensemble. For l(z) = log p(y_t | z, y_1..t-1) + log N(z; m, C), the
+    update is m <- argmax l and C^-1 <- -l''(m); the first cycle uses the prior itself. That is section 3.3.2 and
+    Algorithm 1 of Stroud, Katzfuss and Wikle (2016). With a longer window, the likelihood is differentiated through
+    the filter, at the cost of d^2 + d + 1 ensembles: see `Window`.
 
     Args:
         unknowns: The names to learn; by default, all that no other learner claims.
-        draws: How many distinct values the members share; by default, one each.
-        iterations: The most quasi-Newton steps in one cycle.
+        draws: How many distinct values the members share; by default one each, or at most 10 with a window.
+        window: The most cycles that it keeps and runs again. By default 100, or 1 where that is as good.
+        forgetting: The weight of past data falls by this factor per interval, for unknowns that drift.
+        iterations: With `window=1`, the most quasi-Newton steps in one cycle.
     """
 
     differentiates = True
 
-    def __init__(self, unknowns: Sequence[str] | None = None, draws: int | None = None, iterations: int = 30) -> None:
-        super().__init__(unknowns, draws)
+    def __init__(
+        self,
+        unknowns: Sequence[str] | None = None,
+        draws: int | None = None,
+        window: int | None = None,
+        forgetting: float = 1.0,
+        iterations: int = 30,
+    ) -> None:
+        super().__init__(unknowns, draws, None if window is None else require_count("window", window) == 1)
+        self.window = window
+        self.forgetting = require_between("forgetting", forgetting, 0.5, 1)
         self.iterations = require_count("iterations", iterations)
 
-    def initialize(self, prior_draws: Values, members: Tensor, random: Random) -> LearnerState:
-        batch = members.shape[:-2]
+    def prepare(self, cycle: Cycle) -> None:
+        super().prepare(cycle)
+        self.window = 1 if self.shared else self.window or _DEFAULT_WINDOW
+        self.windowed = (
+            None if self.shared else Window(self.coordinates, self.window, self.forgetting).to(self.prior_points)
+        )
+
+    def describe(self) -> str:
+        return f"{super().describe()} (window {self.window})"
+
+    def _prior_normal(self) -> tuple[Tensor, Tensor]:
         _, low, median, high, _ = self.prior_quantiles
-        precision = torch.diag_embed((2 / (high - low)).square())
-        return {
-            "mean": median.expand(*batch, -1).clone(),
-            "precision": precision.expand(*batch, -1, -1).clone(),
-            **self.first_draws(prior_draws),
-            **({"statistic_slope": members.new_zeros(*batch, len(median))} if self.integrates else {}),
+        return median, (high - low) / 2
+
+    def initialize(self, origin: Origin, random: Random) -> LearnerState:
+        batch, (median, sd) = origin.members.shape[:-2], self._prior_normal()
+        mean, root = median.expand(*batch, -1).clone(), torch.diag_embed(sd).expand(*batch, -1, -1).clone()
+        state = {
+            "mean": mean,
+            "precision": torch.diag_embed(sd**-2).expand(root.shape).clone(),
+            **self.first_draws(origin.draws),
         }
+        if self.integrates:
+            state["statistic_slope"] = torch.zeros_like(mean)
+        if self.windowed is not None:
+            state |= self.windowed.initialize(
+                Frame(mean, root), origin.members, origin.bank.cycle.model.observation_size
+            )
+            state |= {} if origin.bank.start is None else {"start": origin.bank.start.to(mean).expand(*batch, -1)}
+        return state
 
     @torch.no_grad()
     def forward(self, state: LearnerState, likelihood: Likelihood, random: Random) -> tuple[LearnerState, Tensor]:
+        if self.windowed is None:
+            state = self._forgotten(state, likelihood.moment.elapsed)
+            updated, fallback, log_evidence = self._one_cycle(state, likelihood)
+        else:
+            updated, (mean, root), log_evidence = self.windowed(state, likelihood)
+            identity = torch.eye(mean.shape[-1], dtype=mean.dtype, device=mean.device)
+            updated |= {"mean": mean, "precision": DenseMatrix(root.mT @ root).solve(identity)}
+            fallback = updated["centre"]
+
+        # A normal reaches values that give no covariance. Members that draw one get the mode.
+        draws = self.sample(updated, state["draws"].shape[-2], random)
+        valid = likelihood.admits(self.coordinates.values(torch.cat([updated["mean"].unsqueeze(-2), draws], -2)))
+        updated["mean"] = torch.where(valid[..., :1], updated["mean"], fallback)
+        updated["draws"] = torch.where(valid[..., 1:, None], draws, updated["mean"].unsqueeze(-2))
+        return updated | self._statistics(state, updated, likelihood) if self.integrates else updated, log_evidence
+
+    def sample(self, state: LearnerState, count: int, random: Random) -> Tensor:
+        mean = state["mean"].unsqueeze(-2)
+        noise = random.normal((*mean.shape[:-2], count, mean.shape[-1]))
+        offsets: Tensor = torch.linalg.solve_triangular(
+            DenseMatrix(state["precision"]).factor, noise, upper=False, left=False
+        )
+        return mean + offsets
+
+    def _forgotten(self, state: LearnerState, elapsed: float) -> LearnerState:
+        """The posterior, moved part of the way back to the prior in its natural parameters."""
+        if self.forgetting == 1:
+            return state
+        kept, (median, sd) = self.forgetting**elapsed, self._prior_normal()
+        precision = kept * state["precision"] + (1 - kept) * torch.diag_embed(sd**-2)
+        pull = DenseMatrix(precision).solve(((1 - kept) * (median - state["mean"]) / sd.square()).unsqueeze(-2))
+        return state | {"mean": state["mean"] + pull.squeeze(-2), "precision": precision}
+
+    def _one_cycle(self, state: LearnerState, likelihood: Likelihood) -> tuple[LearnerState, Tensor, Tensor]:
+        """The published update, the valid point that it started from, and the log evidence."""
         if torch.is_inference_mode_enabled():
             raise RuntimeError("Laplace differentiates the likelihood: use torch.no_grad(), not inference mode.")
 
-        first = likelihood.moment.start == 0
+        first = likelihood.index == 0
 
         def log_posterior(z: Tensor) -> Tensor:
             log_prior = self.coordinates.log_prior(z) if first else _log_density(z, state)
@@ -68,17 +139,8 @@ class Laplace(LikelihoodLearner):
         mean, peak, precision = maximise(
             lambda z: log_posterior(z.unsqueeze(-2)).squeeze(-1), start.squeeze(-2), state["precision"], self.iterations
         )
-        curvature = DenseMatrix(precision)
-        log_evidence = peak + (mean.shape[-1] * LOG_TWO_PI - curvature.log_det()) / 2
-
-        noise = random.normal(state["draws"].shape)
-        draws = mean.unsqueeze(-2) + torch.linalg.solve_triangular(curvature.factor, noise, upper=False, left=False)
-        # A normal reaches values that give no covariance. Members that draw one get the mode.
-        valid = likelihood.admits(self.coordinates.values(torch.cat([mean.unsqueeze(-2), draws], -2)))
-        mean = torch.where(valid[..., :1], mean, start.squeeze(-2))
-        draws = torch.where(valid[..., 1:, None], draws, mean.unsqueeze(-2))
-        updated = {"mean": mean, "precision": precision, "draws": draws}
-        return updated | self._statistics(state, updated, likelihood) if self.integrates else updated, log_evidence
+        log_evidence = peak + (mean.shape[-1] * LOG_TWO_PI - DenseMatrix(precision).log_det()) / 2
+        return {"mean": mean, "precision": precision}, start.squeeze(-2), log_evidence
 
     def _evaluate(self, z: Tensor, state: LearnerState, likelihood: Likelihood) -> tuple[Tensor, Any]:
         """The likelihood at `z`, `(*batch, k, d)`. A statistic that the candidates carry is kept as linear in z."""

@@ -1,5 +1,6 @@
 """An evenly spaced grid over a box, one box per run."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -42,17 +43,22 @@ class Lattice(NamedTuple):
         moved: Tensor = table.unflatten(-1, self.shape).movedim(j - len(self.shape), -1)
         return moved.reshape(*table.shape[:-1], -1, self.shape[j])
 
-    def carry(self, table: Tensor, onto: "Lattice") -> Tensor:
+    def carry(self, table: Tensor, onto: "Lattice", method: Callable[[Tensor, Tensor], Tensor] = resample) -> Tensor:
         """`table` interpolated at the points of another lattice of the same shape."""
         for j, nodes in enumerate(self.shape):
             low, high = self.lower[..., j, None], self.upper[..., j, None]
             position = (onto.axis(j) - low) / (high - low) * (nodes - 1)
-            lines = resample(self.along(table, j), position.unsqueeze(-2))
+            lines = method(self.along(table, j), position.unsqueeze(-2))
             others = (*self.shape[:j], *self.shape[j + 1 :])
             table = (
                 lines.reshape(*table.shape[:-1], *others, nodes).movedim(-1, j - len(self.shape)).reshape(table.shape)
             )
         return table
+
+    def carry_ensembles(self, ensembles: Tensor, onto: "Lattice") -> Tensor:
+        """`ensembles`, `(*batch, points, members, state)`, interpolated linearly, and held constant beyond the ends."""
+        table = self.carry(ensembles.flatten(-2).movedim(-1, 0), onto, _linear)
+        return table.movedim(0, -1).reshape(ensembles.shape)
 
     def fitted_to(self, log_density: Tensor, floor: Tensor, ceiling: Tensor) -> "Lattice":
         """A box within `floor` and `ceiling` that suits `log_density`; this one, on axes where it still does."""
@@ -73,3 +79,10 @@ class Lattice(NamedTuple):
             lowers.append(torch.where(move, torch.lerp(low, high, start).maximum(floor[j]), low))
             uppers.append(torch.where(move, torch.lerp(low, high, stop).minimum(ceiling[j]), high))
         return Lattice(torch.stack(lowers, -1), torch.stack(uppers, -1), self.shape)
+
+
+def _linear(values: Tensor, position: Tensor) -> Tensor:
+    position = position.clamp(0, values.shape[-1] - 1)
+    left = position.floor().clamp_max(values.shape[-1] - 2)
+    index = left.long().expand(*values.shape[:-1], -1)
+    return torch.lerp(values.gather(-1, index), values.gather(-1, index + 1), position - left)

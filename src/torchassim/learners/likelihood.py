@@ -1,29 +1,33 @@
 """What the learners that weigh candidate values by their likelihood have in common."""
 
+import warnings
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from torchassim.cycle.bank import mixture
 from torchassim.cycle.ensemble import Cycle
-from torchassim.learners.base import Learner, LearnerState
+from torchassim.learners.base import Aftermath, Learner, LearnerState
 from torchassim.model.expressions import Values
 from torchassim.model.unknowns import sample_prior
-from torchassim.numerics.checks import require_count
+from torchassim.numerics.checks import require_count, require_flag
 from torchassim.numerics.random import Random, Stream
 
 _PRIOR_DRAWS = 20_000
 _PRIOR_POINTS = 64
+_DRAWS_WITH_A_GAIN = 10
 
 
 class LikelihoodLearner(Learner):
     """A learner that multiplies its posterior by each cycle's predictive likelihood, and draws from it.
 
-    `draws` is how many distinct values the members share; each costs a factorisation. By default every
-    member has its own.
+    If `shared`, all candidate values use the filter's one ensemble; otherwise each runs its own. None leaves the
+    choice to the unknowns. `draws` is how many distinct values the members share; each costs a factorisation.
     """
 
     weighs = True
+    can_integrate = True
     integrates = False
     """Whether its candidates carry a statistic for `Likelihood.integral`. The state then also holds its value at
     each draw, `drawn_statistic`, and its posterior mean and variance, `statistic_moments`."""
@@ -32,41 +36,62 @@ class LikelihoodLearner(Learner):
     prior_quantiles: Tensor
     """The prior's 0.1%, 16%, 50%, 84% and 99.9% points in each coordinate, `(5, size)`."""
 
-    def __init__(self, unknowns: Sequence[str] | None = None, draws: int | None = None) -> None:
+    def __init__(self, unknowns: Sequence[str] | None, draws: int | None, shared: bool | None) -> None:
         super().__init__(unknowns)
         self.draws = None if draws is None else require_count("draws", draws)
+        self.shared = None if shared is None else require_flag("shared", shared)
 
     def prepare(self, cycle: Cycle) -> None:
         label, unknowns = type(self).__name__, self.coordinates.unknowns
-        cycle.require_kalman(label)
-        self.draws = self.draws or cycle.members
+        cycle.require_gaussian_forecast(label)
+        names = {unknown.name for unknown in unknowns}
+        if strangers := frozenset().union(*(unknown.parents for unknown in unknowns)) - names:
+            raise ValueError(f"{label}: a prior depends on {min(strangers)}, so {label} must claim that too.")
+        self._alone = names == cycle.model.unknowns.keys()
+        self._choose_form(cycle, names)
+
+        needs_gains = not self.shared and not names.isdisjoint(cycle.observed_unknowns)
+        limit = _DRAWS_WITH_A_GAIN if needs_gains else cycle.members
+        self.draws = self.draws or max(count for count in range(1, limit + 1) if cycle.members % count == 0)
         if cycle.members % self.draws:
             raise ValueError(f"{label}: draws ({self.draws}) must divide the number of members ({cycle.members})")
-        parents = frozenset().union(*(unknown.parents for unknown in unknowns))
-        if strangers := parents - {unknown.name for unknown in unknowns}:
-            raise ValueError(f"{label}: a prior depends on {min(strangers)}, so {label} must claim that too.")
-        for unknown in unknowns:
-            if unknown.name in cycle.model.slots["dynamics"].names:
-                raise ValueError(
-                    f"{label} cannot learn {unknown.name}: it is in the dynamics, and all candidate values share "
-                    "one forecast. Use Augmentation for it."
-                )
-            if unknown.name not in cycle.observed_unknowns | parents:
-                raise ValueError(
-                    f"{label} cannot learn {unknown.name}: it is only in the initial distribution, which all "
-                    "candidate values share. Use Augmentation for it."
-                )
-        in_q, in_r = (
-            cycle.model.slots[part].names & {u.name for u in unknowns} for part in ("model_error", "observation_error")
-        )
-        self._confounds = bool(in_q - in_r) and bool(in_r - in_q)
-        like = cycle.model.like
-        draws = sample_prior(unknowns, (_PRIOR_DRAWS,), Random(0, stream=Stream.SETUP, like=like))
+
+        draws = sample_prior(unknowns, (_PRIOR_DRAWS,), Random(0, stream=Stream.SETUP, like=cycle.model.like))
         ranks = [round(level * _PRIOR_DRAWS) for level in (0.001, 0.16, 0.5, 0.84, 0.999)]
         z = self.coordinates.encode(draws).detach()
         ordered = z.sort(0).values
         self.register_buffer("prior_points", z[:_PRIOR_POINTS].clone(), persistent=False)
         self.register_buffer("prior_quantiles", torch.stack([ordered[rank] for rank in ranks]), persistent=False)
+
+    def _choose_form(self, cycle: Cycle, names: set[str]) -> None:
+        label, slots = type(self).__name__, cycle.model.slots
+        parents = frozenset().union(*(unknown.parents for unknown in self.coordinates.unknowns))
+        unseen = (names & slots["dynamics"].names) | (names - cycle.observed_unknowns - parents)
+        in_q, in_r = names & slots["model_error"].names, names & slots["observation_error"].names
+        self._confounds = bool(in_q - in_r) and bool(in_r - in_q)
+        if self.shared is None:
+            # In a perfect model, or beside learners that must see the one ensemble, sharing loses little.
+            self.shared = not unseen and not self._confounds and (cycle.model.model_error is None or not self._alone)
+        if self.shared and unseen:
+            raise ValueError(
+                f"{label} with a shared ensemble cannot learn {min(unseen)}: it acts through the forecast, which all "
+                "candidate values would share. Leave the form at its default, or use Augmentation."
+            )
+        if self.shared and self._confounds:
+            warnings.warn(self._confounding(), stacklevel=2)
+
+    def _confounding(self) -> str:
+        return (
+            f"{type(self).__name__} with a shared ensemble cannot tell model error from observation error well: their "
+            "posteriors may be far off and too narrow. Leave the form at its default."
+        )
+
+    def meet(self, team: Sequence[Learner]) -> None:
+        self._alone = len(team) == 1
+
+    def describe(self) -> str:
+        form = "one ensemble shared by all values" if self.shared else "an ensemble for each value"
+        return f"{super().describe()}, with {form}"
 
     def first_draws(self, prior_draws: Values) -> LearnerState:
         """`draws` of the members' prior draws, `(*batch, draws, size)`, with their statistics."""
@@ -76,16 +101,26 @@ class LikelihoodLearner(Learner):
         moments = draws.new_zeros(*draws.shape[:-2], 2)
         return {"draws": draws, "drawn_statistic": torch.zeros_like(draws[..., 0]), "statistic_moments": moments}
 
+    def sample(self, state: LearnerState, count: int, random: Random) -> Tensor:
+        """Fresh draws from the posterior, `(*batch, count, size)`, in unconstrained coordinates."""
+        raise NotImplementedError
+
     def values(self, state: LearnerState) -> Values:
         return self.coordinates.values(state["draws"])
+
+    def member_values(self, state: LearnerState, members: int, random: Random) -> Values:
+        return self.coordinates.values(self.sample(state, members, random))
 
     def centre(self, state: LearnerState) -> Values:
         return self.coordinates.values(state["mean"].unsqueeze(-2))
 
+    def absorb(self, state: LearnerState, aftermath: Aftermath, random: Random) -> tuple[LearnerState, Aftermath]:
+        # The candidates' own ensembles are the joint posterior. But other learners, and gradients, are tied to the
+        # filter's members, and a measurement's latent variables are drawn only for those.
+        replaceable = self._alone and not aftermath.members.requires_grad and aftermath.cycle.analysis.is_kalman
+        if "chosen" in state and replaceable:
+            aftermath = aftermath._replace(members=mixture(state["ensembles"], state["chosen"]))
+        return state, aftermath
+
     def cautions(self, state: LearnerState) -> list[str]:
-        if not self._confounds:
-            return []
-        return [
-            f"{type(self).__name__} shares one ensemble among all parameter values, so it cannot tell model error "
-            "from observation error well: their posteriors may be far off and too narrow. Fix one of them if you can."
-        ]
+        return [self._confounding()] if self.shared and self._confounds else []

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import torch
 
+from torchassim.analysis.sir import COLLAPSED_BELOW
 from torchassim.cycle.ensemble import Cycle, Ensemble
 from torchassim.cycle.parameters import Parameters
 from torchassim.learners.augmentation import Augmentation
@@ -12,7 +13,7 @@ from torchassim.numerics.checks import require_between
 from torchassim.numerics.groups import per_member
 from torchassim.numerics.matrices import DenseMatrix, take_rows, weighted_anomalies
 from torchassim.numerics.random import Random
-from torchassim.numerics.resampling import ancestors, equal_log_weights
+from torchassim.numerics.resampling import ancestors, effective_size, equal_log_weights
 
 
 class LiuWest(Augmentation):
@@ -52,18 +53,22 @@ class LiuWest(Augmentation):
         centres, anomalies = mean + shrinkage * (z - mean), weighted_anomalies(z, ensemble.log_weights)
 
         fit = self._look_ahead(prelude, Parameters({}, self.coordinates.values(centres), z.ndim - 2), random)
-        parents = ancestors(ensemble.log_weights + fit, "systematic", random)
+        log_weights_ahead = ensemble.log_weights + fit
+        parents = ancestors(log_weights_ahead, "systematic", random)
         noise = DenseMatrix((1 - shrinkage**2) * anomalies.mT @ anomalies).colour(random.normal(z.shape))
         # Left unnormalised, so that their sum after the analysis is the predictive likelihood.
-        log_weights = (
-            equal_log_weights(fit) + (ensemble.log_weights + fit).logsumexp(-1, keepdim=True) - fit.gather(-1, parents)
-        )
+        log_weights = equal_log_weights(fit) + log_weights_ahead.logsumexp(-1, keepdim=True) - fit.gather(-1, parents)
 
         # Without observations there is nothing to learn, and noise would only blur the posterior.
         present = prelude.observed.present
         acts = torch.ones_like(fit[..., :1], dtype=torch.bool) if present is None else present.any(-1)
         members = torch.where(acts.unsqueeze(-1), take_rows(ensemble.members, parents), ensemble.members)
-        ensemble = Ensemble(members, ensemble.memory, torch.where(acts, log_weights, ensemble.log_weights))
+        collapses = ensemble.memory["collapses"] + (
+            acts.squeeze(-1) & (effective_size(log_weights_ahead) < COLLAPSED_BELOW)
+        )
+        ensemble = Ensemble(
+            members, ensemble.memory | {"collapses": collapses}, torch.where(acts, log_weights, ensemble.log_weights)
+        )
         values = torch.where(acts.unsqueeze(-1), take_rows(centres, parents) + noise, z)
         return state | {"members": values}, prelude._replace(ensemble=ensemble)
 

@@ -7,15 +7,16 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from torchassim.analysis.inflation import RelaxToPriorSpread
 from torchassim.cycle.ensemble import Cycle, Passenger
-from torchassim.learners.base import Aftermath, Learner, LearnerState
+from torchassim.learners.base import Aftermath, Learner, LearnerState, Origin
 from torchassim.learners.estimates import check_estimate, fit, is_diagonal, open_up
 from torchassim.learners.expectations import OBSERVATION
 from torchassim.learners.online_steps import AnalyticStep, ExpectationStep, ImportanceStep, SmootherStep
 from torchassim.model.covariances import Full
 from torchassim.model.expressions import Values
 from torchassim.model.state_space import StateSpaceModel
-from torchassim.numerics.checks import require_between, require_choice, require_count
+from torchassim.numerics.checks import require_between, require_choice, require_count, require_flag
 from torchassim.numerics.random import Random
 
 _STEPS: dict[str, type[ExpectationStep]] = {
@@ -38,7 +39,8 @@ class OnlineEM(Learner):
             `"importance"` with a particle analysis.
         lag: How many more cycles of data each E-step waits for. Telling Q from R needs at least 1. By default
             1 where the E-step allows it.
-        decay: The step size is g_k = (k + 1)^-decay.
+        decay: The step size is g_k = (k + 1)^-decay. By default 0.6; or 0.5 for both covariances, whose split is
+            slow to settle.
         step: A constant step size instead, to follow covariances that drift.
         average: Report the average of the iterates, which is less noisy. By default, unless `step` is given.
         shrinkage: For a `Full` covariance of size n, each cycle's off-diagonal moments are shrunk by the fraction
@@ -51,7 +53,7 @@ class OnlineEM(Learner):
         estimate: Sequence[str] = ("model_error",),
         expectation: Literal["analytic", "smoother", "importance"] | None = None,
         lag: int | None = None,
-        decay: float = 0.6,
+        decay: float | None = None,
         step: float | None = None,
         average: bool | None = None,
         shrinkage: float = 0.5,
@@ -61,9 +63,9 @@ class OnlineEM(Learner):
         self.estimate = check_estimate(estimate)
         self.expectation = expectation and require_choice("expectation", expectation, _STEPS)
         self.lag = None if lag is None else require_count("lag", lag, minimum=0)
-        self.decay = require_between("decay", decay, 0.01, 1)
+        self.decay = require_between("decay", (0.6, 0.5)[len(self.estimate) - 1] if decay is None else decay, 0.01, 1)
         self.step = None if step is None else require_between("step", step, 1e-9, 0.99)
-        self.average = step is None if average is None else average
+        self.average = step is None if average is None else require_flag("average", average)
         self.shrinkage = require_between("shrinkage", shrinkage, 0, 1e3)
         self.samples = require_count("samples", samples)
 
@@ -78,6 +80,11 @@ class OnlineEM(Learner):
             raise ValueError(f"With {type(analysis).__name__}, OnlineEM needs expectation='importance'.")
         if self.expectation == "importance" and self.lag:
             raise ValueError("OnlineEM: 'importance' looks at one cycle only. Use lag=0, or expectation='analytic'.")
+        uses_members = self.expectation == "smoother" or self.lag
+        if uses_members and any(isinstance(each, RelaxToPriorSpread) for each in cycle.inflation):
+            raise ValueError(
+                "OnlineEM would take RelaxToPriorSpread for model error. Remove it, or use lag=0 with 'analytic'."
+            )
         if OBSERVATION in self.estimate and not model.measurement.is_gaussian:
             raise ValueError("OnlineEM can estimate the observation error of a Gaussian measurement only.")
         if len(self.estimate) == 2 and not self.lag:
@@ -89,14 +96,16 @@ class OnlineEM(Learner):
         self._cycle = (cycle,)  # in a tuple, so that it is not registered as a child
         self._step = _STEPS[self.expectation](self.estimate, self.lag, self.samples)
 
-    def initialize(self, prior_draws: Values, members: Tensor, random: Random) -> LearnerState:
-        (cycle,), rank = self._cycle, members.ndim - 2
-        values = {name: prior_draws[name].select(rank, 0).clone() for name in self.unknowns or ()}
+    def initialize(self, origin: Origin, random: Random) -> LearnerState:
+        (cycle,), rank = self._cycle, origin.members.ndim - 2
+        values = {name: origin.draws[name].select(rank, 0).clone() for name in self.unknowns or ()}
         moments = {}
         for part in self.estimate:
             matrix = cycle.model.part(part, values)()
             moments[part] = (matrix.diagonal() if is_diagonal(cycle.model, part) else matrix.dense()).clone()
-        state = {"cycles": members.new_zeros(members.shape[:-2])} | self._step.initialize(cycle, members, moments)
+        state = {"cycles": origin.members.new_zeros(origin.members.shape[:-2])} | self._step.initialize(
+            cycle, origin.members, moments
+        )
         state |= {f"moment:{part}": moment for part, moment in moments.items()}
         return state | {f"{kind}:{name}": value for name, value in values.items() for kind in ("value", "report")}
 

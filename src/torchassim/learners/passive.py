@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchassim.cycle.ensemble import Cycle, Passenger
-from torchassim.learners.base import Aftermath, Learner, LearnerState
+from torchassim.learners.base import Aftermath, Learner, LearnerState, Origin
 from torchassim.model.expressions import Values
 from torchassim.numerics.random import Random
 
@@ -12,12 +12,16 @@ from torchassim.numerics.random import Random
 class Given(Learner):
     """Holds each run of a batch at its own `values`, of shape `(*batch, *unknown.shape)`."""
 
+    learns = False
+
     def __init__(self, values: Values) -> None:
         super().__init__(list(values))
         self._given = dict(values)
 
-    def initialize(self, prior_draws: Values, members: Tensor, random: Random) -> LearnerState:
-        return {name: value.to(members).unsqueeze(members.ndim - 2) for name, value in self._given.items()}
+    def initialize(self, origin: Origin, random: Random) -> LearnerState:
+        return {
+            name: value.to(origin.members).unsqueeze(origin.members.ndim - 2) for name, value in self._given.items()
+        }
 
     def values(self, state: LearnerState) -> Values:
         return state
@@ -41,8 +45,8 @@ class RecentPast(Learner):
     def prepare(self, cycle: Cycle) -> None:
         cycle.require_passengers("A smoother")
 
-    def initialize(self, prior_draws: Values, members: Tensor, random: Random) -> LearnerState:
-        return {"past": torch.cat([members] * (self.lag + 1), -1)}
+    def initialize(self, origin: Origin, random: Random) -> LearnerState:
+        return {"past": torch.cat([origin.members] * (self.lag + 1), -1)}
 
     def values(self, state: LearnerState) -> Values:
         return {}

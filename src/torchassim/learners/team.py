@@ -1,20 +1,24 @@
 """A filter's learners, taken through each stage of the cycle together."""
 
+import warnings
 from collections.abc import Iterator, Sequence
 
 from torch import Tensor, nn
 
-from torchassim.analysis.innovation import Observed
+from torchassim.cycle.bank import Bank
 from torchassim.cycle.ensemble import Cycle, Passenger
 from torchassim.cycle.likelihood import Likelihood
 from torchassim.cycle.parameters import Parameters
-from torchassim.learners.base import Aftermath, Learner, LearnerState, Prelude
+from torchassim.learners.base import Aftermath, Learner, LearnerState, Origin, Prelude
 from torchassim.learners.claims import Claim, assign_unknowns
-from torchassim.model.expressions import Values
-from torchassim.model.functions import Moment
 from torchassim.numerics.random import Random
 
 States = tuple[LearnerState, ...]
+
+_SPLIT = (
+    "Model error and observation error have different learners, so neither can tell them apart and the result follows "
+    "the first guess. Give both to one learner."
+)
 
 
 class Team(nn.ModuleList):
@@ -26,12 +30,30 @@ class Team(nn.ModuleList):
         self._members = tuple(members)
         for learner in members:
             learner.meet(members)
+        in_q, in_r = (cycle.model.slots[part].names for part in ("model_error", "observation_error"))
+        owners = [
+            {i for i, each in enumerate(members) if each.learns and names & set(each.unknowns or ())}
+            for names in (in_q - in_r, in_r - in_q)
+        ]
+        self._splits_errors = all(owners) and owners[0].isdisjoint(owners[1])
+        if self._splits_errors:
+            warnings.warn(_SPLIT, stacklevel=3)
 
     def _pairs(self, states: Sequence[LearnerState]) -> Iterator[tuple[Learner, LearnerState]]:
         return zip(self._members, states, strict=True)
 
-    def initialize(self, prior_draws: Values, members: Tensor, random: Random) -> States:
-        return tuple(learner.initialize(prior_draws, members, random) for learner in self._members)
+    def initialize(self, origin: Origin, random: Random) -> States:
+        return tuple(learner.initialize(origin, random) for learner in self._members)
+
+    def member_values(self, states: States, members: int, random: Random) -> dict[str, Tensor]:
+        return {
+            k: v
+            for learner, state in self._pairs(states)
+            for k, v in learner.member_values(state, members, random).items()
+        }
+
+    def describe(self) -> list[str]:
+        return [learner.describe() for learner in self._members if learner.learns]
 
     def parameters_of(self, states: States, batch_rank: int) -> Parameters:
         """The values that the members use."""
@@ -53,18 +75,19 @@ class Team(nn.ModuleList):
         return members
 
     def weigh(
-        self, states: States, cycle: Cycle, propagated: Tensor, observed: Observed, moment: Moment, random: Random
+        self, states: States, prelude: Prelude, propagated: Tensor, seed: int, index: int, random: Random
     ) -> tuple[States, Tensor | None]:
         """Each learner in turn sees the likelihood, with the others at their centres. The first gives the evidence."""
         updated, evidence = list(states), None
-        for index, learner in enumerate(self._members):
+        for position, learner in enumerate(self._members):
             if not learner.weighs:
                 continue
             centres = {name: v for other, state in self._pairs(updated) for name, v in other.centre(state).items()}
             others = self.parameters_of(tuple(updated), propagated.ndim - 2)._replace(drawn=centres)
             integrals = [found for other, state in self._pairs(updated) if (found := other.integral(state))]
-            likelihood = Likelihood(cycle, propagated, observed, moment, others, *integrals)
-            updated[index], found_evidence = learner(updated[index], likelihood, random)
+            bank = Bank(prelude.cycle.for_candidates(), others, seed, prelude.ensemble.memory)
+            likelihood = Likelihood(bank, propagated, prelude.observed, prelude.moment, index, *integrals)
+            updated[position], found_evidence = learner(updated[position], likelihood, random)
             evidence = found_evidence if evidence is None else evidence
         return tuple(updated), evidence
 
@@ -84,4 +107,6 @@ class Team(nn.ModuleList):
         return {name: table for learner, state in self._pairs(states) for name, table in learner.summary(state).items()}
 
     def cautions(self, states: States) -> list[str]:
-        return [text for learner, state in self._pairs(states) for text in learner.cautions(state)]
+        return [_SPLIT] * self._splits_errors + [
+            text for learner, state in self._pairs(states) for text in learner.cautions(state)
+        ]

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchassim.model.component import NON_NEGATIVE, Number
 from torchassim.model.dynamics import Dynamics
 from torchassim.model.functions import as_module, extras_of
-from torchassim.numerics.checks import require_choice, require_positive
+from torchassim.numerics.checks import require_choice, require_flag, require_positive
 from torchassim.numerics.compilation import Compilable
 from torchassim.numerics.random import Random
 from torchassim.numerics.special import safe_sqrt
@@ -70,7 +70,7 @@ class Flow(Dynamics, Compilable):
         self.interval = require_positive("interval", interval)
         self.step = self.interval if step is None else require_positive("step", step)
         self.method = require_choice("method", method, ("rk4", *_ADAPTIVE_METHODS))
-        self.adjoint = adjoint
+        self.adjoint = require_flag("adjoint", adjoint)
         self.rtol, self.atol = require_positive("rtol", rtol), require_positive("atol", atol)
         if adjoint and method == "rk4":
             raise ValueError("adjoint needs an adaptive method, such as method='dopri5'")

@@ -101,6 +101,11 @@ class StateSpaceModel(nn.Module):
         return isinstance(self.operator, Selection) and self.operator.index is None
 
     @property
+    def draws_in_dynamics(self) -> bool:
+        """Whether the dynamics are random themselves."""
+        return "random" in self._extras
+
+    @property
     def like(self) -> Tensor:
         """A tensor with the model's dtype and device."""
         return self.sites.coordinates

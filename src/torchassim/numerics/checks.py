@@ -28,6 +28,13 @@ def require_between(name: str, value: object, low: float, high: float) -> float:
     return float(value)
 
 
+def require_flag(name: str, value: object) -> bool:
+    """Return `value` if it is True or False. The text "no" would count as true."""
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return value
+
+
 def require_instance(name: str, value: object, kind: Any, example: str) -> None:
     """Refuse a `value` that is not of this `kind`."""
     if not isinstance(value, kind):

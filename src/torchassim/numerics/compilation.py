@@ -202,7 +202,7 @@ def _compile(module: Compilable, args: tuple[Any, ...], call: _Call) -> Program 
         compiled: Any = torch._inductor.compile(graph, list(examples), options={"size_asserts": False})
 
     def program(inputs: list[Tensor], random: Random | None) -> Any:
-        outputs = iter(compiled(*inputs, *(getattr(random, kind)(shape) for kind, shape in requests)))
+        outputs = iter(compiled(*inputs, *(getattr(random, kind)(shape).contiguous() for kind, shape in requests)))
         return map_tensors(lambda _: next(outputs), template)
 
     return program

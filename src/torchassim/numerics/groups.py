@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
-from torchassim.numerics.matrices import NoiseMatrix
+from torchassim.numerics.matrices import NoiseMatrix, repeat_draws
 from torchassim.numerics.random import Random
 
 
@@ -24,8 +24,7 @@ def by_draw(function: Callable[[Tensor], Tensor], members: Tensor, draws: int) -
 
 def per_member(rows: Tensor, members: int) -> Tensor:
     """`rows`, `(*batch, draws, n)` or `(n,)`, in a shape that broadcasts against `(*batch, members, n)`."""
-    draws = count_draws(rows, 1)
-    return rows if draws in (1, members) else rows.repeat_interleave(members // draws, -2)
+    return repeat_draws(rows, members, -2)
 
 
 def draw_errors(covariance: NoiseMatrix, shape: Sequence[int], random: Random) -> Tensor:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchassim.numerics.interpolation import interpolate
 from torchassim.numerics.matrices import centre, weighted_anomalies
-from torchassim.numerics.special import normal_cdf, normal_quantile
+from torchassim.numerics.special import normal_cdf, normal_log_density, normal_quantile
 
 
 class Marginals(ABC):
@@ -33,6 +33,20 @@ class Marginals(ABC):
     @abstractmethod
     def rank_cdf(self, outcome: Tensor, levels: Tensor) -> Tensor:
         """The probability that the outcome's relative rank is below each of `levels`, on a new last axis."""
+
+    @abstractmethod
+    def log_score(self, outcome: Tensor) -> Tensor:
+        """Minus the log density of the outcome."""
+
+    def interval_score(self, outcome: Tensor, level: float) -> Tensor:
+        """The width of the central interval of probability `level`, plus 2 / (1 - level) times any miss."""
+        low, high = self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
+        return high - low + 2 / (1 - level) * ((low - outcome).clamp_min(0) + (outcome - high).clamp_min(0))
+
+    def spread_over_error(self, outcome: Tensor) -> Tensor:
+        """The root mean variance over the root mean square error, `(*batch,)`: near 1 if calibrated. NaN is skipped."""
+        variance = torch.where(outcome.isnan(), 0, self.sd.square()).sum(-1)
+        return (variance / (self.mean - outcome).square().nansum(-1)).sqrt()
 
     def covers(self, outcome: Tensor, level: float) -> Tensor:
         """Whether the central interval of probability `level` holds the outcome."""
@@ -64,6 +78,9 @@ class NormalMarginals(Marginals):
 
     def rank_cdf(self, outcome: Tensor, levels: Tensor) -> Tensor:
         return (normal_cdf(self._standardise(outcome))[..., None] < levels).to(levels.dtype)
+
+    def log_score(self, outcome: Tensor) -> Tensor:
+        return -normal_log_density(outcome, self.mean, self.sd.square())
 
     def _standardise(self, outcome: Tensor) -> Tensor:
         return (outcome - self.mean) / self.sd.clamp_min(torch.finfo(self.sd.dtype).tiny)
@@ -117,3 +134,14 @@ class SampleMarginals(Marginals):
         outcome, counts = outcome.unsqueeze(-2), (self.weights * self._effective).unsqueeze(-1)
         below, tied = (((self.members < outcome) * counts).sum(-2), ((self.members == outcome) * counts).sum(-2))
         return ((levels * (self._effective.unsqueeze(-1) + 1) - below[..., None]) / (tied[..., None] + 1)).clamp(0, 1)
+
+    def log_score(self, outcome: Tensor, bandwidth: Tensor | None = None) -> Tensor:
+        """From a normal kernel on each member. By default its sd, the `bandwidth`, follows Silverman's rule."""
+        if bandwidth is None:
+            bandwidth = (
+                1.06
+                * torch.minimum(self.sd, (self.quantile(0.75) - self.quantile(0.25)) / 1.34)
+                * self._effective**-0.2
+            )
+        densities = normal_log_density(outcome.unsqueeze(-2), self.members, bandwidth.square().unsqueeze(-2))
+        return -(densities + self.weights.log().unsqueeze(-1)).logsumexp(-2)

@@ -45,6 +45,12 @@ def add_identity(matrix: Tensor) -> Tensor:
     return matrix + torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
 
 
+def repeat_draws(tensor: Tensor, draws: int, axis: int) -> Tensor:
+    """`tensor` with each entry of `axis` (negative, and maybe absent) repeated to broadcast against `draws`."""
+    present = tensor.shape[axis] if tensor.ndim >= -axis else 1
+    return tensor if present in (1, draws) else tensor.repeat_interleave(draws // present, axis)
+
+
 def take_rows(matrix: Tensor, index: Tensor) -> Tensor:
     """Rows `index`, `(*batch, k)`, of `matrix`, `(*batch, rows, n)`."""
     return matrix.gather(-2, index[..., None].expand(*index.shape, matrix.shape[-1]))
@@ -98,6 +104,10 @@ class NoiseMatrix(Matrix):
         """The mean over the last batch axis, if there is one, kept with length 1."""
 
     @abstractmethod
+    def repeated(self, draws: int) -> "NoiseMatrix":
+        """With each entry of the last batch axis repeated, so that it broadcasts against that many `draws`."""
+
+    @abstractmethod
     def times(self, rows: Tensor) -> Tensor:
         """C v for each row v."""
 
@@ -146,6 +156,9 @@ class DiagonalMatrix(NoiseMatrix):
 
     def averaged(self) -> "DiagonalMatrix":
         return self if self.variance.ndim == 1 else DiagonalMatrix(self.variance.mean(-2, keepdim=True))
+
+    def repeated(self, draws: int) -> "DiagonalMatrix":
+        return DiagonalMatrix(repeat_draws(self.variance, draws, -2))
 
     def times(self, rows: Tensor) -> Tensor:
         return rows * self.variance.unsqueeze(-2)
@@ -218,6 +231,9 @@ class DenseMatrix(NoiseMatrix):
 
     def averaged(self) -> "DenseMatrix":
         return self if self.matrix.ndim == 2 else DenseMatrix(self.matrix.mean(-3, keepdim=True))
+
+    def repeated(self, draws: int) -> "DenseMatrix":
+        return DenseMatrix(repeat_draws(self.matrix, draws, -3))
 
     def times(self, rows: Tensor) -> Tensor:
         return rows @ self.matrix

@@ -23,17 +23,22 @@ class Stream(IntEnum):
     SCORES = 3
     TRUTH = 4
     SETUP = 5
+    FORECAST = 6
 
 
 class Random:
     """A private source of draws, with the dtype and device of `like`.
 
     Two sources built from the same arguments give the same draws. A run's whole random state is therefore
-    its seed and its cycle index, and a past cycle can be replayed without storing its noise.
+    its seed and its cycle index, and a past cycle can be replayed without storing its noise. Along `shared_axis`,
+    normal and uniform draws are repeated: common random numbers, for runs that are to be compared.
     """
 
-    def __init__(self, seed: int, cycle: int = 0, stream: Stream = Stream.CYCLE, *, like: Tensor) -> None:
+    def __init__(
+        self, seed: int, cycle: int = 0, stream: Stream = Stream.CYCLE, *, like: Tensor, shared_axis: int | None = None
+    ) -> None:
         self.seed = _scramble(cycle * _STREAMS + stream, _round_keys(seed))
+        self.shared_axis = shared_axis
         self.dtype = like.dtype
         self.device = like.device
 
@@ -43,19 +48,24 @@ class Random:
             return None
         return torch.Generator(self.device).manual_seed(self.seed)
 
+    def _distinct(self, shape: Sequence[int]) -> Sequence[int]:
+        if self.shared_axis is None or len(shape) <= self.shared_axis + 1:
+            return shape
+        return [1 if axis == self.shared_axis else size for axis, size in enumerate(shape)]
+
     def normal(self, shape: Sequence[int]) -> Tensor:
         """Standard normal draws.
 
         They are made in single precision and widened: that is five times cheaper, and sampling error
         dwarfs the rounding.
         """
-        draws = torch.randn(shape, generator=self._generator, dtype=torch.float32, device=self.device)
-        return draws.to(self.dtype)
+        draws = torch.randn(self._distinct(shape), generator=self._generator, dtype=torch.float32, device=self.device)
+        return draws.to(self.dtype) if self.shared_axis is None else draws.to(self.dtype).expand(*shape)
 
     def uniform(self, shape: Sequence[int]) -> Tensor:
         """Uniform draws on the open interval (0, 1)."""
-        draws = torch.rand(shape, generator=self._generator, dtype=self.dtype, device=self.device)
-        return draws.clamp_min(torch.finfo(self.dtype).eps / 4)
+        draws = torch.rand(self._distinct(shape), generator=self._generator, dtype=self.dtype, device=self.device)
+        return draws.clamp_min(torch.finfo(self.dtype).eps / 4).expand(shape)
 
     def gamma(self, concentration: Tensor) -> Tensor:
         """Gamma draws of unit rate, one for each element of `concentration`."""

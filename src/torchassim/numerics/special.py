@@ -57,3 +57,25 @@ def normal_quantile(probability: Tensor) -> Tensor:
 def safe_sqrt(x: Tensor) -> Tensor:
     """A square root whose gradient at zero is zero, not NaN."""
     return torch.where(x == 0, 1, x).sqrt() * (x != 0) if x.requires_grad else x.sqrt()
+
+
+def log_normal_cdf(z: Tensor) -> Tensor:
+    """The logarithm of `normal_cdf`, without underflow."""
+    log_cdf: Tensor = torch.special.log_ndtr(z)
+    return log_cdf
+
+
+def normal_log_density(value: Tensor, mean: Tensor | float, variance: Tensor) -> Tensor:
+    """log N(value; mean, variance)."""
+    return -((value - mean).square() / variance + torch.log(2 * math.pi * variance)) / 2
+
+
+def normal_below(bound: Tensor, uniform: Tensor) -> Tensor:
+    """Standard normal draws conditioned on lying below `bound`, from `uniform` ones. It holds far into the tail."""
+    target = uniform.log() + log_normal_cdf(bound)
+    z = torch.where(bound > -5, normal_quantile(target.exp()), -torch.sqrt(bound.square() - 2 * uniform.log()))
+    for _ in range(2):  # Newton's method on the log of the distribution function
+        log_cdf = log_normal_cdf(z)
+        step = (log_cdf - target) * math.sqrt(math.pi / 2) * torch.special.erfcx(-z / math.sqrt(2))
+        z = torch.where(bound > -5, z, z - step)
+    return z.minimum(bound).clamp_max(8.3)

@@ -16,11 +16,8 @@ from torchassim.runs.report import TRUTH
 
 Q, R, NEIGHBOUR = 0.3, 0.5, 0.09
 BOTH = ("model_error", "observation_error")
-VARIANTS = {
-    "IS-EnKF": (ta.Stochastic, "importance"),
-    "OSS-EnKF": (ta.Stochastic, "smoother"),
-    "IS-VMPF": (ta.VMPF, "importance"),
-}
+ENKF = ta.Stochastic(classical=True)
+VARIANTS = {"IS-EnKF": (ENKF, "importance"), "OSS-EnKF": (ENKF, "smoother"), "IS-VMPF": (ta.VMPF(), "importance")}
 
 
 def lorenz96(
@@ -38,10 +35,11 @@ def _published(model: ta.StateSpaceModel, variant: str, members: int = 50, **opt
         "estimate": ["model_error"],
         "expectation": expectation,
         "lag": 0,
+        "decay": 0.6,
         "average": False,
         "shrinkage": 0,
     }
-    return ta.Filter(model, members, analysis(), learners=[ta.OnlineEM(**(plain | options))])
+    return ta.Filter(model, members, analysis, learners=[ta.OnlineEM(**(plain | options))])
 
 
 def band(result: ta.Result, offset: int = 0, part: str = "model_error") -> Array:

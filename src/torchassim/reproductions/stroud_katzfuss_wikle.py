@@ -25,7 +25,7 @@ def static(quick: bool) -> Findings:
     alpha = ta.Unknown("alpha", ta.Uniform(0, 10))
     model = ta.StateSpaceModel(ta.AR1(0), ta.Diagonal(2 + alpha), ta.Initial(0, ta.Diagonal(0)), sites=1)
     data = ta.simulate(model, 1000 if quick else 10_000, truth={"alpha": 0.3}, replicates=9)
-    result = run(ta.Filter(model, 2, learners=[ta.Grid()]), data)
+    result = run(ta.Filter(model, 2, learners=[ta.Grid(shared=True)]), data)
     estimates = (data.values[..., 0].square() - 2).clamp_min(0).numpy()
 
     figure, ((axes,),) = panels(1, 1)
@@ -53,7 +53,7 @@ def likelihood(quick: bool) -> Findings:
         model = ta.StateSpaceModel(ta.AR1(1), ta.Diagonal(0.1), initial, unknown, sites=ta.Line(size))
         data, grid = (
             ta.simulate(model, 1, truth={name: 0.5}, replicates=seeds),
-            ta.Grid(points=120, refine=False, draws=1),
+            ta.Grid(points=120, refine=False, shared=True, draws=1),
         )
         enkf = ta.Filter(model, 50, taper=ta.Wendland(6), learners=[grid])
         start = enkf.initialize(batch=seeds)
@@ -112,7 +112,7 @@ def transect(quick: bool) -> Findings:
     data = ta.simulate(model, 100, truth=truth, replicates=1 if quick else 5)
     exact = _exact_for_each(model, data, 200 if quick else 2000)
     close, flat = (Target(high=0.5), near(1, 0.15), "close"), (Target(), Target(low=2), "flat bands")
-    learners = [(ta.Grid(), close), (ta.Laplace(), close), (ta.Augmentation(debias=False), flat)]
+    learners = [(ta.Grid(shared=True), close), (ta.Laplace(window=1), close), (ta.Augmentation(debias=False), flat)]
     (figure, grid), rows = panels(3, 2), []
     for (learner, targets), line in zip(learners, grid, strict=True):
         result, label = run(ta.Filter(model, 100, learners=[learner]), data), type(learner).__name__
@@ -139,7 +139,7 @@ def cloud(quick: bool) -> Findings:
     data = ta.simulate(model, 40 if quick else 80, replicates=3 if quick else 5)
     exact = _exact_for_each(model, data, 100 if quick else 600)
     (figure, grid), rows = panels(2, 3), []
-    for host in [ta.Laplace(draws=20)] if quick else [ta.Laplace(), ta.Grid()]:
+    for host in [ta.Laplace(draws=20, window=1)] if quick else [ta.Laplace(window=1), ta.Grid(shared=True)]:
         learners = [host, ta.ConjugateScale(["scale"]), ta.Augmentation(["gamma1", "gamma2", "gamma3"])]
         result = run(ta.Filter(model, 100, learners=learners), data)
         for name in model.unknowns:
@@ -182,7 +182,9 @@ def lorenz96(quick: bool) -> Findings:
     scale, length, smoothness = truth
     stops = (5, 10, 30) if quick else (25, 100, 250)
     data = ta.simulate(model, stops[-1], truth=truth, replicates=3 if quick else 5)
-    enkf = ta.Filter(model, 100, taper=ta.GaspariCohn(6), learners=[ta.Grid(points=20), ta.ConjugateScale([scale])])
+    enkf = ta.Filter(
+        model, 100, taper=ta.GaspariCohn(6), learners=[ta.Grid(points=20, shared=True), ta.ConjugateScale([scale])]
+    )
     (figure, (bands, contours)), learner = panels(2, 3), enkf.learners[0]
     for stop, axes in zip(stops, contours, strict=True):
         result = run(enkf, ta.Observations(data.values[:stop], truth=data.truth))

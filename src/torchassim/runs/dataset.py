@@ -1,18 +1,19 @@
 """A run's history as a labelled CF dataset: the content of results.nc."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from torch import Tensor
 
 from torchassim.data.observations import Observations
+from torchassim.filters.iterative import Conclusion
 from torchassim.learners.summaries import STATISTICS
 from torchassim.model.operators import Selection
 from torchassim.model.sites import Sites, Sphere
 from torchassim.model.state_space import StateSpaceModel
+from torchassim.numerics.marginals import Marginals
 from torchassim.runs.recorder import PARAMETER_PREFIX
 from torchassim.runs.settings import RunSettings
 
@@ -30,8 +31,9 @@ _FIELDS = {
     "chi_square": (None, "squared Mahalanobis length of the innovation, per observation"),
     "observed": (None, "number of observations assimilated"),
     "inflation": (None, "adaptive factor on the anomalies"),
+    "observation_weight": ("observed_site", "weight that the analysis gave the observation; near 0 for an outlier"),
     "effective_size": (None, "effective number of particles before resampling"),
-    "collapses": (None, "cycles so far with fewer than 2 effective particles"),
+    "collapses": (None, "times so far that the particles have collapsed"),
     "smoothed_mean": ("site", "smoothed mean"),
     "smoothed_spread": ("site", "smoothed standard deviation"),
     "rmse": (None, "root mean square error of the analysis mean"),
@@ -106,16 +108,35 @@ def build_dataset(
 def with_iterations(
     dataset: xr.Dataset,
     traces: Mapping[str, np.ndarray[Any, Any]],
-    summary: Mapping[str, Tensor],
+    found: Conclusion,
     settings: RunSettings,
 ) -> xr.Dataset:
-    """`dataset` with a whole-record method's `traces` by iteration, and its `summary`, which holds at all times."""
+    """`dataset` with a method's `traces` by iteration, and what it `found`. A summary holds at all times."""
     runs, variables = ("replicate",) * len(settings.batch), dict[str, Any]()
-    for name, table in summary.items():
+    for name, table in found.summary.items():
         variables |= _parameter(name, np.broadcast_to(table.numpy(), (dataset.sizes["time"], *table.shape)), runs)
     for name, trace in traces.items():
         variables[f"trace.{name}"] = (("iteration", *runs, *_parameter_axes(name, trace.ndim - len(runs) - 1)), trace)
+    for name, rows in found.rows.items():
+        variables[name] = _field(name, rows.numpy(), runs)
+    for name, draws in found.draws.items():
+        axes = (*runs, "chain", "draw", *_parameter_axes(name, draws.ndim - len(runs) - 2))
+        variables[f"draws.{name}"] = (axes, draws.numpy())
     return dataset.assign(variables)
+
+
+def with_forecast(dataset: xr.Dataset, forecasts: Sequence[Marginals], settings: RunSettings) -> xr.Dataset:
+    """`dataset` with the forecasts for the intervals after its last time."""
+    axes = ("lead", *("replicate",) * len(settings.batch), "site")
+    columns = {
+        "mean": [each.mean for each in forecasts],
+        "spread": [each.sd for each in forecasts],
+        "q025": [each.quantile(0.025) for each in forecasts],
+        "q975": [each.quantile(0.975) for each in forecasts],
+    }
+    variables = {f"forecast_{name}": (axes, np.stack([row.numpy() for row in rows])) for name, rows in columns.items()}
+    lead = ("lead", np.arange(1, len(forecasts) + 1), {"long_name": "intervals after the last time"})
+    return dataset.assign(variables).assign_coords(lead=lead)
 
 
 def posteriors(dataset: xr.Dataset) -> dict[str, xr.DataArray]:

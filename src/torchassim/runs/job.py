@@ -17,10 +17,11 @@ from pytorch_lightning.loggers import Logger
 from torchassim.data.observations import Observations
 from torchassim.filters.base import SequentialFilter
 from torchassim.filters.iterative import IterativeMethod
-from torchassim.numerics.checks import require_choice, require_count
+from torchassim.numerics.checks import abridge, require_choice, require_count
 from torchassim.runs.assimilation import Assimilation
 from torchassim.runs.callbacks import CycleProgress
-from torchassim.runs.dataset import build_dataset, with_iterations
+from torchassim.runs.dataset import build_dataset, with_forecast, with_iterations
+from torchassim.runs.diagnostics import diagnose
 from torchassim.runs.iteration import Iteration
 from torchassim.runs.recorder import KEPT_PREFIX, SCORES
 from torchassim.runs.result import Result
@@ -37,6 +38,7 @@ def assimilate(
     replicates: int | None = None,
     burn_in: int = 0,
     scores: Sequence[str] | None = None,
+    forecast: int = 0,
     checkpoint_every: int = 100,
     device: str | torch.device = "auto",
     dtype: Literal["float32", "float64"] | torch.dtype | None = None,
@@ -55,6 +57,7 @@ def assimilate(
         replicates: Independent runs over the same data, as a batch axis. Data with a batch axis bring their own.
         burn_in: Cycles at the start that the scores leave out.
         scores: Which scores to compute; by default, all that apply. `crps` sorts the members at every cycle.
+        forecast: Intervals to forecast beyond the last observation.
         checkpoint_every: Cycles between checkpoints.
         device: `"auto"` is CUDA when present, else the CPU.
         dtype: Converts the filter; by default it stays as it is.
@@ -73,6 +76,9 @@ def assimilate(
         )
     if require_count("burn_in", burn_in, minimum=0) >= len(data):
         raise ValueError(f"burn_in ({burn_in}) leaves none of the {len(data)} cycles to score")
+    if forecast and data.forcing is not None:
+        raise ValueError("A forecast needs the future forcing. Add rows of NaN to the data, or call filter.forecast.")
+    filter.model.measurement.check_readings(data.values)
     if dtype is not None:
         filter.to(getattr(torch, require_choice("dtype", str(dtype).removeprefix("torch."), ("float32", "float64"))))
     loggers = [logger] if isinstance(logger, Logger) else list(logger or ())
@@ -83,6 +89,7 @@ def assimilate(
         seed=require_count("seed", seed, minimum=0),
         batch=_batch(data, replicates),
         burn_in=burn_in,
+        forecast=require_count("forecast", forecast, minimum=0),
         scores=SCORES if scores is None else tuple(require_choice("score", name, SCORES) for name in scores),
         checkpoint_every=require_count("checkpoint_every", checkpoint_every),
         dtype=filter.model.like.dtype,
@@ -119,20 +126,22 @@ def _filter(filter: SequentialFilter[Any], data: Observations, settings: RunSett
     with torch.no_grad():
         rows |= {name: table.numpy() for name, table in filter.conclude(kept, run.state).items()}
     dataset = build_dataset(rows, filter.model, data, settings)
-    return Result(dataset, run.state, run.seconds, resumed_from, filter.cautions(run.state))
+    if settings.forecast:
+        with torch.no_grad():
+            dataset = with_forecast(dataset, filter.forecast(run.state, settings.forecast), settings)
+    cautions = [*filter.cautions(run.state), *diagnose(dataset, filter.model)]
+    return Result(dataset, run.state, run.seconds, resumed_from, cautions, filter.methods())
 
 
 def _iterate(method: IterativeMethod, data: Observations, settings: RunSettings, driver: Driver) -> Result:
     run, traces, resumed_from = driver.finish(partial(Iteration, method, data, settings), "checkpoints/iterations")
-    final, summary = method.final(run.state, {name: torch.from_numpy(trace) for name, trace in traces.items()})
-    result = _filter(final, data, settings, driver)
-    dataset = with_iterations(result.to_xarray(), traces, summary, settings)
+    found = method.final(run.state, {name: torch.from_numpy(trace) for name, trace in traces.items()})
+    last = _filter(found.filter, data, settings, driver)
+    dataset = with_iterations(last.to_xarray(), {} if found.draws else traces, found, settings)
+    resumed_from = resumed_from * len(data) + last.resumed_from_cycle
+    methods = [f"{type(method).__name__} learns {abridge(found.summary)}, in {run.cycle} passes"]
     return Result(
-        dataset,
-        result.state,
-        run.seconds + result.seconds,
-        resumed_from * len(data) + result.resumed_from_cycle,
-        result.cautions,
+        dataset, last.state, run.seconds + last.seconds, resumed_from, [*found.cautions, *last.cautions], methods
     )
 
 

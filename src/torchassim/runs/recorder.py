@@ -26,7 +26,7 @@ def record(
     scores: Collection[str],
 ) -> dict[str, Tensor]:
     """Named tensors `(cycles, *batch, ...)` that describe consecutive `states`."""
-    stacked = stack(states)
+    stacked = stack([filter.essentials(state) for state in states])
     marginals = filter.marginals(stacked)
     rows = {"mean": marginals.mean, "spread": marginals.sd, **_innovation_rows(steps, y)}
     rows |= stack([step.diagnostics for step in steps])

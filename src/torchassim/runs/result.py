@@ -27,6 +27,7 @@ class Result:
         seconds: The time spent on cycles, over all resumptions, without start-up or compilation.
         resumed_from_cycle: Where this call took the run up; 0 if it began it.
         cautions: Reasons to doubt the result.
+        methods: How each unknown was learnt.
     """
 
     def __init__(
@@ -36,12 +37,14 @@ class Result:
         seconds: float,
         resumed_from_cycle: int,
         cautions: Sequence[str],
+        methods: Sequence[str],
     ) -> None:
         self._dataset = dataset
         self.state = state
         self.seconds = seconds
         self.resumed_from_cycle = resumed_from_cycle
         self.cautions = list(cautions)
+        self.methods = list(methods)
 
     def to_xarray(self) -> xr.Dataset:
         """Everything by time and site: the content of results.nc."""
@@ -88,9 +91,19 @@ class Result:
             "seconds": self.seconds,
             "parameters": self.parameters,
             "scores": self.scores,
+            "methods": self.methods,
             "cautions": self.cautions,
             "versions": library_versions(),
         }
+
+    @property
+    def draws(self) -> xr.Dataset:
+        """A sampler's draws after the warm-up, by `chain` and `draw`, as ArviZ expects. Empty for other methods."""
+        names = {name: str(name).removeprefix("draws.") for name in self._dataset if str(name).startswith("draws.")}
+        draws = self._dataset[list(names)].rename(names).drop_attrs()
+        return draws.assign_coords({axis: np.arange(size) for axis, size in draws.sizes.items()}).transpose(
+            "chain", "draw", ..., missing_dims="ignore"
+        )
 
     def plot(self) -> "Figure":
         """The figure of report.png."""
@@ -99,11 +112,14 @@ class Result:
         return draw_report(self._dataset)
 
     def save(self, folder: str | Path) -> None:
-        """Write results.nc, report.png and, last, summary.json."""
+        """Write results.nc, any draws.nc, report.png and, last, summary.json."""
         folder = Path(folder)
         folder.mkdir(parents=True, exist_ok=True)
         with atomic(folder / "results.nc") as draft:
             self._dataset.to_netcdf(draft, engine="netcdf4")
+        if self.draws:
+            with atomic(folder / "draws.nc") as draft:
+                self.draws.to_netcdf(draft, group="posterior", engine="netcdf4")
         with atomic(folder / "report.png") as draft:
             self.plot().savefig(draft, dpi=110)
         with atomic(folder / "summary.json") as draft:
@@ -113,6 +129,7 @@ class Result:
         lines = [f"{self._dataset.sizes['time']} cycles in {self.seconds:.1f} s"]
         if self.resumed_from_cycle:
             lines[0] += f", resumed from cycle {self.resumed_from_cycle}"
+        lines += self.methods
         if rows := self._parameter_rows():
             lines += ["", *_aligned(rows)]
         return "\n".join([*lines, "", *_aligned([[name, f"{value:.6g}"] for name, value in self.scores.items()])])

@@ -12,6 +12,7 @@ class RunSettings:
     seed: int
     batch: tuple[int, ...]
     burn_in: int
+    forecast: int
     scores: tuple[str, ...]
     checkpoint_every: int
     dtype: torch.dtype

@@ -1,0 +1,82 @@
+"""The Gibbs ensemble Kalman update, for readings with outliers or point masses."""
+
+import torch
+from torch import Tensor
+
+from torchassim.analysis.base import Analysis, Forecast, Update
+from torchassim.analysis.innovation import Observed
+from torchassim.analysis.moments import Moments
+from torchassim.analysis.propagation import stand_ins
+from torchassim.analysis.tapers import Taper
+from torchassim.model.binding import shallow_copy
+from torchassim.model.covariances import Diagonal
+from torchassim.model.state_space import StateSpaceModel
+from torchassim.numerics.checks import require_count
+from torchassim.numerics.groups import by_draw, draw_errors, per_member
+from torchassim.numerics.matrices import DiagonalMatrix, centre
+from torchassim.numerics.random import Random
+
+
+class Gibbs(Analysis):
+    """Alternates, for each member, a `Stochastic` update with a draw of the measurement's latent variables.
+
+    Every sweep restarts from the member's forecast, with fresh model error. The first update uses Gaussian
+    stand-ins for the readings, from expectation propagation, so the chain starts near its target; they also give
+    the likelihood. A `Grid` learns any unknown of the measurement that no learner claims. The results have
+    `observation_weight`: R_jj over the variance that reading j was given, which is near 0 for an outlier.
+    Source: Katzfuss, Stroud and Wikle (2017).
+
+    Args:
+        sweeps: The number of sweeps after that first update. With `StudentT`, each costs a factorisation per member.
+    """
+
+    compiles = False
+    is_kalman = False
+
+    def __init__(self, sweeps: int = 3) -> None:
+        super().__init__()
+        self.sweeps = require_count("sweeps", sweeps, minimum=0)
+
+    def prepare(self, model: StateSpaceModel, members: int, taper: Taper | None) -> None:
+        if not isinstance(model.observation_error, Diagonal):
+            raise ValueError("Gibbs needs a Diagonal observation error. For a correlated one, use Stochastic.")
+
+    def smoothly(self) -> "Gibbs":
+        start_only = shallow_copy(self)
+        start_only.sweeps = 0
+        return start_only
+
+    def forward(self, forecast: Forecast, observed: Observed, random: Random) -> Update:
+        propagated, prior, columns, observer, model_error, error, taper, *_ = forecast
+        count, y = prior.shape[-2], observed.mask(observed.values)
+        moments = Moments(propagated, columns, observer, taper, observed, model_error is not None, dense=True)
+        values, variances, innovation = stand_ins(moments, observer.drawn_measurement, model_error, error)
+
+        def analysed(prior: Tensor, values: Tensor, variances: Tensor) -> Tensor:
+            draws = max(variances.shape[-2] if variances.ndim > 1 else 1, innovation.log_likelihood.shape[-1])
+            noise = DiagonalMatrix(variances if variances.ndim == 1 else per_member(variances, draws))
+            gain = moments.repeated(draws).gain(None if model_error is None else model_error.repeated(draws), noise)
+            predicted = observer.own(columns.state(prior))
+            perturbations = per_member(variances, count).sqrt() * centre(random.normal(predicted.shape))[1]
+            return prior + by_draw(
+                gain.apply, observed.mask(per_member(values, count) + perturbations - predicted), draws
+            )
+
+        members, own_variance = analysed(prior, values, variances), per_member(error.diagonal(), count)
+        for _ in range(self.sweeps):
+            values, variances = forecast.measurement.conditional(
+                y, observer.own(columns.state(members)), own_variance, random
+            )
+            variances = error.diagonal() if variances is own_variance else variances  # then fewer gains will do
+            if model_error is not None:
+                prior = propagated + columns.pad(
+                    centre(draw_errors(model_error, columns.state(prior).shape, random))[1]
+                )
+            members = analysed(prior, values, variances)
+
+        weight = (own_variance / per_member(variances, count)).expand(*members.shape[:-1], -1).mean(-2)
+        return Update(
+            members,
+            innovation,
+            memory={"observation_weight": torch.where(observed.values.squeeze(-2).isnan(), torch.nan, weight)},
+        )

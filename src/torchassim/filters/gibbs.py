@@ -1,0 +1,197 @@
+"""Joint smoothing of the state and the unknowns by Gibbs sampling."""
+
+from collections.abc import Mapping
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchassim.analysis.base import Analysis
+from torchassim.analysis.innovation import Observed
+from torchassim.analysis.tapers import Taper
+from torchassim.filters.conditionals import closed_form, draw, has_form
+from torchassim.filters.faults import FilterError
+from torchassim.filters.iterative import Conclusion, IterationState, IterativeMethod, forward_pass
+from torchassim.filters.smoothers import Smoother
+from torchassim.filters.sweep import Record
+from torchassim.learners.coordinates import Coordinates
+from torchassim.learners.passive import Given
+from torchassim.learners.summaries import summarise_sample
+from torchassim.model.expressions import Values
+from torchassim.model.measurements import Gaussian
+from torchassim.model.state_space import StateSpaceModel
+from torchassim.model.unknowns import sample_prior
+from torchassim.numerics.checks import require_count
+from torchassim.numerics.random import Random, Stream
+
+
+class GibbsSmoother(IterativeMethod):
+    """Alternates a trajectory from the ensemble smoother, given the unknowns, with the unknowns, given that trajectory.
+
+    An unknown is drawn in closed form if its full conditional is normal or inverse gamma, which is found by evaluating
+    it. Others take Metropolis steps, whose size adapts during the warm-up. The results have the smoothed state, with
+    the unknowns integrated out, and the draws. It stores what its smoother does, for every chain.
+    Source: Katzfuss, Stroud and Wikle (2017).
+
+    Args:
+        model: It needs a positive definite model error, and dynamics that draw nothing themselves.
+        members: The size of the ensemble.
+        iterations: The length of each chain, with the warm-up.
+        warmup: The iterations to leave out; by default a fifth.
+        chains: They run as a batch, from draws of the prior.
+        lag: As for `Smoother`.
+        analysis: As for `Filter`.
+        taper: As for `Filter`.
+        inflation: A multiplicative factor.
+    """
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        members: int,
+        iterations: int = 200,
+        warmup: int | None = None,
+        chains: int = 4,
+        lag: int | None = None,
+        analysis: Analysis | None = None,
+        taper: Taper | None = None,
+        inflation: float | None = None,
+    ) -> None:
+        super().__init__()
+        label = type(self).__name__
+        if not model.unknowns:
+            raise ValueError(f"{label} has nothing to learn. Put a prior in the model, or use Smoother.")
+        if model.model_error is None or model.draws_in_dynamics:
+            raise ValueError(
+                f"{label} needs the density of a trajectory: give the model a model_error, and no other noise."
+            )
+        self.model, self.members, self.lag = model, members, lag
+        self.analysis, self.taper, self.inflation = analysis, taper, inflation
+        self.iterations, self.chains = (
+            require_count("iterations", iterations, minimum=2),
+            require_count("chains", chains),
+        )
+        self.warmup = iterations // 5 if warmup is None else require_count("warmup", warmup, minimum=0)
+        if self.warmup > iterations - 2:
+            raise ValueError(f"{label}: warmup ({self.warmup}) must leave at least 2 of the {iterations} iterations")
+        self.coordinates = Coordinates(list(model.unknowns.values()))
+        self._smoother(
+            self.coordinates.values(model.like.new_zeros(self.coordinates.size))
+        )  # to refuse a bad model now
+
+    def _smoother(self, values: Values) -> Smoother:
+        return Smoother(self.model, self.members, self.lag, self.analysis, self.taper, self.inflation, [Given(values)])
+
+    def initialize(self, seed: int, record: Record, start: Tensor | None = None) -> IterationState:
+        lead, random = (
+            (*record.values.shape[1:-1], self.chains),
+            Random(seed, stream=Stream.INITIAL, like=record.values),
+        )
+        z = self.coordinates.encode(sample_prior(self.coordinates.unknowns, lead, random))
+        spread = self.coordinates.encode(sample_prior(self.coordinates.unknowns, (100,), random)).std(0)
+        totals = z.new_zeros(len(record.values), *lead[:-1], self.model.size)
+        return IterationState({"z": z, "scale": spread.expand(z.shape) / 3, "mean": totals, "scatter": totals}, seed)
+
+    def draw_trajectory(
+        self, state: IterationState, record: Record, start: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Each chain's trajectory from time 0, and the smoothed mean and sd from time 1: `(cycles, *batch, n)`."""
+        smoother = self._smoother(self.coordinates.values(state.values["z"]))
+        seed = Random(state.seed, state.cycle, Stream.SETUP, like=record.values).integer()
+        last, kept, _ = forward_pass(smoother, smoother.initialize(seed, record.values.shape[1:-1], start), record)
+        return smoother.trajectory(kept, last)
+
+    def forward(
+        self, state: IterationState, record: Record, start: Tensor | None = None
+    ) -> tuple[IterationState, dict[str, Tensor]]:
+        record, start = _for_chains(record, self.chains), None if start is None else start.unsqueeze(-2)
+        path, mean, sd = self.draw_trajectory(state, record, start)
+        random = Random(state.seed, state.cycle, Stream.LEARNERS, like=path)
+        z, scale, forms = state.values["z"].clone(), state.values["scale"].clone(), []
+        for j, owner in enumerate(self.coordinates.owners):
+            density, here = partial(self._conditional, z.clone(), j, path, record, start), slice(j, j + 1)
+            form = closed_form(owner.prior)
+            closed = (
+                state.values["closed"][j] if state.cycle else has_form(form, density, z[..., here], scale[..., here])
+            )
+            form = form if closed else "metropolis"
+            z[..., here], tuned = draw(form, density, z[..., here], scale[..., here], random)
+            scale[..., here] = tuned if state.cycle < self.warmup else scale[..., here]
+            forms.append(form != "metropolis")
+        if not z.isfinite().all():
+            raise FilterError(
+                f"Iteration {state.cycle + 1}: a draw is not finite. Is the model error positive definite?"
+            )
+
+        # Welford's update, over the iterations after the warm-up, of the state's mean and variance over all chains.
+        share, old = 1 / max(state.cycle + 1 - self.warmup, 1), state.values["mean"]
+        pooled = mean.mean(-2)
+        variance = (sd.square() + (mean - pooled.unsqueeze(-2)).square()).mean(-2)
+        scatter = (1 - share) * (state.values["scatter"] + share * (pooled - old).square()) + share * variance
+        values = {
+            "z": z,
+            "scale": scale,
+            "closed": z.new_tensor(forms),
+            "mean": old.lerp(pooled, share),
+            "scatter": scatter,
+            "path": path,
+        }
+        return IterationState(values, state.seed, state.cycle + 1), self.coordinates.values(z)
+
+    def _conditional(
+        self, z: Tensor, j: int, path: Tensor, record: Record, start: Tensor | None, candidates: Tensor
+    ) -> Tensor:
+        """log p(z, trajectory, y), with component `j` at each of `candidates`, `(*batch, k)`, which act as members."""
+        model, points = self.model, z.unsqueeze(-2).repeat_interleave(candidates.shape[-1], -2)
+        points[..., j] = candidates
+        values, name, gaussian = self.coordinates.values(points), self.coordinates.owners[j].name, Gaussian()
+        states, total = path.unsqueeze(-2), self.coordinates.log_prior(points)
+        shape = (*points.shape[:-1], model.size)
+        moves = name in model.slots["dynamics"].names | model.slots["model_error"].names
+        shows = any(name in model.slots[part].names for part in ("operator", "observation_error", "measurement"))
+        if name in model.slots["initial"].names:
+            mean, covariance = model.initial_moments(values, None if start is None else start.unsqueeze(-2))
+            total = total + gaussian.log_likelihood(states[0], None, mean.expand(shape), covariance)
+        for earlier, later, y, moment in zip(states, states[1:], record.values, record.moments(), strict=False):
+            if moves and (covariance := model.model_covariance(values, moment)) is not None:  # type: ignore[assignment]
+                forecast = model.propagate(earlier.expand(shape), values, moment, Random(0, like=path))
+                total = total + gaussian.log_likelihood(later, None, forecast, covariance)
+            if shows:
+                predicted = model.observation_operator(values, moment)(later.expand(shape))
+                measurement = model.part("measurement", values, moment.end)
+                total = total + measurement.log_likelihood(
+                    *Observed.of(y), predicted, model.observation_covariance(values, moment)
+                )
+        return total
+
+    def final(self, state: IterationState, traces: Mapping[str, Tensor]) -> Conclusion:
+        rank = state.values["z"].ndim - 2
+        draws = {name: trace[self.warmup :].movedim(0, rank + 1) for name, trace in traces.items()}
+        pooled = self.coordinates.encode(draws).flatten(rank, rank + 1)
+        summary = self.coordinates.split(summarise_sample(self.coordinates.natural(pooled)), -2)
+        rows = {"smoothed_mean": state.values["mean"], "smoothed_spread": state.values["scatter"].sqrt()}
+        return Conclusion(
+            self._smoother(self.coordinates.values(pooled.mean(-2))), summary, rows, draws, _unmixed(draws, rank)
+        )
+
+
+def _for_chains(record: Record, chains: int) -> Record:
+    def repeated(table: Tensor) -> Tensor:
+        return table.unsqueeze(-2).expand(*table.shape[:-1], chains, -1)
+
+    forcing = record.forcing if record.forcing is None or record.forcing.ndim <= 2 else repeated(record.forcing)
+    return Record(repeated(record.values), record.elapsed, forcing)
+
+
+def _unmixed(draws: Mapping[str, Tensor], rank: int) -> list[str]:
+    """Split R-hat (Gelman and others, 2013), for draws of shape `(*batch, chains, iterations, ...)`."""
+    cautions = []
+    for name, values in draws.items():
+        half = values.shape[rank + 1] // 2
+        halves = torch.cat([values.narrow(rank + 1, first, half) for first in (0, half)], rank)
+        ratio = halves.mean(rank + 1).var(rank) / halves.var(rank + 1).mean(rank) if half > 1 else values.new_zeros(())
+        if (r_hat := float((1 - 1 / half + ratio).sqrt().max())) > 1.1:
+            cautions.append(
+                f"The chains for {name} disagree (R-hat {r_hat:.2f}). Use more iterations and a longer warmup."
+            )
+    return cautions

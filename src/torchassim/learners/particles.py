@@ -1,0 +1,126 @@
+"""Parameter particles, each with an ensemble of its own."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchassim.cycle.bank import pick, replace_failed
+from torchassim.cycle.likelihood import Likelihood
+from torchassim.learners.base import LearnerState, Origin
+from torchassim.learners.likelihood import LikelihoodLearner
+from torchassim.learners.summaries import summarise_sample
+from torchassim.model.unknowns import sample_prior
+from torchassim.numerics.checks import require_between, require_count
+from torchassim.numerics.matrices import DenseMatrix, take_rows, weighted_anomalies
+from torchassim.numerics.random import Random
+from torchassim.numerics.resampling import ancestors, choose, effective_size, equal_log_weights
+
+
+class Particles(LikelihoodLearner):
+    """The particle EnKF: w_k <- w_k p(y_t | z_k, ensemble k), with the ensemble Kalman likelihood.
+
+    When the effective size falls, particles are resampled with their ensembles and rejuvenated: z_k is replaced by
+    a z_k + (1 - a) mean(z) + N(0, (1 - a^2) cov(z)), which keeps the mean and covariance. The log-likelihood of a run
+    is the model's evidence. Source: Katzfuss, Stroud and Wikle (2017).
+
+    Args:
+        unknowns: The names to learn; by default, all that no other learner claims.
+        particles: The number of particles.
+        threshold: Resample when the effective size is at most this fraction of them.
+        rejuvenation: sqrt(1 - a^2).
+        drift: For unknowns that change: the sd per interval of a random walk in unconstrained coordinates.
+        shared: Use the filter's one ensemble for all particles (Frei and Künsch, 2012). That is cheaper, but right
+            only if the forecast hardly depends on the unknowns.
+        draws: How many distinct values the members share.
+    """
+
+    can_integrate = False
+
+    def __init__(
+        self,
+        unknowns: Sequence[str] | None = None,
+        particles: int = 500,
+        threshold: float = 0.5,
+        rejuvenation: float = 0.3,
+        drift: float = 0.0,
+        shared: bool = False,
+        draws: int | None = None,
+    ) -> None:
+        super().__init__(unknowns, draws, shared)
+        self.particles = require_count("particles", particles, minimum=2)
+        self.threshold = require_between("threshold", threshold, 0, 1)
+        self.rejuvenation = require_between("rejuvenation", rejuvenation, 0, 1)
+        self.drift = require_between("drift", drift, 0, math.inf)
+
+    def initialize(self, origin: Origin, random: Random) -> LearnerState:
+        batch = origin.members.shape[:-2]
+        points = self.coordinates.encode(sample_prior(self.coordinates.unknowns, (*batch, self.particles), random))
+        state = {"points": points, "log_weights": equal_log_weights(points[..., 0]), "mean": points.mean(-2)}
+        state |= {"least_effective": points.new_full(batch, self.particles), **self.first_draws(origin.draws)}
+        return (
+            state
+            if self.shared
+            else state | {"ensembles": origin.bank.initial(self.coordinates.values(points), origin.members)}
+        )
+
+    @torch.no_grad()
+    def forward(self, state: LearnerState, likelihood: Likelihood, random: Random) -> tuple[LearnerState, Tensor]:
+        state = self._renewed(state, random)
+        points = state["points"]
+        if self.drift:
+            points = points + self.drift * likelihood.moment.elapsed**0.5 * random.normal(points.shape)
+        values, updated = self.coordinates.values(points), {}
+        if self.shared:
+            latest, _ = likelihood(values)
+        else:
+            updated["ensembles"], latest = likelihood.advance(state["ensembles"], values)
+        log_weights = state["log_weights"] + torch.where(
+            latest.isfinite() & likelihood.admits(values), latest, -torch.inf
+        )
+        log_evidence = log_weights.logsumexp(-1, keepdim=True)
+        log_weights, weights = log_weights - log_evidence, log_weights.softmax(-1)
+        chosen = choose(weights, random.uniform(state["draws"].shape[:-1]))
+        updated |= {"points": points, "log_weights": log_weights, "mean": (weights.unsqueeze(-2) @ points).squeeze(-2)}
+        updated |= {
+            "draws": take_rows(points, chosen),
+            "least_effective": state["least_effective"].minimum(effective_size(log_weights)),
+        }
+        if not self.shared:
+            updated |= {"ensembles": replace_failed(updated["ensembles"], log_weights), "chosen": chosen}
+        return updated, log_evidence.squeeze(-1)
+
+    def _renewed(self, state: LearnerState, random: Random) -> LearnerState:
+        """Resampled and rejuvenated, in the runs whose weights have become uneven."""
+        points, log_weights = state["points"], state["log_weights"]
+        due = (effective_size(log_weights) <= min(self.threshold, 1 - 1e-6) * self.particles).unsqueeze(-1)
+        parents = torch.where(
+            due, ancestors(log_weights, "systematic", random), torch.arange(self.particles, device=due.device)
+        )
+        anomalies, mean = weighted_anomalies(points, log_weights), state["mean"].unsqueeze(-2)
+        noise = self.rejuvenation * DenseMatrix(anomalies.mT @ anomalies).colour(random.normal(points.shape))
+        moved = mean + (1 - self.rejuvenation**2) ** 0.5 * (take_rows(points, parents) - mean) + noise
+        renewed = {
+            "points": torch.where(due.unsqueeze(-1), moved, points),
+            "log_weights": torch.where(due, equal_log_weights(log_weights), log_weights),
+        }
+        return state | renewed | ({} if self.shared else {"ensembles": pick(state["ensembles"], parents)})
+
+    def sample(self, state: LearnerState, count: int, random: Random) -> Tensor:
+        levels = random.uniform((*state["log_weights"].shape[:-1], count))
+        return take_rows(state["points"], choose(state["log_weights"].exp(), levels))
+
+    def summary(self, state: LearnerState) -> dict[str, Tensor]:
+        return self.coordinates.split(
+            summarise_sample(self.coordinates.natural(state["points"]), state["log_weights"]), -2
+        )
+
+    def cautions(self, state: LearnerState) -> list[str]:
+        if (least := float(state["least_effective"].min())) >= 5:
+            return super().cautions(state)
+        return [
+            *super().cautions(state),
+            f"Particles fell to {least:.1f} effective particles, so its posterior may be far off and too narrow. "
+            "Use more particles or a narrower prior; or Laplace, which suits informative data.",
+        ]

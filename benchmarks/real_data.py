@@ -112,9 +112,8 @@ def outliers(folder, cycles=None, members=100):
         crps[label] = result.scores["holdout_crps"]
         print(f"{label}: CRPS {crps[label]:.3f} in {result.seconds:.0f} s")
     weights = torch.from_numpy(result.to_xarray()["observation_weight"].values)
-    print(
-        f"weight under 0.05: {(weights[hit] < 0.05).double().mean():.1%} of the errors, {(weights[~hit] < 0.05).double().mean():.2%} of the rest"
-    )
+    found, false_alarms = ((weights[part] < 0.05).double().mean() for part in (hit, ~hit & weights.isfinite()))
+    print(f"weight under 0.05: {found:.1%} of the errors, {false_alarms:.2%} of the rest")
     return crps
 
 

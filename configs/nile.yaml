@@ -1,12 +1,14 @@
-# The level of the Nile as a random walk. The gauge's error is known; how fast the level wanders is not.
+# The level of the Nile as a random walk, seen through a noisy gauge. Neither variance is known.
+# The flows at Aswan, 1871-1970, are from Cobb (1978) by way of statsmodels, and are in the public domain.
 seed: 1
 data:
-  observations: ../examples/data/nile.csv
+  observations: ../src/torchassim/data/nile.csv
 model:
   dynamics: {type: AR1, coefficient: 1}
   initial: {mean: 1100, covariance: {type: Diagonal, variance: 1e5}}
-  model_error: {type: Diagonal, variance: {prior: LogNormal, median: 3000, scale: 1.5}}
-  observation_error: {type: Diagonal, variance: 15099}
+  model_error: {type: Diagonal, variance: {prior: LogNormal, median: 2981, scale: 1.5}}
+  observation_error: {type: Diagonal, variance: {prior: LogNormal, median: 2981, scale: 1.5}}
 filter:
-  members: 200
-  learners: [{type: Grid}]
+  members: 400
+  learners: [{type: Particles, particles: 1500}]
+run: {forecast: 10}

@@ -1,4 +1,5 @@
 import json
+import math
 import random
 import signal
 import subprocess
@@ -143,7 +144,7 @@ def test_killed_at_random_moments_it_ends_bit_identical(twin, tmp_path):
 
 
 @needs_real_data
-def test_ozone_hold_out_error_is_within_3_percent_of_the_exact_filters(tmp_path):
+def test_ozone_matches_the_exact_posterior_and_its_hold_out_scores(tmp_path):
     folder = REAL_DATA / "ozone"
     held = (folder / "observations.csv").read_text().partition("\n")[0].split(",")[1:][2::5]
     (tmp_path / "ozone.yaml").write_text(f"""
@@ -156,7 +157,7 @@ model:
     variance: {{prior: LogNormal, median: 100, scale: 1}}
     length: {{prior: LogNormal, median: 200, scale: 1}}
   observation_error: {{type: Diagonal, variance: {{prior: LogNormal, median: 30, scale: 1}}}}
-filter: {{members: 200, learners: [{{type: Laplace, draws: 8}}]}}
+filter: {{members: 200, learners: [{{type: Laplace}}]}}
 """)
     mode = "{model_error.variance: 192.4, model_error.length: 163.1, observation_error.variance: 19.25}"
     invoke(tmp_path / "ozone.yaml", tmp_path / "exact", f"filter={{type: KalmanFilter, values: {mode}}}")
@@ -165,3 +166,9 @@ filter: {{members: 200, learners: [{{type: Laplace, draws: 8}}]}}
     assert exact["cycles"] == 90
     assert (exact["scores"]["holdout_rmse"], exact["scores"]["holdout_crps"]) == pytest.approx((8.00, 4.29), abs=0.005)
     assert learnt["scores"]["holdout_rmse"] == pytest.approx(8.00, rel=0.03)
+    assert learnt["scores"]["holdout_crps"] == pytest.approx(4.29, rel=0.02)
+    for found, (median, sd) in zip(
+        learnt["parameters"].values(), [(192.4, 0.034), (163.1, 0.044), (19.25, 0.043)], strict=True
+    ):
+        assert abs(math.log(found["q500"] / median)) < sd
+        assert found["sd"] / found["mean"] == pytest.approx(sd, rel=0.2)

@@ -77,9 +77,17 @@ FILTERS = {
     "one-step smoother": lambda: ta.Filter(
         transect(model_error=ta.Diagonal(1)), 8, learners=[ta.OnlineEM(expectation="smoother", lag=0)]
     ),
-    "grid": lambda: ta.Filter(uncertain(), 8, learners=[ta.Grid(points=7)]),
-    "laplace": lambda: ta.Filter(uncertain(), 8, learners=[ta.Laplace(draws=2, iterations=3)]),
+    "grid": lambda: ta.Filter(uncertain(), 8, learners=[ta.Grid(points=5, shared=True)]),
+    "laplace": lambda: ta.Filter(uncertain(), 8, learners=[ta.Laplace(draws=2, window=1, iterations=3)]),
+    "windowed": lambda: ta.Filter(uncertain(), 8, learners=[ta.Laplace(window=2, forgetting=0.9)]),
+    "grid of ensembles": lambda: ta.Filter(uncertain(model_error=ta.Diagonal(1)), 8, learners=[ta.Grid(points=7)]),
+    "particles": lambda: ta.Filter(uncertain(), 8, learners=[ta.Particles(particles=6, drift=0.1)]),
+    "gibbs": lambda: ta.Filter(
+        transect(measurement=ta.StudentT(ta.Gamma(4, 1))), 8, ta.Gibbs(1), learners=[ta.Laplace(window=1, iterations=2)]
+    ),
+    "huber": lambda: ta.Filter(transect(), 8, ta.Huber()),
 }
+pytestmark = pytest.mark.filterwarnings("ignore:.*with a shared ensemble")
 VALUES = with_gaps(ta.simulate(transect(), 4, replicates=2).values)
 
 
@@ -133,7 +141,7 @@ class TestOnCuda:
 def test_compiled_equals_eager_and_follows_later_changes():
     def build():
         model = uncertain(dynamics=ta.Lorenz96(5, noise=0.1), model_error=ta.Exponential(1, 1))
-        return ta.Filter(model, 8, taper=ta.GaspariCohn(1), inflation=1.1, learners=[ta.Laplace(draws=2)])
+        return ta.Filter(model, 8, taper=ta.GaspariCohn(1), inflation=1.1, learners=[ta.Laplace(draws=2, window=1)])
 
     eager, compiled = build(), build()
     compiled.compile()

@@ -152,7 +152,7 @@ def test_functions_that_work_in_place_corrupt_nothing(place):
 def test_the_gradient_beside_a_learner_is_that_of_the_evidence():
     def evidence(variance):
         errors = {"model_error": ta.Diagonal(variance), "observation_error": ta.Diagonal(ta.Gamma(2, 2))}
-        return run(ta.Filter(transect(**errors), 1000, learners=[ta.Grid()]), tensor([[5, -4, 6, 0, 3]]))[1]
+        return run(ta.Filter(transect(**errors), 1000, learners=[ta.Grid(shared=True)]), tensor([[5, -4, 6, 0, 3]]))[1]
 
     variance = tensor(1.0).requires_grad_()
     evidence(variance).backward()

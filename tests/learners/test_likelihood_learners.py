@@ -1,6 +1,6 @@
 """Grid and Laplace against exact posteriors."""
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -10,7 +10,7 @@ from support import axis, exact_posterior, random, run, tensor, transect, with_g
 
 import torchassim as ta
 
-LEARNERS = [ta.Grid, ta.Laplace]
+PUBLISHED = [partial(ta.Grid, shared=True), partial(ta.Laplace, window=1)]
 
 
 def moments(enkf, state):
@@ -29,7 +29,7 @@ def section_4_1_1(seed):
 @pytest.mark.parametrize("seed", range(5))
 def test_section_4_1_1_of_stroud_katzfuss_and_wikle(seed):
     model, values, exact = section_4_1_1(seed)
-    for learner in LEARNERS:
+    for learner in *PUBLISHED, ta.Laplace:
         enkf = ta.Filter(model, 100, learners=[learner()])
         for name, (mean, sd) in moments(enkf, run(enkf, values, seed)[0]).items():
             assert abs(mean - exact[name][0]) < 0.5 * exact[name][1]
@@ -45,7 +45,9 @@ def noise_only(prior, size=4, **changes):
 
 
 @pytest.mark.parametrize("variance", [2.0, 5000.0], ids=["inside the prior", "far outside it"])
-@pytest.mark.parametrize(("learner", "tolerance"), [(ta.Grid, 0.02), (ta.Laplace, 0.2)])
+@pytest.mark.parametrize(
+    ("learner", "tolerance"), [(ta.Grid, 0.02), (ta.Laplace, 0.2), (partial(ta.Laplace, window=25), 0.2)]
+)
 def test_the_inverse_gamma_posterior_and_evidence(learner, tolerance, variance):
     values = with_gaps(variance**0.5 * random().normal((60, 30)))
     count, squares = int(values.isfinite().sum()), float(values.square().nansum())
@@ -62,7 +64,7 @@ def test_the_inverse_gamma_posterior_and_evidence(learner, tolerance, variance):
     assert log_likelihood.item() == pytest.approx(evidence, abs=5 * tolerance)
 
 
-@pytest.mark.parametrize("learner", LEARNERS)
+@pytest.mark.parametrize("learner", [*PUBLISHED, partial(ta.Laplace, window=5, draws=400)])
 def test_a_vector_unknown_in_the_operator_has_the_normal_posterior(learner):
     operator = ta.MatrixOperator(torch.eye(2), offset=ta.Normal([0, 1], 2))
     enkf = ta.Filter(noise_only(1.0, 2, operator=operator), 400, learners=[learner()])
@@ -76,7 +78,7 @@ def test_a_vector_unknown_in_the_operator_has_the_normal_posterior(learner):
     np.testing.assert_allclose(draws.std(-2), sd, rtol=4 / 800**0.5)
 
 
-@pytest.mark.parametrize("learner", LEARNERS)
+@pytest.mark.parametrize("learner", [*PUBLISHED, partial(ta.Grid, points=9, draws=50), partial(ta.Laplace, draws=50)])
 def test_members_never_draw_an_indefinite_covariance(learner):
     error = ta.Matern(1, ta.LogNormal(3, 0.7), ta.LogNormal(1, 0.7))
     model = ta.StateSpaceModel(ta.AR1(0.5), error, "climatology", ta.Diagonal(1), sites=ta.Ring(12))
@@ -118,7 +120,7 @@ def test_a_fixed_grid_stays_in_its_range_and_says_when_that_hurts():
         ({}, [ta.Laplace(draws=3)], "must divide"),
         ({}, [ta.Grid(ranges={"model_error.variance": (-1, 1)})], "within its prior"),
         ({"model_error": None}, [ta.Laplace()], "nothing to learn"),
-        ({"dynamics": ta.Transect(5, ta.Normal(0, 1))}, [ta.Grid()], "it is in the dynamics"),
+        ({"dynamics": ta.Transect(5, ta.Normal(0, 1))}, [ta.Grid(shared=True)], "acts through the forecast"),
         (
             {"observation_error": ta.Diagonal(ta.Gamma([1] * 5, 1)), "model_error": ta.Diagonal(ta.Gamma([1] * 5, 1))},
             [ta.Grid()],
@@ -134,13 +136,13 @@ def test_a_bad_pairing_is_refused_when_the_filter_is_built(changes, learners, me
 def test_laplace_learns_beside_a_site_without_error():
     model = transect(3, model_error=ta.Exponential(ta.Unknown("q", ta.LogNormal(1, 1)) * [1, 1, 0], 2))
     values = ta.simulate(model, 60, truth={"q": 10}).values
-    enkf = ta.Filter(model, 100, learners=[ta.Laplace(draws=4)])
+    enkf = ta.Filter(model, 100, learners=[ta.Laplace(draws=4, window=1)])
     mean, sd = exact_posterior(model, values, {"q": axis(4, 22)})["q"]
     assert abs(moments(enkf, run(enkf, values)[0])["q"][0] - mean) < 0.5 * sd
 
 
 def test_laplace_reports_a_gradient_that_is_not_finite():
     variance = 1 + (ta.Unknown("q", ta.LogNormal(1, 1)) * 0) ** 0.5
-    enkf = ta.Filter(transect(model_error=ta.Diagonal(variance)), 4, learners=[ta.Laplace()])
+    enkf = ta.Filter(transect(model_error=ta.Diagonal(variance)), 4, learners=[ta.Laplace(window=1)])
     with pytest.raises(ta.FilterError, match="no finite gradient"):
         enkf(enkf.initialize(), [0.0] * 5)

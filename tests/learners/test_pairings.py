@@ -54,10 +54,10 @@ def test_a_pairing_recovers_the_exact_posterior_or_is_refused(analysis, learner)
         taper = ta.GaspariCohn(4) if analysis == "LETKF" else None
         return ta.Filter(
             model,
-            {"SIR": 20_000, "VMPF": 50}.get(analysis, 300),
+            {"SIR": 20_000, "VMPF": 50}.get(analysis, 60 if learner == "Particles" else 300),
             getattr(ta, analysis)(),
             taper,
-            learners=[getattr(ta, learner)()],
+            learners=[getattr(ta, learner)(**({"particles": 200} if learner == "Particles" else {}))],
         )
 
     if documented()[analysis, learner] == "refused":

@@ -1,11 +1,13 @@
 import numpy as np
+import pytest
 import scipy.special
+import scipy.stats
 import torch
 from support import tensor
 
 from torchassim.numerics.interpolation import resample
 from torchassim.numerics.optimize import maximise
-from torchassim.numerics.special import log_bessel_k
+from torchassim.numerics.special import log_bessel_k, normal_below
 
 
 def test_log_bessel_k_matches_scipy():
@@ -43,3 +45,11 @@ def test_an_indefinite_hessian_keeps_the_old_precision():
     mode, _, precision = maximise(lambda z: z[0] ** 2 - z[1] ** 2, tensor([0, 0]), identity, 5)
     assert mode.tolist() == [0, 0]
     assert torch.equal(precision, identity)
+
+
+@pytest.mark.parametrize("bound", [-300, -40, -5.1, -4.9, 0, 12])
+def test_truncated_normal_draws_hold_far_into_the_tail(bound):
+    levels = tensor([1e-12, 0.01, 0.5, 0.99])
+    np.testing.assert_allclose(
+        normal_below(tensor(bound), levels), scipy.stats.truncnorm(-np.inf, bound).ppf(levels), atol=1e-6
+    )

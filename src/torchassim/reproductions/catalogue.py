@@ -3,7 +3,15 @@
 import json
 from pathlib import Path
 
-from torchassim.reproductions import cocucci, dapper, kivman, stroud_bengtsson, stroud_katzfuss_wikle
+from torchassim.reproductions import (
+    calibration,
+    cocucci,
+    dapper,
+    katzfuss,
+    kivman,
+    stroud_bengtsson,
+    stroud_katzfuss_wikle,
+)
 from torchassim.reproductions.findings import Findings, Reproduction
 
 REPRODUCTIONS: dict[str, Reproduction] = {
@@ -27,6 +35,11 @@ REPRODUCTIONS: dict[str, Reproduction] = {
     "cplt21-r": cocucci.observation_error,
     "cplt21-joint": cocucci.joint,
     "cplt21-imperfect": cocucci.imperfect,
+    "ksw17-single-time": katzfuss.single_time,
+    "ksw17-likelihood": katzfuss.likelihood_variance,
+    "ksw17-smoothing": katzfuss.smoothing,
+    "nile": calibration.nile,
+    "coverage": calibration.coverage,
     "dapper-pf": dapper.particle,
     "dapper-enkf": dapper.ensemble_kalman,
 }

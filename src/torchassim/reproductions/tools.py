@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchassim.data.observations import Observations
 from torchassim.filters.base import SequentialFilter
+from torchassim.filters.iterative import IterativeMethod
 from torchassim.filters.kalman import KalmanFilter
 from torchassim.learners.coordinates import Coordinates
 from torchassim.model.state_space import StateSpaceModel
@@ -27,7 +28,7 @@ from torchassim.runs.result import Result
 Array = np.ndarray[Any, Any]
 
 
-def run(filter: SequentialFilter[Any], data: Observations, **options: Any) -> Result:
+def run(filter: SequentialFilter[Any] | IterativeMethod, data: Observations, **options: Any) -> Result:
     """A silent run. Cautions are expected here, since some experiments show a method failing."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)

@@ -1,0 +1,77 @@
+import numpy as np
+import pytest
+import torch
+import xarray as xr
+from support import Crash, axis, exact_posterior, transect, with_gaps
+
+import torchassim as ta
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
+CASES = {
+    "normal": ({"dynamics": ta.Transect(3, ta.Normal(0.3, 0.3))}, "dynamics.diagonal", axis(-0.8, 1.3, 80), True),
+    "inverse gamma": (
+        {"model_error": ta.Diagonal(ta.InverseGamma(5, 8))},
+        "model_error.variance",
+        axis(0.2, 9, 150),
+        True,
+    ),
+    "not conjugate": (
+        {"model_error": ta.Exponential(2, ta.InverseGamma(8, 8))},
+        "model_error.length",
+        axis(0.2, 6, 150),
+        False,
+    ),
+    "metropolis": (
+        {"observation_error": ta.Diagonal(ta.LogNormal(1, 0.4))},
+        "observation_error.variance",
+        axis(0.1, 5, 150),
+        False,
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    ("case", "kind", "lag"),
+    [
+        *((case, ta.GibbsSmoother, None) for case in CASES),
+        ("normal", ta.GibbsSmoother, 3),
+        ("normal", ta.ParticleGibbs, None),
+    ],
+)
+def test_the_draws_and_smoothed_state_match_the_exact_posterior(case, kind, lag):
+    parts, name, grid, closed = CASES[case]
+    model = transect(3, **parts)
+    values = with_gaps(ta.simulate(model, 6).values)
+    mean, sd = exact_posterior(model, values, {name: grid})[name]
+    result = ta.assimilate(kind(model, 150, iterations=30, warmup=10, chains=60, lag=lag), values, progress=False)
+    # The 60 chains are independent, and each has at least four effective draws.
+    assert result.parameters[name]["mean"] == pytest.approx(mean, abs=4 * sd / 240**0.5)
+    assert result.parameters[name]["sd"] == pytest.approx(sd, rel=0.2)
+    assert (len(np.unique(result.draws[name])) == result.draws[name].size) == closed
+
+    exact = ta.assimilate(ta.KalmanSmoother(model, {name: mean}), values, progress=False).to_xarray()
+    found = result.to_xarray()
+    assert (abs(found["smoothed_mean"] - exact["smoothed_mean"]) < 0.3 * exact["smoothed_spread"]).all()
+    np.testing.assert_allclose(found["smoothed_spread"], exact["smoothed_spread"], rtol=0.25)
+
+
+def test_it_resumes_bit_for_bit_and_arviz_reads_its_draws(tmp_path):
+    import arviz
+
+    model = transect(3, observation_error=ta.Diagonal(ta.LogNormal(torch.ones(3), 0.4)), measurement=ta.StudentT(5))
+    values, options = ta.simulate(model, 4).values, {"progress": False, "checkpoint_every": 4}
+    sampler = ta.GibbsSmoother(model, 8, iterations=7, warmup=2, chains=2, lag=1, analysis=ta.Gibbs(1))
+    with pytest.raises(ZeroDivisionError):
+        ta.assimilate(sampler, values, tmp_path, callbacks=[Crash(4)], **options)
+    xr.testing.assert_identical(
+        *(ta.assimilate(sampler, values, out, **options).to_xarray() for out in (tmp_path, None))
+    )
+    draws = arviz.from_netcdf(tmp_path / "draws.nc")
+    assert draws.posterior["observation_error.variance"].shape == (2, 5, 3)
+    assert len(arviz.summary(draws)) == 3
+
+
+def test_chains_that_disagree_are_reported():
+    model = transect(3, model_error=ta.Diagonal(ta.InverseGamma(2, 0.01)), observation_error=ta.Diagonal(100))
+    result = ta.assimilate(ta.GibbsSmoother(model, 10, iterations=8, chains=8), ta.simulate(model, 30), progress=False)
+    assert "disagree" in result.cautions[0]

@@ -110,7 +110,7 @@ def test_float32_stays_float32(kind):
     state, log_likelihood = run(FILTERS[kind]().float(), VALUES)
     dtypes = set()
     map_tensors(lambda each: dtypes.add(each.dtype), (state, log_likelihood))
-    assert dtypes == {torch.float32}
+    assert dtypes - {torch.bool, torch.int64} == {torch.float32}
     if not FILTERS[kind]().model.unknowns:  # their draws differ between precisions
         assert_close(log_likelihood.double(), run(FILTERS[kind](), VALUES)[1], rtol=1e-3, atol=0)
 

@@ -54,8 +54,8 @@ def test_a_pairing_recovers_the_exact_posterior_or_is_refused(analysis, learner)
         taper = ta.GaspariCohn(4) if analysis == "LETKF" else None
         return ta.Filter(
             model,
-            {"SIR": 20_000, "VMPF": 50}.get(analysis, 60 if learner == "Particles" else 300),
-            getattr(ta, analysis)(),
+            {"SIR": 8000, "VMPF": 50}.get(analysis, 60 if learner == "Particles" else 300),
+            getattr(ta, analysis)(**({"jitter": 0.5} if analysis == "SIR" else {})),
             taper,
             learners=[getattr(ta, learner)(**({"particles": 200} if learner == "Particles" else {}))],
         )

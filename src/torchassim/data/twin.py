@@ -80,7 +80,7 @@ def simulate(
 def _worlds(model: StateSpaceModel, truth: Mapping[str, Any]) -> tuple[StateSpaceModel, StateSpaceModel]:
     """The model that the truth follows, and the one that observes it. They differ if the true state is larger."""
     numbers = {name: value for name, value in truth.items() if name not in _WHOLE_PARTS}
-    if both := [name for name in numbers if name.partition(".")[0] in truth]:
+    if both := [name for name in numbers if name.partition(".")[0] in truth.keys() - numbers]:
         raise ValueError(f"truth replaces {both[0].partition('.')[0]} whole, so put {both[0]} into that.")
     model = model.given(numbers)
     if len(numbers) == len(truth):

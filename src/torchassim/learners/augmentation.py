@@ -14,9 +14,10 @@ from torchassim.model.expressions import Values
 from torchassim.numerics.checks import abridge, require_between, require_choice, require_flag
 from torchassim.numerics.matrices import centre
 from torchassim.numerics.random import Random
-from torchassim.numerics.resampling import equal_log_weights
+from torchassim.numerics.resampling import effective_size, equal_log_weights
 
 _DECOYS = 16
+_FEWEST_DISTINCT = 30
 _MOST_WIDENING = 1.5
 
 
@@ -110,10 +111,11 @@ class Augmentation(Learner):
                 f"Augmentation cannot learn {abridge(self._uncorrelated)}: a covariance's parameters are uncorrelated "
                 "with the observations, so their values only wander. Use Laplace, Grid or ConjugateScale for them."
             ]
-        ordered = state["members"][..., 0].sort(-1).values
-        if (distinct := 1 + int((ordered.diff() != 0).sum(-1).min())) < min(10, ordered.shape[-1] // 2):
+        runs = state["members"][..., 0].flatten(0, -2) if state["members"].ndim > 2 else state["members"][None, :, 0]
+        distinct = min(float(effective_size(run.unique(return_counts=True)[1].log())) for run in runs)
+        if distinct < min(_FEWEST_DISTINCT, runs.shape[-1] / 4):
             return [
-                f"Resampling has left {distinct} distinct values of {abridge(self.unknowns or ())}, so their intervals "
+                f"Resampling has in effect left {distinct:.0f} distinct values of {abridge(self.unknowns or ())}, so their intervals "
                 "mean nothing. Use LiuWest, SIR's jitter, or more members."
             ]
         return []

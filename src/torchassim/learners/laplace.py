@@ -161,6 +161,11 @@ class Laplace(LikelihoodLearner):
             "statistic_slope": slope,
         }
 
+    def cautions(self, state: LearnerState) -> list[str]:
+        if "lost" not in state or not state["lost"].any():
+            return super().cautions(state)
+        return ["Laplace did not reach the posterior's mode. Try a longer window, or a prior nearer to the data."]
+
     def summary(self, state: LearnerState) -> dict[str, Tensor]:
         mean = state["mean"]
         identity = torch.eye(mean.shape[-1], dtype=mean.dtype, device=mean.device)

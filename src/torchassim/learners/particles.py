@@ -43,7 +43,7 @@ class Particles(LikelihoodLearner):
         unknowns: Sequence[str] | None = None,
         particles: int = 500,
         threshold: float = 0.5,
-        rejuvenation: float = 0.3,
+        rejuvenation: float = 0.5,
         drift: float = 0.0,
         shared: bool = False,
         draws: int | None = None,

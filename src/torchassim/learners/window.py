@@ -23,6 +23,7 @@ from torchassim.numerics.host import certainly_all, has_values
 _LONGEST_STEP = 3.0  # in stencil radii
 _LEAST_CURVATURE = 0.25  # so a stencil at most doubles in one move
 _SETTLED_WITHIN = 0.6  # posterior sds from the centre
+_FAR = 10.0  # posterior sds
 _PASSES = 15
 _RERUN_GROWTH = 1.6
 
@@ -33,8 +34,12 @@ class Fit(NamedTuple):
     frame: Frame
     step: Tensor
     """From the stencil's centre to the mean, in its radii."""
+    next_root: Tensor
+    """The size for the next stencil."""
     log_mass: Tensor
     settled: Tensor
+    far: Tensor
+    """Whether the quadratic cannot be trusted as far away as the mean is."""
 
 
 class Window(nn.Module):
@@ -78,7 +83,7 @@ class Window(nn.Module):
         )
         fit = self._fit(frame, sums)
         scheduled = slot + 1 == self.length or (likelihood.index < self.length and slot + 1 in self._reruns)
-        due = (~fit.settled & scheduled) | (fit.step.norm(dim=-1) >= _LONGEST_STEP - 1e-6) | ~sums.isfinite().all(-1)
+        due = (~fit.settled & scheduled) | fit.far | ~sums.isfinite().all(-1)
 
         for _ in range(_PASSES if has_values(sums) else 1):
             if certainly_all(~due):
@@ -103,7 +108,7 @@ class Window(nn.Module):
             )
             fit, due = self._fit(frame, sums), undo | (keep & ~new_fit.settled)
 
-        updated = state | {**frame._asdict(), "ensembles": ensembles, "sums": sums, "log_mass": fit.log_mass}
+        updated = state | {**frame._asdict(), "ensembles": ensembles, "sums": sums, "log_mass": fit.log_mass, "lost": fit.far}
         return updated, fit.frame, fit.log_mass - before
 
     def _remember(self, state: LearnerState, slot: int, likelihood: Likelihood) -> LearnerState:
@@ -185,15 +190,17 @@ class Window(nn.Module):
         root = (axes * curvatures.rsqrt().unsqueeze(-2)).mT @ frame.root
         peak = constant + (slopes * step - curvatures * step.square() / 2).sum(-1)
         log_mass = peak + root.shape[-1] * LOG_TWO_PI / 2 + torch.linalg.slogdet(root)[1]
-        near = (curvatures * step.square()).sum(-1) < _SETTLED_WITHIN**2
-        settled = near & ((curvatures > 0.5) & (curvatures < 4)).all(-1)
+        distance = (curvatures * step.square()).sum(-1).sqrt()
+        gentle = torch.where(distance[..., None] > _FAR, curvatures.clamp_max(4), curvatures)
+        next_root = (axes * gentle.rsqrt().unsqueeze(-2)).mT @ frame.root
+        settled = (distance < _SETTLED_WITHIN) & ((curvatures > 0.5) & (curvatures < 4)).all(-1)
         step = (axes @ step.unsqueeze(-1)).squeeze(-1)
-        return Fit(Frame(frame.place(step.unsqueeze(-2)).squeeze(-2), root), step, log_mass, settled)
+        return Fit(Frame(frame.place(step.unsqueeze(-2)).squeeze(-2), root), step, next_root, log_mass, settled, (step.norm(dim=-1) >= _LONGEST_STEP - 1e-6) | (distance > _FAR))
 
     def _next_frame(self, frame: Frame, fit: Fit, sums: Tensor) -> Frame:
-        # While the steps are cut short the mode is far away, and a narrower stencil would only slow the way there.
+        # Far from the mode, a stencil as narrow as the curvature suggests would take many passes to get there.
         travelling = fit.step.norm(dim=-1) >= _LONGEST_STEP - 1e-6
-        moved = Frame(fit.frame.centre, frame.root).where(travelling, fit.frame)
+        moved = Frame(fit.frame.centre, 2 * frame.root).where(travelling, Frame(fit.frame.centre, fit.next_root))
         # Where a point failed, retreat to the best one that did not, with a smaller stencil.
         values = self._log_posterior(frame, sums)
         best = self.stencil.points[values.nan_to_num(-torch.inf).argmax(-1)].unsqueeze(-2)

@@ -38,6 +38,7 @@ def test_snippets_run_and_links_resolve(page, in_tmp_path):
 
 
 @pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
-def test_examples_run(example, in_tmp_path, capsys):
+def test_examples_run(example, in_tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("sys.argv", [str(example), "50"])  # a short record, for those that take its length
     runpy.run_path(str(example), run_name="__main__")
-    assert "cycles in" in capsys.readouterr().out
+    assert "rmse" in capsys.readouterr().out

@@ -40,6 +40,7 @@ from .model.covariances import Full as Full
 from .model.dynamics import Linear as Linear
 from .model.flow import Flow as Flow
 from .model.functions import FromNumPy as FromNumPy
+from .model.hybrid import Hybrid as Hybrid
 from .model.initial import Climatology as Climatology
 from .model.initial import Initial as Initial
 from .model.initial import NearTruth as NearTruth
@@ -70,14 +71,20 @@ from .model.sites import Sphere as Sphere
 from .model.state_space import StateSpaceModel as StateSpaceModel
 from .model.structures import Banded as Banded
 from .model.structures import LowRank as LowRank
+from .model.trained import Trained as Trained
 from .model.unknowns import Unknown as Unknown
 from .numerics.marginals import NormalMarginals as NormalMarginals
 from .numerics.marginals import SampleMarginals as SampleMarginals
 from .runs.job import assimilate as assimilate
 from .runs.result import Result as Result
+from .runs.train import TrainingResult as TrainingResult
+from .runs.train import train as train
+from .runs.training import FilterTraining as FilterTraining
+from .runs.weights import load_weights as load_weights
 from .systems.ar1 import AR1 as AR1
 from .systems.lorenz63 import Lorenz63 as Lorenz63
 from .systems.lorenz96 import Lorenz96 as Lorenz96
+from .systems.networks import LocalNetwork as LocalNetwork
 from .systems.transect import Transect as Transect
 from .systems.two_scale import TwoScaleLorenz96 as TwoScaleLorenz96
 

@@ -104,7 +104,8 @@ def test_a_bad_config_gets_a_message_that_names_the_key(twin, tmp_path, override
 
 @pytest.mark.parametrize("config", sorted((ROOT / "configs").glob("*.yaml")), ids=lambda path: path.name)
 def test_bundled_configs_load(config):
-    experiment = load_experiment(config)
+    shorter = ["data.simulate.cycles=2", "data.simulate.truth={}"] if "simulate" in config.read_text() else []
+    experiment = load_experiment(config, shorter, training="train:" in config.read_text())
     assert experiment.data.values.shape[-1] == experiment.filter.model.observation_size
 
 

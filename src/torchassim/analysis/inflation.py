@@ -11,6 +11,7 @@ from torchassim.model.component import POSITIVE, Component, Domain
 from torchassim.model.covariances import Covariance
 from torchassim.model.initial import require_covariance
 from torchassim.model.sites import Sites
+from torchassim.model.trained import Trained
 from torchassim.numerics.checks import require_positive
 from torchassim.numerics.groups import draw_errors
 from torchassim.numerics.matrices import centre
@@ -39,7 +40,7 @@ class Multiplicative(Inflation):
 
     factor: Tensor
 
-    def __init__(self, factor: float | Tensor) -> None:
+    def __init__(self, factor: float | Tensor | Trained) -> None:
         super().__init__()
         self.add_number("factor", factor, POSITIVE)
 
@@ -74,7 +75,7 @@ class RelaxToPriorSpread(Inflation):
 
     weight: Tensor
 
-    def __init__(self, weight: float | Tensor) -> None:
+    def __init__(self, weight: float | Tensor | Trained) -> None:
         super().__init__()
         self.add_number("weight", weight, Domain("between 0 and 1", lower=0, upper=1, includes_lower=True))
 

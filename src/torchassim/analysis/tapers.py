@@ -8,6 +8,7 @@ from torch import Tensor
 from torchassim.model.binding import replaced
 from torchassim.model.component import POSITIVE, Component
 from torchassim.model.sites import Sites
+from torchassim.model.trained import Trained
 
 
 class Taper(Component):
@@ -15,7 +16,7 @@ class Taper(Component):
 
     half_width: Tensor
 
-    def __init__(self, half_width: float | Tensor) -> None:
+    def __init__(self, half_width: float | Tensor | Trained) -> None:
         super().__init__()
         self.add_number("half_width", half_width, POSITIVE)
         if not isinstance(self.half_width, Tensor):

@@ -15,6 +15,7 @@ import pydantic
 import torchassim
 from torchassim.cli.document import ConfigError
 from torchassim.model.priors import Prior
+from torchassim.model.trained import Trained
 from torchassim.model.unknowns import Unknown
 from torchassim.numerics.checks import suggest
 
@@ -50,6 +51,8 @@ class Builder:
             if marker in node:
                 factory = self.find(node[marker], f"{where}.{marker}", priors_only=marker == "prior")
                 return self.call(factory, node, where, ignore=(marker,))
+        if list(node) == ["trained"]:
+            return self.call(Trained, {"value": node["trained"]}, where)
         if "function" in node and len(node) == 1:
             return self.find(node["function"], f"{where}.function")
         if len(node) == 1 and next(iter(node)) in _ARITHMETIC:
@@ -78,6 +81,7 @@ class Builder:
         where: str,
         ignore: tuple[str, ...] = (),
         reserved: tuple[str, ...] = (),
+        check: bool = True,
     ) -> dict[str, Any]:
         """The built and checked arguments in `node`. Plain defaults are written into it, for the record."""
         everything = inspect.signature(factory).parameters.values()
@@ -90,7 +94,7 @@ class Builder:
         for key in node:
             if key not in named and key not in ignore and not open_ended:
                 raise ConfigError(f"{where}: there is no key {key!r}. {suggest(key, [*named, *ignore])}")
-        hints = _type_hints(factory)
+        hints = _type_hints(factory) if check else {}
         arguments = {
             key: _checked(self.build(value, f"{where}.{key}"), hints.get(key), f"{where}.{key}")
             for key, value in node.items()
@@ -102,6 +106,15 @@ class Builder:
             if isinstance(parameter.default, bool | int | float | str):
                 node.setdefault(name, parameter.default)
         return arguments
+
+    def deferred(self, node: Any, where: str) -> Callable[..., Any] | None:
+        """For `{type: ...}` whose first argument comes later, as an optimizer's does: a function of that argument."""
+        if node is None:
+            return None
+        factory = self.find(require_mapping(node, where).get("type"), f"{where}.type")
+        first = next(iter(inspect.signature(factory).parameters))
+        arguments = self.arguments(factory, dict(node), where, ("type",), (first,), check=False)
+        return lambda argument: factory(argument, **arguments)
 
     def find(self, name: Any, where: str, priors_only: bool = False) -> Callable[..., Any]:
         """One of our classes by name, or anything by its import path."""

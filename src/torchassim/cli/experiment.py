@@ -1,7 +1,7 @@
 """From a config to the data, the filter and the settings of a run."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,11 +18,14 @@ from torchassim.filters.iterative import IterativeMethod
 from torchassim.model.dynamics import Dynamics
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.numerics.checks import abridge, require_count, suggest
+from torchassim.numerics.random import Random, Stream
 from torchassim.runs.files import atomic
 from torchassim.runs.job import assimilate
 from torchassim.runs.result import Result, library_versions
+from torchassim.runs.train import TrainingResult, train
+from torchassim.runs.weights import load_weights
 
-_SECTIONS = ("seed", "data", "model", "filter", "run", "versions")
+_SECTIONS = ("seed", "data", "model", "filter", "run", "train", "weights", "versions")
 _DATA_KEYS = ("observations", "sites", "interval", "holdout", "simulate")
 
 
@@ -36,25 +39,60 @@ class Experiment(NamedTuple):
 
     def run(self, out: Path) -> Result:
         """Run, or resume, in the folder `out`."""
+        result: Result = self._call(assimilate, out)
+        return result
+
+    def train(self, out: Path) -> TrainingResult:
+        """Train, or resume training, and leave a config that runs the trained filter."""
+        result: TrainingResult = self._call(train, out)
+        _WriteConfig({**self.resolved, "weights": "weights.pt"}, out / "trained.yaml").write()
+        return result
+
+    def _call(self, job: Callable[..., Any], out: Path) -> Any:
         writer = _WriteConfig(self.resolved, out / "config.yaml")
-        callbacks = [*self.options.get("callbacks", ()), writer]
-        result = assimilate(self.filter, self.data, out, **{**self.options, "callbacks": callbacks})
+        result = job(
+            self.filter, self.data, out, **{**self.options, "callbacks": [*self.options.get("callbacks", ()), writer]}
+        )
         writer.write()  # a finished run does not start, but its scoring may have changed
         return result
 
 
-def load_experiment(path: Path, overrides: Sequence[str] = ()) -> Experiment:
-    """Build everything that the config file at `path` describes."""
+def load_experiment(path: Path, overrides: Sequence[str] = (), training: bool = False) -> Experiment:
+    """Build everything that the config file at `path` describes, with the options for a run or for `training`."""
     config, builder = copy.deepcopy(load_document(path, overrides)), Builder(path.resolve().parent)
     _refuse_other_keys(config, _SECTIONS, "the config")
     for name in ("data", "model", "filter", "run"):
         config[name] = require_mapping(config.get(name), name)
-    seed = require_count("seed", config.setdefault("seed", 0), minimum=0)
-    options = builder.arguments(assimilate, config["run"], "run", ("threads",), ("filter", "data", "out", "seed"))
+    seed, fixed = require_count("seed", config.setdefault("seed", 0), minimum=0), ("filter", "data", "out", "seed")
+    options = builder.arguments(assimilate, config["run"], "run", ("threads",), fixed)
     if config["run"].get("threads") is not None:
         torch.set_num_threads(require_count("run.threads", config["run"]["threads"]))
 
-    source = config["data"]
+    # A user's network takes its first weights from the global generator.
+    with Random(seed, stream=Stream.SETUP, like=torch.empty(0)).as_global():
+        model, data = _model_and_data(config, builder, options.get("replicates"))
+        kind = builder.find(config["filter"].setdefault("type", "Filter"), "filter.type")
+        filter = builder.call(kind, config["filter"], "filter", ("type",), model=model)
+    if config.get("weights") is not None:
+        config["weights"] = str(builder.folder / str(config["weights"]))
+        load_weights(filter, config["weights"])
+    if training:
+        filter.to(getattr(torch, options.get("dtype") or "float64"))
+        node = config["train"] = require_mapping(config.get("train"), "train")
+        later = {name: builder.deferred(node.get(name), f"train.{name}") for name in ("optimizer", "scheduler")}
+        shared = {name: options[name] for name in ("device", "progress", "logger") if name in options}
+        options = (
+            shared
+            | builder.arguments(train, node, "train", tuple(later), (*fixed, "device", "progress", "logger"))
+            | later
+        )
+    return Experiment(filter, data, {**options, "seed": seed}, {**config, "versions": library_versions()})
+
+
+def _model_and_data(
+    config: dict[str, Any], builder: Builder, replicates: int | None
+) -> tuple[StateSpaceModel, Observations]:
+    source, seed = config["data"], config["seed"]
     _refuse_other_keys(source, _DATA_KEYS, "data")
     if (source.get("observations") is None) == (source.get("simulate") is None):
         raise ConfigError("data needs exactly one of `observations` and `simulate`")
@@ -64,15 +102,13 @@ def load_experiment(path: Path, overrides: Sequence[str] = ()) -> Experiment:
         for key in ("sites", "interval"):
             if source.get(key) is not None:
                 raise ConfigError(f"data.{key} describes a file of observations. A twin takes model.sites instead.")
-        replicates = None if options.get("replicates") == 1 else options.get("replicates")
         twin = require_mapping(source["simulate"], "data.simulate")
-        data = builder.call(simulate, twin, "data.simulate", model=model, seed=seed, replicates=replicates)
+        data = builder.call(
+            simulate, twin, "data.simulate", model=model, seed=seed, replicates=None if replicates == 1 else replicates
+        )
     if source.get("holdout") is not None:
         data = builder.call(data.hold_out, {}, "data.holdout", sites=source["holdout"], seed=seed)
-
-    kind = builder.find(config["filter"].setdefault("type", "Filter"), "filter.type")
-    filter = builder.call(kind, config["filter"], "filter", ("type",), model=model)
-    return Experiment(filter, data, {**options, "seed": seed}, {**config, "versions": library_versions()})
+    return model, data
 
 
 def _read(source: dict[str, Any], builder: Builder) -> Observations:

@@ -1,7 +1,7 @@
 """The `torchassim` command. Heavy imports wait inside the commands, so that --help is quick."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -15,17 +15,38 @@ def main() -> None:
     """Ensemble data assimilation that learns its error covariances and parameters."""
 
 
+def _takes_a_config(command: Callable[..., None]) -> Callable[..., None]:
+    for decorate in (
+        click.option("--traceback", is_flag=True, help="Show where an error was raised."),
+        click.option(
+            "--out", required=True, type=click.Path(file_okay=False, path_type=Path), help="Folder for the results."
+        ),
+        click.argument("overrides", nargs=-1, metavar="[KEY.PATH=VALUE]..."),
+        click.argument("config", type=click.Path(exists=True, dir_okay=False, path_type=Path)),
+    ):
+        command = decorate(command)
+    return command
+
+
 @main.command()
-@click.argument("config", type=click.Path(exists=True, dir_okay=False, path_type=Path))
-@click.argument("overrides", nargs=-1, metavar="[KEY.PATH=VALUE]...")
-@click.option("--out", required=True, type=click.Path(file_okay=False, path_type=Path), help="Folder for the results.")
-@click.option("--traceback", is_flag=True, help="Show where an error was raised.")
+@_takes_a_config
 def run(config: Path, overrides: tuple[str, ...], out: Path, traceback: bool) -> None:
     """Run the filter that CONFIG describes. The same command again resumes."""
     with _plain_messages(traceback):
         from torchassim.cli.experiment import load_experiment
 
         click.echo(f"{load_experiment(config, overrides).run(out)!r}\n\nResults and report.png are in {out}")
+
+
+@main.command()
+@_takes_a_config
+def train(config: Path, overrides: tuple[str, ...], out: Path, traceback: bool) -> None:
+    """Train the networks and trained numbers in CONFIG through the filter. The same command again resumes."""
+    with _plain_messages(traceback):
+        from torchassim.cli.experiment import load_experiment
+
+        result = load_experiment(config, overrides, training=True).train(out)
+        click.echo(f"{result!r}\n\nThe trained filter is {out / 'trained.yaml'}, for `torchassim run`.")
 
 
 @main.command()
@@ -67,7 +88,7 @@ def _plain_messages(traceback: bool) -> Iterator[None]:
         warnings.showwarning = show
         try:
             yield
-        except (ValueError, TypeError, OSError, FilterError) as error:
+        except (ValueError, TypeError, OSError, FloatingPointError, FilterError) as error:
             if traceback:
                 raise
             raise click.ClickException(str(error)) from error

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
 
 from torchassim.analysis.base import Analysis, Columns, Forecast, Memory, Observer
 from torchassim.analysis.inflation import Inflation
@@ -52,6 +53,8 @@ class Outcome(NamedTuple):
 
 class Cycle(Compilable):
     """Everything in a cycle but the learning. It is pure: the same arguments give the same result."""
+
+    _recomputes = False
 
     def __init__(
         self,
@@ -116,9 +119,16 @@ class Cycle(Compilable):
 
     def run_dynamics(self, members: Tensor, parameters: Parameters, moment: Moment, random: Random) -> Tensor:
         """The dynamics alone."""
-        return self.model.propagate(
-            members, parameters.aligned(self.model.slots["dynamics"].names, self.members), moment, random
-        )
+        values = parameters.aligned(self.model.slots["dynamics"].names, self.members)
+        if not (self._recomputes and torch.is_grad_enabled()):
+            return self.model.propagate(members, values, moment, random)
+        sources, snapshot = [random], random.copy()
+
+        def dynamics(members: Tensor) -> Tensor:
+            return self.model.propagate(members, values, moment, sources.pop() if sources else snapshot.copy())
+
+        propagated: Tensor = checkpoint(dynamics, members, use_reentrant=False)
+        return propagated
 
     def propagate(self, ensemble: Ensemble, parameters: Parameters, moment: Moment, random: Random) -> Ensemble:
         """Run the dynamics, and inflate."""

@@ -12,7 +12,7 @@ from torchassim.model.expressions import Expression, as_float64
 from torchassim.model.functions import Moment
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.model.unknowns import sample_prior
-from torchassim.numerics.checks import require_count
+from torchassim.numerics.checks import require_between, require_count
 from torchassim.numerics.random import Random, Stream
 
 _WHOLE_PARTS = ("dynamics", "model_error", "observation_error", "measurement")
@@ -26,6 +26,7 @@ def simulate(
     truth: Mapping[str, Any] | None = None,
     replicates: int | None = None,
     forcing: Any = None,
+    missing: float = 0.0,
 ) -> Observations:
     """Draw a true trajectory from `model`, and observe it.
 
@@ -39,6 +40,7 @@ def simulate(
             no model error unless it is given too, and show only their first components.
         replicates: The number of independent twins, as a batch axis.
         forcing: An input for the dynamics, with a row for each cycle.
+        missing: The chance that each observation is lost.
 
     Returns:
         Observations of shape `(cycles, *batch, observations)`, with their `truth`.
@@ -69,6 +71,8 @@ def simulate(
             f"The simulation is not finite from cycle {int(broken.nonzero()[0]) + 1}: the dynamics blew up, or a "
             "covariance is invalid. Try a shorter integration step, or other true values."
         )
+    if require_between("missing", missing, 0, 1):
+        observations[random.uniform(observations.shape) < missing] = torch.nan
     parameters = {name: value.squeeze(len(batch)) for name, value in values.items()}
     for name, value in (truth or {}).items():
         if name in model.unknowns and not isinstance(value, Expression):

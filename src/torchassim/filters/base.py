@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import torch
@@ -95,6 +96,10 @@ class SequentialFilter(nn.Module, Generic[S]):
     def values(self, state: S) -> Values:
         """The values of the unknowns that the last cycle used, with leading shape `(*batch, draws)`."""
         raise NotImplementedError
+
+    def recomputing(self, enabled: bool = True) -> AbstractContextManager[None]:
+        """Within it, the dynamics keep no activations, and are run again in the backward pass."""
+        return nullcontext()
 
     def essentials(self, state: S) -> S:
         """`state` without the bulky parts that `marginals` and `summary` do not read."""

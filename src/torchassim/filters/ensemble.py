@@ -1,7 +1,8 @@
 """The ensemble filter."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ from torchassim.learners.team import Team
 from torchassim.model.expressions import Values
 from torchassim.model.functions import Moment
 from torchassim.model.state_space import StateSpaceModel
+from torchassim.model.trained import Trained
 from torchassim.model.unknowns import sample_prior
 from torchassim.numerics.checks import require_count, require_instance
 from torchassim.numerics.groups import by_draw, count_draws
@@ -31,6 +33,8 @@ from torchassim.numerics.marginals import Marginals, SampleMarginals
 from torchassim.numerics.matrices import DiagonalMatrix
 from torchassim.numerics.random import Random, Stream
 from torchassim.numerics.trees import map_tensors
+
+InflationSetting = float | Tensor | Trained | Inflation | Sequence[float | Trained | Inflation] | None
 
 
 class FilterState(NamedTuple):
@@ -85,7 +89,7 @@ class Filter(SequentialFilter[FilterState]):
         members: int,
         analysis: Analysis | None = None,
         taper: Taper | None = None,
-        inflation: float | Tensor | Inflation | Sequence[float | Inflation] | None = None,
+        inflation: InflationSetting = None,
         learners: Sequence[Learner] = (),
     ) -> None:
         super().__init__()
@@ -146,6 +150,14 @@ class Filter(SequentialFilter[FilterState]):
     def values(self, state: FilterState) -> Values:
         return self.learners.parameters_of(state.learners, state.members.ndim - 2).aligned(self.model.unknowns)
 
+    @contextmanager
+    def recomputing(self, enabled: bool = True) -> Iterator[None]:
+        before, self.cycle._recomputes = self.cycle._recomputes, enabled
+        try:
+            yield
+        finally:
+            self.cycle._recomputes = before
+
     def essentials(self, state: FilterState) -> FilterState:
         slim = tuple(
             {name: part for name, part in each.items() if not name.endswith("ensembles")} for each in state.learners
@@ -196,7 +208,7 @@ class Filter(SequentialFilter[FilterState]):
         return f"members={self.members}"
 
 
-def _as_inflation(inflation: float | Tensor | Inflation | Sequence[float | Inflation] | None) -> list[Inflation]:
+def _as_inflation(inflation: InflationSetting) -> list[Inflation]:
     listed: list[Any] = (
         [] if inflation is None else list(inflation) if isinstance(inflation, list | tuple) else [inflation]
     )

@@ -6,11 +6,10 @@ import torch
 from torch import Tensor
 
 from torchassim.analysis.base import Analysis
-from torchassim.analysis.inflation import Inflation
 from torchassim.analysis.tapers import Taper
 from torchassim.cycle.smoothing import smooth_members, smooth_moments
 from torchassim.filters.base import Step
-from torchassim.filters.ensemble import Filter, FilterState
+from torchassim.filters.ensemble import Filter, FilterState, InflationSetting
 from torchassim.filters.kalman import KalmanFilter, KalmanState
 from torchassim.learners.base import Learner
 from torchassim.learners.conjugate import ConjugateScale
@@ -36,7 +35,7 @@ class Smoother(Filter):
         lag: int | None = None,
         analysis: Analysis | None = None,
         taper: Taper | None = None,
-        inflation: float | Tensor | Inflation | Sequence[float | Inflation] | None = None,
+        inflation: InflationSetting = None,
         learners: Sequence[Learner] = (),
     ) -> None:
         require_instance("learners", learners, Sequence, "[Laplace()]")

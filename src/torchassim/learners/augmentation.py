@@ -115,7 +115,7 @@ class Augmentation(Learner):
         distinct = min(float(effective_size(run.unique(return_counts=True)[1].log())) for run in runs)
         if distinct < min(_FEWEST_DISTINCT, runs.shape[-1] / 4):
             return [
-                f"Resampling has in effect left {distinct:.0f} distinct values of {abridge(self.unknowns or ())}, so their intervals "
-                "mean nothing. Use LiuWest, SIR's jitter, or more members."
+                f"Resampling has in effect left {distinct:.0f} distinct values of {abridge(self.unknowns or ())}, "
+                "so their intervals mean nothing. Use LiuWest, SIR's jitter, or more members."
             ]
         return []

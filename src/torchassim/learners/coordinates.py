@@ -5,11 +5,10 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
 
 from torchassim.model.expressions import Values
-from torchassim.model.priors import Prior
 from torchassim.model.unknowns import Unknown
+from torchassim.numerics.bounds import constrain, log_slope, unconstrain
 
 
 class Coordinates:
@@ -49,33 +48,4 @@ class Coordinates:
         """The log prior density of `z`, Jacobian included."""
         values = self.values(z)
         parts = zip(self.unknowns, z.split(self.sizes, -1), strict=True)
-        return torch.stack([u.log_prob(values) + _log_slope(u.prior, part).sum(-1) for u, part in parts]).sum(0)
-
-
-def constrain(prior: Prior, z: Tensor) -> Tensor:
-    """From the real line to the support of `prior`."""
-    if math.isinf(prior.lower):
-        return z if math.isinf(prior.upper) else prior.upper - torch.exp(-z)
-    if math.isinf(prior.upper):
-        return prior.lower + z.exp()
-    return prior.lower + (prior.upper - prior.lower) * z.sigmoid()
-
-
-def unconstrain(prior: Prior, value: Tensor) -> Tensor:
-    """The inverse of `constrain`. A value on a bound maps to a large finite number."""
-    if math.isinf(prior.lower) and math.isinf(prior.upper):
-        return value
-    precision = torch.finfo(value.dtype)
-    above, below = (
-        0.0 if math.isinf(bound) else (value - bound).abs().clamp(precision.tiny, precision.max).log()
-        for bound in (prior.lower, prior.upper)
-    )
-    return torch.as_tensor(above - below)
-
-
-def _log_slope(prior: Prior, z: Tensor) -> Tensor:
-    if math.isinf(prior.lower):
-        return torch.zeros_like(z) if math.isinf(prior.upper) else -z
-    if math.isinf(prior.upper):
-        return z
-    return math.log(prior.upper - prior.lower) + logsigmoid(z) + logsigmoid(-z)
+        return torch.stack([u.log_prob(values) + log_slope(u.prior, part).sum(-1) for u, part in parts]).sum(0)

@@ -10,10 +10,10 @@ from torchassim.cycle.bank import replace_failed
 from torchassim.cycle.ensemble import Cycle
 from torchassim.cycle.likelihood import Likelihood
 from torchassim.learners.base import LearnerState, Origin
-from torchassim.learners.coordinates import unconstrain
 from torchassim.learners.lattice import Lattice
 from torchassim.learners.likelihood import LikelihoodLearner
 from torchassim.learners.summaries import summarise_density
+from torchassim.numerics.bounds import unconstrain
 from torchassim.numerics.checks import require_between, require_choice, require_count, require_flag
 from torchassim.numerics.host import certainly_all
 from torchassim.numerics.interpolation import resample

@@ -108,7 +108,13 @@ class Window(nn.Module):
             )
             fit, due = self._fit(frame, sums), undo | (keep & ~new_fit.settled)
 
-        updated = state | {**frame._asdict(), "ensembles": ensembles, "sums": sums, "log_mass": fit.log_mass, "lost": fit.far}
+        updated = state | {
+            **frame._asdict(),
+            "ensembles": ensembles,
+            "sums": sums,
+            "log_mass": fit.log_mass,
+            "lost": fit.far,
+        }
         return updated, fit.frame, fit.log_mass - before
 
     def _remember(self, state: LearnerState, slot: int, likelihood: Likelihood) -> LearnerState:
@@ -195,7 +201,14 @@ class Window(nn.Module):
         next_root = (axes * gentle.rsqrt().unsqueeze(-2)).mT @ frame.root
         settled = (distance < _SETTLED_WITHIN) & ((curvatures > 0.5) & (curvatures < 4)).all(-1)
         step = (axes @ step.unsqueeze(-1)).squeeze(-1)
-        return Fit(Frame(frame.place(step.unsqueeze(-2)).squeeze(-2), root), step, next_root, log_mass, settled, (step.norm(dim=-1) >= _LONGEST_STEP - 1e-6) | (distance > _FAR))
+        return Fit(
+            Frame(frame.place(step.unsqueeze(-2)).squeeze(-2), root),
+            step,
+            next_root,
+            log_mass,
+            settled,
+            (step.norm(dim=-1) >= _LONGEST_STEP - 1e-6) | (distance > _FAR),
+        )
 
     def _next_frame(self, frame: Frame, fit: Fit, sums: Tensor) -> Frame:
         # Far from the mode, a stencil as narrow as the curvature suggests would take many passes to get there.

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import torch
@@ -11,12 +11,13 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torchassim.model.expressions import as_float64, describe_tensor, set_tensor
+from torchassim.model.trained import Trained
 from torchassim.numerics.host import has_values
 
 T = TypeVar("T")
 
 Number = float | Sequence[Any] | np.ndarray[Any, Any] | Tensor | nn.Module | Distribution
-"""Known (a float, list, array or tensor), unknown (a prior or `Unknown`), or trained (an `nn.Parameter`)."""
+"""Known (a float, list, array or tensor), unknown (a prior or `Unknown`), or trained (`Trained`, `nn.Parameter`)."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Domain:
     lower: float = -math.inf
     upper: float = math.inf
     includes_lower: bool = False
+    is_covariance: bool = False
 
     def holds(self, value: Tensor) -> Tensor:
         above = value >= self.lower if self.includes_lower else value > self.lower
@@ -55,7 +57,10 @@ class Component(nn.Module):
     def add_number(self, name: str, value: Number, domain: Domain = REAL, ranks: tuple[int, ...] = (0,)) -> None:
         """Declare attribute `name`, with the values and the numbers of axes that it may have."""
         self.domains[name] = domain, ranks
-        if isinstance(value, Distribution):
+        if isinstance(value, Trained):
+            shape = tuple(self.check_number(name, value().detach()).shape)
+            value.place(domain.lower, domain.upper, domain.is_covariance and len(shape) == 2)
+        elif isinstance(value, Distribution):
             shape = tuple(value.batch_shape + value.event_shape)
         elif isinstance(value, nn.Module) and hasattr(value, "shape"):
             shape = tuple(getattr(value, "shape"))  # noqa: B009 (a Module's attributes are untyped)
@@ -70,6 +75,19 @@ class Component(nn.Module):
             set_tensor(self, name, value)
         else:
             setattr(self, name, value)
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            found = super().__getattr__(name)
+            return found() if type(found) is Trained else found
+
+    def clamp_parameters(self) -> None:
+        """Put any plain `nn.Parameter` that an optimiser has pushed out of its range back inside."""
+        for name, (domain, _) in self.domains.items():
+            if (parameter := self._parameters.get(name)) is not None:
+                margin = 0 if domain.includes_lower else torch.finfo(parameter.dtype).eps
+                parameter.data.clamp_(domain.lower + margin, domain.upper)
 
     def check_number(self, name: str, value: Any) -> Tensor:
         """`value` as a tensor, if it lies in the domain of number `name`."""
@@ -105,7 +123,11 @@ class Component(nn.Module):
 
     def extra_repr(self) -> str:
         known = {name: getattr(self, name) for name in self.domains}
-        return ", ".join(f"{name}={describe_tensor(v)}" for name, v in known.items() if isinstance(v, Tensor))
+        return ", ".join(
+            f"{name}={describe_tensor(v)}"
+            for name, v in known.items()
+            if isinstance(v, Tensor) and name not in self._modules
+        )
 
 
 def _is_constant(tensor: Tensor) -> bool:

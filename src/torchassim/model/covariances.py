@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchassim.model.binding import shallow_copy
-from torchassim.model.component import NON_NEGATIVE, Component, Number
+from torchassim.model.component import NON_NEGATIVE, Component, Domain, Number
 from torchassim.model.sites import Sites
 from torchassim.numerics.host import has_values
 from torchassim.numerics.matrices import DenseMatrix, DiagonalMatrix, NoiseMatrix
@@ -85,7 +85,7 @@ class Full(Covariance):
 
     def __init__(self, matrix: Number) -> None:
         super().__init__()
-        self.add_number("matrix", matrix, ranks=(2,))
+        self.add_number("matrix", matrix, Domain("finite", is_covariance=True), ranks=(2,))
         rows, columns = self.shapes["matrix"]
         if rows != columns:
             raise ValueError(f"Full: matrix must be square, but has shape {(rows, columns)}")

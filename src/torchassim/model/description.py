@@ -14,13 +14,17 @@ from torchassim.model.functions import Function
 _NOT_SETTINGS = ("training", "shapes", "domains")
 
 
-def describe(root: nn.Module) -> dict[str, str]:
-    """Each module's class, plain settings and tensors, by path."""
+def describe(root: nn.Module, trained: bool = True) -> dict[str, str]:
+    """Each module's class, plain settings and tensors, by path; the parameters too, if `trained`."""
     description = {}
     for path, module in root.named_modules():
         prefix = f"{path}." if path else ""
         description[f"{prefix}type"] = module.extra_repr() if isinstance(module, Function) else type(module).__name__
-        for name, value in (*vars(module).items(), *module._parameters.items(), *module._buffers.items()):
+        for name, value in (
+            *vars(module).items(),
+            *(module._parameters.items() if trained else ()),
+            *module._buffers.items(),
+        ):
             derived = name in module._non_persistent_buffers_set or name in _NOT_SETTINGS
             if not derived and not name.startswith("_") and (text := _text(value)) is not None:
                 description[prefix + name] = text if len(text) <= 80 else _digest(text.encode())

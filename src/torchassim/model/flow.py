@@ -80,6 +80,8 @@ class Flow(Dynamics, Compilable):
             self.add_number("noise", noise, NON_NEGATIVE, ranks=(0, 1))
         else:
             raise ValueError("noise is added after fixed steps, so it needs method='rk4'")
+        self.closure: nn.Module | None = None
+        """A network that is added to the tendency; see `Hybrid`."""
         self._field_extras = frozenset()
         self.extras = frozenset({"elapsed"} if noise is None else {"elapsed", "random"})
 
@@ -137,7 +139,8 @@ class Flow(Dynamics, Compilable):
         extras = {"forcing": forcing} if "forcing" in self._field_extras and forcing is not None else {}
         if clock is not None:
             extras["time"] = clock + offset
-        return self.tendency(state, **extras)
+        rate = self.tendency(state, **extras)
+        return rate if self.closure is None else rate + self.closure(state.clone())
 
     def _solve_adaptively(self, state: Tensor, duration: float, clock: Tensor | None, forcing: Any) -> Tensor:
         import torchdiffeq

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torchassim.model.binding import Path, open_slots, replaced
 from torchassim.model.component import Component
 from torchassim.model.expressions import TIME, Constant, Expression, as_float64
+from torchassim.model.trained import Trained
 from torchassim.model.unknowns import Unknown, check_value
 from torchassim.numerics.checks import suggest
 
@@ -88,5 +89,5 @@ def _number_paths(module: nn.Module, prefix: Path = ()) -> Iterator[Path]:
         names = [*module._parameters, *module._buffers, *floats, *slots]
     yield from ((*prefix, name) for name in names)
     for name, child in module._modules.items():
-        if child is not None and name != "sites" and not isinstance(child, Expression):
+        if child is not None and name != "sites" and not isinstance(child, Expression | Trained):
             yield from _number_paths(child, (*prefix, name))

@@ -185,9 +185,7 @@ class TorchPrior(Prior):
         return shared.expand(value.shape)
 
     def sample(self, shape: Sequence[int], random: Random) -> Tensor:
-        # torch.distributions takes no generator: borrow the global one and put it back as it was.
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(random.integer())
+        with random.as_global():  # torch.distributions takes no generator
             draws = self.distribution.sample(torch.Size(shape[: len(shape) - len(self.shape)]))
         moved: Tensor = draws.to(random.device, random.dtype)
         return moved

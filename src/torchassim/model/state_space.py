@@ -106,6 +106,12 @@ class StateSpaceModel(nn.Module):
         return "random" in self._extras
 
     @property
+    def depends_on_time(self) -> bool:
+        """Whether any part reads the clock."""
+        timed = any(slots.is_timed for slots in self.slots.values())
+        return timed or "time" in self._extras or getattr(self.operator, "_takes_time", False)
+
+    @property
     def like(self) -> Tensor:
         """A tensor with the model's dtype and device."""
         return self.sites.coordinates

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchassim.model.component import NON_NEGATIVE, Number
 from torchassim.model.covariances import Covariance
 from torchassim.model.sites import Ring, Sites
+from torchassim.model.trained import Trained
 from torchassim.numerics.matrices import DenseMatrix, DiagonalMatrix, LowRankUpdate, NoiseMatrix, add_diagonal
 
 _LEAST_EIGENVALUE = 1e-3  # of a fitted matrix, relative to its variance
@@ -22,6 +23,8 @@ class Banded(Covariance):
 
     def __init__(self, bands: Number) -> None:
         super().__init__()
+        if isinstance(bands, Trained):
+            raise ValueError("Trained bands could become indefinite. Train a kernel, LowRank or Full instead.")
         self.add_number("bands", bands, ranks=(1,))
 
     def check_sites(self, size: int) -> None:

@@ -1,7 +1,9 @@
 """Random draws that are a pure function of a seed, a cycle and a purpose."""
 
+import copy
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from enum import IntEnum
 from functools import cached_property, lru_cache
 
@@ -24,6 +26,7 @@ class Stream(IntEnum):
     TRUTH = 4
     SETUP = 5
     FORECAST = 6
+    TRAINING = 7
 
 
 class Random:
@@ -70,6 +73,23 @@ class Random:
     def gamma(self, concentration: Tensor) -> Tensor:
         """Gamma draws of unit rate, one for each element of `concentration`."""
         return torch._standard_gamma(concentration, self._generator)
+
+    def copy(self) -> "Random":
+        """A source whose next draws are the same as this one's."""
+        twin = copy.copy(self)
+        if self._generator is not None:
+            twin._generator = self._generator.clone_state()
+        return twin
+
+    @contextmanager
+    def as_global(self) -> Iterator[None]:
+        """Seed torch's global generators from here, for code that takes none, and put them back afterwards."""
+        devices = [self.device] if self.device.type == "cuda" else []
+        with torch.random.fork_rng(devices=devices):
+            torch.default_generator.manual_seed(self.integer())
+            for device in devices:
+                torch.cuda.default_generators[device.index or 0].manual_seed(self.seed)
+            yield
 
     def integer(self) -> int:
         """A fresh seed, for code that cannot take a generator."""

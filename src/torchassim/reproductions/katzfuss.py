@@ -128,7 +128,7 @@ class _Damped(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.theta: Any = ta.Unknown("theta", ta.Normal(0.8, 0.2))
-        self.flow = ta.Lorenz96(interval=0.2, step=0.05)
+        self.flow = ta.Lorenz96(interval=0.2, step=0.02)  # a theta above 1 drives the state far out
 
     def forward(self, state: Tensor) -> Tensor:
         damped: Tensor = self.theta * self.flow(state)

@@ -33,8 +33,9 @@ class SaveCheckpoints(Callback):
 class CycleProgress(ProgressBar):
     """A progress bar that counts cycles, where Lightning's would count chunks."""
 
-    def __init__(self) -> None:
+    def __init__(self, total: int | None = None) -> None:
         super().__init__()
+        self._total = total
         self._bar: Any = None
         self._shown = True
 
@@ -45,12 +46,16 @@ class CycleProgress(ProgressBar):
         self._shown = True
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
-        self._bar = tqdm(total=pl_module.total, initial=pl_module.cycle, unit=pl_module.unit, disable=not self._shown)
+        self._bar = tqdm(
+            total=self._total or pl_module.total, initial=pl_module.cycle, unit=pl_module.unit, disable=not self._shown
+        )
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *args: Any, **kwargs: Any) -> None:
         metrics = trainer.callback_metrics
         shown = {
-            name: f"{float(metrics[name]):.3g}" for name in ("rmse", "holdout_rmse", "chi_square") if name in metrics
+            name: f"{float(metrics[name]):.3g}"
+            for name in ("rmse", "holdout_rmse", "chi_square", "val_loss")
+            if name in metrics
         }
         self._bar.set_postfix(shown, refresh=False)
         self._bar.update(pl_module.cycle - self._bar.n)

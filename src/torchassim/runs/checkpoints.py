@@ -57,7 +57,7 @@ class CheckpointFolder:
         """The newest intact checkpoint and our part of it, or None if the run has not begun."""
         paths = self.existing()
         for path in paths:
-            if not _is_intact(path):
+            if not is_intact(path):
                 warnings.warn(f"{path} is damaged, so it is passed over.", stacklevel=2)
                 continue
             saved = AtomicCheckpointIO().load_checkpoint(path)[KEY]
@@ -69,8 +69,8 @@ class CheckpointFolder:
         return None
 
 
-def _is_intact(path: Path) -> bool:
-    # torch.load does not verify the checksums that torch.save writes.
+def is_intact(path: Path) -> bool:
+    """Whether the checksums that torch.save wrote still hold; torch.load does not look."""
     try:
         with zipfile.ZipFile(path) as archive:
             return archive.testzip() is None

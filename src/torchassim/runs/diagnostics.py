@@ -6,9 +6,9 @@ import numpy as np
 import torch
 import xarray as xr
 
-from torchassim.learners.coordinates import unconstrain
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.model.unknowns import sample_prior
+from torchassim.numerics.bounds import unconstrain
 from torchassim.numerics.checks import abridge
 from torchassim.numerics.random import Random, Stream
 from torchassim.runs.dataset import posteriors

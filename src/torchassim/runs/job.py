@@ -1,14 +1,11 @@
 """Running a filter over a whole record."""
 
-import tempfile
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
-import filelock
 import torch
 from pytorch_lightning import Callback
 from pytorch_lightning.callbacks import ProgressBar
@@ -27,6 +24,7 @@ from torchassim.runs.recorder import KEPT_PREFIX, SCORES
 from torchassim.runs.result import Result
 from torchassim.runs.settings import RunSettings, choose_device
 from torchassim.runs.trainer import Driver
+from torchassim.runs.workspace import left_as_found, workspace
 
 
 def assimilate(
@@ -98,7 +96,7 @@ def assimilate(
     )
     target = choose_device(device)
 
-    with _workspace(out) as folder, _left_as_found(filter):
+    with workspace(out) as folder, left_as_found(filter):
         driver = Driver(folder, out is not None, target, callbacks, loggers)
         result = (
             _iterate(filter, data, settings, driver)
@@ -153,35 +151,3 @@ def _batch(data: Observations, replicates: int | None) -> tuple[int, ...]:
     if data.batch not in ((), (require_count("replicates", replicates),)):
         raise ValueError(f"replicates is {replicates}, but the data hold {data.batch[0]}")
     return data.batch if replicates == 1 else (replicates,)
-
-
-@contextmanager
-def _workspace(out: str | Path | None) -> Iterator[Path]:
-    """The run's folder, locked against a second run; a temporary one if there is no `out`."""
-    if out is None:
-        with tempfile.TemporaryDirectory() as temporary:
-            yield Path(temporary)
-        return
-    folder = Path(out)
-    folder.mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(folder / ".lock")
-    try:
-        lock.acquire(timeout=0)
-    except filelock.Timeout:
-        raise ValueError(f"Another run is using {folder}. Wait for it, or use another output folder.") from None
-    try:
-        yield folder
-    finally:
-        lock.release()
-
-
-@contextmanager
-def _left_as_found(filter: SequentialFilter[Any] | IterativeMethod) -> Iterator[None]:
-    """A run moves the filter between devices and puts it in evaluation mode; undo both."""
-    device, modes = filter.model.like.device, [(module, module.training) for module in filter.modules()]
-    try:
-        yield
-    finally:
-        filter.to(device)
-        for module, training in modes:
-            module.training = training

@@ -111,7 +111,7 @@ class Result:
 
         return draw_report(self._dataset)
 
-    def save(self, folder: str | Path) -> None:
+    def save(self, folder: str | Path, summary: dict[str, Any] | None = None) -> None:
         """Write results.nc, any draws.nc, report.png and, last, summary.json."""
         folder = Path(folder)
         folder.mkdir(parents=True, exist_ok=True)
@@ -123,7 +123,7 @@ class Result:
         with atomic(folder / "report.png") as draft:
             self.plot().savefig(draft, dpi=110)
         with atomic(folder / "summary.json") as draft:
-            draft.write_text(json.dumps(self.summary, indent=2) + "\n", encoding="utf-8")
+            draft.write_text(json.dumps(summary or self.summary, indent=2) + "\n", encoding="utf-8")
 
     def __repr__(self) -> str:
         lines = [f"{self._dataset.sizes['time']} cycles in {self.seconds:.1f} s"]
@@ -131,8 +131,8 @@ class Result:
             lines[0] += f", resumed from cycle {self.resumed_from_cycle}"
         lines += self.methods
         if rows := self._parameter_rows():
-            lines += ["", *_aligned(rows)]
-        return "\n".join([*lines, "", *_aligned([[name, f"{value:.6g}"] for name, value in self.scores.items()])])
+            lines += ["", *aligned(rows)]
+        return "\n".join([*lines, "", *aligned([[name, f"{value:.6g}"] for name, value in self.scores.items()])])
 
     def _parameter_rows(self) -> list[list[str]]:
         rows = []
@@ -162,6 +162,7 @@ def _over_replicates(table: xr.DataArray) -> xr.DataArray:
     return table.mean("replicate") if "replicate" in table.dims else table
 
 
-def _aligned(rows: list[list[str]]) -> list[str]:
+def aligned(rows: list[list[str]]) -> list[str]:
+    """A table as lines of text."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows]

@@ -74,13 +74,14 @@ def fit(
     loggers: Sequence[Logger],
     root: Path,
     resume_from: Path | None,
+    **options: Any,
 ) -> None:
-    """Run `module` until it asks to stop."""
+    """Run `module` until it asks to stop. `options` go to the Trainer."""
+    options.setdefault("max_epochs", -1)
     with _quiet():
         trainer = Trainer(
             accelerator=device.type,
             devices=1 if device.type == "cpu" else [device.index or 0],
-            max_epochs=-1,
             logger=list(loggers) or False,
             callbacks=list(callbacks),
             plugins=[AtomicCheckpointIO()],
@@ -88,6 +89,7 @@ def fit(
             enable_progress_bar=any(isinstance(callback, ProgressBar) for callback in callbacks),
             enable_model_summary=False,
             default_root_dir=root,
+            **options,
         )
         try:
             trainer.fit(module, ckpt_path=resume_from)

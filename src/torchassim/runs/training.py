@@ -1,0 +1,195 @@
+"""Training a filter's parameters by truncated backpropagation, as a LightningModule."""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any, Literal
+
+import torch
+from pytorch_lightning import LightningModule
+from torch import Tensor, nn
+
+from torchassim.data.observations import Observations
+from torchassim.data.sequences import side_by_side
+from torchassim.filters.base import SequentialFilter, Step
+from torchassim.filters.sweep import Record, sweep
+from torchassim.model.component import Component
+from torchassim.model.description import describe
+from torchassim.numerics.checks import require_choice, require_count
+from torchassim.numerics.marginals import NormalMarginals
+from torchassim.numerics.random import Random, Stream
+from torchassim.numerics.trees import map_tensors
+from torchassim.runs.checkpoints import FORMAT_VERSION, KEY
+from torchassim.runs.fingerprint import DataDigest, differences
+
+Loss = Literal["likelihood", "crps", "forecast"]
+
+
+class FilterTraining(LightningModule):
+    """Minimises a one-step predictive loss, per observation, through `window` cycles of the filter at a time.
+
+    A batch is one window of all the sequences. The ensemble is carried from each window to the next, cut off from the
+    graph, and starts afresh at each epoch. It logs `train_loss` and `val_loss`, and works with a stock `Trainer`:
+    `Trainer(max_epochs=10).fit(FilterTraining(filter, data))`. A checkpoint from any batch resumes bit for bit.
+
+    Args:
+        filter: Its `nn.Parameter`s and `Trained` numbers are what is trained.
+        data: Observations. Records with a batch axis are separate sequences.
+        validation: Later observations, for `val_loss`.
+        window: The cycles that a gradient passes through. Memory is in proportion.
+        sequences: Cut each record into this many, which run side by side.
+        burn_in: Cycles at the start of each sequence that are filtered but not scored.
+        loss: Minus the log-`"likelihood"`, the `"crps"` of the forecast of the observations, or its squared error,
+            `"forecast"`, which cannot train variances.
+        optimizer: Makes the optimizer from the parameters; by default Adam with a learning rate of 0.01.
+        scheduler: Makes a learning rate scheduler from the optimizer. It steps once per epoch.
+        recompute: Run the dynamics again in the backward pass, instead of storing their activations.
+        seed: Fixes every random draw, dropout's included.
+    """
+
+    unit = "window"
+
+    def __init__(
+        self,
+        filter: SequentialFilter[Any],
+        data: Observations,
+        validation: Observations | None = None,
+        window: int = 10,
+        sequences: int = 1,
+        burn_in: int = 10,
+        loss: Loss = "likelihood",
+        optimizer: Callable[[Iterable[nn.Parameter]], torch.optim.Optimizer] | None = None,
+        scheduler: Callable[[torch.optim.Optimizer], Any] | None = None,
+        recompute: bool = False,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        if not any(parameter.requires_grad for parameter in filter.parameters()):
+            raise ValueError(
+                "There is nothing to train. Put a network, a Trained number or an nn.Parameter in the filter."
+            )
+        if require_count("sequences", sequences) > 1 and filter.model.depends_on_time:
+            raise ValueError("The model depends on the time, so its record cannot be cut up. Use sequences=1.")
+        self.filter, self.loss, self.recompute = (
+            filter,
+            require_choice("loss", loss, ("likelihood", "crps", "forecast")),
+            recompute,
+        )
+        self.window, self.burn_in = require_count("window", window), require_count("burn_in", burn_in, minimum=0)
+        self.seed = require_count("seed", seed, minimum=0)
+        sites = filter.model.operator.sites
+        self.data = side_by_side(data.arranged_for(sites), sequences)
+        self.validation = None if validation is None else validation.arranged_for(sites)
+        for record in self.data, self.validation:
+            if record is not None and len(record) <= burn_in:
+                raise ValueError(f"A sequence of {len(record)} cycles leaves nothing after a burn_in of {burn_in}.")
+        self._make_optimizer, self._make_scheduler = optimizer or partial(torch.optim.Adam, lr=0.01), scheduler
+        self.windows = len(self.train_dataloader())
+        """The number of batches in an epoch."""
+        self.cycle = 0
+        """The number of batches done, over all epochs."""
+        self.state: Any = None
+        self.best: dict[str, Any] = {"loss": float("inf"), "parameters": {}}
+        """The lowest `val_loss` so far, and the parameters that gave it."""
+        self.losses: list[float] = []
+        """`val_loss` after each epoch."""
+        settings = {"window": window, "sequences": sequences, "burn_in": burn_in, "loss": loss, "seed": seed}
+        self._description = describe(filter, trained=False) | {name: str(value) for name, value in settings.items()}
+        self._description["data"] = "".join(
+            DataDigest(each).up_to(len(each)) for each in (self.data, self.validation) if each
+        )
+
+    def configure_optimizers(self) -> Any:
+        optimizer = self._make_optimizer([each for each in self.filter.parameters() if each.requires_grad])
+        if self._make_scheduler is None:
+            return optimizer
+        return {
+            "optimizer": optimizer,
+            "lr_scheduler": {"scheduler": self._make_scheduler(optimizer), "monitor": "val_loss"},
+        }
+
+    def train_dataloader(self) -> range:
+        # Only its length matters: Lightning replays a loader from its start on resuming, so the place is kept here.
+        return range(self.burn_in, len(self.data), self.window)
+
+    def val_dataloader(self) -> range:
+        return range(0 if self.validation is None else 1)
+
+    def training_step(self, batch: Any) -> Tensor:
+        epoch, index = divmod(self.cycle, self.windows)
+        first, like = self.burn_in + index * self.window, self.filter.model.like
+        with (
+            Random(self.seed, self.cycle, Stream.TRAINING, like=like).as_global(),
+            self.filter.recomputing(self.recompute),
+        ):
+            if index == 0:
+                self.state = self._warmed_up(self.data, Random(self.seed, epoch, Stream.SETUP, like=like).integer())
+            state = map_tensors(lambda tensor: tensor.to(self.device), self.state)
+            state, loss = self._mean_loss(state, self._record(self.data, first, first + self.window))
+        self.state, self.cycle = state.detach(), self.cycle + 1
+        self.log("train_loss", loss.detach(), prog_bar=True, batch_size=1)
+        return loss
+
+    def on_before_optimizer_step(self, optimizer: Any) -> None:
+        for name, parameter in self.filter.named_parameters():
+            if parameter.grad is not None and not parameter.grad.isfinite().all():
+                raise FloatingPointError(
+                    f"Window {self.cycle}: the gradient of {name} is not finite. Try a shorter window."
+                )
+
+    def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
+        super().optimizer_step(*args, **kwargs)
+        for module in self.filter.modules():
+            if isinstance(module, Component):
+                module.clamp_parameters()
+
+    def validation_step(self, batch: Any) -> None:
+        assert self.validation is not None
+        # Some learners differentiate, which Lightning's inference mode would forbid.
+        with torch.inference_mode(False), torch.no_grad():
+            state = self._warmed_up(self.validation, self.seed)
+            _, loss = self._mean_loss(state, self._record(self.validation, self.burn_in, len(self.validation)))
+            if not self.trainer.sanity_checking:
+                self.losses = [*self.losses[: max(self.cycle // self.windows - 1, 0)], float(loss)]
+                if loss < self.best["loss"]:
+                    parameters = {name: each.detach().cpu().clone() for name, each in self.filter.named_parameters()}
+                    self.best = {"loss": float(loss), "parameters": parameters}
+        self.log("val_loss", loss, prog_bar=True, batch_size=1)
+
+    @torch.no_grad()
+    def _warmed_up(self, data: Observations, seed: int) -> Any:
+        state = self.filter.initialize(seed, data.batch, None if data.truth is None else data.truth.start)
+        return self._mean_loss(state, self._record(data, 0, self.burn_in))[0] if self.burn_in else state
+
+    def _record(self, data: Observations, first: int, stop: int) -> Record:
+        like, rows = self.filter.model.like, slice(first, stop)
+        forcing = None if data.forcing is None else data.forcing[rows].to(like)
+        return Record(data.values[rows].to(like), data.elapsed[rows].tolist(), forcing)
+
+    def _mean_loss(self, state: Any, record: Record) -> tuple[Any, Tensor]:
+        total = record.values.new_zeros(())
+        for y, (state_after, step) in zip(record.values, sweep(self.filter, state, record), strict=True):
+            state, total = state_after, total + self._loss(step, y).sum()
+        return state, total / (~record.values.isnan()).sum().clamp_min(1)
+
+    def _loss(self, step: Step, y: Tensor) -> Tensor:
+        residual, variance, *_ = step.innovation
+        if self.loss == "likelihood":
+            return -step.log_likelihood
+        if self.loss == "forecast":
+            return residual.square().mean(-2)
+        crps = NormalMarginals(torch.zeros_like(residual), variance.sqrt()).crps(residual).mean(-2)
+        return torch.where(y.isnan(), 0, crps)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        progress = {"cycle": self.cycle, "best": self.best, "losses": self.losses}
+        state = None if self.state is None else self.state._asdict()
+        checkpoint.setdefault(KEY, {}).update(
+            format_version=FORMAT_VERSION, state=state, description=self._description, **progress
+        )
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        saved = checkpoint[KEY]
+        if changes := differences(saved["description"], self._description):
+            raise ValueError(f"The checkpoint is of other settings: {changes}. Undo the change, or use another folder.")
+        self.cycle, self.best, self.losses = saved["cycle"], saved["best"], saved["losses"]
+        self.state = None if saved["state"] is None else self.filter.state_type(**saved["state"])

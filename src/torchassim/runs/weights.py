@@ -1,0 +1,43 @@
+"""A filter's trained parameters, as a file."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from torchassim.numerics.checks import abridge
+from torchassim.runs.checkpoints import is_intact
+from torchassim.runs.files import atomic
+
+FORMAT_VERSION = 1
+
+
+def save_weights(filter: nn.Module, path: str | Path) -> None:
+    """Write the parameters of `filter`."""
+    parameters = {name: each.detach().cpu() for name, each in filter.named_parameters()}
+    with atomic(Path(path)) as draft:
+        torch.save({"format_version": FORMAT_VERSION, "parameters": parameters}, draft)
+
+
+def load_weights(filter: nn.Module, path: str | Path) -> None:
+    """Give `filter` the parameters that `train` left in `path`. Its members, analysis and learners may differ."""
+    saved = torch.load(path, map_location="cpu", weights_only=True) if is_intact(Path(path)) else None
+    if not isinstance(saved, dict) or saved.get("format_version") != FORMAT_VERSION or "parameters" not in saved:
+        raise ValueError(f"{path} is not a weights.pt that this torchassim can read.")
+    set_parameters(filter, saved["parameters"])
+
+
+@torch.no_grad()
+def set_parameters(filter: nn.Module, parameters: Mapping[str, Tensor]) -> None:
+    """Copy `parameters` in, if they are exactly the filter's."""
+    own = dict(filter.named_parameters())
+    odd = [
+        name
+        for name in {**own, **parameters}
+        if name not in own or name not in parameters or own[name].shape != parameters[name].shape
+    ]
+    if odd:
+        raise ValueError(f"The weights do not fit this filter: {abridge(odd, 4)}. Use the model that was trained.")
+    for name, parameter in own.items():
+        parameter.copy_(parameters[name])

@@ -10,5 +10,5 @@ model:
   observation_error: {type: Diagonal, variance: {prior: LogNormal, median: 2981, scale: 1.5}}
 filter:
   members: 400
-  learners: [{type: Particles, particles: 1500}]
+  learners: [{type: Particles}]
 run: {forecast: 10}

@@ -109,3 +109,10 @@ class TestOnRealData:
     def test_threshold_beats_the_gaussian_filter_on_rain(self):
         found = real_data.rain(REAL_DATA / "precipitation", training=40, cycles=200, every=3)
         assert all(ours < theirs for ours, theirs in zip(found["Threshold"], found["Gaussian"], strict=True))
+
+
+@pytest.mark.parametrize("df", [1, 4, 100])
+def test_the_student_stand_in_has_the_right_density_at_any_distance(df):
+    y = tensor([0, 0.3, 5, 1e3] + [1e7] * (df < 100))
+    found = ta.StudentT(df).site(y, tensor(0), tensor(0), tensor(0.25)).log_density
+    np.testing.assert_allclose(found, stats.t(df, 0, 0.5).logpdf(y), atol=0.01, rtol=1e-3)

@@ -75,3 +75,23 @@ def test_chains_that_disagree_are_reported():
     model = transect(3, model_error=ta.Diagonal(ta.InverseGamma(2, 0.01)), observation_error=ta.Diagonal(100))
     result = ta.assimilate(ta.GibbsSmoother(model, 10, iterations=8, chains=8), ta.simulate(model, 30), progress=False)
     assert "disagree" in result.cautions[0]
+
+
+def test_particle_gibbs_is_exact_with_three_particles():
+    model = transect(1, dynamics=ta.AR1(0.9, ta.Normal(0, 1e-3)), sites=1, model_error=ta.Diagonal(0.3))
+    values = torch.tensor([[3.0], [4], [2]])
+    found = ta.assimilate(
+        ta.ParticleGibbs(model, 3, iterations=80, warmup=50, chains=400), values, progress=False
+    ).to_xarray()
+    exact = ta.assimilate(ta.KalmanSmoother(model, {"dynamics.mean": 0}), values, progress=False).to_xarray()
+    for name in "smoothed_mean", "smoothed_spread":
+        np.testing.assert_allclose(found[name], exact[name], atol=4 * 0.6 / 400**0.5)
+
+
+def test_a_vague_prior_is_no_obstacle():
+    model = transect(3, observation_error=ta.Diagonal(ta.InverseGamma(0.001, 0.001)))
+    data = ta.simulate(model, 20, truth={"observation_error.variance": 4})
+    posterior = ta.assimilate(ta.GibbsSmoother(model, 30, 20, 10), data, progress=False).parameters[
+        "observation_error.variance"
+    ]
+    assert abs(posterior["mean"] - 4) < 3 * posterior["sd"] < 6

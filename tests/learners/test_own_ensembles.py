@@ -32,7 +32,7 @@ LEARNERS = {
     "Laplace": ta.Laplace(),
     "short window": ta.Laplace(window=20),
     "Grid": ta.Grid(points=13),
-    "Particles": ta.Particles(particles=600),
+    "Particles": ta.Particles(particles=1500),
 }
 
 
@@ -48,13 +48,15 @@ def problem(name):
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_posterior_matches_the_exact_one(name, learner):
     model, values, exact = problem(name)
-    enkf = ta.Filter(model, 100, learners=[LEARNERS[learner]])
+    enkf = ta.Filter(model, 50 if learner == "Particles" else 100, learners=[LEARNERS[learner]])
     for key, table in enkf.summary(run(enkf, values)[0]).items():
         assert abs(table[0] - exact[key][0]) < 0.5 * exact[key][1]
         assert table[1].item() == pytest.approx(exact[key][1], rel=0.2)
 
 
-@pytest.mark.parametrize("learner", [*LEARNERS.values(), ta.Laplace(window=4)], ids=repr)
+@pytest.mark.parametrize(
+    "learner", [ta.Laplace(), ta.Laplace(window=4), ta.Grid(points=13), ta.Particles(particles=500)], ids=repr
+)
 def test_the_evidence_and_the_state_have_the_unknowns_integrated_out(learner):
     model, grid = transect(2, dynamics=ta.AR1(0.9, ta.Normal(0, 10)), sites=ta.Line(2)), axis(-50, 50, 801)
     values = ta.simulate(model, 9, truth={"dynamics.mean": 8}).values
@@ -163,3 +165,33 @@ def test_particles_report_their_collapse():
     model, _ = drifting()
     enkf = ta.Filter(model, 4, learners=[ta.Particles(particles=20)])
     assert "effective particles" in enkf.cautions(run(enkf, tensor([[30.0] * 20]))[0])[0]
+
+
+@pytest.mark.parametrize(
+    "learner", [ta.Laplace(), ta.Grid(points=21), ta.Particles(particles=400, threshold=1)], ids=repr
+)
+def test_the_state_and_its_near_forecast_keep_their_link_with_the_dynamics(learner):
+    # The state is all but a function of the unknown mean, so its spread is that unknown's.
+    errors = {
+        "model_error": ta.Diagonal(0.01),
+        "observation_error": ta.Diagonal(4),
+        "initial": ta.Initial(0, ta.Diagonal(1)),
+    }
+    model, grid = transect(dynamics=ta.AR1(0.8, ta.Normal(0, 10)), sites=1, **errors), axis(-40, 40, 801)
+    values, kalman = ta.simulate(model, 10).values, ta.KalmanFilter(model, {"dynamics.mean": grid})
+    each, log_joint = run(kalman, values)
+    weights, enkf = (log_joint - grid.square() / 200).softmax(0), ta.Filter(model, 400, learners=[learner])
+    state, _ = run(enkf, values)
+    for exact, found in zip(
+        *([f.marginals(s), *f.forecast(s, 3)] for f, s in ((kalman, each), (enkf, state))), strict=True
+    ):
+        mean = weights @ exact.mean
+        sd = (weights @ (exact.sd**2 + (exact.mean - mean) ** 2)).sqrt()
+        assert abs(found.mean - mean) < 0.3 * sd
+        assert found.sd.item() == pytest.approx(sd.item(), rel=0.15)
+
+
+def test_drifting_unknowns_go_on_drifting_in_a_forecast():
+    model = transect(dynamics=ta.AR1(0, ta.Normal(0, 1e-3)), sites=1, model_error=None)
+    enkf = ta.Filter(model, 2000, learners=[ta.Particles(particles=2, drift=0.5)])
+    assert enkf.forecast(enkf.initialize(), 16)[-1].sd.item() == pytest.approx(2, rel=0.07)

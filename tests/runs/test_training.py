@@ -46,7 +46,7 @@ def trainer(**options):
     [
         ("likelihood", {}),
         ("crps", {}),
-        ("forecast", {}),
+        ("forecast", {"model_error": ta.Diagonal(1)}),
         ("likelihood", {"model_error": ta.Diagonal(3), "learners": [ta.OnlineEM()]}),
         ("likelihood", {"model_error": ta.Diagonal(ta.LogNormal(2, 1)), "learners": [ta.Laplace(window=1, draws=1)]}),
     ],
@@ -61,7 +61,7 @@ def test_training_finds_the_missing_drift_and_the_variance(loss, parts):
     assert scores["forecast_rmse"] == pytest.approx(1, abs=0.2)
     assert baseline["forecast_rmse"] == pytest.approx(5**0.5, abs=0.25)
     assert scores["rmse"] < baseline["rmse"]
-    if not parts and loss != "forecast":
+    if not parts:
         assert enkf.model.model_error.variance.item() == pytest.approx(1, abs=0.3)
 
 
@@ -203,3 +203,32 @@ def test_the_trained_model_loads_into_a_run(tmp_path):
     assert again["scores"] != raw["scores"]
     with pytest.raises(ValueError, match="do not fit"):
         ta.load_weights(hybrid(), out / "weights.pt")
+
+
+def test_the_test_data_reach_nothing_that_is_scored_against_them():
+    def baseline(shift):
+        model = transect(3, dynamics=ta.Hybrid(ta.AR1(0.5, ta.Normal(0, 3)), ta.LocalNetwork(2), "correction"), sites=3)
+        data = ta.Observations(DATA.values[:, 0] + shift * (torch.arange(50) >= 42)[:, None])
+        return ta.train(
+            ta.Filter(model, 9, learners=[ta.Augmentation()]), data, epochs=1, burn_in=2, progress=False
+        ).baseline
+
+    assert_identical(*(tuple(baseline(shift).buffers()) for shift in (0, 5)))
+
+
+def test_buffers_are_saved_and_a_changed_optimizer_is_refused(tmp_path):
+    class Counting(ta.LocalNetwork):
+        def __init__(self):
+            super().__init__(2)
+            self.register_buffer("calls", torch.zeros(()))
+
+        def forward(self, x):
+            self.calls += self.training
+            return super().forward(x)
+
+    trained, fresh, options = hybrid(Counting()), hybrid(Counting()), {"epochs": 1, "burn_in": 3, "progress": False}
+    ta.train(trained, DATA, tmp_path, **options)
+    ta.load_weights(fresh, tmp_path / "weights.pt")
+    assert fresh.model.dynamics.network.calls == trained.model.dynamics.network.calls > 0
+    with pytest.raises(ValueError, match=r"optimizer.lr was 0.01 and is 0.5"):
+        ta.train(fresh, DATA, tmp_path, optimizer=partial(torch.optim.Adam, lr=0.5), **options)

@@ -12,7 +12,9 @@ from torchassim.cycle.ensemble import Cycle, Ensemble
 from torchassim.cycle.parameters import Parameters
 from torchassim.model.expressions import Values
 from torchassim.model.functions import Moment
+from torchassim.numerics.matrices import take_rows
 from torchassim.numerics.random import Random, Stream
+from torchassim.numerics.resampling import choose
 
 _ELEMENTS_PER_CHUNK = 2**19
 
@@ -89,8 +91,10 @@ def pick(ensembles: Tensor, index: Tensor) -> Tensor:
     return ensembles.gather(-3, index[..., None, None].expand(*index.shape, *ensembles.shape[-2:]))
 
 
-def mixture(ensembles: Tensor, index: Tensor) -> Tensor:
-    """One ensemble, whose members come in equal runs from the candidates `index`, `(*batch, draws)`."""
+def mixture(points: Tensor, ensembles: Tensor, weights: Tensor, random: Random) -> tuple[Tensor, Tensor]:
+    """Member i of a candidate chosen by weight, for each i: the candidates' `points`, and the members."""
     members, size = ensembles.shape[-2:]
-    source = index.repeat_interleave(members // index.shape[-1], -1)
-    return ensembles.gather(-3, source[..., None, :, None].expand(*source.shape[:-1], 1, members, size)).squeeze(-3)
+    slots = torch.arange(members, dtype=weights.dtype, device=weights.device)
+    source = choose(weights, (slots + random.uniform((*weights.shape[:-1], members))) / members)
+    index = source[..., None, :, None].expand(*source.shape[:-1], 1, members, size)
+    return take_rows(points, source), ensembles.gather(-3, index).squeeze(-3)

@@ -184,11 +184,12 @@ class Filter(SequentialFilter[FilterState]):
         return SampleMarginals(readings, state.log_weights)
 
     def forecast(self, state: FilterState, cycles: int, forcing: Tensor | None = None) -> list[Marginals]:
-        # Each member keeps one draw throughout: redrawing at every cycle would average the uncertainty away.
+        # Each member keeps its draw throughout: redrawing at every cycle would average the uncertainty away.
         random = Random(state.seed, state.cycle, Stream.FORECAST, like=state.members)
         values, members, found = self.learners.member_values(state.learners, self.members, random), state.members, []
         for cycle in range(require_count("cycles", cycles)):
             moment = Moment(state.time + cycle, forcing=None if forcing is None else forcing[cycle])
+            values |= self.learners.wander(values, random)
             members = self.model.advance(members, values, moment, random)
             found.append(SampleMarginals(members, state.log_weights))
         if free_to_read(members) and not members.isfinite().all():

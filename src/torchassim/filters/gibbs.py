@@ -1,5 +1,6 @@
 """Joint smoothing of the state and the unknowns by Gibbs sampling."""
 
+import math
 from collections.abc import Mapping
 from functools import partial
 
@@ -7,8 +8,11 @@ import torch
 from torch import Tensor
 
 from torchassim.analysis.base import Analysis
+from torchassim.analysis.gibbs import Gibbs
 from torchassim.analysis.innovation import Observed
 from torchassim.analysis.tapers import Taper
+from torchassim.cycle.bank import Bank
+from torchassim.cycle.parameters import Parameters
 from torchassim.filters.conditionals import closed_form, draw, has_form
 from torchassim.filters.faults import FilterError
 from torchassim.filters.iterative import Conclusion, IterationState, IterativeMethod, forward_pass
@@ -22,7 +26,13 @@ from torchassim.model.measurements import Gaussian
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.model.unknowns import sample_prior
 from torchassim.numerics.checks import require_count
+from torchassim.numerics.matrices import take_rows
 from torchassim.numerics.random import Random, Stream
+
+_TRIALS = 12
+_WILD = 25.0  # in logarithms
+_FIRST_SCALE = 0.2
+_LAG_FOR_GIBBS = 5
 
 
 class GibbsSmoother(IterativeMethod):
@@ -38,9 +48,9 @@ class GibbsSmoother(IterativeMethod):
         members: The size of the ensemble.
         iterations: The length of each chain, with the warm-up.
         warmup: The iterations to leave out; by default a fifth.
-        chains: They run as a batch, from draws of the prior.
+        chains: They run as a batch, each from the best of a few draws of the prior.
         lag: As for `Smoother`.
-        analysis: As for `Filter`.
+        analysis: As for `Filter`. For a measurement that is not Gaussian, `Gibbs()` with a lag of 5.
         taper: As for `Filter`.
         inflation: A multiplicative factor.
     """
@@ -65,6 +75,8 @@ class GibbsSmoother(IterativeMethod):
             raise ValueError(
                 f"{label} needs the density of a trajectory: give the model a model_error, and no other noise."
             )
+        analysis = Gibbs() if analysis is None and not model.measurement.is_gaussian else analysis
+        lag = _LAG_FOR_GIBBS if lag is None and isinstance(analysis, Gibbs) else lag
         self.model, self.members, self.lag = model, members, lag
         self.analysis, self.taper, self.inflation = analysis, taper, inflation
         self.iterations, self.chains = (
@@ -87,10 +99,31 @@ class GibbsSmoother(IterativeMethod):
             (*record.values.shape[1:-1], self.chains),
             Random(seed, stream=Stream.INITIAL, like=record.values),
         )
-        z = self.coordinates.encode(sample_prior(self.coordinates.unknowns, lead, random))
-        spread = self.coordinates.encode(sample_prior(self.coordinates.unknowns, (100,), random)).std(0)
+        record, start = _for_chains(record, self.chains), None if start is None else start.unsqueeze(-2)
+        z = self._start(record, start, seed, random)
         totals = z.new_zeros(len(record.values), *lead[:-1], self.model.size)
-        return IterationState({"z": z, "scale": spread.expand(z.shape) / 3, "mean": totals, "scatter": totals}, seed)
+        return IterationState(
+            {"z": z, "scale": torch.full_like(z, _FIRST_SCALE), "mean": totals, "scatter": totals}, seed
+        )
+
+    def _start(self, record: Record, start: Tensor | None, seed: int, random: Random) -> Tensor:
+        """For each chain, the most probable of a few trials, by the filter's likelihood. A chain moves slowly, and a
+        raw draw from a vague prior can be beyond floating point."""
+        coordinates, lead = self.coordinates, record.values.shape[1:-1]
+        trials = coordinates.encode(sample_prior(coordinates.unknowns, (*lead, _TRIALS), random))
+        in_logs = trials.new_tensor([math.isfinite(owner.prior.lower) for owner in coordinates.owners])
+        wild = in_logs * trials.abs() > _WILD
+        trials = torch.where(wild, 2 * random.normal(trials.shape), trials)
+        values, cycle = coordinates.values(trials), self._smoother(coordinates.values(trials[..., 0, :])).cycle
+        shared = self.model.sample_initial(
+            (*lead, self.members), {k: v.narrow(len(lead), 0, 1) for k, v in values.items()}, random, start
+        )
+        bank = Bank(cycle.for_candidates(), Parameters({}, {}, len(lead)), seed, {}, start)
+        ensembles, score = bank.initial(values, shared), coordinates.log_prior(trials)
+        for index, (y, moment) in enumerate(zip(record.values, record.moments(), strict=True)):
+            ensembles, latest = bank.advance(ensembles, values, Observed.of(y), moment, index)
+            score = score + latest
+        return take_rows(trials, score.nan_to_num(-torch.inf).argmax(-1, keepdim=True)).squeeze(-2)
 
     def draw_trajectory(
         self, state: IterationState, record: Record, start: Tensor | None

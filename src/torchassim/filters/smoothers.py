@@ -44,6 +44,7 @@ class Smoother(Filter):
         past = [] if lag is None else [RecentPast(require_count("lag", lag))]
         super().__init__(model, members, analysis, taper, inflation, [*learners, *past])
         self.lag = lag
+        self.learners.keep_own_members()  # smoothing follows each member through time
         self._past = len(learners)
         if lag is None and not self.cycle.analysis.is_kalman:
             name = type(self.cycle.analysis).__name__

@@ -78,6 +78,7 @@ class Learner(nn.Module):
 
     coordinates: Coordinates
     learns = True
+    replaces_members = False
     carries = False
     """Whether its values are part of each member, and not draws that the analysis conditions on."""
     weighs = False
@@ -123,6 +124,10 @@ class Learner(nn.Module):
     def member_values(self, state: LearnerState, members: int, random: Random) -> Values:
         """Values for the members to keep through a forecast: one each, or one for all."""
         return self.values(state)
+
+    def wander(self, values: Values, random: Random) -> Values:
+        """Those of the members' `values` that change over an interval of a forecast."""
+        return {}
 
     def describe(self) -> str:
         """What it learns and how, for a run's summary."""

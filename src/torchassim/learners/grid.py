@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from torchassim.cycle.bank import replace_failed
+from torchassim.cycle.bank import mixture, replace_failed
 from torchassim.cycle.ensemble import Cycle
 from torchassim.cycle.likelihood import Likelihood
 from torchassim.learners.base import LearnerState, Origin
@@ -151,8 +151,11 @@ class Grid(LikelihoodLearner):
         if carried is not None and advanced is not None and self.shared:
             updated |= self._statistics(torch.where(latest.isfinite(), advanced, carried), updated, chosen)
         elif advanced is not None:
-            updated |= {"ensembles": replace_failed(advanced, log_prior + total), "chosen": chosen}
-        return updated, log_evidence
+            updated["ensembles"] = replace_failed(advanced, log_prior + total)
+        return self.with_joint(updated, likelihood, random), log_evidence
+
+    def joint(self, state: LearnerState, likelihood: Likelihood, random: Random) -> tuple[Tensor, Tensor]:
+        return mixture(self.lattice(state).points(), state["ensembles"], self.weights(state), random)
 
     def _evaluate(
         self, lattice: Lattice, carried: Tensor | None, likelihood: Likelihood

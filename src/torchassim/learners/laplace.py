@@ -15,7 +15,7 @@ from torchassim.learners.stencil import Frame
 from torchassim.learners.summaries import summarise_density
 from torchassim.learners.window import Window
 from torchassim.numerics.checks import require_between, require_count
-from torchassim.numerics.matrices import DenseMatrix, take_rows
+from torchassim.numerics.matrices import DenseMatrix, centre, take_rows
 from torchassim.numerics.optimize import derivatives, maximise
 from torchassim.numerics.random import Random
 
@@ -100,7 +100,16 @@ class Laplace(LikelihoodLearner):
         valid = likelihood.admits(self.coordinates.values(torch.cat([updated["mean"].unsqueeze(-2), draws], -2)))
         updated["mean"] = torch.where(valid[..., :1], updated["mean"], fallback)
         updated["draws"] = torch.where(valid[..., 1:, None], draws, updated["mean"].unsqueeze(-2))
-        return updated | self._statistics(state, updated, likelihood) if self.integrates else updated, log_evidence
+        if self.integrates:
+            updated |= self._statistics(state, updated, likelihood)
+        return self.with_joint(updated, likelihood, random), log_evidence
+
+    def joint(self, state: LearnerState, likelihood: Likelihood, random: Random) -> tuple[Tensor, Tensor]:
+        assert self.windowed is not None
+        mean = state["mean"].unsqueeze(-2)
+        draws = mean + centre(self.sample(state, likelihood.cycle.members, random))[1]
+        draws = torch.where(likelihood.admits(self.coordinates.values(draws)).unsqueeze(-1), draws, mean)
+        return draws, self.windowed.members_at(state, draws)
 
     def sample(self, state: LearnerState, count: int, random: Random) -> Tensor:
         mean = state["mean"].unsqueeze(-2)

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchassim.cycle.bank import mixture
 from torchassim.cycle.ensemble import Cycle
+from torchassim.cycle.likelihood import Likelihood
 from torchassim.learners.base import Aftermath, Learner, LearnerState
 from torchassim.model.expressions import Values
 from torchassim.model.unknowns import sample_prior
@@ -50,6 +50,12 @@ class LikelihoodLearner(Learner):
         self._alone = names == cycle.model.unknowns.keys()
         self._choose_form(cycle, names)
 
+        # The filter's members get new draws every cycle, which averages away what the unknowns do through the forecast.
+        # The candidates' ensembles do not. But they skip a Gibbs analysis's sweeps, so then it must be worth it.
+        self.replaces_members = not self.shared and (
+            cycle.analysis.is_kalman or not names <= cycle.observed_unknowns - cycle.model.slots["dynamics"].names
+        )
+
         needs_gains = not self.shared and not names.isdisjoint(cycle.observed_unknowns)
         limit = _DRAWS_WITH_A_GAIN if needs_gains else cycle.members
         self.draws = self.draws or max(count for count in range(1, limit + 1) if cycle.members % count == 0)
@@ -87,7 +93,7 @@ class LikelihoodLearner(Learner):
         )
 
     def meet(self, team: Sequence[Learner]) -> None:
-        self._alone = len(team) == 1
+        self.replaces_members &= len(team) == 1  # other learners are tied to the filter's own members
 
     def describe(self) -> str:
         form = "one ensemble shared by all values" if self.shared else "an ensemble for each value"
@@ -108,19 +114,30 @@ class LikelihoodLearner(Learner):
     def values(self, state: LearnerState) -> Values:
         return self.coordinates.values(state["draws"])
 
+    def joint(self, state: LearnerState, likelihood: Likelihood, random: Random) -> tuple[Tensor, Tensor]:
+        """From the candidates' own ensembles: a draw for each member, `(*batch, members, size)`, and its state."""
+        raise NotImplementedError
+
+    def with_joint(self, state: LearnerState, likelihood: Likelihood, random: Random) -> LearnerState:
+        """`state`, with the members that will replace the filter's, where they can."""
+        if not self.replaces_members:
+            return state
+        return state | dict(zip(("joint_draws", "joint_members"), self.joint(state, likelihood, random), strict=True))
+
     def member_values(self, state: LearnerState, members: int, random: Random) -> Values:
-        return self.coordinates.values(self.sample(state, members, random))
+        paired = "joint_draws" in state and state["joint_draws"].shape[-2] == members
+        return self.coordinates.values(state["joint_draws"] if paired else self.sample(state, members, random))
 
     def centre(self, state: LearnerState) -> Values:
         return self.coordinates.values(state["mean"].unsqueeze(-2))
 
     def absorb(self, state: LearnerState, aftermath: Aftermath, random: Random) -> tuple[LearnerState, Aftermath]:
-        # The candidates' own ensembles are the joint posterior. But other learners, and gradients, are tied to the
-        # filter's members, and a measurement's latent variables are drawn only for those.
-        replaceable = self._alone and not aftermath.members.requires_grad and aftermath.cycle.analysis.is_kalman
-        if "chosen" in state and replaceable:
-            aftermath = aftermath._replace(members=mixture(state["ensembles"], state["chosen"]))
-        return state, aftermath
+        state = dict(state)
+        members = state.pop("joint_members", None)
+        # Gradients are tied to the filter's own members.
+        if members is None or aftermath.members.requires_grad:
+            return state, aftermath
+        return state, aftermath._replace(members=members)
 
     def cautions(self, state: LearnerState) -> list[str]:
         return [self._confounding()] if self.shared and self._confounds else []

@@ -6,11 +6,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchassim.cycle.bank import pick, replace_failed
+from torchassim.cycle.bank import mixture, pick, replace_failed
 from torchassim.cycle.likelihood import Likelihood
 from torchassim.learners.base import LearnerState, Origin
 from torchassim.learners.likelihood import LikelihoodLearner
 from torchassim.learners.summaries import summarise_sample
+from torchassim.model.expressions import Values
 from torchassim.model.unknowns import sample_prior
 from torchassim.numerics.checks import require_between, require_count
 from torchassim.numerics.matrices import DenseMatrix, take_rows, weighted_anomalies
@@ -29,7 +30,7 @@ class Particles(LikelihoodLearner):
         unknowns: The names to learn; by default, all that no other learner claims.
         particles: The number of particles.
         threshold: Resample when the effective size is at most this fraction of them.
-        rejuvenation: sqrt(1 - a^2).
+        rejuvenation: sqrt(1 - a^2). More keeps the particles apart, but bends a skewed posterior towards a normal.
         drift: For unknowns that change: the sd per interval of a random walk in unconstrained coordinates.
         shared: Use the filter's one ensemble for all particles (Frei and Künsch, 2012). That is cheaper, but right
             only if the forecast hardly depends on the unknowns.
@@ -41,9 +42,9 @@ class Particles(LikelihoodLearner):
     def __init__(
         self,
         unknowns: Sequence[str] | None = None,
-        particles: int = 500,
+        particles: int = 1000,
         threshold: float = 0.5,
-        rejuvenation: float = 0.5,
+        rejuvenation: float = 0.3,
         drift: float = 0.0,
         shared: bool = False,
         draws: int | None = None,
@@ -88,8 +89,15 @@ class Particles(LikelihoodLearner):
             "least_effective": state["least_effective"].minimum(effective_size(log_weights)),
         }
         if not self.shared:
-            updated |= {"ensembles": replace_failed(updated["ensembles"], log_weights), "chosen": chosen}
-        return updated, log_evidence.squeeze(-1)
+            updated["ensembles"] = replace_failed(updated["ensembles"], log_weights)
+        return self.with_joint(updated, likelihood, random), log_evidence.squeeze(-1)
+
+    def joint(self, state: LearnerState, likelihood: Likelihood, random: Random) -> tuple[Tensor, Tensor]:
+        return mixture(state["points"], state["ensembles"], state["log_weights"].exp(), random)
+
+    def wander(self, values: Values, random: Random) -> Values:
+        z = self.coordinates.encode(values)
+        return self.coordinates.values(z + self.drift * random.normal(z.shape)) if self.drift else {}
 
     def _renewed(self, state: LearnerState, random: Random) -> LearnerState:
         """Resampled and rejuvenated, in the runs whose weights have become uneven."""

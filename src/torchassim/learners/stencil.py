@@ -48,6 +48,10 @@ class Stencil(nn.Module):
         constant, gradient, hessian = ((values - values[..., :1]) @ self.fitting.mT).split([1, size, size * size], -1)
         return constant.squeeze(-1) + values[..., 0], gradient, hessian.unflatten(-1, (size, size))
 
+    def slope_weights(self, u: Tensor) -> Tensor:
+        """Like `weights`, for the linear term alone."""
+        return u @ self.fitting[1 : 1 + u.shape[-1]]
+
     def weights(self, u: Tensor) -> Tensor:
         """The `(*batch, k, points)` that take values at the points to the quadratic's at `u`, `(*batch, k, d)`."""
         return _monomials(u) @ self.fitting

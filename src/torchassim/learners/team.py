@@ -11,6 +11,7 @@ from torchassim.cycle.likelihood import Likelihood
 from torchassim.cycle.parameters import Parameters
 from torchassim.learners.base import Aftermath, Learner, LearnerState, Origin, Prelude
 from torchassim.learners.claims import Claim, assign_unknowns
+from torchassim.model.expressions import Values
 from torchassim.numerics.random import Random
 
 States = tuple[LearnerState, ...]
@@ -39,6 +40,11 @@ class Team(nn.ModuleList):
         if self._splits_errors:
             warnings.warn(_SPLIT, stacklevel=3)
 
+    def keep_own_members(self) -> None:
+        """Stop any learner from replacing the filter's members with its candidates'."""
+        for learner in self._members:
+            learner.replaces_members = False
+
     def _pairs(self, states: Sequence[LearnerState]) -> Iterator[tuple[Learner, LearnerState]]:
         return zip(self._members, states, strict=True)
 
@@ -51,6 +57,9 @@ class Team(nn.ModuleList):
             for learner, state in self._pairs(states)
             for k, v in learner.member_values(state, members, random).items()
         }
+
+    def wander(self, values: Values, random: Random) -> dict[str, Tensor]:
+        return {name: value for learner in self._members for name, value in learner.wander(values, random).items()}
 
     def describe(self) -> list[str]:
         return [learner.describe() for learner in self._members if learner.learns]

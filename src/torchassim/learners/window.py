@@ -117,6 +117,12 @@ class Window(nn.Module):
         }
         return updated, fit.frame, fit.log_mass - before
 
+    def members_at(self, state: LearnerState, z: Tensor) -> Tensor:
+        """Each member as it would be at its own `z`, `(*batch, members, d)`, to first order."""
+        ensembles = state["ensembles"]
+        slopes = self.stencil.slope_weights(Frame(state["centre"], state["root"]).locate(z))
+        return ensembles[..., 0, :, :] + (slopes.mT.unsqueeze(-1) * ensembles).sum(-3)
+
     def _remember(self, state: LearnerState, slot: int, likelihood: Likelihood) -> LearnerState:
         y, (start, elapsed, forcing) = likelihood.observed.values.squeeze(-2), likelihood.moment
         entries = {

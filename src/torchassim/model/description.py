@@ -10,21 +10,19 @@ from torch.distributions import Distribution
 from torch.distributions.transforms import Transform
 
 from torchassim.model.functions import Function
+from torchassim.numerics.host import is_ours
 
 _NOT_SETTINGS = ("training", "shapes", "domains")
 
 
 def describe(root: nn.Module, trained: bool = True) -> dict[str, str]:
-    """Each module's class, plain settings and tensors, by path; the parameters too, if `trained`."""
+    """Each module's class, plain settings and tensors, by path; what training changes too, if `trained`."""
     description = {}
     for path, module in root.named_modules():
         prefix = f"{path}." if path else ""
         description[f"{prefix}type"] = module.extra_repr() if isinstance(module, Function) else type(module).__name__
-        for name, value in (
-            *vars(module).items(),
-            *(module._parameters.items() if trained else ()),
-            *module._buffers.items(),
-        ):
+        tensors = {**module._parameters, **module._buffers} if trained else module._buffers if is_ours(module) else {}
+        for name, value in (*vars(module).items(), *tensors.items()):
             derived = name in module._non_persistent_buffers_set or name in _NOT_SETTINGS
             if not derived and not name.startswith("_") and (text := _text(value)) is not None:
                 description[prefix + name] = text if len(text) <= 80 else _digest(text.encode())

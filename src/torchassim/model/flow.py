@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchassim.model.component import NON_NEGATIVE, Number
 from torchassim.model.dynamics import Dynamics
-from torchassim.model.functions import as_module, extras_of
+from torchassim.model.functions import apply_network, as_module, extras_of
 from torchassim.numerics.checks import require_choice, require_flag, require_positive
 from torchassim.numerics.compilation import Compilable
 from torchassim.numerics.random import Random
@@ -140,7 +140,7 @@ class Flow(Dynamics, Compilable):
         if clock is not None:
             extras["time"] = clock + offset
         rate = self.tendency(state, **extras)
-        return rate if self.closure is None else rate + self.closure(state.clone())
+        return rate if self.closure is None else rate + apply_network(self.closure, state)
 
     def _solve_adaptively(self, state: Tensor, duration: float, clock: Tensor | None, forcing: Any) -> Tensor:
         import torchdiffeq

@@ -74,3 +74,13 @@ def _to_array(tensor: Tensor) -> np.ndarray[Any, Any]:
 def as_module(function: Callable[..., Any]) -> nn.Module:
     """`function` itself if it is a module."""
     return function if isinstance(function, nn.Module) else Function(function)
+
+
+def apply_network(network: nn.Module, state: Tensor) -> Tensor:
+    """`network(state)`, which must keep the shape."""
+    result: Tensor = network(state.clone())  # it may work in place
+    if result.shape != state.shape:
+        raise ValueError(
+            f"A hybrid's network must keep the shape {tuple(state.shape)}, but returned {tuple(result.shape)}"
+        )
+    return result

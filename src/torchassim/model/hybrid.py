@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torchassim.model.binding import replaced
 from torchassim.model.dynamics import Dynamics
 from torchassim.model.flow import Flow
-from torchassim.model.functions import as_module, extras_of
+from torchassim.model.functions import apply_network, as_module, extras_of
 from torchassim.model.sites import Sites
 from torchassim.numerics.checks import require_choice, require_instance
 from torchassim.numerics.matrices import NoiseMatrix
@@ -43,6 +43,8 @@ class Hybrid(Dynamics):
         elif network is not None:
             if not isinstance(physics, Flow):
                 raise ValueError("Hybrid: a tendency needs physics that is a Flow. Use form='correction'.")
+            if physics.closure is not None:
+                raise ValueError("Hybrid: this physics already has a network. Start from its physics_alone().")
             self.physics = replaced(physics, {("closure",): network})
         self._physics_extras = extras_of(self.physics)
         self.extras = self._physics_extras | (set() if spread is None else {"random"})
@@ -83,7 +85,9 @@ class Hybrid(Dynamics):
         elapsed = extras.get("elapsed", 1.0)
         result: Tensor = self.physics(state.clone(), **{k: v for k, v in extras.items() if k in self._physics_extras})
         if self.correction is not None:
-            result = result + elapsed * self.correction(state.clone())
+            result = result + elapsed * apply_network(self.correction, state)
         if self.spread is not None:
-            result = result + elapsed**0.5 * self.spread(state.clone()).exp() * extras["random"].normal(state.shape)
+            result = result + elapsed**0.5 * apply_network(self.spread, state).exp() * extras["random"].normal(
+                state.shape
+            )
         return result

@@ -13,7 +13,7 @@ from torchassim.numerics.matrices import NoiseMatrix
 from torchassim.numerics.random import Random
 from torchassim.numerics.special import log_normal_cdf, normal_below, normal_log_density
 
-_LOG_MIXING_RANGE, _MIXING_NODES = (-6.0, 24.0), 61
+_MIXING_NODES = 72
 
 
 class Site(NamedTuple):
@@ -121,8 +121,18 @@ class StudentT(Measurement):
 
     def site(self, y: Tensor, mean: Tensor, spread: Tensor, variance: Tensor) -> Site:
         """The variance that moves h as far as the exact posterior mean does, by quadrature over log s."""
-        nodes = torch.linspace(*_LOG_MIXING_RANGE, _MIXING_NODES, dtype=y.dtype, device=y.device)
-        log_prior = (-self.df[..., None] / 2 * (nodes + torch.exp(-nodes))).log_softmax(-1)
+        half = self.df / 2
+        with torch.no_grad():
+            # The range covers the prior's mass, and the s that would explain the whole residual.
+            low = -(6 * half.rsqrt()).clamp_max(6)
+            high = (
+                torch.log1p((y - mean).square() / (variance * (self.df + 1))) + 14 / (half + 0.5) - low.clamp_min(-1.5)
+            )
+            step = (high - low) / _MIXING_NODES
+            nodes = low[..., None] + step[..., None] * torch.arange(_MIXING_NODES, device=y.device)
+        log_prior = (half * half.log() - half.lgamma() + step.log())[..., None] - half[..., None] * (
+            nodes + torch.exp(-nodes)
+        )
         noise = variance[..., None] * nodes.exp()
         total = spread[..., None] + noise
         log_joint = log_prior + normal_log_density(y[..., None], mean[..., None], total)

@@ -4,9 +4,14 @@ import torch
 from torch import Tensor
 
 
+def is_ours(module: torch.nn.Module) -> bool:
+    """Whether the module's class is torchassim's."""
+    return type(module).__module__.startswith("torchassim.")
+
+
 def is_foreign(module: torch.nn.Module) -> bool:
     """Whether a user wrote the module's class, so that nothing can be assumed about what it does."""
-    return not type(module).__module__.startswith(("torchassim.", "torch.nn."))
+    return not is_ours(module) and not type(module).__module__.startswith("torch.nn.")
 
 
 def has_values(tensor: Tensor) -> bool:

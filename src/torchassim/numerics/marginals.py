@@ -11,6 +11,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchassim.numerics.checks import require_between
 from torchassim.numerics.interpolation import interpolate
 from torchassim.numerics.matrices import centre, weighted_anomalies
 from torchassim.numerics.special import normal_cdf, normal_log_density, normal_quantile
@@ -40,7 +41,7 @@ class Marginals(ABC):
 
     def interval_score(self, outcome: Tensor, level: float) -> Tensor:
         """The width of the central interval of probability `level`, plus 2 / (1 - level) times any miss."""
-        low, high = self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
+        low, high = self._interval(level)
         return high - low + 2 / (1 - level) * ((low - outcome).clamp_min(0) + (outcome - high).clamp_min(0))
 
     def spread_over_error(self, outcome: Tensor) -> Tensor:
@@ -50,7 +51,12 @@ class Marginals(ABC):
 
     def covers(self, outcome: Tensor, level: float) -> Tensor:
         """Whether the central interval of probability `level` holds the outcome."""
-        return (self.quantile((1 - level) / 2) <= outcome) & (outcome <= self.quantile((1 + level) / 2))
+        low, high = self._interval(level)
+        return (low <= outcome) & (outcome <= high)
+
+    def _interval(self, level: float) -> tuple[Tensor, Tensor]:
+        require_between("level", level, 0.001, 0.999)
+        return self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
 
     def rank_histogram(self, outcome: Tensor, bins: int) -> Tensor:
         """Counts `(*batch, bins)` of relative ranks, flat for a calibrated forecast. NaN is skipped."""
@@ -138,10 +144,7 @@ class SampleMarginals(Marginals):
     def log_score(self, outcome: Tensor, bandwidth: Tensor | None = None) -> Tensor:
         """From a normal kernel on each member. By default its sd, the `bandwidth`, follows Silverman's rule."""
         if bandwidth is None:
-            bandwidth = (
-                1.06
-                * torch.minimum(self.sd, (self.quantile(0.75) - self.quantile(0.25)) / 1.34)
-                * self._effective**-0.2
-            )
+            robust = (self.quantile(0.75) - self.quantile(0.25)) / 1.34
+            bandwidth = 1.06 * torch.where(robust > 0, torch.minimum(self.sd, robust), self.sd) * self._effective**-0.2
         densities = normal_log_density(outcome.unsqueeze(-2), self.members, bandwidth.square().unsqueeze(-2))
         return -(densities + self.weights.log().unsqueeze(-1)).logsumexp(-2)

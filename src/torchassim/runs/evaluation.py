@@ -1,6 +1,5 @@
 """Scoring a trained filter on test data, beside its physics alone."""
 
-import warnings
 from typing import Any
 
 import torch
@@ -27,11 +26,11 @@ def estimated(model: StateSpaceModel, result: Result) -> StateSpaceModel:
 
 
 @torch.no_grad()
-def scores_of(filter: SequentialFilter[Any], result: Result, data: Observations) -> dict[str, float]:
-    """The run's scores; and for a twin `forecast_rmse`, the error one interval after each true state."""
+def scores_of(model: StateSpaceModel, result: Result, data: Observations) -> dict[str, float]:
+    """The run's scores; and for a twin `forecast_rmse`, the error of `model` one interval after each true state."""
     if data.truth is None or len(data) < 2:
         return result.scores
-    model, errors = estimated(filter.model, result), []
+    errors = []
     truth, count = data.truth.states.to(model.like), _DRAWS_OF_A_RANDOM_FORECAST if model.draws_in_dynamics else 1
     for cycle in range(1, len(data)):
         moment = Moment(cycle, forcing=None if data.forcing is None else data.forcing[cycle].to(truth))
@@ -57,11 +56,9 @@ def physics_baseline(
         return Filter(plain, filter.members, cycle.analysis, cycle.taper, learners=learners)
 
     candidates = []
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # that the physics is wrong, which is known
-        guess = float(result.to_xarray()["innovation"].var())
-        for first in [Diagonal(guess), *([Full(guess * torch.eye(model.size))] if model.size <= _LARGEST_FULL else [])]:
-            learning = with_error(first, OnlineEM())
-            fixed = with_error(estimated(learning.model, assimilate(learning, data, **options)).model_error)
-            candidates.append((assimilate(fixed, data, **options).scores["log_likelihood"], fixed))
+    guess = float(result.to_xarray()["innovation"].var())
+    for first in [Diagonal(guess), *([Full(guess * torch.eye(model.size))] if model.size <= _LARGEST_FULL else [])]:
+        learning = with_error(first, OnlineEM())
+        fixed = with_error(estimated(learning.model, assimilate(learning, data, **options)).model_error)
+        candidates.append((assimilate(fixed, data, **options).scores["log_likelihood"], fixed))
     return max(candidates, key=lambda pair: pair[0])[1]

@@ -13,6 +13,7 @@ from pytorch_lightning.loggers import Logger
 
 from torchassim.data.observations import Observations
 from torchassim.filters.base import SequentialFilter
+from torchassim.filters.gibbs import GibbsSmoother
 from torchassim.filters.iterative import IterativeMethod
 from torchassim.numerics.checks import abridge, require_choice, require_count
 from torchassim.runs.assimilation import Assimilation
@@ -76,7 +77,11 @@ def assimilate(
         raise ValueError(f"burn_in ({burn_in}) leaves none of the {len(data)} cycles to score")
     if forecast and data.forcing is not None:
         raise ValueError("A forecast needs the future forcing. Add rows of NaN to the data, or call filter.forecast.")
-    filter.model.measurement.check_readings(data.values)
+    if forecast and isinstance(filter, GibbsSmoother):
+        raise ValueError("A sampler's forecast would leave out its parameter uncertainty. Add rows of NaN to the data.")
+    for readings in (data.values, data.held_out):
+        if readings is not None:
+            filter.model.measurement.check_readings(readings)
     if dtype is not None:
         filter.to(getattr(torch, require_choice("dtype", str(dtype).removeprefix("torch."), ("float32", "float64"))))
     loggers = [logger] if isinstance(logger, Logger) else list(logger or ())

@@ -17,7 +17,7 @@ from torchassim.filters.base import SequentialFilter
 from torchassim.numerics.checks import require_between, require_count, require_positive
 from torchassim.runs.callbacks import CycleProgress
 from torchassim.runs.checkpoints import KEY, AtomicCheckpointIO, CheckpointFolder
-from torchassim.runs.evaluation import physics_baseline, scores_of
+from torchassim.runs.evaluation import estimated, physics_baseline, scores_of
 from torchassim.runs.job import assimilate
 from torchassim.runs.result import Result, aligned
 from torchassim.runs.settings import choose_device
@@ -102,6 +102,7 @@ def train(
     module = FilterTraining(
         filter, earlier, between(data, *ends), window, sequences, burn_in, loss, optimizer, scheduler, recompute, seed
     )
+    module.note_setting("clip", clip)
     total = require_count("epochs", epochs) * module.windows
     callbacks = [*callbacks, *([CycleProgress(total)] if progress else [])]
     callbacks += [] if patience is None else [EarlyStopping("val_loss", patience=require_count("patience", patience))]
@@ -132,15 +133,20 @@ def train(
                 **options,
             )
         set_parameters(filter, module.best["parameters"])
+        filter.cpu().eval()
 
         run: dict[str, Any] = {"seed": seed, "burn_in": burn_in, "device": device, "progress": False}
         result = assimilate(filter, later, **run)
-        baseline = physics_baseline(filter, result, between(data, 0, ends[1]), **run)
-        summary = result.summary | {"scores": scores_of(filter, result, later), "baseline": {}}
-        if baseline is not None:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                summary["baseline"] = scores_of(baseline, assimilate(baseline, later, **run), later)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # that the physics is wrong, which is known
+            # Nothing that is scored may have seen the test data: unknowns are fixed at their estimates from before.
+            before = between(data, 0, ends[1])
+            known = assimilate(filter, before, **run)
+            model = estimated(filter.model, known)
+            summary = result.summary | {"scores": scores_of(model, result, later), "baseline": {}}
+            baseline = physics_baseline(filter, known, before, **run)
+            if baseline is not None:
+                summary["baseline"] = scores_of(baseline.model, assimilate(baseline, later, **run), later)
         summary |= {"epochs": len(module.losses), "validation_loss": module.losses, "seconds": saver.seconds}
         summary["resumed_from_window"] = resumed_from
         del summary["resumed_from_cycle"]

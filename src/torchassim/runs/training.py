@@ -20,6 +20,7 @@ from torchassim.numerics.random import Random, Stream
 from torchassim.numerics.trees import map_tensors
 from torchassim.runs.checkpoints import FORMAT_VERSION, KEY
 from torchassim.runs.fingerprint import DataDigest, differences
+from torchassim.runs.weights import snapshot
 
 Loss = Literal["likelihood", "crps", "forecast"]
 
@@ -80,8 +81,11 @@ class FilterTraining(LightningModule):
         self.data = side_by_side(data.arranged_for(sites), sequences)
         self.validation = None if validation is None else validation.arranged_for(sites)
         for record in self.data, self.validation:
-            if record is not None and len(record) <= burn_in:
-                raise ValueError(f"A sequence of {len(record)} cycles leaves nothing after a burn_in of {burn_in}.")
+            if record is not None and record.values[burn_in:].isnan().all():
+                kind = "training" if record is self.data else "validation"
+                raise ValueError(
+                    f"The {len(record)} cycles for {kind} have no observation after a burn_in of {burn_in}."
+                )
         self._make_optimizer, self._make_scheduler = optimizer or partial(torch.optim.Adam, lr=0.01), scheduler
         self.windows = len(self.train_dataloader())
         """The number of batches in an epoch."""
@@ -97,6 +101,23 @@ class FilterTraining(LightningModule):
         self._description["data"] = "".join(
             DataDigest(each).up_to(len(each)) for each in (self.data, self.validation) if each
         )
+        self._note_optimizer()
+
+    def note_setting(self, name: str, value: object) -> None:
+        """Add to what a checkpoint must agree with."""
+        self._description[name] = str(value)
+
+    def _note_optimizer(self) -> None:
+        optimizer = self._make_optimizer([nn.Parameter(torch.zeros(2, 2))])
+        self.note_setting("optimizer", type(optimizer).__name__)
+        settings = {f"optimizer.{name}": value for name, value in optimizer.defaults.items()}
+        if self._make_scheduler is not None:
+            scheduler = self._make_scheduler(optimizer)
+            self.note_setting("scheduler", type(scheduler).__name__)
+            settings |= {f"scheduler.{name}": value for name, value in vars(scheduler).items() if name[0] != "_"}
+        for name, value in settings.items():
+            if isinstance(value, int | float | str | tuple):
+                self.note_setting(name, value)
 
     def configure_optimizers(self) -> Any:
         optimizer = self._make_optimizer([each for each in self.filter.parameters() if each.requires_grad])
@@ -151,8 +172,7 @@ class FilterTraining(LightningModule):
             if not self.trainer.sanity_checking:
                 self.losses = [*self.losses[: max(self.cycle // self.windows - 1, 0)], float(loss)]
                 if loss < self.best["loss"]:
-                    parameters = {name: each.detach().cpu().clone() for name, each in self.filter.named_parameters()}
-                    self.best = {"loss": float(loss), "parameters": parameters}
+                    self.best = {"loss": float(loss), "parameters": snapshot(self.filter)}
         self.log("val_loss", loss, prog_bar=True, batch_size=1)
 
     @torch.no_grad()

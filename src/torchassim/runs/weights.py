@@ -7,17 +7,29 @@ import torch
 from torch import Tensor, nn
 
 from torchassim.numerics.checks import abridge
+from torchassim.numerics.host import is_ours
 from torchassim.runs.checkpoints import is_intact
 from torchassim.runs.files import atomic
 
 FORMAT_VERSION = 1
 
 
+def learnt_tensors(filter: nn.Module) -> dict[str, Tensor]:
+    """What training changes: the parameters, and networks' own buffers, such as a batch norm's running mean."""
+    networks = ((path, module) for path, module in filter.named_modules() if not is_ours(module))
+    buffers = {name: each for path, module in networks for name, each in module.named_buffers(path, recurse=False)}
+    return dict(filter.named_parameters()) | buffers
+
+
+def snapshot(filter: nn.Module) -> dict[str, Tensor]:
+    """A copy of `learnt_tensors`, on the CPU."""
+    return {name: each.detach().cpu().clone() for name, each in learnt_tensors(filter).items()}
+
+
 def save_weights(filter: nn.Module, path: str | Path) -> None:
     """Write the parameters of `filter`."""
-    parameters = {name: each.detach().cpu() for name, each in filter.named_parameters()}
     with atomic(Path(path)) as draft:
-        torch.save({"format_version": FORMAT_VERSION, "parameters": parameters}, draft)
+        torch.save({"format_version": FORMAT_VERSION, "parameters": snapshot(filter)}, draft)
 
 
 def load_weights(filter: nn.Module, path: str | Path) -> None:
@@ -31,7 +43,7 @@ def load_weights(filter: nn.Module, path: str | Path) -> None:
 @torch.no_grad()
 def set_parameters(filter: nn.Module, parameters: Mapping[str, Tensor]) -> None:
     """Copy `parameters` in, if they are exactly the filter's."""
-    own = dict(filter.named_parameters())
+    own = learnt_tensors(filter)
     odd = [
         name
         for name in {**own, **parameters}

@@ -15,14 +15,14 @@ cycles = int(sys.argv[1]) if len(sys.argv) > 1 else 300
 world, network = ta.TwoScaleLorenz96(step=0.005), ta.LocalNetwork(scale=5)
 model = ta.StateSpaceModel(
     dynamics=ta.Hybrid(ta.Lorenz96(size=8, forcing=20, step=0.025), network),
-    model_error=ta.Full(0.3 * torch.eye(8)),
+    model_error=ta.Full(0.05 * torch.eye(8)),
     observation_error=ta.Diagonal(0.5),
     initial="climatology",
 )
 data = ta.simulate(model, cycles, truth={"dynamics": world}, replicates=8)
 
 # The network learns the systematic error, while OnlineEM tracks what is left.
-enkf = ta.Filter(model, members=50, learners=[ta.OnlineEM(lag=0, step=0.1)])
+enkf = ta.Filter(model, members=50, learners=[ta.OnlineEM(step=0.1)])
 result = ta.train(
     enkf, data, "runs/closure", epochs=4, window=5, burn_in=5, optimizer=partial(torch.optim.Adam, lr=0.03)
 )
@@ -39,7 +39,8 @@ closure.plot(x, network(x).detach(), linewidth=2)
 closure.set(title="the learnt closure, over the true one", xlabel="slow variable", ylabel="missing tendency")
 
 physics_error = result.baseline.model.model_error().dense()
-trained_error = torch.tensor(result.test.parameters["model_error.matrix"]["mean"])
+settled = ta.assimilate(ta.Filter(model, members=50, learners=[ta.OnlineEM()]), data, progress=False)
+trained_error = torch.tensor(settled.parameters["model_error.matrix"]["mean"])
 for axes, error, title in (before, physics_error, "physics alone"), (after, trained_error, "with the network"):
     image = axes.imshow(error, cmap="RdBu_r", vmin=-physics_error.max(), vmax=physics_error.max())
     axes.set_title(f"Q, {title}: variance {error.diag().mean():.3f}")

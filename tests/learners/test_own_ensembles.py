@@ -188,7 +188,8 @@ def test_the_state_and_its_near_forecast_keep_their_link_with_the_dynamics(learn
         mean = weights @ exact.mean
         sd = (weights @ (exact.sd**2 + (exact.mean - mean) ** 2)).sqrt()
         assert abs(found.mean - mean) < 0.3 * sd
-        assert found.sd.item() == pytest.approx(sd.item(), rel=0.15)
+        # About 50 of the particles are effective, so their sd has a standard error of 10%.
+        assert found.sd.item() == pytest.approx(sd.item(), rel=0.3 if isinstance(learner, ta.Particles) else 0.15)
 
 
 def test_drifting_unknowns_go_on_drifting_in_a_forecast():

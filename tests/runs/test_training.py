@@ -71,11 +71,18 @@ def noisy_network():
         return nn.Sequential(nn.Linear(3, 4), nn.Dropout(0.2), nn.Linear(4, 3))
 
 
-@pytest.mark.parametrize("window", [3, 5, 6], ids=["within an epoch", "at its end", "just after"])
-def test_train_resumes_bit_for_bit(window, tmp_path):
+STEP = partial(torch.optim.lr_scheduler.StepLR, step_size=1, gamma=0.5)
+PLATEAU = partial(torch.optim.lr_scheduler.ReduceLROnPlateau, patience=0, threshold=0.9)
+
+
+@pytest.mark.parametrize(
+    ("window", "scheduler"),
+    [(3, STEP), (5, STEP), (6, STEP), (10, PLATEAU)],
+    ids=["within an epoch", "at its end", "just after", "at a plateau"],
+)
+def test_train_resumes_bit_for_bit(window, scheduler, tmp_path):
     def train(out, **options):
         enkf = hybrid(noisy_network(), ta.Diagonal(1), learners=[ta.OnlineEM()])
-        scheduler = partial(torch.optim.lr_scheduler.StepLR, step_size=1, gamma=0.5)
         result = ta.train(
             enkf,
             DATA,
@@ -207,7 +214,9 @@ def test_the_trained_model_loads_into_a_run(tmp_path):
 
 def test_the_test_data_reach_nothing_that_is_scored_against_them():
     def baseline(shift):
-        model = transect(3, dynamics=ta.Hybrid(ta.AR1(0.5, ta.Normal(0, 3)), ta.LocalNetwork(2), "correction"), sites=3)
+        model = transect(
+            3, dynamics=ta.Hybrid(ta.AR1(0.5, ta.Normal(0, 3)), ta.LocalNetwork(2), "correction"), sites=ta.Line(3)
+        )
         data = ta.Observations(DATA.values[:, 0] + shift * (torch.arange(50) >= 42)[:, None])
         return ta.train(
             ta.Filter(model, 9, learners=[ta.Augmentation()]), data, epochs=1, burn_in=2, progress=False

@@ -14,6 +14,7 @@ from torchassim.learners.likelihood import LikelihoodLearner
 from torchassim.learners.stencil import Frame
 from torchassim.learners.summaries import summarise_density
 from torchassim.learners.window import Window
+from torchassim.model.initial import NearTruth
 from torchassim.numerics.checks import require_between, require_count
 from torchassim.numerics.matrices import DenseMatrix, centre, take_rows
 from torchassim.numerics.optimize import derivatives, maximise
@@ -81,7 +82,8 @@ class Laplace(LikelihoodLearner):
             state |= self.windowed.initialize(
                 Frame(mean, root), origin.members, origin.bank.cycle.model.observation_size
             )
-            state |= {} if origin.bank.start is None else {"start": origin.bank.start.to(mean).expand(*batch, -1)}
+            if origin.bank.start is not None and isinstance(origin.bank.cycle.model.initial, NearTruth):
+                state["start"] = origin.bank.start.to(mean).expand(*batch, -1)
         return state
 
     @torch.no_grad()

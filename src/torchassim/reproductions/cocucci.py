@@ -107,6 +107,10 @@ def banded(quick: bool) -> Findings:
                 label=None if offset else variant,
             )
 
+    _finish(left, "variance, neighbours, next neighbours", (Q, NEIGHBOUR, 0))
+    if quick:
+        return Findings(rows, figure)
+
     times = np.linspace(0, cycles, 41)
     factor = 1 + 1 / (1 + np.exp(-16 * (times / cycles - 0.5)))  # a sigmoid that doubles every entry
     changing = ta.Banded(ta.Schedule(times.tolist(), np.outer(factor, [Q, NEIGHBOUR])))
@@ -119,14 +123,13 @@ def banded(quick: bool) -> Findings:
         )
         right.plot(band(result, offset).mean(1), label=label)
         right.plot(times, factor * truth, color=TRUTH, linestyle="--", linewidth=1)
-    _finish(left, "variance, neighbours, next neighbours", (Q, NEIGHBOUR, 0))
     _finish(right, "OSS-EnKF with a changing Q", (), 0.9)
     return Findings(rows, figure)
 
 
 def forty(quick: bool) -> Findings:
     """Section 3.2 and beyond: 40 variables. Every E-step at each structure, and our defaults."""
-    data = ta.simulate(lorenz96(40, ta.Diagonal(Q)), 600 if quick else 2000, replicates=1 if quick else 3)
+    data = ta.simulate(lorenz96(40, ta.Diagonal(Q)), 2000, replicates=1 if quick else 3)
     (figure, (line,)), rows = panels(1, 1), []
     for variant, published in () if quick else zip(VARIANTS, ("lowest", "low", "low"), strict=True):
         variance = band(run(_published(lorenz96(40), variant, 100, samples=100), data))

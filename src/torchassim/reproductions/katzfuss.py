@@ -99,16 +99,18 @@ def single_time(quick: bool) -> Findings:
 
 def likelihood_variance(quick: bool) -> Findings:
     """The variance of the log-likelihood for independent sites, by dimension, with 100 members."""
-    sizes, variances = (2, 8, 32) if quick else (2, 4, 8, 16, 32, 64), dict[str, list[float]](EnKF=[], particle=[])
+    sizes, variances = (2, 4, 8, 16, 32, 64), dict[str, list[float]](EnKF=[], particle=[])
     for size in sizes:
         model = ta.StateSpaceModel(ta.AR1(1), ta.Diagonal(0.25), ta.Initial(0, ta.Diagonal(1)), sites=ta.Line(size))
-        values = ta.simulate(model, 1, replicates=10 if quick else 40).values[0, :, None].expand(-1, 40, -1)
+        values = ta.simulate(model, 1, replicates=40).values[0, :, None].expand(-1, 40, -1)
         filters = ta.Filter(model, 100, taper=ta.Wendland(0.5)), ta.Filter(model, 100, ta.SIR())
         for found, enkf in zip(variances.values(), filters, strict=True):
             found.append(float(enkf(enkf.initialize(batch=values.shape[:2]), values)[1].log_likelihood.var(-1).mean()))
     figure, ((axes,),) = panels(1, 1)
     for label, found in variances.items():
         axes.loglog(sizes, found, "o-", label=label)
+    axes.minorticks_off()
+    axes.set_xticks(sizes, map(str, sizes))
     axes.set(xlabel="dimension", ylabel="variance of the log-likelihood")
     axes.legend(frameon=False)
     rows = [

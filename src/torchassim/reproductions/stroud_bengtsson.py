@@ -120,7 +120,7 @@ def priors(quick: bool) -> Findings:
     for interval, line in zip(intervals, grid, strict=True):
         for prior, axes in zip(PRIORS, line, strict=True):
             model = _model(interval, ta.InverseGamma(*prior))
-            data = ta.simulate(model, 500, truth={SCALE: TRUE_SCALE}, replicates=1 if quick else 5)
+            data = ta.simulate(model, 500, truth={SCALE: TRUE_SCALE}, replicates=5)
             result = run(_filter(model, [ta.ConjugateScale()], serial=True), data)
             label = f"interval {interval}, prior IG{prior}"
             # The figures give no numbers, so the target is that of the same filter in table 1.

@@ -105,7 +105,10 @@ def train(
     module.note_setting("clip", clip)
     total = require_count("epochs", epochs) * module.windows
     callbacks = [*callbacks, *([CycleProgress(total)] if progress else [])]
-    callbacks += [] if patience is None else [EarlyStopping("val_loss", patience=require_count("patience", patience))]
+    if patience is not None:
+        # It decides straight after validation, so that a checkpoint at the epoch's end holds the decision.
+        wait = require_count("patience", patience)
+        callbacks.append(EarlyStopping("val_loss", patience=wait, check_on_train_epoch_end=False))
     options = {
         "max_epochs": epochs,
         "gradient_clip_val": clip and require_positive("clip", clip),
@@ -160,13 +163,19 @@ class _SaveTraining(Callback):
     """Saves every so many windows and at the end, with the time spent and whether training was stopped early."""
 
     def __init__(self, folder: CheckpointFolder, every: int) -> None:
-        self.folder, self.every, self.seconds, self._since = folder, every, 0.0, 0.0
+        self.folder, self.every, self.seconds, self._since, self._due = folder, every, 0.0, 0.0, False
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         self._since = time.perf_counter()
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *args: Any, **kwargs: Any) -> None:
-        if pl_module.cycle % self.every == 0 or trainer.received_sigterm:
+        self._due = pl_module.cycle % self.every == 0 or trainer.received_sigterm
+        # Resumed after an epoch's last window, Lightning would skip its validation. That checkpoint waits.
+        if self._due and pl_module.cycle % pl_module.windows:
+            self._save(trainer, pl_module)
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        if self._due:
             self._save(trainer, pl_module)
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
@@ -177,6 +186,6 @@ class _SaveTraining(Callback):
 
     def _save(self, trainer: Trainer, module: Any) -> None:
         now = time.perf_counter()
-        self.seconds, self._since = self.seconds + now - self._since, now
+        self.seconds, self._since, self._due = self.seconds + now - self._since, now, False
         trainer.save_checkpoint(self.folder.path_for(module.cycle), weights_only=False)
         self.folder.prune()

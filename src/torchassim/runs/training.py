@@ -7,6 +7,7 @@ from typing import Any, Literal
 import torch
 from pytorch_lightning import LightningModule
 from torch import Tensor, nn
+from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from torchassim.data.observations import Observations
 from torchassim.data.sequences import side_by_side
@@ -127,6 +128,17 @@ class FilterTraining(LightningModule):
             "optimizer": optimizer,
             "lr_scheduler": {"scheduler": self._make_scheduler(optimizer), "monitor": "val_loss"},
         }
+
+    def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
+        if not isinstance(scheduler, ReduceLROnPlateau):
+            scheduler.step()
+
+    def on_validation_end(self) -> None:
+        # Lightning would step this one after the epoch's checkpoint is saved, so a resumed run would lose the step.
+        if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
+            for config in self.trainer.lr_scheduler_configs:
+                if isinstance(config.scheduler, ReduceLROnPlateau):
+                    config.scheduler.step(self.losses[-1])
 
     def train_dataloader(self) -> range:
         # Only its length matters: Lightning replays a loader from its start on resuming, so the place is kept here.

@@ -12,7 +12,7 @@ from torchassim.analysis.particles import ParticleAnalysis
 from torchassim.numerics.checks import require_between, require_choice
 from torchassim.numerics.matrices import DenseMatrix, take_rows, weighted_anomalies
 from torchassim.numerics.random import Random
-from torchassim.numerics.resampling import SCHEMES, ancestors, effective_size, equal_log_weights
+from torchassim.numerics.resampling import SCHEMES, ancestors, effective_size, equal_log_weights, is_uneven
 
 COLLAPSED_BELOW = 2.0
 _FEWEST_DISTINCT = 10
@@ -52,17 +52,16 @@ class SIR(ParticleAnalysis):
     def forward(self, forecast: Forecast, observed: Observed, random: Random) -> Update:
         log_weights, innovation = self.weigh(forecast, observed)
         members, count, effective = forecast.members, log_weights.shape[-1], effective_size(log_weights)
-        parents = ancestors(log_weights, self.scheme, random)
+        collapsed, parents = effective < COLLAPSED_BELOW, ancestors(log_weights, self.scheme, random)
         children = take_rows(members, parents)
         if self.jitter:
             is_copy = torch.diff(parents, prepend=parents[..., :1] - 1) == 0
-            children = children + is_copy.unsqueeze(-1) * self._noise(forecast, log_weights, random)
-        # Equal weights, as in a cycle without observations, have nothing to gain from resampling.
-        due = (effective <= min(self.threshold, 1 - 1e-6) * count).unsqueeze(-1)
+            children = children + is_copy.unsqueeze(-1) * self._noise(forecast, log_weights, collapsed, random)
+        due = is_uneven(effective, count, self.threshold)
         # Without noise, copies stay identical: their weights are even, but they are one particle.
         distinct = 1 + (members[..., : forecast.columns.size].sum(-1).sort(-1).values.diff() != 0).sum(-1)
         spent = distinct < min(count // 10, _FEWEST_DISTINCT)
-        collapses = forecast.memory.get("collapses", 0) + ((effective < COLLAPSED_BELOW) | spent)
+        collapses = forecast.memory.get("collapses", 0) + (collapsed | spent)
         return Update(
             torch.where(due.unsqueeze(-1), children, members),
             innovation,
@@ -70,12 +69,11 @@ class SIR(ParticleAnalysis):
             {"effective_size": effective, "collapses": torch.as_tensor(collapses).to(effective)},
         )
 
-    def _noise(self, forecast: Forecast, log_weights: Tensor, random: Random) -> Tensor:
+    def _noise(self, forecast: Forecast, log_weights: Tensor, collapsed: Tensor, random: Random) -> Tensor:
         members, (size, copies, free) = forecast.members, forecast.columns
         count = members.shape[-2]
         # Collapsed weights have no covariance left to draw from, so those runs use the forecast's.
-        collapsed = (effective_size(log_weights) < COLLAPSED_BELOW).unsqueeze(-1)
-        anomalies = weighted_anomalies(members, torch.where(collapsed, 0, log_weights))
+        anomalies = weighted_anomalies(members, torch.where(collapsed.unsqueeze(-1), 0, log_weights))
         rows = torch.cat([anomalies[..., :size], anomalies[..., size * (1 + copies) :]], -1)
         noise = DenseMatrix(rows.mT @ rows).colour(random.normal(rows.shape))
         noise = noise * (self.jitter * count ** (-1 / (size + free + 4)))

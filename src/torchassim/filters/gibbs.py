@@ -22,7 +22,8 @@ from torchassim.learners.coordinates import Coordinates
 from torchassim.learners.passive import Given
 from torchassim.learners.summaries import summarise_sample
 from torchassim.model.expressions import Values
-from torchassim.model.measurements import Gaussian
+from torchassim.model.functions import Moment
+from torchassim.model.measurements import Gaussian, Measurement
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.model.unknowns import sample_prior
 from torchassim.numerics.checks import require_count
@@ -190,12 +191,15 @@ class GibbsSmoother(IterativeMethod):
                 forecast = model.propagate(earlier.expand(shape), values, moment, Random(0, like=path))
                 total = total + gaussian.log_likelihood(later, None, forecast, covariance)
             if shows:
-                predicted = model.observation_operator(values, moment)(later.expand(shape))
-                measurement = model.part("measurement", values, moment.end)
-                total = total + measurement.log_likelihood(
-                    *Observed.of(y), predicted, model.observation_covariance(values, moment)
-                )
+                total = total + self._log_likelihood(y, later.expand(shape), values, moment)
         return total
+
+    def _log_likelihood(self, y: Tensor, states: Tensor, values: Values, moment: Moment) -> Tensor:
+        """log p(y | x) for each of `states`, `(*batch, k, n)`."""
+        model = self.model
+        measurement: Measurement = model.part("measurement", values, moment.end)
+        predicted = model.observation_operator(values, moment)(states)
+        return measurement.log_likelihood(*Observed.of(y), predicted, model.observation_covariance(values, moment))
 
     def final(self, state: IterationState, traces: Mapping[str, Tensor]) -> Conclusion:
         rank = state.values["z"].ndim - 2

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from torchassim.analysis.innovation import Observed
 from torchassim.filters.gibbs import GibbsSmoother
 from torchassim.filters.iterative import IterationState
 from torchassim.filters.sweep import Record
@@ -42,11 +41,7 @@ class ParticleGibbs(GibbsSmoother):
             generations.append(
                 pinned(model.advance(take_rows(generations[-1], parents[-1]), values, moment, random), time)
             )
-            predicted, error = (
-                model.observation_operator(values, moment)(generations[-1]),
-                model.observation_covariance(values, moment),
-            )
-            fit = model.part("measurement", values, moment.end).log_likelihood(*Observed.of(y), predicted, error)
+            fit = self._log_likelihood(y, generations[-1], values, moment)
             weights = fit.nan_to_num(-torch.inf).softmax(-1)
 
         index = choose(weights, random.uniform((*lead[:-1], 1)))

@@ -16,7 +16,7 @@ from torchassim.model.unknowns import sample_prior
 from torchassim.numerics.checks import require_between, require_count
 from torchassim.numerics.matrices import DenseMatrix, take_rows, weighted_anomalies
 from torchassim.numerics.random import Random
-from torchassim.numerics.resampling import ancestors, choose, effective_size, equal_log_weights
+from torchassim.numerics.resampling import ancestors, choose, effective_size, equal_log_weights, is_uneven
 
 
 class Particles(LikelihoodLearner):
@@ -102,7 +102,7 @@ class Particles(LikelihoodLearner):
     def _renewed(self, state: LearnerState, random: Random) -> LearnerState:
         """Resampled and rejuvenated, in the runs whose weights have become uneven."""
         points, log_weights = state["points"], state["log_weights"]
-        due = (effective_size(log_weights) <= min(self.threshold, 1 - 1e-6) * self.particles).unsqueeze(-1)
+        due = is_uneven(effective_size(log_weights), self.particles, self.threshold)
         parents = torch.where(
             due, ancestors(log_weights, "systematic", random), torch.arange(self.particles, device=due.device)
         )

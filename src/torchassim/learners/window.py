@@ -32,8 +32,8 @@ class Fit(NamedTuple):
     """The normal that a stencil's values imply."""
 
     frame: Frame
-    step: Tensor
-    """From the stencil's centre to the mean, in its radii."""
+    travelling: Tensor
+    """Whether the step from the stencil's centre to the mean was cut short."""
     next_root: Tensor
     """The size for the next stencil."""
     log_mass: Tensor
@@ -207,19 +207,19 @@ class Window(nn.Module):
         next_root = (axes * gentle.rsqrt().unsqueeze(-2)).mT @ frame.root
         settled = (distance < _SETTLED_WITHIN) & ((curvatures > 0.5) & (curvatures < 4)).all(-1)
         step = (axes @ step.unsqueeze(-1)).squeeze(-1)
+        travelling = step.norm(dim=-1) >= _LONGEST_STEP - 1e-6
         return Fit(
             Frame(frame.place(step.unsqueeze(-2)).squeeze(-2), root),
-            step,
+            travelling,
             next_root,
             log_mass,
             settled,
-            (step.norm(dim=-1) >= _LONGEST_STEP - 1e-6) | (distance > _FAR),
+            travelling | (distance > _FAR),
         )
 
     def _next_frame(self, frame: Frame, fit: Fit, sums: Tensor) -> Frame:
         # Far from the mode, a stencil as narrow as the curvature suggests would take many passes to get there.
-        travelling = fit.step.norm(dim=-1) >= _LONGEST_STEP - 1e-6
-        moved = Frame(fit.frame.centre, 2 * frame.root).where(travelling, Frame(fit.frame.centre, fit.next_root))
+        moved = Frame(fit.frame.centre, 2 * frame.root).where(fit.travelling, Frame(fit.frame.centre, fit.next_root))
         # Where a point failed, retreat to the best one that did not, with a smaller stencil.
         values = self._log_posterior(frame, sums)
         best = self.stencil.points[values.nan_to_num(-torch.inf).argmax(-1)].unsqueeze(-2)

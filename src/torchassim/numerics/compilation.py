@@ -67,10 +67,12 @@ class _Compiler:
         return _Compiler, ()
 
     def run(self, module: Compilable, args: tuple[Any, ...]) -> Any:
+        if self.failed:
+            return module.kernel(*args)
         call = _Call(module, args)
         # Gradients need the eager graph.
         trains = torch.is_grad_enabled() and any(each.requires_grad for each in (*call.inputs, *call.constants))
-        if self.failed or trains or not has_values(call.inputs[0]):
+        if trains or not has_values(call.inputs[0]):
             return module.kernel(*args)
         key = tuple(call.key)
         if key not in self.programs:

@@ -15,6 +15,12 @@ def effective_size(log_weights: Tensor) -> Tensor:
     return 1 / log_weights.softmax(-1).square().sum(-1)
 
 
+def is_uneven(effective: Tensor, count: int, threshold: float) -> Tensor:
+    """Whether the `effective` size of `count` particles is at most this fraction of them, `(*batch, 1)`."""
+    # Equal weights, as in a cycle without observations, have nothing to gain from resampling.
+    return (effective <= min(threshold, 1 - 1e-6) * count).unsqueeze(-1)
+
+
 def equal_log_weights(like: Tensor) -> Tensor:
     """Normalised log weights with the shape of `like`, `(*batch, particles)`."""
     return torch.full_like(like, -math.log(like.shape[-1]))

@@ -61,6 +61,16 @@ def _finish(axes: Any, title: str, truths: Any = (Q,), top: float = 0.7) -> None
     axes.legend(frameon=False, fontsize=7, ncols=2)
 
 
+def _bands(axes: Any, result: ta.Result, variant: str, expected: list[tuple[str, Target, str]]) -> list[Row]:
+    """Draw a variant's bands, from the diagonal outwards, and hold each to what is `expected` of it."""
+    rows = []
+    for offset, (label, target, published) in enumerate(expected):
+        series = band(result, offset)
+        rows.append(Row(f"{variant}: {label}", late(series), target, published))
+        axes.plot(series.mean(1), color=f"C{list(VARIANTS).index(variant)}", label=None if offset else variant)
+    return rows
+
+
 def lorenz63(quick: bool) -> Findings:
     """Section 3.1: the three variants on Lorenz-63, and the effect of the step size."""
     model = ta.StateSpaceModel(ta.Lorenz63(interval=0.05), ta.Diagonal(R), "climatology", ta.Full(torch.eye(3)))
@@ -95,18 +105,10 @@ def banded(quick: bool) -> Findings:
     model, cycles, seeds = lorenz96(8), 1000 if quick else 2000, 5
     data = ta.simulate(model, cycles, truth={"model_error": ta.Banded([Q, NEIGHBOUR])}, replicates=seeds)
     (figure, ((left, right),)), rows = panels(1, 2), []
+    truths = [("variance", Q, 0.05), ("neighbours", NEIGHBOUR, 0.02), ("others", 0, 0.02)]
+    expected = [(label, near(truth, tolerance), f"near {truth}") for label, truth, tolerance in truths]
     for variant in ["OSS-EnKF"] if quick else VARIANTS:
-        result = run(_published(model, variant), data)
-        for offset, (label, truth, tolerance) in enumerate(
-            [("variance", Q, 0.05), ("neighbours", NEIGHBOUR, 0.02), ("others", 0, 0.02)]
-        ):
-            rows.append(Row(f"{variant}: {label}", late(band(result, offset)), near(truth, tolerance), f"near {truth}"))
-            left.plot(
-                band(result, offset).mean(1),
-                color=f"C{list(VARIANTS).index(variant)}",
-                label=None if offset else variant,
-            )
-
+        rows += _bands(left, run(_published(model, variant), data), variant, expected)
     _finish(left, "variance, neighbours, next neighbours", (Q, NEIGHBOUR, 0))
     if quick:
         return Findings(rows, figure)
@@ -213,13 +215,7 @@ def imperfect(quick: bool) -> Findings:
     ]
     for variant in ["OSS-EnKF"] if quick else VARIANTS:
         result = run(_published(model, variant), data)
-        for offset, (label, target, published) in enumerate(expected):
-            rows.append(Row(f"{variant}: {label}", late(band(result, offset)), target, published))
-            left.plot(
-                band(result, offset).mean(1),
-                color=f"C{list(VARIANTS).index(variant)}",
-                label=None if offset else variant,
-            )
+        rows += _bands(left, result, variant, expected)
         rows.append(Row(f"{variant}: RMSE", late(result.to_xarray()["rmse"].values)))
     _finish(left, "variance, first and second band", (0,))
     figure.colorbar(

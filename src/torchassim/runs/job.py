@@ -24,7 +24,7 @@ from torchassim.runs.iteration import Iteration
 from torchassim.runs.recorder import KEPT_PREFIX, SCORES
 from torchassim.runs.result import Result
 from torchassim.runs.settings import RunSettings, choose_device
-from torchassim.runs.trainer import Driver
+from torchassim.runs.trainer import Driver, as_loggers
 from torchassim.runs.workspace import left_as_found, workspace
 
 
@@ -84,7 +84,7 @@ def assimilate(
             filter.model.measurement.check_readings(readings)
     if dtype is not None:
         filter.to(getattr(torch, require_choice("dtype", str(dtype).removeprefix("torch."), ("float32", "float64"))))
-    loggers = [logger] if isinstance(logger, Logger) else list(logger or ())
+    loggers = as_loggers(logger)
     callbacks = list(callbacks)
     if progress and not any(isinstance(callback, ProgressBar) for callback in callbacks):
         callbacks.append(CycleProgress())

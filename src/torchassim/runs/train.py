@@ -21,7 +21,7 @@ from torchassim.runs.evaluation import estimated, physics_baseline, scores_of
 from torchassim.runs.job import assimilate
 from torchassim.runs.result import Result, aligned
 from torchassim.runs.settings import choose_device
-from torchassim.runs.trainer import fit
+from torchassim.runs.trainer import as_loggers, fit
 from torchassim.runs.training import FilterTraining, Loss
 from torchassim.runs.weights import save_weights, set_parameters
 from torchassim.runs.workspace import left_as_found, workspace
@@ -124,7 +124,7 @@ def train(
             module.on_load_checkpoint(AtomicCheckpointIO().load_checkpoint(resume_from))
         resumed_from, saver.seconds = module.cycle, saved.get("seconds", 0.0)
         if not saved.get("stopped") and len(module.losses) < epochs:
-            loggers = [logger] if isinstance(logger, Logger) else list(logger or ())
+            loggers = as_loggers(logger)
             fit(
                 module,
                 choose_device(device),

@@ -67,6 +67,11 @@ class Driver(NamedTuple):
             return run, run.history.read(), resumed_from
 
 
+def as_loggers(logger: Logger | Sequence[Logger] | None) -> list[Logger]:
+    """A job's `logger` argument as a list."""
+    return [logger] if isinstance(logger, Logger) else list(logger or ())
+
+
 def fit(
     module: LightningModule,
     device: torch.device,

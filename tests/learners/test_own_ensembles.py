@@ -188,7 +188,7 @@ def test_the_state_and_its_near_forecast_keep_their_link_with_the_dynamics(learn
         mean = weights @ exact.mean
         sd = (weights @ (exact.sd**2 + (exact.mean - mean) ** 2)).sqrt()
         assert abs(found.mean - mean) < 0.3 * sd
-        # About 50 of the particles are effective, so their sd has a standard error of 10%.
+        # The particles' sd scatters by about 8% from seed to seed.
         assert found.sd.item() == pytest.approx(sd.item(), rel=0.3 if isinstance(learner, ta.Particles) else 0.15)
 
 

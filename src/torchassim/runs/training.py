@@ -31,7 +31,8 @@ class FilterTraining(LightningModule):
 
     A batch is one window of all the sequences. The ensemble is carried from each window to the next, cut off from the
     graph, and starts afresh at each epoch. It logs `train_loss` and `val_loss`, and works with a stock `Trainer`:
-    `Trainer(max_epochs=10).fit(FilterTraining(filter, data))`. A checkpoint from any batch resumes bit for bit.
+    `Trainer(max_epochs=10).fit(FilterTraining(filter, data))`. A checkpoint resumes bit for bit, unless it was
+    saved between an epoch's last batch and its validation, which Lightning then skips.
 
     Args:
         filter: Its `nn.Parameter`s and `Trained` numbers are what is trained.

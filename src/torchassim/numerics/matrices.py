@@ -116,6 +116,10 @@ class NoiseMatrix(Matrix):
         """Rows `index`, `(k,)`, of C."""
 
     @abstractmethod
+    def entries(self, rows: Tensor, columns: Tensor) -> Tensor:
+        """C[rows, columns] for indices that broadcast against each other, `(*batch, *their shape)`."""
+
+    @abstractmethod
     def is_valid(self) -> Tensor:
         """Whether C is positive semi-definite, `(*batch,)`."""
 
@@ -166,6 +170,9 @@ class DiagonalMatrix(NoiseMatrix):
     def rows(self, index: Tensor) -> Tensor:
         columns = torch.arange(self.variance.shape[-1], device=index.device)
         return self.variance.unsqueeze(-2) * (index[:, None] == columns)
+
+    def entries(self, rows: Tensor, columns: Tensor) -> Tensor:
+        return self.variance[..., rows] * (rows == columns)
 
     def is_valid(self) -> Tensor:
         return (self.variance >= 0).all(-1)
@@ -240,6 +247,9 @@ class DenseMatrix(NoiseMatrix):
 
     def rows(self, index: Tensor) -> Tensor:
         return self.matrix.index_select(-2, index)
+
+    def entries(self, rows: Tensor, columns: Tensor) -> Tensor:
+        return self.matrix[..., rows, columns]
 
     def is_valid(self) -> Tensor:
         return self.root[..., 0, 0].isfinite()

@@ -15,13 +15,12 @@ from torchassim.data.observations import Observations
 from torchassim.filters.base import SequentialFilter
 from torchassim.filters.gibbs import GibbsSmoother
 from torchassim.filters.iterative import IterativeMethod
-from torchassim.numerics.checks import abridge, require_choice, require_count
+from torchassim.numerics.checks import require_choice, require_count
 from torchassim.runs.assimilation import Assimilation
 from torchassim.runs.callbacks import CycleProgress
-from torchassim.runs.dataset import build_dataset, with_forecast, with_iterations
-from torchassim.runs.diagnostics import diagnose
+from torchassim.runs.conclusion import conclude_filtering, conclude_iterating
 from torchassim.runs.iteration import Iteration
-from torchassim.runs.recorder import KEPT_PREFIX, SCORES
+from torchassim.runs.recorder import SCORES
 from torchassim.runs.result import Result
 from torchassim.runs.settings import RunSettings, choose_device
 from torchassim.runs.trainer import Driver, as_loggers
@@ -120,32 +119,13 @@ def _filter(filter: SequentialFilter[Any], data: Observations, settings: RunSett
         raise ValueError(
             "assimilate takes one value of each unknown, or one per replicate. For a grid, loop over the filter."
         )
-    run, rows, resumed_from = driver.finish(partial(Assimilation, filter, data, settings), "checkpoints")
-    kept = {
-        name.removeprefix(KEPT_PREFIX): torch.from_numpy(rows.pop(name))
-        for name in list(rows)
-        if name.startswith(KEPT_PREFIX)
-    }
-    with torch.no_grad():
-        rows |= {name: table.numpy() for name, table in filter.conclude(kept, run.state).items()}
-    dataset = build_dataset(rows, filter.model, data, settings)
-    if settings.forecast:
-        with torch.no_grad():
-            dataset = with_forecast(dataset, filter.forecast(run.state, settings.forecast), settings)
-    cautions = [*filter.cautions(run.state), *diagnose(dataset, filter.model)]
-    return Result(dataset, run.state, run.seconds, resumed_from, cautions, filter.methods())
+    job = driver.finish(partial(Assimilation, filter, data, settings), "checkpoints")
+    return conclude_filtering(filter, data, settings, job)
 
 
 def _iterate(method: IterativeMethod, data: Observations, settings: RunSettings, driver: Driver) -> Result:
-    run, traces, resumed_from = driver.finish(partial(Iteration, method, data, settings), "checkpoints/iterations")
-    found = method.final(run.state, {name: torch.from_numpy(trace) for name, trace in traces.items()})
-    last = _filter(found.filter, data, settings, driver)
-    dataset = with_iterations(last.to_xarray(), {} if found.draws else traces, found, settings)
-    resumed_from = resumed_from * len(data) + last.resumed_from_cycle
-    methods = [f"{type(method).__name__} learns {abridge(found.summary)}, in {run.cycle} passes"]
-    return Result(
-        dataset, last.state, run.seconds + last.seconds, resumed_from, [*found.cautions, *last.cautions], methods
-    )
+    job = driver.finish(partial(Iteration, method, data, settings), "checkpoints/iterations")
+    return conclude_iterating(method, data, settings, job, lambda final: _filter(final, data, settings, driver))
 
 
 def _batch(data: Observations, replicates: int | None) -> tuple[int, ...]:

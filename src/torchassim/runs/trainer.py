@@ -17,6 +17,7 @@ from torchassim.numerics.compilation import compiled_kernels
 from torchassim.numerics.trees import map_tensors
 from torchassim.runs.callbacks import SaveCheckpoints
 from torchassim.runs.checkpoints import AtomicCheckpointIO, CheckpointFolder
+from torchassim.runs.conclusion import Finished
 from torchassim.runs.history import History
 from torchassim.runs.resumable import Resumable
 
@@ -39,8 +40,8 @@ class Driver(NamedTuple):
     callbacks: Sequence[Callback]
     loggers: Sequence[Logger]
 
-    def finish(self, build: Callable[[History], Resumable], subfolder: str) -> tuple[Resumable, dict[str, Any], int]:
-        """Start or resume a job. Returns it, on the CPU, with its rows and the point that it resumed from."""
+    def finish(self, build: Callable[[History], Resumable], subfolder: str) -> Finished:
+        """Start or resume a job, and take it to its end."""
         checkpoints = CheckpointFolder(self.folder / subfolder)
         checkpoints.path.mkdir(parents=True, exist_ok=True)
         with (checkpoints.path / "history.bin").open("a+b") as file:
@@ -63,8 +64,8 @@ class Driver(NamedTuple):
                         resume_from,
                     )
             run.cpu()
-            run.state = map_tensors(torch.Tensor.cpu, run.state)
-            return run, run.history.read(), resumed_from
+            state, out = map_tensors(torch.Tensor.cpu, run.state), self.folder if self.saves else None
+            return Finished(state, Path(file.name), run.history.layout, run.seconds, resumed_from, out)
 
 
 def as_loggers(logger: Logger | Sequence[Logger] | None) -> list[Logger]:

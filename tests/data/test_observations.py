@@ -100,3 +100,21 @@ def test_unknowns_without_a_true_value_are_drawn_for_each_replicate():
 def test_compact_dates_are_dates(tmp_path):
     (tmp_path / "y.csv").write_text("time,a\n20240130,1\n20240131,1\n20240201,1\n")
     assert len(ta.read_observations(tmp_path / "y.csv")) == 3
+
+
+def test_error_sd_follows_its_value_through_gaps_holding_out_and_arranging():
+    nan = float("nan")
+    values, sd = [[1, nan], [3, 4], [5, 6]], [[0.1, nan], [0.3, 0.4], [0.5, 0.6]]
+    data = ta.Observations(values, times=[1, 2, 4], names=["a", "b"], error_sd=sd)
+    data = data.hold_out(["b"]).arranged_for(ta.Sites(3, ["b", "c", "a"]))
+    assert data.error_sd.tolist() == [[1, 1, 0.1], [0.4, 1, 0.3], [1, 1, 1], [0.6, 1, 0.5]]
+    with pytest.raises(ValueError, match="error sd of b at 2 must be a positive"):
+        ta.Observations(values, names=["a", "b"], error_sd=[1, 0])
+    with pytest.raises(ValueError, match=r"error_sd has shape \(3,\)"):
+        ta.Observations(values, error_sd=[1, 2, 3])
+
+
+def test_a_memory_mapped_array_is_not_copied(tmp_path):
+    np.save(tmp_path / "values.npy", np.ones((5, 2), np.float32))
+    mapped = np.load(tmp_path / "values.npy", mmap_mode="r")
+    assert ta.Observations(mapped).values.data_ptr() == mapped.ctypes.data

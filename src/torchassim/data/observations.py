@@ -1,13 +1,15 @@
 """A record of observations."""
 
 import copy
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchassim.data.blocks import row_blocks
 from torchassim.data.timeline import build_timeline
 from torchassim.model.sites import Sites, check_names
 from torchassim.numerics.checks import abridge, suggest
@@ -29,7 +31,8 @@ class Observations:
     """`values` of shape `(cycles, *batch, observations)`, where NaN is missing.
 
     Args:
-        values: A row for each time. A flat list is one site.
+        values: A row for each time. A flat list is one site. A tensor, or a memory-mapped array of floats, is
+            used as it is; anything else is copied.
         times: Increasing numbers or dates; by default 1, 2, .... A row that is absent from a regular series
             becomes a cycle without observations.
         names: The columns' names; by default, those of `sites`.
@@ -38,6 +41,8 @@ class Observations:
             by default, the most common gap.
         forcing: An input for the dynamics, with a row for each cycle.
         truth: The truth of a twin.
+        error_sd: The standard deviation of each value's error, in any shape that broadcasts to `values`. It scales
+            the model's observation error: R becomes diag(sd) R diag(sd).
     """
 
     def __init__(
@@ -49,6 +54,7 @@ class Observations:
         interval: float | str | None = None,
         forcing: Any = None,
         truth: Truth | None = None,
+        error_sd: Any = None,
     ) -> None:
         rows = _as_rows(values)
         rows = rows[:, None] if rows.ndim == 1 else rows
@@ -61,18 +67,16 @@ class Observations:
         if names is not None:
             self.names = check_names(names, rows.shape[-1])
 
-        timeline = build_timeline(np.arange(1, len(rows) + 1) if times is None else times, interval)
-        if len(timeline.rows) != len(rows):
-            raise ValueError(f"There are {len(rows)} rows of observations but {len(timeline.rows)} times")
-        self.times, self.elapsed = timeline.times, timeline.elapsed
-        self.values = rows
-        if len(self.times) > len(rows):
-            self.values = rows.new_full((len(self.times), *rows.shape[1:]), torch.nan)
-            self.values[torch.from_numpy(timeline.rows)] = rows
-        if self.values.isinf().any():
-            cycle, *_, column = self.values.isinf().nonzero()[0].tolist()
-            raise ValueError(
-                f"The observation of {self.labels[column]} at {self.times[cycle]} is infinite. Use NaN for missing."
+        self.values, self.error_sd = rows, None if error_sd is None else _like(rows, error_sd)
+        if times is None and interval is None:
+            self.times, self.elapsed = np.arange(1, len(rows) + 1), torch.ones(1).double().expand(len(rows)).numpy()
+        else:
+            self._lay_out(np.arange(1, len(rows) + 1) if times is None else times, interval)
+        self._refuse(lambda block: self.values[block].isinf(), "The observation", "is infinite. Use NaN for missing.")
+        if (sd := self.error_sd) is not None:
+            sd = self.error_sd = sd.masked_fill(self.values.isnan(), 1)
+            self._refuse(
+                lambda block: ~((sd[block] > 0) & sd[block].isfinite()), "The error sd", "must be a positive number."
             )
 
         self.forcing = None if forcing is None else _as_rows(forcing)
@@ -81,6 +85,26 @@ class Observations:
         self.truth = None if truth is None else truth._replace(states=truth.states[: len(self)])
         self.held_out: Tensor | None = None
         """Like `values`, but holding only the sites that are never assimilated."""
+
+    def _lay_out(self, times: Any, interval: float | str | None) -> None:
+        timeline = build_timeline(times, interval)
+        if len(timeline.rows) != len(self):
+            raise ValueError(f"There are {len(self)} rows of observations but {len(timeline.rows)} times")
+        self.times, self.elapsed = timeline.times, timeline.elapsed
+
+        def with_gaps(rows: Tensor) -> Tensor:
+            table = rows.new_full((len(self.times), *rows.shape[1:]), torch.nan)
+            return table.index_copy_(0, torch.from_numpy(timeline.rows).to(rows.device), rows)
+
+        if len(self.times) > len(self):
+            self.values = with_gaps(self.values)
+            self.error_sd = None if self.error_sd is None else with_gaps(self.error_sd)
+
+    def _refuse(self, is_wrong: Callable[[slice], Tensor], what: str, problem: str) -> None:
+        for block in row_blocks(self.values.shape):
+            if (wrong := is_wrong(block)).any():
+                row, *_, column = wrong.nonzero()[0].tolist()
+                raise ValueError(f"{what} of {self.labels[column]} at {self.times[block][row]} {problem}")
 
     def __len__(self) -> int:
         return len(self.values)
@@ -125,7 +149,8 @@ class Observations:
             return self
         if self.names == sites.names:
             return self
-        if strangers := [name for name in self.names if name not in set(sites.names)]:
+        known = set(sites.names)
+        if strangers := [name for name in self.names if name not in known]:
             raise ValueError(
                 f"The data have columns that the model does not observe: {abridge(strangers)}. "
                 f"Its sites are: {abridge(sites.names)}."
@@ -133,12 +158,13 @@ class Observations:
         position = {name: column for column, name in enumerate(self.names)}
         order = [position.get(name, columns) for name in sites.names]
 
-        def arrange(table: Tensor) -> Tensor:
-            return torch.nn.functional.pad(table, (0, 1), value=torch.nan)[..., order]
+        def arrange(table: Tensor, absent: float = torch.nan) -> Tensor:
+            return torch.nn.functional.pad(table, (0, 1), value=absent)[..., order]
 
         arranged = copy.copy(self)
         arranged.names, arranged.sites, arranged.values = sites.names, sites, arrange(self.values)
         arranged.held_out = None if self.held_out is None else arrange(self.held_out)
+        arranged.error_sd = None if self.error_sd is None else arrange(self.error_sd, 1)
         return arranged
 
     def __repr__(self) -> str:
@@ -148,4 +174,16 @@ class Observations:
 def _as_rows(values: Any) -> Tensor:
     if isinstance(values, Tensor):
         return values if values.is_floating_point() else values.double()
+    if isinstance(values, np.memmap) and values.dtype in (np.float32, np.float64) and min(values.strides) >= 0:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The given NumPy array is not writable")  # nothing writes to it
+            return torch.from_numpy(values)
     return torch.from_numpy(np.ma.filled(np.ma.array(values, dtype=np.float64, copy=True), np.nan))
+
+
+def _like(rows: Tensor, error_sd: Any) -> Tensor:
+    sd = _as_rows(error_sd).to(rows)
+    try:
+        return (sd[:, None] if sd.ndim == 1 and rows.shape[1:] == (1,) else sd).expand_as(rows)
+    except RuntimeError:
+        raise ValueError(f"error_sd has shape {tuple(sd.shape)}, but the values have {tuple(rows.shape)}") from None

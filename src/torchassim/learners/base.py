@@ -163,6 +163,10 @@ class Learner(nn.Module):
         """Learn from the analysis."""
         return state, aftermath
 
+    def essentials(self, state: LearnerState) -> LearnerState:
+        """`state` without the bulky parts that `values` and `summary` do not read."""
+        return state
+
     def summary(self, state: LearnerState) -> dict[str, Tensor]:
         """For each unknown, `(*batch, *shape, 5)`: mean, sd, and the 2.5%, 50% and 97.5% quantiles."""
         raise NotImplementedError

@@ -40,6 +40,7 @@ class Laplace(LikelihoodLearner):
     """
 
     differentiates = True
+    bulky = ("ensembles", "anchor_ensembles", "observations", "error_sds", "forcings")
 
     def __init__(
         self,

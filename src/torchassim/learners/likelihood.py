@@ -27,6 +27,8 @@ class LikelihoodLearner(Learner):
     """
 
     weighs = True
+    bulky: tuple[str, ...] = ("ensembles",)
+    """The parts of the state that only the next cycle needs."""
     can_integrate = True
     integrates = False
     """Whether its candidates carry a statistic for `Likelihood.integral`. The state then also holds its value at
@@ -138,6 +140,9 @@ class LikelihoodLearner(Learner):
         if members is None or aftermath.members.requires_grad:
             return state, aftermath
         return state, aftermath._replace(members=members)
+
+    def essentials(self, state: LearnerState) -> LearnerState:
+        return {name: part for name, part in state.items() if name not in self.bulky}
 
     def cautions(self, state: LearnerState) -> list[str]:
         return [self._confounding()] if self.shared and self._confounds else []

@@ -44,7 +44,8 @@ class Fit(NamedTuple):
 
 class Window(nn.Module):
     """The state holds the stencil (`centre`, `root`) with its `ensembles` and `sums`; the same four as they were at
-    the window's start (`anchor_...`); and the window's `observations` and `moments`."""
+    the window's start (`anchor_...`); and the window's `observations` and `moments`, with any `forcings` and
+    `error_sds`."""
 
     def __init__(self, coordinates: Coordinates, length: int, forgetting: float) -> None:
         super().__init__()
@@ -124,18 +125,18 @@ class Window(nn.Module):
         return ensembles[..., 0, :, :] + (slopes.mT.unsqueeze(-1) * ensembles).sum(-3)
 
     def _remember(self, state: LearnerState, slot: int, likelihood: Likelihood) -> LearnerState:
-        y, (start, elapsed, forcing) = likelihood.observed.values.squeeze(-2), likelihood.moment
+        y, (start, elapsed, forcing, error_sd) = likelihood.observed.values.squeeze(-2), likelihood.moment
         entries = {
             "observations": y,
             "moments": torch.stack([torch.full_like(y[..., 0], each) for each in (start, elapsed)], -1),
         }
         if forcing is not None:
             entries["forcings"] = torch.atleast_1d(forcing).expand(*y.shape[:-1], -1)
+        if error_sd is not None or "error_sds" in state:
+            entries["error_sds"] = torch.ones_like(y) if error_sd is None else error_sd.expand(y.shape)
         updated = dict(state)
         for name, entry in entries.items():
-            table = (
-                state[name].clone() if name in state else entry.new_zeros(*y.shape[:-1], self.length, entry.shape[-1])
-            )
+            table = state[name].clone() if name in state else y.new_ones(*y.shape[:-1], self.length, entry.shape[-1])
             table[..., slot, :] = entry
             updated[name] = table
         return updated
@@ -178,7 +179,9 @@ class Window(nn.Module):
             if forcing is not None:
                 row = state["forcings"][..., slot, :]
                 forcing = row if forcing.ndim > 1 else row.reshape(-1, row.shape[-1])[0].reshape(forcing.shape)
-            observed, moment = Observed.of(state["observations"][..., slot, :]), Moment(start, elapsed, forcing)
+            error_sd = state["error_sds"][..., slot, :] if "error_sds" in state else None
+            observed = Observed.of(state["observations"][..., slot, :])
+            moment = Moment(start, elapsed, forcing, error_sd)
             ensembles, sums = self._advance(
                 ensembles, sums, frame, likelihood, observed, moment, likelihood.index - last + slot
             )

@@ -17,6 +17,8 @@ class Moment(NamedTuple):
     start: float = 0.0
     elapsed: float = 1.0
     forcing: Tensor | None = None
+    error_sd: Tensor | None = None
+    """`(*batch, m)`: it multiplies each reading's error sd."""
 
     @property
     def end(self) -> float:

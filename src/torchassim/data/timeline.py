@@ -1,5 +1,6 @@
 """From observation times to model intervals."""
 
+import re
 import warnings
 from typing import Any, NamedTuple
 
@@ -11,93 +12,80 @@ Array = np.ndarray[Any, Any]
 
 _MOST_CYCLES_PER_ROW = 1000
 _TOLERANCE = 1e-3  # of an interval: times are often written with few digits
+_MONTH_TOLERANCE = 0.12  # of a month: the 28th is a tenth of a month later in February than in March
+_DAY, _SECOND = np.timedelta64(1, "D"), np.timedelta64(1, "s")
 
 
 class Timeline(NamedTuple):
-    """The `times` of all cycles, the intervals `elapsed` before each, and the cycle of each input row."""
+    """The `times` of all cycles, the intervals `elapsed` before each, and the cycle of each input row.
+
+    `interval` is the one that was given or inferred, in a form that can be given again.
+    """
 
     times: Array
     elapsed: Array
     rows: Array
+    interval: float | str
 
 
 def build_timeline(times: Any, interval: float | str | None = None) -> Timeline:
-    """Lay increasing `times`, numbers or dates, out as cycles.
+    """Lay increasing `times` out as cycles. They are numbers, dates, or cftime dates of any calendar.
 
-    One model interval is `interval`, or else the most common gap. If every gap is a whole number of
-    intervals, absent rows become cycles of their own. Dates that keep their place in the month are counted
-    in months, so that monthly and yearly series are regular.
+    One model interval is `interval`, or else the most common gap, which is counted in months if the dates keep
+    their place in the month. A gap of a whole number of intervals becomes that many cycles, and any other gap one
+    irregular step. Each gap is laid out on its own, so with the same interval later rows never change earlier cycles.
     """
     times = _as_times(times)
-    position, unit = _positions(times, interval)
-    gaps = np.diff(position)
-    if unit is None:
-        unit = _most_common(gaps)
-    steps = gaps / unit
+    dated, inferred = times.dtype.kind in "MO", interval is None
+    if interval is None:
+        interval = _most_common_duration(times) if dated else _most_common(np.diff(times.astype(np.float64)))
+    unit, in_months = _duration(interval) if dated else (require_positive("interval", interval), False)
+    steps = (_month_gaps(times) if in_months else _gaps(times)) / unit
     whole = np.rint(steps)
-    if (np.abs(steps - whole) > _TOLERANCE).any() or (whole < 1).any():
-        if interval is None:
-            typical = int(np.abs(steps - 1).argmin())
-            warnings.warn(
-                f"The times are irregular. One model interval is taken to be the gap from {times[typical]} to "
-                f"{times[typical + 1]}; set `interval` to choose another.",
-                stacklevel=3,
-            )
-        return Timeline(times, np.concatenate([[1.0], steps]), np.arange(len(times)))
-
-    rows = np.concatenate([[0], whole.cumsum()]).astype(np.int64)
-    if rows[-1] > _MOST_CYCLES_PER_ROW * len(times):
-        widest = int(gaps.argmax())
+    regular = (np.abs(steps - whole) <= _TOLERANCE) & (whole >= 1)
+    counts = np.where(regular, whole, 1)
+    if counts.sum() > _MOST_CYCLES_PER_ROW * len(times) or not np.isfinite(steps).all():
+        widest = int(steps.argmax())
         raise ValueError(
             f"The gap from {times[widest]} to {times[widest + 1]} is {whole[widest]:,.0f} intervals long. "
             "Check those times, and `interval`."
         )
-    return Timeline(_filled(times, rows, interval is None), np.ones(rows[-1] + 1), rows)
+    if inferred and not regular.all():
+        odd = int(regular.argmin())
+        warnings.warn(
+            f"The times are irregular, first from {times[odd]} to {times[odd + 1]}. One model interval is taken to be "
+            f"{interval}; set `interval` to choose another, or to keep this one when rows are added.",
+            stacklevel=4,
+        )
+    rows = np.concatenate([[0], counts.cumsum()]).astype(np.int64)
+    elapsed = np.ones(rows[-1] + 1)
+    elapsed[rows[1:]] = np.where(regular, 1, steps)
+    return Timeline(_filled(times, rows, int(unit) if in_months else None), elapsed, rows, interval)
 
 
 def _as_times(times: Any) -> Array:
     array = np.asarray(times)
-    if array.dtype.kind in "OUS":
-        try:
-            array = array.astype("datetime64[us]")
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"Times must be numbers or dates: {error}") from None
-    if array.ndim != 1 or array.dtype.kind not in "iufM" or not np.isfinite(array).all():
-        raise ValueError("Times must be a list of numbers or dates, with none missing")
-    array = array.astype("datetime64[us]") if array.dtype.kind == "M" else array
+    if array.ndim == 1 and array.dtype.kind == "O" and len(array) and all(hasattr(t, "calendar") for t in array):
+        if len(calendars := {time.calendar for time in array}) > 1:
+            raise ValueError(f"Times must share one calendar, but have {sorted(calendars)}")
+    else:
+        if array.dtype.kind in "OUSM":
+            try:
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", ".*timezone")  # NumPy converts to UTC, as we want
+                    array = array.astype("datetime64[us]")
+            except (TypeError, ValueError) as error:
+                raise ValueError(f"Times must be numbers or dates: {error}") from None
+        if array.ndim != 1 or array.dtype.kind not in "iufM" or not np.isfinite(array).all():
+            raise ValueError("Times must be a list of numbers or dates, with none missing")
     if (late := np.flatnonzero(array[1:] <= array[:-1])).size:
         raise ValueError(f"Times must increase, but {array[late[0]]} is followed by {array[late[0] + 1]}")
     return array
 
 
-def _positions(times: Array, interval: float | str | None) -> tuple[Array, float | None]:
-    """The times as plain numbers, and `interval` in the same unit."""
-    if times.dtype.kind != "M":
-        return times.astype(np.float64), None if interval is None else require_positive("interval", interval)
-    if interval is None and _is_monthly(times):
-        return times.astype("datetime64[M]").astype(np.float64), None
-    return (times - times[0]) / np.timedelta64(1, "s"), None if interval is None else _seconds(interval)
-
-
-def _is_monthly(times: Array) -> bool:
-    months = times.astype("datetime64[M]")
-    if len(times) < 2 or len(np.unique(months)) < len(times):
-        return False
-    day = np.timedelta64(1, "D")
-    from_start, to_end = (times - months) / day, (months + np.timedelta64(1, "M") - times) / day
-    return bool(min(np.ptp(from_start), np.ptp(to_end)) == 0 or np.abs(from_start - to_end).max() <= 4)
-
-
-def _seconds(interval: float | str) -> float:
-    import pandas as pd
-
-    problem = ValueError(f"With dates, interval must be a duration such as '6h' or '1D', not {interval!r}")
-    if not isinstance(interval, str) or not any(character.isalpha() for character in interval):
-        raise problem
-    try:
-        return require_positive("interval", pd.Timedelta(interval).total_seconds())
-    except ValueError:
-        raise problem from None
+def _gaps(times: Array) -> Array:
+    """In the times' own unit, or for dates in seconds."""
+    return _span(times[:-1], times[1:]) / _SECOND if times.dtype.kind in "MO" else np.diff(times.astype(np.float64))
 
 
 def _most_common(gaps: Array) -> float:
@@ -106,24 +94,103 @@ def _most_common(gaps: Array) -> float:
     ordered = np.sort(gaps)
     ends = np.searchsorted(ordered, ordered * (1 + _TOLERANCE), side="right")
     start = int((ends - np.arange(len(ordered))).argmax())
-    return float(ordered[start : ends[start]].mean())
+    # Rounded, so that the last digits do not follow the number of rows.
+    return float(f"{ordered[start : ends[start]].mean():.10g}")
 
 
-def _filled(times: Array, rows: Array, by_month: bool) -> Array:
-    """A time for every cycle: the input's own where there is one."""
-    cycles = np.arange(rows[-1] + 1)
-    if len(cycles) == len(times):
-        return times
-    filled: Array
-    if times.dtype.kind == "M" and by_month and _is_monthly(times):
-        months = times.astype("datetime64[M]")
-        starts = np.rint(np.interp(cycles, rows, months.astype(np.int64))).astype(np.int64).astype("datetime64[M]")
-        last_day = starts + np.timedelta64(1, "M") - np.timedelta64(1, "D")
-        filled = np.minimum(starts + (times - months).max(), last_day).astype(times.dtype)
+def _most_common_duration(dates: Array) -> str:
+    months = _fractional_months(dates)
+    months -= months[0]
+    whole = np.rint(months)
+    if len(dates) > 1 and np.ptp(months - whole) <= _MONTH_TOLERANCE and (np.diff(whole) >= 1).all():
+        count, units = _most_common(np.diff(whole)), {"year": 12, "month": 1}
     else:
-        offsets = times - times[0]
-        between = np.interp(cycles, rows, offsets.astype(np.float64))
-        exact = times.dtype.kind == "f" or (times.dtype.kind != "M" and (between % 1 > 1e-9).any())
-        filled = times[0] + (between if exact else np.rint(between).astype(np.int64).astype(offsets.dtype))
-    filled[rows] = times
-    return np.asarray(filled)
+        count, units = _most_common(_gaps(dates)), {"day": 86400, "hour": 3600, "minute": 60, "second": 1}
+    name = next((name for name, size in units.items() if count % size == 0), "second")
+    return f"{np.format_float_positional(count / units[name], trim='-')} {name}{'s' * (count != units[name])}"
+
+
+def _duration(interval: float | str) -> tuple[float, bool]:
+    """`interval` in seconds or in months, and whether it is months."""
+    import pandas as pd
+
+    problem = ValueError(f"With dates, interval must be a duration such as '6h', '1D' or '1 month', not {interval!r}")
+    # "1M" would be a minute to pandas, and a month to most people.
+    if not isinstance(interval, str) or not re.search("[a-zA-Z]", interval) or interval.endswith("M"):
+        raise problem
+    if calendar := re.fullmatch(r"([1-9]\d{0,5})? *(month|year)s?", interval.strip().lower()):
+        return int(calendar[1] or 1) * (12 if calendar[2] == "year" else 1), True
+    try:
+        return require_positive("interval", pd.Timedelta(re.sub(r"d$", "D", interval)).total_seconds()), False
+    except (ValueError, OverflowError):
+        raise problem from None
+
+
+def _span(start: Array, end: Array) -> Array:
+    return np.asarray(end - start).astype("timedelta64[us]")
+
+
+def _later(dates: Array, span: Array) -> Array:
+    return np.asarray(dates + span.astype(object if dates.dtype.kind == "O" else span.dtype))
+
+
+def _months(dates: Array) -> Array:
+    if dates.dtype.kind == "M":
+        return dates.astype("datetime64[M]").astype(np.int64)
+    return np.array([12 * date.year + date.month - 1 for date in dates], dtype=np.int64)
+
+
+def _month_bounds(months: Array, like: Array) -> tuple[Array, Array]:
+    """When each of `months` starts in the calendar of `like`, and how long it is."""
+
+    def starts(numbers: Array) -> Array:
+        if like.dtype.kind == "M":
+            return numbers.astype("datetime64[M]").astype(like.dtype)
+        first = like[0].replace(day=1, hour=0, minute=0, second=0, microsecond=0)
+        return np.array([first.replace(year=n // 12, month=n % 12 + 1) for n in numbers.tolist()], dtype=object)
+
+    start = starts(months)
+    return start, _span(start, starts(months + 1))
+
+
+def _fractional_months(dates: Array) -> Array:
+    months = _months(dates)
+    start, length = _month_bounds(months, dates)
+    return np.asarray(months - months[0] + _span(start, dates) / length)
+
+
+def _month_gaps(dates: Array) -> Array:
+    gaps = np.diff(_fractional_months(dates))
+    whole = np.rint(gaps)
+    return np.where((np.abs(gaps - whole) <= _MONTH_TOLERANCE) & (whole >= 1), whole, gaps)
+
+
+def _filled(times: Array, rows: Array, months_per_cycle: int | None) -> Array:
+    """A time for every cycle: the input's own where there is one, and otherwise one between its two neighbours."""
+    absent = np.setdiff1d(np.arange(rows[-1] + 1), rows)
+    if not absent.size:
+        return times
+    row = np.searchsorted(rows, absent) - 1
+    before, after, step, steps = times[row], times[row + 1], absent - rows[row], np.diff(rows)[row]
+    if months_per_cycle is not None:
+        between = _months_later(before, step * months_per_cycle, after)
+    elif times.dtype.kind in "MO":
+        between = _later(before, _span(before, after) // steps * step)
+    elif times.dtype.kind != "f" and not ((after - before) % steps).any():
+        between = (before + (after - before) // steps * step).astype(times.dtype)
+    else:
+        between = before + (after - before) / steps * step
+    return np.insert(times.astype(between.dtype), row + 1, between)
+
+
+def _months_later(before: Array, count: Array, after: Array) -> Array:
+    """The same place in the month as `before`, which is the last day if it is for both `before` and `after`."""
+
+    def place(dates: Array) -> tuple[Array, Array]:
+        start, length = _month_bounds(_months(dates), dates)
+        return _span(start, dates), _span(start, dates) >= length - _DAY
+
+    (offset, ends_month), (_, next_ends_month) = place(before), place(after)
+    start, length = _month_bounds(_months(before) + count, before)
+    last_day = length - _DAY + offset % _DAY
+    return _later(start, np.where(ends_month & next_ends_month, last_day, np.minimum(offset, last_day)))

@@ -1,23 +1,23 @@
 """The local ensemble transform Kalman filter's update."""
 
-import math
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor
 
 from torchassim.analysis.base import Analysis, Forecast, Update
 from torchassim.analysis.domains import find_domains
-from torchassim.analysis.innovation import Observed
+from torchassim.analysis.innovation import Innovation, Observed
 from torchassim.analysis.tapers import Taper
 from torchassim.analysis.whitening import Whitened, require_local_observations
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.numerics.checks import require_count, require_flag
-from torchassim.numerics.matrices import centre
+from torchassim.numerics.memory import rows_per_chunk
 from torchassim.numerics.random import Random
 from torchassim.numerics.special import safe_sqrt
-from torchassim.numerics.transforms import ensemble_transform, rotate
+from torchassim.numerics.transforms import many_transforms, rotate
 
-_ELEMENTS_PER_CHUNK = 2**19
+_MOST_WEIGHTS_KEPT = 2**22
 
 
 class LETKF(Analysis):
@@ -32,7 +32,7 @@ class LETKF(Analysis):
         domain_size: How many nearby sites share a transform.
     """
 
-    compiles = False  # its time goes into eigendecompositions
+    compiles = False  # it reads each domain's condition number, and its time goes into batched products
     sites: Tensor
     place: Tensor
     neighbours: Tensor
@@ -49,35 +49,59 @@ class LETKF(Analysis):
         require_local_observations("LETKF", model)
         model.operator.sites.subset([0]).distances(model.sites.subset([0]))  # refuses mixed geometries
         size = min(self.domain_size, model.size)
-        for name, table in find_domains(model.sites, model.operator.sites, size, taper.reach())._asdict().items():
+        domains = find_domains(model.sites, model.operator.sites, size, taper.reach())
+        for name, table in domains._replace(neighbours=domains.neighbours.int())._asdict().items():
             self.register_buffer(name, table, persistent=False)
 
     def forward(self, forecast: Forecast, observed: Observed, random: Random) -> Update:
-        assert forecast.taper is not None
-        white, (size, copies, free) = Whitened.of(forecast, observed), forecast.columns
-        count = white.anomalies.shape[-2]
-        predicted = white.anomalies * (count - 1) ** -0.5
-        mean, anomalies = centre(forecast.members)
-        # Sites first, so that gathering a neighbourhood copies whole rows.
-        evidence = torch.cat([predicted, white.residual], -2).mT.contiguous()
-        located = anomalies[..., : size * (1 + copies)].unflatten(-1, (-1, size)).movedim(-1, -3).contiguous()
-        unlocated = anomalies[..., size * (1 + copies) :].unsqueeze(-3)
+        evidence, innovation = _evidence(forecast, observed)
+        mean = forecast.members.mean(-2, keepdim=True)
+        members = mean + self._transformed(forecast, mean, evidence)
+        return Update(rotate(members, random) if self.rotate else members, innovation)
 
-        per_domain = math.prod(anomalies.shape[:-1]) * max(count, self.neighbours.shape[1])
-        step, parts, free_sum = max(_ELEMENTS_PER_CHUNK // per_domain, 1), [], torch.zeros_like(unlocated)
-        for sites, neighbours, distances in zip(
-            *(t.split(step) for t in (self.sites, self.neighbours, self.distances)), strict=True
+    def _transformed(self, forecast: Forecast, mean: Tensor, evidence: Tensor) -> Tensor:
+        """The analysed members less the forecast's `mean`. Only one chunk of domains is ever spread out."""
+        assert forecast.taper is not None
+        members, (size, copies, free) = forecast.members, forecast.columns
+        width = size * (1 + copies)
+        located, centres = (part[..., :width].unflatten(-1, (-1, size)) for part in (members, mean))
+        unlocated = (members[..., width:] - mean[..., width:]).unsqueeze(-3)
+
+        columns = self.sites.shape[1] * (1 + copies) + free
+        step = rows_per_chunk(members.shape[:-1].numel() * max(self.neighbours.shape[1], columns), members.device)
+        parts, free_sum = [], torch.zeros_like(unlocated)
+        for sites, neighbours, roots in zip(
+            self.sites.split(step), self.neighbours.split(step), self._roots(forecast.taper, step), strict=True
         ):
-            local = (evidence[..., neighbours, :] * safe_sqrt(forecast.taper(distances)).unsqueeze(-1)).mT
-            targets = located[..., sites, :, :].movedim(-3, -2).flatten(-2)
-            targets = torch.cat([targets, unlocated.expand(*targets.shape[:-1], free)], -1)
-            analysed = ensemble_transform(local[..., :-1, :], local[..., -1:, :], targets)
-            own, shared = analysed.split_with_sizes((analysed.shape[-1] - free, free), -1)
-            parts.append(own.unflatten(-1, (-1, 1 + copies)).movedim(-2, -3).flatten(-4, -3))
+            local = (evidence.index_select(-2, neighbours.flatten()).unflatten(-2, neighbours.shape) * roots).mT
+            targets = (located[..., sites] - centres[..., sites]).movedim(-2, -4).flatten(-2)
+            if free:
+                targets = torch.cat([targets, unlocated.expand(*targets.shape[:-1], free)], -1)
+            analysed = many_transforms(local[..., :-1, :], local[..., -1:, :], targets)
+            own, shared = analysed.split_with_sizes((columns - free, free), -1)
+            parts.append(own.unflatten(-1, (1 + copies, -1)).movedim(-4, -2).flatten(-2))
             free_sum = free_sum + shared.sum(-3, keepdim=True)
 
-        by_site = torch.cat(parts, -3).index_select(-3, self.place).movedim(-3, -1).flatten(-2)
-        members = mean + torch.cat([by_site, free_sum.squeeze(-3) / len(self.sites)], -1)
-        variance = 1 + predicted.square().sum(-2, keepdim=True)
-        innovation = white.innovation(white.residual * variance.rsqrt(), variance.log().sum(-1))
-        return Update(rotate(members, random) if self.rotate else members, innovation)
+        by_domain = torch.cat(parts, -1)
+        parts.clear()
+        by_site = by_domain.gather(-1, self.place.expand(located.shape)).flatten(-2)
+        return torch.cat([by_site, free_sum.squeeze(-3) / len(self.sites)], -1) if free else by_site
+
+    def _roots(self, taper: Taper, step: int) -> Iterable[Tensor]:
+        """The square roots of the taper's weights, `(step, k, 1)` at a time. Small tables are kept."""
+
+        def roots(distances: Tensor) -> Tensor:
+            return safe_sqrt(taper(distances)).unsqueeze(-1)
+
+        if self.distances.numel() > _MOST_WEIGHTS_KEPT:
+            return map(roots, self.distances.split(step))
+        return torch.split(taper.memoised(lambda: roots(self.distances), label="domains"), step)
+
+
+def _evidence(forecast: Forecast, observed: Observed) -> tuple[Tensor, Innovation]:
+    """Each observation's whitened Y and e as one row, `(*batch, m, members + 1)`, so that gathering copies rows."""
+    white = Whitened.of(forecast, observed)
+    predicted = white.anomalies * (white.anomalies.shape[-2] - 1) ** -0.5
+    variance = 1 + predicted.square().sum(-2, keepdim=True)
+    innovation = white.innovation(white.residual * variance.rsqrt(), variance.log().sum(-1))
+    return torch.cat([predicted.mT, white.residual.mT], -1), innovation

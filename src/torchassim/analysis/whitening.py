@@ -23,7 +23,7 @@ class Whitened(NamedTuple):
     residual: Tensor
     """y less the forecast mean, `(*batch, 1, m)`."""
     error: NoiseMatrix
-    raw_anomalies: Tensor
+    raw_variance: Tensor
     raw_residual: Tensor
     observed: Observed
 
@@ -33,12 +33,13 @@ class Whitened(NamedTuple):
         mean, anomalies = centre(forecast.predicted())
         rows = observed.mask(torch.cat([anomalies, observed.values - mean], -2))
         white = error.whiten(rows.unsqueeze(-3)).squeeze(-3)
-        return Whitened(white[..., :-1, :], white[..., -1:, :], error, rows[..., :-1, :], rows[..., -1:, :], observed)
+        spread = rows[..., :-1, :].square().sum(-2, keepdim=True) / (anomalies.shape[-2] - 1)
+        # A copy, because results keep the residual, and a view would keep all the rows alive.
+        return Whitened(white[..., :-1, :], white[..., -1:, :], error, spread, rows[..., -1:, :].clone(), observed)
 
     def innovation(self, whitened: Tensor, log_det: Tensor) -> Innovation:
         """From standardised innovations `(*batch, 1, m)`, and log |S| - log |R|, `(*batch, 1)`."""
-        spread = self.raw_anomalies.square().sum(-2, keepdim=True) / (self.anomalies.shape[-2] - 1)
-        variance, total = spread + self.error.diagonal(), log_det + self.error.log_det()
+        variance, total = self.raw_variance + self.error.diagonal(), log_det + self.error.log_det()
         return Innovation.from_parts(self.raw_residual, variance, whitened, total, self.observed)
 
 

@@ -1,10 +1,19 @@
 """Matrices that recombine the members of an ensemble."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchassim.numerics.chebyshev import apply_functions, widest_bound
+from torchassim.numerics.host import has_values
 from torchassim.numerics.matrices import DenseMatrix, add_identity, centre
 from torchassim.numerics.random import Random
+
+# The measured costs on a CPU that decide between a series and an eigendecomposition.
+_PRODUCTS_PER_EIGH = 22
+_ROWS_OF_OVERHEAD = 4
+_FEWEST_FOR_SERIES = 16
+_MOST_TERMS = 100
 
 
 def inverse_square_root(matrix: Tensor) -> Tensor:
@@ -46,6 +55,45 @@ def ensemble_transform(predicted: Tensor, residual: Tensor, anomalies: Tensor) -
     return anomalies + weights @ (shrunk.mT @ anomalies)
 
 
+def many_transforms(predicted: Tensor, residual: Tensor, anomalies: Tensor) -> Tensor:
+    """`ensemble_transform`, to rounding, for many small problems that have the same leading shape.
+
+    With few columns it is cheaper never to form W, and to apply a Chebyshev series in Y Y' to them instead.
+    The series grows with the condition number, so problems for which it would cost more take the plain way.
+    """
+    size, columns = min(predicted.shape[-2:]), anomalies.shape[-1]
+    affordable = min(_PRODUCTS_PER_EIGH * size / (columns + _ROWS_OF_OVERHEAD), _MOST_TERMS)
+    limit = widest_bound(affordable, predicted.dtype)
+    if predicted.shape[:-2].numel() < _FEWEST_FOR_SERIES or limit < 0.1 or not has_values(predicted):
+        return ensemble_transform(predicted, residual, anomalies)
+
+    y, e, x = (part.flatten(0, -3) for part in (predicted, residual, anomalies))
+    gram = y @ y.mT if y.shape[-2] <= y.shape[-1] else y.mT @ y
+    bounds = torch.linalg.matrix_norm(gram.detach())  # no eigenvalue is larger
+    mild = bounds <= limit  # false for NaN
+    if mild.all():
+        return _by_series(gram, y, e, x, float(bounds.max())).reshape(anomalies.shape)
+    if mild.sum() < _FEWEST_FOR_SERIES:
+        return ensemble_transform(predicted, residual, anomalies)
+    result = torch.empty_like(x)
+    result[mild] = _by_series(gram[mild], y[mild], e[mild], x[mild], float(bounds[mild].max()))
+    result[~mild] = ensemble_transform(y[~mild], e[~mild], x[~mild])
+    return result.reshape(anomalies.shape)
+
+
+def _by_series(gram: Tensor, predicted: Tensor, residual: Tensor, anomalies: Tensor, bound: float) -> Tensor:
+    """With G = Y Y', W = (I + G)^(-1/2). With G = Y' Y, W = I - Y (I + G + (I + G)^(1/2))^-1 Y'."""
+    members, size = predicted.shape[-2:]
+    if members <= size:
+        rows, pull = anomalies.mT.contiguous(), residual @ predicted.mT
+        shrunk, solved = apply_functions(lambda g: np.stack([(1 + g) ** -0.5, 1 / (1 + g)]), gram, rows, bound)
+    else:
+        rows, pull = anomalies.mT @ predicted, residual
+        removed, solved = apply_functions(lambda g: 1 / np.stack([1 + g + (1 + g) ** 0.5, 1 + g]), gram, rows, bound)
+        shrunk = anomalies.mT - removed @ predicted.mT
+    return torch.add(shrunk, (solved * pull).sum(-1, keepdim=True), alpha=(members - 1) ** -0.5).mT
+
+
 def rotate(members: Tensor, random: Random) -> Tensor:
     """`members` mixed by a uniformly random rotation that keeps their mean and sample covariance."""
     count = members.shape[-2]
@@ -56,5 +104,5 @@ def rotate(members: Tensor, random: Random) -> Tensor:
     normal = identity[0] + count**-0.5
     basis = (identity - 2 * torch.outer(normal, normal) / normal.square().sum())[1:]
     mean, anomalies = centre(members)
-    rotated: Tensor = mean + basis.mT @ (rotation @ (basis @ anomalies))
+    rotated: Tensor = mean + basis.mT @ rotation @ basis @ anomalies
     return rotated

@@ -44,10 +44,12 @@ from .model.hybrid import Hybrid as Hybrid
 from .model.initial import Climatology as Climatology
 from .model.initial import Initial as Initial
 from .model.initial import NearTruth as NearTruth
+from .model.interpolation import Interpolation as Interpolation
 from .model.kernels import Exponential as Exponential
 from .model.kernels import Matern as Matern
 from .model.kernels import PoweredExponential as PoweredExponential
 from .model.lookups import ByGroup as ByGroup
+from .model.lookups import ByVariable as ByVariable
 from .model.lookups import Periodic as Periodic
 from .model.lookups import Schedule as Schedule
 from .model.measurements import Gaussian as Gaussian

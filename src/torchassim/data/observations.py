@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchassim.data.blocks import row_blocks
 from torchassim.data.timeline import build_timeline
+from torchassim.model.binding import shallow_copy
 from torchassim.model.sites import Sites, check_names
 from torchassim.numerics.checks import abridge, suggest
 from torchassim.numerics.random import Random, Stream
@@ -141,31 +142,49 @@ class Observations:
         return split
 
     def arranged_for(self, sites: Sites) -> "Observations":
-        """These observations with a column for each of `sites`: by name if both have names, else in order."""
-        columns = self.values.shape[-1]
-        if self.names is None or sites.names is None:
-            if columns != sites.size:
-                raise ValueError(f"The data have {columns} columns, but the model observes {sites.size} values")
+        """These observations with a column for each of `sites`.
+
+        They match by name if both have names, by position if both came from CF data, and else in order.
+        """
+        order = self._columns_for(sites)
+        if order is None:
             return self
-        if self.names == sites.names:
-            return self
-        known = set(sites.names)
-        if strangers := [name for name in self.names if name not in known]:
-            raise ValueError(
-                f"The data have columns that the model does not observe: {abridge(strangers)}. "
-                f"Its sites are: {abridge(sites.names)}."
-            )
-        position = {name: column for column, name in enumerate(self.names)}
-        order = [position.get(name, columns) for name in sites.names]
 
         def arrange(table: Tensor, absent: float = torch.nan) -> Tensor:
             return torch.nn.functional.pad(table, (0, 1), value=absent)[..., order]
 
+        if sites.layout is None and self.sites is not None and self.sites.layout is not None:
+            sites = shallow_copy(sites)
+            sites.layout = self.sites.layout.as_list(sites.size)  # which keeps the units
         arranged = copy.copy(self)
         arranged.names, arranged.sites, arranged.values = sites.names, sites, arrange(self.values)
         arranged.held_out = None if self.held_out is None else arrange(self.held_out)
         arranged.error_sd = None if self.error_sd is None else arrange(self.error_sd, 1)
         return arranged
+
+    def _columns_for(self, sites: Sites) -> list[int] | None:
+        """The column of each site, or one past the last for a site without any. None if they are in order."""
+        columns, layout = self.values.shape[-1], None if self.sites is None else self.sites.layout
+        if self.names is not None and sites.names is not None:
+            known = set(sites.names)
+            if strangers := [name for name in self.names if name not in known]:
+                raise ValueError(
+                    f"The data have columns that the model does not observe: {abridge(strangers)}. "
+                    f"Its sites are: {abridge(sites.names)}."
+                )
+            position = {name: column for column, name in enumerate(self.names)}
+            return None if self.names == sites.names else [position.get(name, columns) for name in sites.names]
+        cure = "For observations between grid points, give the model operator=Interpolation(data.sites)."
+        if layout is not None and sites.layout is not None and sites.is_gridded and layout is not sites.layout:
+            found, order = sites.layout.find(layout), np.full(sites.size, columns)
+            if (lost := columns - len(np.unique(found[found >= 0]))) > 0:
+                raise ValueError(f"{lost} of the data's {columns} sites are not unmasked cells of the model. {cure}")
+            order[found] = np.arange(columns)
+            return None if np.array_equal(order, np.arange(columns)) else order.tolist()
+        if columns != sites.size:
+            hint = f". {cure}" if sites.is_gridded else ""
+            raise ValueError(f"The data have {columns} columns, but the model observes {sites.size} values{hint}")
+        return None
 
     def __repr__(self) -> str:
         return f"Observations({len(self)} cycles, {self.values.shape[-1]} sites, {self.times[0]} to {self.times[-1]})"

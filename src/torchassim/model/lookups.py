@@ -1,6 +1,6 @@
 """Numbers that differ by group of sites, or with time."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -10,7 +10,8 @@ from torch.distributions import Distribution
 from torchassim.model.component import Number
 from torchassim.model.expressions import TIME, Constant, Expression, Values, as_float64
 from torchassim.model.priors import Prior
-from torchassim.numerics.checks import require_count
+from torchassim.model.sites import Sites
+from torchassim.numerics.checks import abridge, require_count
 
 
 class Lookup(Expression):
@@ -56,6 +57,24 @@ class ByGroup(Lookup):
     def forward(self, values: Values) -> Tensor:
         picked: Tensor = self.values(values).index_select(-1, self.groups)
         return picked
+
+
+class ByVariable(ByGroup):
+    """A vector with `values[name]` at each of the `sites` that holds the variable `name`.
+
+    Each value is a number or an `Unknown`.
+    """
+
+    def __init__(self, values: Mapping[str, Any], sites: Sites) -> None:
+        names = [] if sites.layout is None else [variable.name for variable in sites.layout.variables]
+        if not isinstance(values, Mapping) or set(values) != set(names) or not names:
+            raise ValueError(f"ByVariable: give a value for each of the sites' variables: {abridge(names) or 'none'}")
+        for name in (name for name in names if isinstance(values[name], Prior | Distribution)):
+            raise ValueError(f"ByVariable: the prior for {name} needs a name of its own, as in Unknown(name, prior)")
+        super().__init__([values[name] for name in names], [0])
+        assert sites.layout is not None
+        self.groups = torch.repeat_interleave(torch.tensor([len(each.cells) for each in sites.layout.variables]))
+        self.shape = (sites.size,)
 
 
 class Periodic(Lookup):

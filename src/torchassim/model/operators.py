@@ -1,5 +1,6 @@
 """Observation operators: what an instrument would read, without error, in a given state."""
 
+import functools
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
@@ -17,22 +18,35 @@ from torchassim.numerics.matrices import NoiseMatrix
 
 
 class Tangent(NamedTuple):
-    """The Jacobian H of an operator: a `matrix` `(*lead, m, n)`, a `selection` of indices, or else the identity."""
+    """The Jacobian H of an operator, in one of three forms, or else the identity."""
 
     matrix: Tensor | None = None
+    """`(*lead, m, n)`."""
     selection: Tensor | None = None
+    """The component that each observation is, `(m,)`."""
+    stencil: tuple[Tensor, Tensor] | None = None
+    """The components that each observation is a sum of, and their weights, both `(m, k)`."""
 
     def apply(self, rows: Tensor) -> Tensor:
         """H v for each row v of `(*lead, k, n)`."""
         if self.matrix is not None:
             return rows @ self.matrix.mT
+        if self.stencil is not None:
+            return self._summed(lambda index, weights: rows.index_select(-1, index) * weights)
         return rows if self.selection is None else rows.index_select(-1, self.selection)
 
     def times(self, covariance: NoiseMatrix) -> Tensor:
         """H C, `(*lead, m, n)`."""
         if self.matrix is not None:
             return covariance.times(self.matrix)
+        if self.stencil is not None:
+            return self._summed(lambda index, weights: covariance.rows(index) * weights.unsqueeze(-1))
         return covariance.dense() if self.selection is None else covariance.rows(self.selection)
+
+    def _summed(self, term: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        """A corner at a time, so that nothing is larger than the result."""
+        assert self.stencil is not None
+        return functools.reduce(torch.add, map(term, *(table.unbind(-1) for table in self.stencil)))
 
 
 class Operator(Component):

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchassim.model.binding import shallow_copy
 from torchassim.model.expressions import as_float64
+from torchassim.model.layout import STATIONS, Layout
 from torchassim.numerics.checks import abridge, require_choice, require_count, require_positive
 
 Array = Sequence[Any] | np.ndarray[Any, Any] | Tensor
@@ -21,12 +22,17 @@ class Sites(nn.Module):
     """`size` sites, perhaps with `names`, and no geometry. The subclasses have distances."""
 
     coordinates: Tensor
+    variable_index: Tensor | None
+    """Where several variables share the sites: which one each site holds, `(size,)`."""
+    layout: Layout | None = None
+    """The variables, grids and units of the file that the sites came from."""
 
     def __init__(self, size: int, names: Sequence[str] | None = None) -> None:
         super().__init__()
         self.size = require_count("The number of sites", size)
         self.names = None if names is None else check_names(names, size)
         self.register_buffer("coordinates", torch.empty(size, 0, dtype=torch.float64))
+        self.register_buffer("variable_index", None)
 
     def __len__(self) -> int:
         return self.size
@@ -34,6 +40,11 @@ class Sites(nn.Module):
     @property
     def has_geometry(self) -> bool:
         return self.coordinates.shape[-1] > 0
+
+    @property
+    def is_gridded(self) -> bool:
+        """Whether the sites are the cells of a file's grid."""
+        return self.layout is not None and all(STATIONS not in each.dims for each in self.layout.variables)
 
     @property
     def is_euclidean(self) -> bool:
@@ -60,11 +71,26 @@ class Sites(nn.Module):
             raise ValueError(f"There is no distance between {self!r} and {other!r}: use one geometry for both.")
         return self.metric(self.coordinates[:, None], other.coordinates[None])
 
+    def positions(self) -> dict[str, np.ndarray[Any, Any]]:
+        """Whichever of `lon`, `lat`, `x`, `y` and `z` the sites have, in their file's units, or NaN for some."""
+        if self.layout is None or not any(variable.roles for variable in self.layout.variables):
+            return self._axes()
+        found: dict[str, np.ndarray[Any, Any]] = {}
+        for variable, part in self.layout:
+            for role, values in self.layout.positions(variable).items():
+                found.setdefault(role, np.full(self.size, np.nan))[part] = values
+        return found
+
+    def _axes(self) -> dict[str, np.ndarray[Any, Any]]:
+        return dict(zip("xyz", self.coordinates.numpy(force=True).T.copy(), strict=False))
+
     def subset(self, index: Sequence[int]) -> Self:
         """The sites at positions `index`, in that order."""
         subset = shallow_copy(self)
         subset.size = len(index)
         subset.coordinates = self.coordinates[list(index)]
+        subset.variable_index = None if self.variable_index is None else self.variable_index[list(index)]
+        subset.layout = self.layout and self.layout.as_list(len(index))
         if self.names is not None:
             subset.names = tuple(self.names[i] for i in index) if len(set(index)) == len(index) else None
         return subset
@@ -153,8 +179,63 @@ class Sphere(Sites):
 
     def lon_lat(self) -> tuple[Tensor, Tensor]:
         """Longitudes in (-180, 180] and latitudes, in degrees."""
-        x, y, z = self.coordinates.unbind(-1)
+        x, y, z = self.coordinates[:, :3].unbind(-1)
         return torch.atan2(y, x).rad2deg(), torch.atan2(z, torch.hypot(x, y)).rad2deg()
+
+    def _axes(self) -> dict[str, np.ndarray[Any, Any]]:
+        return {role: angle.numpy(force=True) for role, angle in zip(("lon", "lat"), self.lon_lat(), strict=True)}
+
+
+def sites_of(layout: Layout, vertical_scale: float | None = None) -> Sites:
+    """The sites of a file's `layout`: on a plane if it is projected, else on the sphere if it has angles.
+
+    One unit of the levels counts as `vertical_scale` units of horizontal distance.
+    """
+    size = sum(len(variable.cells) for variable in layout.variables)
+    bare = Sites(size, _station_names(layout))
+    bare.layout = layout
+    where = bare.positions()
+    levels = _levels(layout, where.get("z"))
+    flat = [role for role in "xy" if role in where] or [role for role in ("lon", "lat") if role in where]
+    for role in flat:
+        for variable, part in layout:
+            if not np.isfinite(where[role][part]).all():
+                raise ValueError(f"{variable.name} lacks its {role} coordinate at some or all of its sites")
+    if levels is not None and flat and vertical_scale is None:
+        raise ValueError(
+            "there are several levels, so distances need `vertical_scale`: the horizontal distance (kilometres on "
+            "the sphere) that one unit of the levels counts as."
+        )
+    scale = 1.0 if vertical_scale is None else require_positive("vertical_scale", vertical_scale)
+    columns, sites = [] if levels is None else [levels * scale], bare
+    if {"lon", "lat"} & set(flat):
+        sites = Sphere(where.get("lon", np.zeros(size)), where.get("lat", np.zeros(size)), names=bare.names)
+        sites.coordinates = torch.column_stack([sites.coordinates, *map(as_float64, columns)])
+    elif columns := [*(where[role] for role in flat), *columns]:
+        sites = Plane(np.stack(columns, -1), bare.names) if len(columns) > 1 else Line(columns[0], bare.names)
+    sites.layout = layout
+    if len(layout.variables) > 1:
+        counts = torch.tensor([len(variable.cells) for variable in layout.variables])
+        sites.variable_index = torch.repeat_interleave(counts)
+    return sites
+
+
+def _station_names(layout: Layout) -> list[str] | None:
+    """`station`, or `variable:station` where there are several variables."""
+    if STATIONS not in layout.coordinates or any(variable.dims != (STATIONS,) for variable in layout.variables):
+        return None
+    prefixes = [f"{variable.name}:" for variable in layout.variables] if len(layout.variables) > 1 else [""]
+    return [prefix + name for prefix in prefixes for name in layout.coordinates[STATIONS].values.tolist()]
+
+
+def _levels(layout: Layout, z: np.ndarray[Any, Any] | None) -> np.ndarray[Any, Any] | None:
+    """Each site's level, if any variable has several. A variable without levels lies at the one nearest the surface."""
+    axes = [layout.coordinates[variable.roles["z"]] for variable in layout.variables if "z" in variable.roles]
+    axes = [axis for axis in axes if axis.values.size > 1 and axis.dims != (STATIONS,)]
+    if z is None or not axes:
+        return None
+    is_pressure = str(axes[0].attrs.get("units")).lower() in ("pa", "hpa", "mb", "mbar", "millibar", "millibars")
+    return np.where(np.isnan(z), np.nanmax(z) if is_pressure else z[np.nanargmin(np.abs(z))], z)
 
 
 def check_names(names: Sequence[str], size: int) -> tuple[str, ...]:

@@ -1,0 +1,231 @@
+"""What the CF conventions, and common habits, say that the parts of a dataset mean."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from netCDF4 import default_fillvals
+
+from torchassim.model.layout import STATIONS, Array
+from torchassim.numerics.checks import abridge, suggest
+
+MOST_VALUES = 500_000_000
+
+# For each role: its standard names, its units, its `axis`, and the names that people give it.
+_ROLES = {
+    "lon": ("longitude", "degrees_east degree_east degrees_e degree_e degreese degreee", "", "lon longitude long"),
+    "lat": ("latitude", "degrees_north degree_north degrees_n degree_n degreesn degreen", "", "lat latitude"),
+    "x": ("projection_x_coordinate grid_longitude", "", "x", "x easting"),
+    "y": ("projection_y_coordinate grid_latitude", "", "y", "y northing"),
+    "z": ("depth height altitude air_pressure", "", "z", "z depth height level lev plev zlev altitude alt"),
+}
+_TIME_NAMES = ("time", "t", "date", "datetime", "times", "valid_time")
+_STATION_NAMES = ("station_name", "station_id", "station", "site_name", "site", "name", "id")
+_REFERENCES = ("bounds", "climatology", "ancillary_variables", "grid_mapping", "cell_measures")
+
+
+def text(array: Any, attribute: str) -> str:
+    """An attribute as text, wherever decoding has left it; empty if there is none."""
+    return str(array.attrs.get(attribute, array.encoding.get(attribute, ""))).strip()
+
+
+def role_of(name: str, array: xr.Variable) -> str | None:
+    """`lon`, `lat`, `x`, `y` or `z`. Attributes count for more than names."""
+    if array.dtype.kind not in "iuf":
+        return None
+    standard, units, axis = (text(array, key).lower() for key in ("standard_name", "units", "axis"))
+    for role, (standards, unit_names, _, _) in _ROLES.items():
+        if standard in standards.split() or units in unit_names.split():
+            return role
+    for role, (_, _, own_axis, names) in _ROLES.items():
+        if name.lower() in names.split() or (axis and axis == own_axis):
+            return role
+    return "z" if text(array, "positive") else None
+
+
+def is_time(name: str, array: xr.Variable) -> bool:
+    """Whether it holds dates, or says that it holds times."""
+    marked = text(array, "axis").upper() == "T" or text(array, "standard_name") == "time"
+    return marked or array.dtype.kind == "M" or " since " in text(array, "units") or name.lower() in _TIME_NAMES
+
+
+def with_coordinates(dataset: xr.Dataset) -> xr.Dataset:
+    """`dataset` with the times, positions and station names that it lists as data turned into coordinates."""
+    times = {name for name, array in dataset.variables.items() if array.ndim and is_time(str(name), array)}
+    moving = {dataset[name].dims[-1] for name in times - _auxiliary(dataset)}
+    found = []
+    for name, array in dataset.data_vars.items():
+        role, fixed = role_of(str(name), array.variable), moving.isdisjoint(array.dims)
+        placed = role in ("lon", "lat") or (role is not None and fixed and array.ndim <= 1)
+        if name in times or placed or (fixed and _names_stations(str(name), array.variable)):
+            found.append(name)
+    return dataset.set_coords(found)
+
+
+def with_time_axis(dataset: xr.Dataset, name: str) -> xr.Dataset:
+    """`dataset` with an axis of length 1 for its time, if the variable `name` is a single dated snapshot."""
+    single = [key for key, each in dataset[name].coords.items() if not each.ndim and is_time(str(key), each.variable)]
+    return dataset.expand_dims(single) if len(single) == 1 and not _time_candidates(dataset[name]) else dataset
+
+
+def choose_variables(dataset: xr.Dataset, wanted: str | Sequence[str] | None, timed: bool) -> list[str]:
+    """The `wanted` data variables, or else the only one that could be meant."""
+    numeric = [str(name) for name, array in dataset.data_vars.items() if array.dtype.kind in "biuf" and array.ndim]
+    if wanted is not None:
+        names = [wanted] if isinstance(wanted, str) else list(wanted)
+        for name in names:
+            if name not in numeric:
+                raise ValueError(f"there is no numeric variable {name!r}. {suggest(name, numeric)}")
+        if not names or len(set(names)) < len(names):
+            raise ValueError(f"`variables` must name each variable once, not {names}")
+        return names
+    names = [name for name in numeric if name not in _auxiliary(dataset)]
+    if timed:
+        names = [name for name in names if _time_candidates(dataset[name])] or names
+    if len(names) > 1:
+        raise ValueError(f"there are several variables: {abridge(names)}. Choose one or more with `variables`.")
+    if not names:
+        raise ValueError("there is no variable of numbers to read")
+    return names
+
+
+def choose_time(array: xr.DataArray, wanted: str | None) -> str | None:
+    """The name of the coordinate, or bare dimension, that holds the times of `array`."""
+    if wanted is not None:
+        known = [str(name) for name in (*array.dims, *array.coords) if array[name].ndim]
+        if wanted not in known:
+            raise ValueError(f"{array.name} has no axis {wanted!r}. {suggest(wanted, known)}")
+        return wanted
+    found = _time_candidates(array)
+    if len({array[name].dims for name in found}) == 1:
+        # Several clocks along one axis, such as a forecast's reference time beside its own.
+        named = [name for name in found if text(array[name], "standard_name") == "time" or name == "time"]
+        found = named or [name for name in found if name in array.dims] or found
+    if len(found) > 1:
+        raise ValueError(f"any of {abridge(found)} could be the time of {array.name}. Choose one with `time`.")
+    return found[0] if found else None
+
+
+def find_roles(array: xr.DataArray, time: str | None) -> dict[str, str]:
+    """The coordinates, or bare dimensions, that place `array`."""
+    roles: dict[str, str] = {}
+    # Dimensions come first, so that they win over auxiliary coordinates.
+    for name in map(str, dict.fromkeys((*array.dims, *array.coords))):
+        role = None if name == time else role_of(name, array[name].variable)
+        if role in ("lon", "lat") and time in array[name].dims:
+            raise ValueError(f"{name} changes with time. Give each place a station of its own, with gaps.")
+        if role is not None and time not in array[name].dims:
+            roles.setdefault(role, name)
+    if "lon" in roles and "lat" in roles:
+        # Beside longitudes and latitudes, an x without units only counts columns.
+        for role in {"x", "y"} & set(roles):
+            axis = array[roles[role]]
+            if not text(axis, "standard_name").startswith("projection") and text(axis, "units") not in ("m", "km"):
+                del roles[role]
+    return roles
+
+
+def station_names(array: xr.DataArray, dim: str) -> Array | None:
+    """The names along `dim`, as text, if the file gives any."""
+    along = {str(name): each.variable for name, each in array.coords.items() if each.dims == (dim,)}
+    found = [name for name, each in along.items() if text(each, "cf_role")]
+    found += [name for name, each in along.items() if _names_stations(name, each) and each.dtype.kind in "OSUT"]
+    found += [name for name, each in along.items() if name == dim or _names_stations(name, each)]
+    if not found:
+        return None
+    names = along[found[0]].values.tolist()
+    return np.array(
+        [(name.decode(errors="replace") if isinstance(name, bytes) else str(name)).strip() for name in names]
+    )
+
+
+def as_rectangle(dataset: xr.Dataset, names: Sequence[str], time: str) -> xr.Dataset:
+    """Time series in CF's ragged or incomplete forms as a table by time and station; others as they are."""
+    times, owner, dim = dataset[time], None, None
+    for array in dataset.data_vars.values():
+        if array.ndim == 1 and times.dims == (text(array, "sample_dimension"),):
+            counts = np.nan_to_num(array.values).astype(int)
+            if counts.min() < 0 or counts.sum() != times.size:
+                raise ValueError(f"{array.name} counts {counts.sum()} readings, but there are {times.size}")
+            owner, dim = np.repeat(np.arange(array.size), counts), array.dims[0]
+        elif array.dims == times.dims and text(array, "instance_dimension") in dataset.dims:
+            owner, dim = np.nan_to_num(array.values, nan=-1).astype(int), text(array, "instance_dimension")
+    if owner is None and times.ndim == 2:
+        owner, dim = np.indices(times.shape)[0].ravel(), times.dims[0]
+    if owner is None or dim is None:
+        return dataset
+
+    present = times.notnull().values.ravel()
+    distinct, row = np.unique(times.values.ravel()[present], return_inverse=True)
+    owner, shape = owner[present], (len(distinct), dataset.sizes[dim])
+    require_small(shape[0] * shape[1] * len(names))
+    if ((owner < 0) | (owner >= shape[1])).any():
+        raise ValueError(f"some readings belong to none of the {shape[1]} stations")
+    cell, count = np.unique(row * shape[1] + owner, return_counts=True)
+    for twice in cell[count > 1]:
+        raise ValueError(f"station {twice % shape[1]} has two readings at {distinct[twice // shape[1]]}. Keep one.")
+    tables = {}
+    for name in names:
+        if set(dataset[name].dims) != set(times.dims):
+            raise ValueError(f"{name} must have the dimensions of its times, {times.dims}, not {dataset[name].dims}")
+        table = np.full(shape, np.nan)
+        table[row, owner] = dataset[name].transpose(*times.dims).values.ravel()[present]
+        tables[name] = xr.Variable((time, dim), table, dataset[name].attrs, dataset[name].encoding)
+    fixed = {name: each.variable for name, each in dataset.coords.items() if set(each.dims) <= {dim}}
+    return xr.Dataset(tables, {**fixed, time: xr.Variable(time, distinct, times.attrs, times.encoding)})
+
+
+def mask_invalid(values: Array, array: xr.DataArray) -> Array:
+    """`values` of `array` with NaN where CF counts them as missing but xarray does not.
+
+    Those are values outside the valid range, and cells that were never written.
+    """
+    stored = np.dtype(array.encoding.get("dtype", array.dtype))
+    scale, offset = (float(np.ravel(array.encoding.get(*key))[0]) for key in (("scale_factor", 1), ("add_offset", 0)))
+    packed = (values - offset) / scale
+    packed = np.rint(packed) if stored.kind in "iu" else packed
+    low, high = np.ravel(array.attrs.get("valid_range", (None, None)))
+    wrong = np.zeros(values.shape, bool)
+    for key, bound, sign in ("valid_min", low, -1), ("valid_max", high, 1):
+        if (bound := array.attrs.get(key, bound)) is not None:
+            # A bound of the stored type is in packed units.
+            is_packed = stored.kind == "f" or np.asarray(bound).dtype.kind in "iu"
+            if is_packed and text(array, "_Unsigned") == "true":
+                bound = int(bound) % 256**stored.itemsize
+            wrong |= sign * ((packed if is_packed else values) - float(bound)) > 1e-7 * abs(float(bound))
+    if "dtype" in array.encoding and array.encoding.get("_FillValue") is None and stored.itemsize > 1:
+        wrong |= np.isclose(packed, default_fillvals.get(stored.str[1:], np.nan), rtol=1e-7, atol=0)
+    return np.where(wrong, np.nan, values)
+
+
+def require_small(count: int) -> None:
+    """Refuse, before reading, what would not fit in memory."""
+    if count > MOST_VALUES:
+        raise ValueError(
+            f"it holds {count:,} values, and the limit is {MOST_VALUES:,}. Select a part with xarray, or give "
+            "Observations a memory-mapped array."
+        )
+
+
+def _time_candidates(array: xr.DataArray) -> list[str]:
+    names = map(str, dict.fromkeys((*array.dims, *array.coords)))
+    return [
+        name for name in names if array[name].ndim and (is_time(name, array[name].variable) or _is_cftime(array, name))
+    ]
+
+
+def _is_cftime(array: xr.DataArray, name: str) -> bool:
+    return isinstance(array.indexes.get(name), xr.CFTimeIndex)
+
+
+def _names_stations(name: str, array: xr.Variable) -> bool:
+    return array.ndim <= 1 and (bool(text(array, "cf_role")) or name.lower() in (*_STATION_NAMES, STATIONS))
+
+
+def _auxiliary(dataset: xr.Dataset) -> set[str]:
+    """The variables that only describe others."""
+    found = {word for array in dataset.variables.values() for key in _REFERENCES for word in text(array, key).split()}
+    counts = ("sample_dimension", "instance_dimension")
+    found |= {str(name) for name, array in dataset.variables.items() if any(text(array, key) for key in counts)}
+    return found | {str(name) for name in dataset.variables if str(name).endswith(("_bnds", "_bounds"))}

@@ -14,8 +14,8 @@ from .analysis.tapers import GaspariCohn as GaspariCohn
 from .analysis.tapers import Wendland as Wendland
 from .analysis.vmpf import VMPF as VMPF
 from .data.observations import Observations as Observations
-from .data.tables import read_observations as read_observations
-from .data.tables import read_sites as read_sites
+from .data.reading import read_observations as read_observations
+from .data.reading import read_sites as read_sites
 from .data.twin import simulate as simulate
 from .filters.base import Step as Step
 from .filters.batch_em import BatchEM as BatchEM

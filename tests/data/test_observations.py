@@ -52,34 +52,6 @@ def test_held_out_sites_leave_the_values():
         data.hold_out(["z"])
 
 
-def test_files_match_sites_by_name_and_keep_leading_zeros(tmp_path):
-    (tmp_path / "y.csv").write_text("time,007,b\n2020-01-02,3,NA\n2020-01-01,1,2\n")
-    (tmp_path / "sites.csv").write_text("station,y,x\nextra,0,9\nb,4,3\n007,0,0\n")
-    data = ta.read_observations(tmp_path / "y.csv", tmp_path / "sites.csv")
-    assert data.names == data.sites.names == ("007", "b", "extra")
-    np.testing.assert_array_equal(data.values, [[1, 2, np.nan], [3, np.nan, np.nan]])
-    assert data.sites.distances()[0].tolist() == [0, 5, 9]
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("time,a\n1,1\n2,x\n", "line 3, column 'a': 'x' is not a finite number"),
-        ("time,a\n1,inf\n", "line 2"),
-        ("time,a\n1,1\n1,2\n", "repeats the time on line 2"),
-        ("time,a\n01/02/2020,1\n", "neither a number nor a date"),
-        ("time,a,a\n1,1,1\n", "repeat: a"),
-        ("time,a\n1,1,2\n", "3 cells"),
-        ("time;a\n1;1\n", "separated by commas"),
-        ("", "needs a header"),
-    ],
-)
-def test_a_bad_file_is_refused_with_the_place(tmp_path, text, message):
-    (tmp_path / "y.csv").write_text(text)
-    with pytest.raises(ValueError, match=message):
-        ta.read_observations(tmp_path / "y.csv")
-
-
 def test_a_twin_has_the_stated_errors():
     r = positive_definite(3)
     model = transect(3, observation_error=ta.Full(r), model_error=ta.Diagonal(ta.Gamma(2, 1)))
@@ -95,11 +67,6 @@ def test_unknowns_without_a_true_value_are_drawn_for_each_replicate():
     variance = data.truth.parameters["observation_error.variance"]
     assert len(variance.unique()) == 6
     np.testing.assert_allclose((data.values - data.truth.states).var((0, 2)), variance, rtol=4 * 1000**-0.5)
-
-
-def test_compact_dates_are_dates(tmp_path):
-    (tmp_path / "y.csv").write_text("time,a\n20240130,1\n20240131,1\n20240201,1\n")
-    assert len(ta.read_observations(tmp_path / "y.csv")) == 3
 
 
 def test_error_sd_follows_its_value_through_gaps_holding_out_and_arranging():

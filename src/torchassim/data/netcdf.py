@@ -96,7 +96,7 @@ def _least_classic_size(raw: xr.Dataset) -> int:
     def padded(item: Any) -> int:
         return -(-(len(item) if isinstance(item, str | bytes) else np.asarray(item).nbytes) // 4) * 4
 
-    attributes = [pair for part in (raw, *raw.variables.values()) for pair in part.attrs.items()]
+    attributes = [*raw.attrs.items(), *(pair for each in raw.variables.values() for pair in each.attrs.items())]
     header = 32 + sum(8 + padded(dim) for dim in raw.dims) + sum(12 + padded(k) + padded(v) for k, v in attributes)
     return header + sum(28 + padded(name) + 4 * each.ndim + each.nbytes for name, each in raw.variables.items())
 

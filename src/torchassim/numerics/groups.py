@@ -29,4 +29,8 @@ def per_member(rows: Tensor, members: int) -> Tensor:
 
 def draw_errors(covariance: NoiseMatrix, shape: Sequence[int], random: Random) -> Tensor:
     """Errors of shape `(*batch, members, n)`, each with its member's own covariance."""
-    return by_draw(covariance.colour, random.normal(shape), count_draws(covariance.diagonal(), 1))
+    variances = covariance.diagonal()
+    if variances.ndim == 1:
+        return covariance.draw(shape, random)
+    draws = variances.shape[-2]
+    return covariance.draw((*shape[:-2], draws, shape[-2] // draws, shape[-1]), random).flatten(-3, -2)

@@ -5,18 +5,20 @@ Nothing here inverts a matrix or synchronises with the host: a failed factorisat
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torchassim.numerics.host import free_to_read
+from torchassim.numerics.random import Random
 from torchassim.numerics.special import safe_sqrt
 
 
 def cholesky(matrix: Tensor) -> Tensor:
     """The lower Cholesky factor, all NaN where `matrix` is not positive definite."""
-    factor: Tensor
-    factor, info = torch.linalg.cholesky_ex(matrix)
+    upper, info = torch.linalg.cholesky_ex(matrix, upper=True)  # LAPACK is a quarter faster this way up
+    factor: Tensor = upper.mT
     if free_to_read(info) and not info.any():
         return factor
     return torch.where((info == 0)[..., None, None], factor, torch.nan)
@@ -37,7 +39,9 @@ def weighted_anomalies(rows: Tensor, log_weights: Tensor) -> Tensor:
 
 def add_diagonal(matrix: Tensor, diagonal: Tensor) -> Tensor:
     """`matrix + diag(diagonal)`."""
-    return matrix + torch.diag_embed(diagonal)
+    total = matrix.expand(*torch.broadcast_shapes(matrix.shape[:-2], diagonal.shape[:-1]), -1, -1).clone()
+    total.diagonal(dim1=-2, dim2=-1).add_(diagonal)
+    return total
 
 
 def add_identity(matrix: Tensor) -> Tensor:
@@ -86,6 +90,10 @@ class NoiseMatrix(Matrix):
     @abstractmethod
     def colour(self, noise: Tensor) -> Tensor:
         """Turn rows of standard normal draws into draws from N(0, C)."""
+
+    def draw(self, shape: Sequence[int], random: Random) -> Tensor:
+        """Draws from N(0, C), of `shape` `(*batch, k, n)`."""
+        return self.colour(random.normal(shape))
 
     @abstractmethod
     def restrict(self, observed: Tensor) -> "NoiseMatrix":

@@ -7,14 +7,16 @@ from typing import Any, NamedTuple
 import torch
 
 from torchassim.data.observations import Observations
+from torchassim.data.sequences import between
 from torchassim.filters.base import SequentialFilter
 from torchassim.filters.iterative import IterativeMethod
 from torchassim.numerics.checks import abridge
-from torchassim.runs.dataset import build_dataset, with_forecast, with_iterations
+from torchassim.runs.dataset import Labeller, fingerprint_of
 from torchassim.runs.diagnostics import diagnose
-from torchassim.runs.history import History, Layout
+from torchassim.runs.history import Layout, stored_tables
+from torchassim.runs.lazy import Table
 from torchassim.runs.recorder import KEPT_PREFIX
-from torchassim.runs.result import Result
+from torchassim.runs.result import Result, saved_result
 from torchassim.runs.settings import RunSettings
 
 
@@ -29,31 +31,32 @@ class Finished(NamedTuple):
     out: Path | None
     """The run's folder, or None if nothing is to stay on disk."""
 
-    def rows(self) -> dict[str, Any]:
-        with self.history.open("rb") as file:
-            history = History(file)
-            history.layout = self.layout
-            return history.read()
+    def tables(self) -> dict[str, Table]:
+        return stored_tables(self.history, self.layout, int(self.state.cycle))
 
 
 def conclude_filtering(
     filter: SequentialFilter[Any], data: Observations, settings: RunSettings, job: Finished
 ) -> Result:
-    """The result of a pass over the data."""
-    rows = job.rows()
-    kept = {
-        name.removeprefix(KEPT_PREFIX): torch.from_numpy(rows.pop(name))
-        for name in list(rows)
-        if name.startswith(KEPT_PREFIX)
-    }
+    """The result of a pass over the data. A large one reads from the job's history until it is saved."""
+    tables, label = job.tables(), Labeller(filter.model, between(data, 0, int(job.state.cycle)), settings)
+    kept = {name.removeprefix(KEPT_PREFIX): tables.pop(name) for name in list(tables) if name.startswith(KEPT_PREFIX)}
+    dataset = label.dataset(tables)
+    fingerprint = fingerprint_of(dataset, settings.forecast)
+    if job.out and job.resumed_from == len(data) and (saved := saved_result(job.out, fingerprint, job.seconds)):
+        saved.state, saved.resumed_from_cycle = job.state, job.resumed_from
+        return saved
+
     with torch.no_grad():
-        rows |= {name: table.numpy() for name, table in filter.conclude(kept, job.state).items()}
-    dataset = build_dataset(rows, filter.model, data, settings)
-    if settings.forecast:
-        with torch.no_grad():
-            dataset = with_forecast(dataset, filter.forecast(job.state, settings.forecast), settings)
-    cautions = [*filter.cautions(job.state), *diagnose(dataset, filter.model)]
-    return Result(dataset, job.state, job.seconds, job.resumed_from, cautions, filter.methods())
+        later = filter.conclude({name: torch.from_numpy(table.load()) for name, table in kept.items()}, job.state)
+        dataset = dataset.assign(label.by_time({name: Table.of(rows) for name, rows in later.items()}))
+        if settings.forecast:
+            dataset = dataset.assign(label.forecast(filter.forecast(job.state, settings.forecast)))
+    result = Result(
+        dataset, job.state, job.seconds, job.resumed_from, filter.cautions(job.state), filter.methods(), fingerprint
+    )
+    result.cautions += diagnose(result.to_xarray(), filter.model)
+    return result
 
 
 def conclude_iterating(
@@ -64,12 +67,12 @@ def conclude_iterating(
     run_filter: Callable[[SequentialFilter[Any]], Result],
 ) -> Result:
     """The result of a whole-record method, whose final filter `run_filter` takes over the data."""
-    traces = job.rows()
+    traces = {name: table.load() for name, table in job.tables().items()}
     found = method.final(job.state, {name: torch.from_numpy(trace) for name, trace in traces.items()})
     last = run_filter(found.filter)
-    dataset = with_iterations(last.to_xarray(), {} if found.draws else traces, found, settings)
+    label = Labeller(found.filter.model, between(data, 0, int(last.state.cycle)), settings)
+    dataset = last.to_xarray().assign(label.iterations({} if found.draws else traces, found))
     resumed_from = job.resumed_from * len(data) + last.resumed_from_cycle
     methods = [f"{type(method).__name__} learns {abridge(found.summary)}, in {job.state.cycle} passes"]
-    return Result(
-        dataset, last.state, job.seconds + last.seconds, resumed_from, [*found.cautions, *last.cautions], methods
-    )
+    cautions, fingerprint = [*found.cautions, *last.cautions], fingerprint_of(dataset, settings.forecast)
+    return Result(dataset, last.state, job.seconds + last.seconds, resumed_from, cautions, methods, fingerprint)

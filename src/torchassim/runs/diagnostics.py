@@ -1,17 +1,18 @@
 """Signs of trouble in a finished run, in plain words, each with what to try."""
 
-from typing import Any
-
 import numpy as np
 import torch
 import xarray as xr
 
+from torchassim.model.layout import Array
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.model.unknowns import sample_prior
 from torchassim.numerics.bounds import unconstrain
 from torchassim.numerics.checks import abridge
 from torchassim.numerics.random import Random, Stream
 from torchassim.runs.dataset import posteriors
+from torchassim.runs.fields import flat_blocks
+from torchassim.runs.scores import sums
 
 _STANDARD_ERRORS = 4  # a sign must be this far beyond chance, and also large enough to matter
 _DIVERGED, _TOO_LARGE, _TOO_SMALL, _CORRELATED, _UNINFORMED = 4.0, 1.3, 0.6, 0.15, 0.8
@@ -19,13 +20,13 @@ _DIVERGED, _TOO_LARGE, _TOO_SMALL, _CORRELATED, _UNINFORMED = 4.0, 1.3, 0.6, 0.1
 
 def diagnose(dataset: xr.Dataset, model: StateSpaceModel) -> list[str]:
     """What the innovations and the posteriors say. It needs no truth."""
-    kept = dataset.isel(time=slice(dataset.attrs["burn_in"], None))
-    return [*(_innovation_signs(kept) if model.measurement.is_gaussian else []), *_uninformed(dataset, model)]
+    signs = _innovation_signs(dataset) if model.measurement.is_gaussian else []
+    return [*signs, *_uninformed(dataset, model), *_mixed_units(model)]
 
 
 def _innovation_signs(run: xr.Dataset) -> list[str]:
-    cycles = run.sizes["time"]
-    recent, noise = _mean_chi_square(run.isel(time=slice(cycles - max(cycles // 10, 1), None)))
+    first, cycles = run.attrs["burn_in"], run.sizes["time"] - run.attrs["burn_in"]
+    recent, noise = _mean_chi_square(run, first + cycles - max(cycles // 10, 1))
     if ((recent > _DIVERGED) & (recent > 1 + 2 * _STANDARD_ERRORS * noise)).any():
         where = f" in {int((recent > _DIVERGED).sum())} of {recent.size} replicates" if recent.size > 1 else ""
         return [
@@ -33,9 +34,7 @@ def _innovation_signs(run: xr.Dataset) -> list[str]:
             "that it expects. Try more members, a taper, inflation or more model error."
         ]
     signs = []
-    ratio, error = (
-        float(np.ma.masked_invalid(each).mean()) for each in _mean_chi_square(run.isel(time=slice(cycles // 2, None)))
-    )
+    ratio, error = (float(np.ma.masked_invalid(each).mean()) for each in _mean_chi_square(run, first + cycles // 2))
     if ratio > max(_TOO_LARGE, 1 + _STANDARD_ERRORS * error):
         signs.append(
             f"The innovations are too large, with {ratio:.2f} times the expected variance, so the spread is too small. "
@@ -46,31 +45,53 @@ def _innovation_signs(run: xr.Dataset) -> list[str]:
             f"The innovations are too small, with {ratio:.2f} times the expected variance. Put a prior on an error "
             "variance, or use less inflation."
         )
-    white = np.ma.masked_invalid((run["innovation"] / run["innovation_sd"]).values)
-    products = (white[1:] * white[:-1]).reshape(cycles - 1, white[0].size).mean(1).compressed()
-    if len(products) > 10:
-        # Sites may move together, so the standard error comes from the scatter between cycles.
-        correlation, error = (
-            products.mean() / (white**2).mean(),
-            products.std() / len(products) ** 0.5 / (white**2).mean(),
+    correlation, error = _lag_correlation(run)
+    if abs(correlation) > max(_CORRELATED, _STANDARD_ERRORS * error):
+        cause = "too little model error, a bias or missing dynamics" if correlation > 0 else "too much model error"
+        signs.append(
+            f"The innovations are correlated in time ({correlation:+.2f} from one cycle to the next), which points "
+            f"to {cause}. Put priors on the model error or on the dynamics."
         )
-        if abs(correlation) > max(_CORRELATED, _STANDARD_ERRORS * error):
-            cause = "too little model error, a bias or missing dynamics" if correlation > 0 else "too much model error"
-            signs.append(
-                f"The innovations are correlated in time ({correlation:+.2f} from one cycle to the next), which points "
-                f"to {cause}. Put priors on the model error or on the dynamics."
-            )
     return signs
 
 
-def _mean_chi_square(run: xr.Dataset) -> tuple[np.ndarray[Any, Any], np.ndarray[Any, Any]]:
-    """For each replicate, with its standard error."""
-    count = run["observed"].sum("time").where(lambda total: total > 0)
-    return np.atleast_1d((run["chi_square"] * run["observed"]).sum("time") / count), np.atleast_1d((2 / count) ** 0.5)
+def _mean_chi_square(run: xr.Dataset, start: int) -> tuple[Array, Array]:
+    """For each replicate, from cycle `start`, with its standard error."""
+    total, count = sums(run, "chi_square", "observed", start)
+    count = np.where(count > 0, count, np.nan)
+    return total / count, (2 / count) ** 0.5
+
+
+def _lag_correlation(run: xr.Dataset) -> tuple[float, float]:
+    """That of the standardised innovations from one cycle to the next, and its standard error; zeros if too few."""
+    squares, moments, last = np.zeros(2), np.zeros(3), None
+    for _, (innovation, sd) in flat_blocks(run, ("innovation", "innovation_sd"), run.attrs["burn_in"]):
+        white = np.ma.masked_invalid(np.ma.divide(innovation, sd).filled(np.nan).reshape(len(sd), -1))
+        squares += white.count(), (white.filled(0) ** 2).sum()
+        white = white if last is None else np.ma.masked_invalid(np.concatenate([last, white.filled(np.nan)]))
+        products, last = (white[1:] * white[:-1]).mean(1).compressed(), white[-1:].filled(np.nan)
+        moments += len(products), products.sum(), (products**2).sum()
+    if (count := moments[0]) <= 10 or not squares[1]:
+        return 0, 0
+    # Sites may move together, so the standard error comes from the scatter between cycles.
+    variance, mean = squares[1] / squares[0], moments[1] / count
+    return mean / variance, (max(moments[2] / count - mean**2, 0) / count) ** 0.5 / variance
+
+
+def _mixed_units(model: StateSpaceModel) -> list[str]:
+    found = []
+    for part, sites in ("model_error", model.sites), ("observation_error", model.operator.sites):
+        units = {variable.attrs.get("units") for variable, _ in sites.layout or ()} - {None}
+        if len(units) > 1 and getattr(getattr(model, part), "shapes", {}).get("variance") == ():
+            found.append(
+                f"{part} has one variance for variables in different units ({abridge(sorted(map(str, units)))}). "
+                "Give each its own, with ByVariable."
+            )
+    return found
 
 
 def _uninformed(dataset: xr.Dataset, model: StateSpaceModel) -> list[str]:
-    tables = {name: table for name, table in posteriors(dataset).items() if table.sizes["statistic"] > 1}
+    tables = {name: table for name, table in posteriors(dataset, -1).items() if table.sizes["statistic"] > 1}
     draws = (
         sample_prior(model.unknowns.values(), (2000,), Random(0, stream=Stream.SETUP, like=model.like))
         if tables
@@ -79,7 +100,7 @@ def _uninformed(dataset: xr.Dataset, model: StateSpaceModel) -> list[str]:
     names = []
     for name, table in tables.items():
         prior = model.unknowns[name].prior
-        ends = unconstrain(prior, torch.from_numpy(table.isel(time=-1).sel(statistic=["q025", "q975"]).values.copy()))
+        ends = unconstrain(prior, torch.from_numpy(table.sel(statistic=["q025", "q975"]).values.copy()))
         before = np.quantile(unconstrain(prior, draws[name]).numpy(), [0.025, 0.975], axis=0)
         if np.median(ends.diff().squeeze(-1).numpy() / (before[1] - before[0])) > _UNINFORMED:
             names.append(name)

@@ -3,6 +3,7 @@
 import json
 import platform
 from collections.abc import Sequence
+from contextlib import ExitStack, suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,18 +13,23 @@ import xarray as xr
 
 from torchassim.runs.dataset import FORMAT_VERSION, posteriors
 from torchassim.runs.files import atomic
+from torchassim.runs.lazy import is_large, open_netcdf, write_netcdf
+from torchassim.runs.scores import pooled_scores
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_ROWS = 12
+_FILES = ("summary.json", "report.png", "results.nc")
+_SUMMARY_KEYS = ("cycles", "seconds", "scores", "methods", "cautions", "fingerprint")
+_REWRITE = "Run the same job again in that folder, which writes its results anew."
 
 
 class Result:
     """A finished run.
 
     Attributes:
-        state: The filter's last state, on the CPU.
+        state: The filter's last state, on the CPU; None in a result that was loaded.
         seconds: The time spent on cycles, over all resumptions, without start-up or compilation.
         resumed_from_cycle: Where this call took the run up; 0 if it began it.
         cautions: Reasons to doubt the result.
@@ -38,17 +44,36 @@ class Result:
         resumed_from_cycle: int,
         cautions: Sequence[str],
         methods: Sequence[str],
+        fingerprint: str = "",
     ) -> None:
-        self._dataset = dataset
+        self._dataset = dataset if is_large(dataset) else dataset.load()
+        self._fingerprint = fingerprint
+        self._scores: dict[str, float] | None = None
         self.state = state
         self.seconds = seconds
         self.resumed_from_cycle = resumed_from_cycle
         self.cautions = list(cautions)
         self.methods = list(methods)
 
+    @staticmethod
+    def load(folder: str | Path) -> "Result":
+        """The result that a run, or `save`, left in `folder`."""
+        summary = _read_summary(Path(folder))
+        try:
+            dataset = open_netcdf(Path(folder).resolve() / "results.nc")
+        except (OSError, RuntimeError) as error:
+            raise ValueError(f"Cannot read results.nc in {folder}: {error}. {_REWRITE}") from error
+        _require_format(dataset.attrs, Path(folder) / "results.nc")
+        if dataset.sizes.get("time") != summary["cycles"]:
+            raise ValueError(f"results.nc and summary.json in {folder} are from different runs. {_REWRITE}")
+        resumed_from, words = summary.get("resumed_from_cycle", 0), (summary["cautions"], summary["methods"])
+        result = Result(dataset, None, summary["seconds"], resumed_from, *words, summary["fingerprint"])
+        result._scores = summary["scores"]
+        return result
+
     def to_xarray(self) -> xr.Dataset:
-        """Everything by time and site: the content of results.nc."""
-        return self._dataset
+        """Everything by time and site: the content of results.nc. Of a large one, only what is used is read."""
+        return self._dataset.copy()
 
     @property
     def parameters(self) -> dict[str, dict[str, Any]]:
@@ -57,8 +82,8 @@ class Result:
         A point estimate has `mean` alone.
         """
         found = {}
-        for name, table in posteriors(self._dataset).items():
-            last = _over_replicates(table.isel(time=-1))
+        for name, table in posteriors(self._dataset, -1).items():
+            last = _over_replicates(table)
             found[name] = {
                 str(statistic): last.sel(statistic=statistic).values.tolist() for statistic in last["statistic"].values
             }
@@ -67,19 +92,9 @@ class Result:
     @property
     def scores(self) -> dict[str, float]:
         """The scores after burn-in, averaged over replicates. The log-likelihood is a sum over cycles."""
-        kept = self._dataset.isel(time=slice(self._dataset.attrs["burn_in"], None))
-        scores = {}
-        for name in self._dataset.attrs["scores"].split():
-            if name not in kept:
-                continue
-            series, power = kept[name].astype(np.float64), 2 if name == "holdout_rmse" else 1
-            if name.startswith("holdout"):
-                pooled = (series**power).weighted(kept["holdout_count"]).mean("time") ** (1 / power)
-            else:
-                pooled = series.sum("time") if name == "log_likelihood" else series.mean("time")
-            if pooled.notnull().any():
-                scores[name] = float(pooled.mean())
-        return scores
+        if self._scores is None:
+            self._scores = pooled_scores(self._dataset)
+        return dict(self._scores)
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -94,6 +109,7 @@ class Result:
             "methods": self.methods,
             "cautions": self.cautions,
             "versions": library_versions(),
+            "fingerprint": self._fingerprint,
         }
 
     @property
@@ -112,18 +128,26 @@ class Result:
         return draw_report(self._dataset)
 
     def save(self, folder: str | Path, summary: dict[str, Any] | None = None) -> None:
-        """Write results.nc, any draws.nc, report.png and, last, summary.json."""
-        folder = Path(folder)
+        """Write results.nc, any draws.nc, report.png and summary.json, unless they are there already."""
+        folder, summary = Path(folder), summary or self.summary
+        if not _holds(folder, summary):
+            self._write(folder, summary)
+        if is_large(self._dataset):
+            self._dataset = open_netcdf(folder.resolve() / "results.nc")  # the run's history may be rewritten
+
+    def _write(self, folder: Path, summary: dict[str, Any]) -> None:
         folder.mkdir(parents=True, exist_ok=True)
-        with atomic(folder / "results.nc") as draft:
-            self._dataset.to_netcdf(draft, engine="netcdf4")
-        if self.draws:
+        if draws := self.draws:
             with atomic(folder / "draws.nc") as draft:
-                self.draws.to_netcdf(draft, group="posterior", engine="netcdf4")
-        with atomic(folder / "report.png") as draft:
-            self.plot().savefig(draft, dpi=110)
-        with atomic(folder / "summary.json") as draft:
-            draft.write_text(json.dumps(summary or self.summary, indent=2) + "\n", encoding="utf-8")
+                draws.to_netcdf(draft, group="posterior", engine="netcdf4")
+        # Nothing is replaced until all is written. The old summary goes first and the new one comes last, so a
+        # summary always describes the files beside it.
+        with ExitStack() as stack:
+            text, report, results = (stack.enter_context(atomic(folder / name)) for name in _FILES)
+            write_netcdf(self._dataset, results)
+            self.plot().savefig(report, dpi=110, format="png", pil_kwargs={"compress_level": 3})
+            text.write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
+            (folder / "summary.json").unlink(missing_ok=True)
 
     def __repr__(self) -> str:
         lines = [f"{self._dataset.sizes['time']} cycles in {self.seconds:.1f} s"]
@@ -150,6 +174,50 @@ class Result:
                 rows[-1].append("" if truth is None else f"{_over_replicates(truth).values[index]:.4g}")
         header = ["parameter", "mean", "sd", "95% interval", "truth" if any(row[-1] for row in rows) else ""]
         return [header, *rows] if rows else []
+
+
+def saved_result(folder: Path, fingerprint: str, seconds: float) -> Result | None:
+    """The result in `folder`, if it is whole and has this `fingerprint`. Its `seconds` tell one run from another."""
+    with suppress(ValueError):
+        summary = _read_summary(folder)
+        if (summary["fingerprint"], summary["seconds"]) == (fingerprint, seconds) and (folder / "report.png").exists():
+            return Result.load(folder)
+    return None
+
+
+def _holds(folder: Path, summary: dict[str, Any]) -> bool:
+    """Whether `folder` has the result with this `summary`, wherever each was resumed."""
+
+    def content(each: dict[str, Any]) -> str:
+        return json.dumps({key: value for key, value in each.items() if not key.startswith("resumed_from")})
+
+    found = saved_result(folder, summary["fingerprint"], summary["seconds"])
+    whole = found is not None and (not found.draws or (folder / "draws.nc").exists())
+    return whole and content(_read_summary(folder)) == content(summary)
+
+
+def _read_summary(folder: Path) -> dict[str, Any]:
+    path = folder / "summary.json"
+    try:
+        summary: dict[str, Any] = json.loads(path.read_text(encoding="utf-8"))
+    except (FileNotFoundError, NotADirectoryError):
+        raise ValueError(f"{folder} is not the folder of a finished run: it has no summary.json.") from None
+    except ValueError as error:
+        raise ValueError(f"{path} is damaged: {error}. {_REWRITE}") from None
+    _require_format(summary if isinstance(summary, dict) else {}, path)
+    if absent := [key for key in _SUMMARY_KEYS if key not in summary]:
+        raise ValueError(f"{path} lacks {absent[0]!r}. {_REWRITE}")
+    return summary
+
+
+def _require_format(about: dict[Any, Any], path: Path) -> None:
+    if "format_version" not in about:
+        raise ValueError(f"{path} is not a result of torchassim: it has no format_version.")
+    if about["format_version"] != FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format {about['format_version']}, but this version of torchassim reads format "
+            f"{FORMAT_VERSION}. Upgrade torchassim."
+        )
 
 
 def library_versions() -> dict[str, str]:

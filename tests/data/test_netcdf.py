@@ -99,6 +99,20 @@ def test_variables_lie_side_by_side():
     assert read_netcdf(both, variables=["level", "flow"]).names == ("level:007", "level:010", "flow:007", "flow:010")
 
 
+def test_a_variable_may_hold_the_error_sd():
+    both = xr.Dataset({"sst": field(), "error": (field().fillna(0) + 1).transpose()}).isel(time=[2, 0, 1])
+    data = read_netcdf(both, error_sd="error")
+    assert torch.equal(data.error_sd, read_netcdf(field()).values + 1)
+
+
+def test_values_pass_between_the_sites_and_the_grid():
+    data = read_netcdf(xr.Dataset({"a": field(), "b": -field().fillna(0)}), variables=["a", "b"])
+    np.testing.assert_array_equal(data.sites.to_grid(data.values, "a"), field())
+    assert torch.equal(data.sites.from_grid(field().sortby("lat").transpose(), -field().fillna(0).values), data.values)
+    with pytest.raises(ValueError, match="not on the grid of a"):
+        data.sites.from_grid(field().assign_coords(lat=[1, 2]), field())
+
+
 def test_a_grid_matches_the_model_by_position_and_not_by_order():
     sites = read_netcdf_sites(field().fillna(0))
     other = field().transpose("lon", "time", "lat").assign_coords(lon=[0, 90, -180, -90]).sortby(["lon", "lat"])

@@ -34,12 +34,23 @@ def read_netcdf(
     vertical_scale: float | None = None,
     interval: float | str | None = None,
     missing: Sequence[float] | None = None,
+    error_sd: str | Sequence[str] | None = None,
 ) -> Observations:
-    """The `variables` of `source` side by side, with a site at each station, or each cell that ever has a value."""
+    """The `variables` of `source` side by side, with a site at each station, or each cell that ever has a value.
+
+    `error_sd` names, for each of them, the variable that holds its error's standard deviation.
+    """
     with _opened(source) as dataset:
-        content = _read(dataset, variables, time, missing, timed=True)
-        sites = sites_of(content.layout, vertical_scale)
-        return Observations(content.values, content.times, sites=sites, interval=interval)
+        errors = [] if error_sd is None else cf.choose_variables(dataset, error_sd, timed=True)
+        names = cf.choose_variables(dataset.drop_vars(errors), variables, timed=True)
+        content = _read(dataset, names, time, missing, timed=True)
+        sites, sd = sites_of(content.layout, vertical_scale), None
+        if errors:
+            if [dataset[name].sizes for name in errors] != [dataset[name].sizes for name in names]:
+                raise ValueError(f"`error_sd` must name a variable with the same axes for each of {abridge(names)}")
+            ordered = {sd: dataset[sd].transpose(*dataset[name].dims) for sd, name in zip(errors, names, strict=True)}
+            sd = _read(dataset.assign(ordered), errors, time, missing, timed=True, like=content.layout).values
+        return Observations(content.values, content.times, sites=sites, interval=interval, error_sd=sd)
 
 
 def read_netcdf_sites(
@@ -52,7 +63,8 @@ def read_netcdf_sites(
 ) -> Sites:
     """The sites that `read_netcdf` would find. The variables need no times, and False is masked like NaN."""
     with _opened(source) as dataset:
-        return sites_of(_read(dataset, variables, time, missing, timed=False).layout, vertical_scale)
+        names = cf.choose_variables(dataset, variables, timed=False)
+        return sites_of(_read(dataset, names, time, missing, timed=False).layout, vertical_scale)
 
 
 class _Content(NamedTuple):
@@ -103,12 +115,13 @@ def _least_classic_size(raw: xr.Dataset) -> int:
 
 def _read(
     dataset: xr.Dataset,
-    wanted: str | Sequence[str] | None,
+    names: list[str],
     time: str | None,
     missing: Sequence[float] | None,
     timed: bool,
+    like: Layout | None = None,
 ) -> _Content:
-    names = cf.choose_variables(dataset, wanted, timed)
+    """The variables `names`, at their own unmasked cells or else at those of the variables of `like`."""
     cf.require_small(sum(dataset[name].size for name in names))
     if timed:
         dataset = cf.with_time_axis(dataset, names[0])
@@ -122,7 +135,7 @@ def _read(
         axes = abridge(map(str, dataset[names[0]].dims))
         raise ValueError(f"no axis of {names[0]} is marked as time. Choose one of {axes} with `time`.")
 
-    variables, tables, coordinates = [], [], dict[str, Coordinate]()
+    variables, tables, coordinates = list[Variable](), [], dict[str, Coordinate]()
     for name in names:
         array, own = _by_time_and_place(dataset[name], clocks[name])
         table = _numbers(array, missing)
@@ -134,6 +147,7 @@ def _read(
             raise ValueError(f"{name} looks like a mask. Make it boolean, with True at the sites, or NaN elsewhere.")
         # A station without readings is still a place to estimate; a cell without any is land, or the like.
         cells = np.arange(len(present)) if array.dims[1:] == (STATIONS,) else np.flatnonzero(present)
+        cells = cells if like is None else like.variables[len(variables)].cells
         attrs = {key: cf.text(array, key) for key in _KEPT if cf.text(array, key)}
         if (mapping := attrs.pop("grid_mapping", "")) in dataset.variables:
             attrs["grid_mapping"], own[mapping] = mapping, Coordinate((), np.array(0), dataset[mapping].attrs)

@@ -64,6 +64,14 @@ class Layout:
         """Where the sites of `variable` are, by role, in the file's own units."""
         return {role: variable.at_sites(self.coordinates[name]).astype(float) for role, name in variable.roles.items()}
 
+    def aligned(self, variable: Variable, field: Any) -> Array:
+        """The values of an xarray `field`, with its axes and their entries in the order of `variable`'s."""
+        labels = {dim: self.coordinates[dim].values for dim in variable.dims if dim in self.coordinates}
+        try:
+            return np.asarray(field.sel(labels).transpose(..., *variable.dims).values)
+        except (KeyError, ValueError) as error:
+            raise ValueError(f"The field is not on the grid of {variable.name}, {variable.dims}: {error}") from None
+
     def as_list(self, size: int) -> "Layout | None":
         """For `size` sites in a plain list: just the quantity and its units, if there is only one."""
         if len(self.variables) > 1:

@@ -1,5 +1,6 @@
 """Where the components of a state, or the observations, lie."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any, Literal, Self
@@ -80,6 +81,36 @@ class Sites(nn.Module):
             for role, values in self.layout.positions(variable).items():
                 found.setdefault(role, np.full(self.size, np.nan))[part] = values
         return found
+
+    def to_grid(self, values: Tensor, variable: str | None = None, fill: float = torch.nan) -> Tensor:
+        """`values`, `(..., sites)`, in the shape that one `variable` had in its file, with `fill` at masked cells."""
+        layout = self._require_layout()
+        if variable is None and len(layout.variables) > 1:
+            raise ValueError(f"Choose a variable: {abridge(each.name for each in layout.variables)}")
+        if values.shape[-1:] != (self.size,):
+            raise ValueError(f"There are {self.size} sites, but the values have shape {tuple(values.shape)}")
+        own, part = layout.counterpart(variable or "")
+        grid = values.new_full((*values.shape[:-1], math.prod(own.shape)), fill)
+        cells = torch.as_tensor(own.cells, device=values.device)
+        return grid.index_copy(-1, cells, values[..., part]).reshape(*values.shape[:-1], *own.shape)
+
+    def from_grid(self, *grids: Any) -> Tensor:
+        """The values at the sites, `(..., sites)`, from a tensor, array or xarray field for each variable in turn."""
+        layout, parts = self._require_layout(), []
+        if len(grids) != len(layout.variables):
+            raise ValueError(f"Give one grid for each of: {abridge(each.name for each in layout.variables)}")
+        for own, grid in zip(layout.variables, grids, strict=True):
+            grid = layout.aligned(own, grid) if hasattr(grid, "dims") else grid
+            grid = grid if isinstance(grid, Tensor) else as_float64(np.ascontiguousarray(grid))
+            if grid.shape[-len(own.shape) :] != own.shape:
+                raise ValueError(f"The grid of {own.name} has shape {own.shape}, not {tuple(grid.shape)}")
+            parts.append(grid.flatten(-len(own.shape)).index_select(-1, torch.as_tensor(own.cells, device=grid.device)))
+        return torch.cat(parts, -1)
+
+    def _require_layout(self) -> Layout:
+        if self.layout is None:
+            raise ValueError("These sites have no grid. Read them from NetCDF or xarray, with read_sites.")
+        return self.layout
 
     def _axes(self) -> dict[str, np.ndarray[Any, Any]]:
         return dict(zip("xyz", self.coordinates.numpy(force=True).T.copy(), strict=False))

@@ -1,6 +1,7 @@
 """An ensemble for each candidate value of the unknowns."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -15,6 +16,7 @@ from torchassim.model.functions import Moment
 from torchassim.numerics.matrices import take_rows
 from torchassim.numerics.random import Random, Stream
 from torchassim.numerics.resampling import choose
+from torchassim.numerics.sharding import sharded
 
 _ELEMENTS_PER_CHUNK = 2**19
 
@@ -46,6 +48,12 @@ class Bank(NamedTuple):
         self, ensembles: Tensor, candidates: Values, observed: Observed, moment: Moment, index: int
     ) -> tuple[Tensor, Tensor]:
         """Cycle number `index`: the new ensembles, and the log-likelihoods `(*batch, candidates)`, NaN on failure."""
+        step = partial(self._advance, observed=observed, moment=moment, index=index)
+        return sharded("candidates", step, ensembles, dict(candidates), axis=self.others.batch_rank)
+
+    def _advance(
+        self, ensembles: Tensor, candidates: Values, observed: Observed, moment: Moment, index: int
+    ) -> tuple[Tensor, Tensor]:
         rank, cycle = self.others.batch_rank, self.cycle
         per_candidate = (
             math.prod(ensembles.shape[:rank])
@@ -66,7 +74,7 @@ class Bank(NamedTuple):
                 ),
                 Observed(spread(observed.values), None if observed.present is None else spread(observed.present)),
                 self._parameters({name: value.narrow(rank, first, count) for name, value in candidates.items()}),
-                moment._replace(forcing=forcing),
+                moment._replace(forcing=forcing, error_sd=None if moment.error_sd is None else spread(moment.error_sd)),
                 Random(self.seed, index, like=ensembles, shared_axis=rank),
             )
             members, log_likelihood = outcome.ensemble.members, outcome.innovation.log_likelihood.squeeze(-1)

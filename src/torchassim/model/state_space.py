@@ -22,6 +22,7 @@ from torchassim.numerics.groups import draw_errors
 from torchassim.numerics.host import has_values, is_foreign
 from torchassim.numerics.matrices import NoiseMatrix
 from torchassim.numerics.random import Random
+from torchassim.numerics.sharding import sharded
 
 PARTS = ("dynamics", "model_error", "operator", "observation_error", "measurement", "initial")
 
@@ -126,7 +127,7 @@ class StateSpaceModel(nn.Module):
         """The dynamics applied to `members`. `values` hold one draw for all, or one for each member."""
         extras: dict[str, Any] = {}
         if "time" in self._extras:
-            extras["time"] = members.new_full((), moment.start)
+            extras["time"] = members.new_zeros(()) + moment.start  # a number, or a traced tensor
         if "random" in self._extras:
             extras["random"] = random
         if "elapsed" in self._extras:
@@ -140,13 +141,17 @@ class StateSpaceModel(nn.Module):
             if "forcing" not in self._extras:
                 raise ValueError("A forcing was given, but the dynamics take no `forcing` argument.")
             extras["forcing"] = _per_run(moment.forcing, members)
-        if not isinstance(self.dynamics, Dynamics) or is_foreign(self.dynamics):
-            members = members.clone()  # the dynamics may work in place, and the old state must stay as it was
-        result: Tensor = self.part("dynamics", values, moment.end)(members, **extras)
-        if not isinstance(result, Tensor) or result.shape != members.shape:
-            found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
-            raise ValueError(f"The dynamics must keep the shape {tuple(members.shape)}, but returned {found}")
-        return result
+
+        def run(members: Tensor, values: Values) -> Tensor:
+            if not isinstance(self.dynamics, Dynamics) or is_foreign(self.dynamics):
+                members = members.clone()  # the dynamics may work in place, and the old state must stay as it was
+            result: Tensor = self.part("dynamics", values, moment.end)(members, **extras)
+            if not isinstance(result, Tensor) or result.shape != members.shape:
+                found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
+                raise ValueError(f"The dynamics must keep the shape {tuple(members.shape)}, but returned {found}")
+            return result
+
+        return sharded("members", run, members, dict(values), axis=members.ndim - 2)
 
     def part(self, name: str, values: Values, time: float = 0.0) -> Any:
         """One of `PARTS` at `time`, with its unknowns at `values`."""
@@ -165,9 +170,9 @@ class StateSpaceModel(nn.Module):
         return (dynamics if isinstance(dynamics, Dynamics) else Dynamics()).grow_error(matrix, moment.elapsed)
 
     def observation_covariance(self, values: Values, moment: Moment) -> NoiseMatrix:
-        """R."""
+        """R, scaled by each reading's own error sd if it has one."""
         matrix: NoiseMatrix = self.part("observation_error", values, moment.end)()
-        return matrix
+        return matrix if moment.error_sd is None else matrix.scaled(moment.error_sd.square().unsqueeze(-2))
 
     def observation_operator(self, values: Values, moment: Moment) -> Operator:
         """The operator at the end of the step."""

@@ -2,7 +2,7 @@
 
 import copy
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from enum import IntEnum
 from functools import cached_property, lru_cache
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchassim.numerics.checks import require_count
+from torchassim.numerics.sharding import Share, current_share
 
 _WORD = 0xFFFFFFFF
 _STREAMS = 16
@@ -35,12 +36,15 @@ class Random:
     Two sources built from the same arguments give the same draws. A run's whole random state is therefore
     its seed and its cycle index, and a past cycle can be replayed without storing its noise. Along `shared_axis`,
     normal and uniform draws are repeated: common random numbers, for runs that are to be compared.
+
+    A process that computes a share of an axis gets its share of the draws that one process would make for the whole.
     """
 
     def __init__(
         self, seed: int, cycle: int = 0, stream: Stream = Stream.CYCLE, *, like: Tensor, shared_axis: int | None = None
     ) -> None:
         self.seed = _scramble(cycle * _STREAMS + stream, _round_keys(seed))
+        self.stream = stream
         self.shared_axis = shared_axis
         self.dtype = like.dtype
         self.device = like.device
@@ -51,10 +55,24 @@ class Random:
             return None
         return torch.Generator(self.device).manual_seed(self.seed)
 
-    def _distinct(self, shape: Sequence[int]) -> Sequence[int]:
-        if self.shared_axis is None or len(shape) <= self.shared_axis + 1:
-            return shape
-        return [1 if axis == self.shared_axis else size for axis, size in enumerate(shape)]
+    def _share(self, shape: Sequence[int] | None = None) -> Share | None:
+        """The share of which the draws, or those of this `shape`, are a part."""
+        share = current_share()
+        if share is None or self.stream == Stream.SETUP or share.axis == self.shared_axis:
+            return None
+        return share if shape is None or (len(shape) > share.axis + 1 and shape[share.axis] == share.length) else None
+
+    def _draw(self, sampler: Callable[..., Tensor], shape: Sequence[int], dtype: torch.dtype) -> Tensor:
+        share = self._share(shape)
+        if share is None and self.shared_axis is None:
+            return sampler(shape, generator=self._generator, dtype=dtype, device=self.device)
+        drawn = list(shape)
+        if self.shared_axis is not None and len(shape) > self.shared_axis + 1:
+            drawn[self.shared_axis] = 1
+        if share is not None:
+            drawn[share.axis] = share.total
+        draws = sampler(drawn, generator=self._generator, dtype=dtype, device=self.device)
+        return draws if share is None else share.take(draws)
 
     def normal(self, shape: Sequence[int]) -> Tensor:
         """Standard normal draws.
@@ -62,17 +80,22 @@ class Random:
         They are made in single precision and widened: that is five times cheaper, and sampling error
         dwarfs the rounding.
         """
-        draws = torch.randn(self._distinct(shape), generator=self._generator, dtype=torch.float32, device=self.device)
-        return draws.to(self.dtype) if self.shared_axis is None else draws.to(self.dtype).expand(*shape)
+        draws = self._draw(torch.randn, shape, torch.float32).to(self.dtype)
+        return draws if self.shared_axis is None else draws.expand(*shape)
 
     def uniform(self, shape: Sequence[int]) -> Tensor:
         """Uniform draws on the open interval (0, 1)."""
-        draws = torch.rand(self._distinct(shape), generator=self._generator, dtype=self.dtype, device=self.device)
-        return draws.clamp_min(torch.finfo(self.dtype).eps / 4).expand(shape)
+        return self._draw(torch.rand, shape, self.dtype).clamp_min(torch.finfo(self.dtype).eps / 4).expand(shape)
 
     def gamma(self, concentration: Tensor) -> Tensor:
         """Gamma draws of unit rate, one for each element of `concentration`."""
-        return torch._standard_gamma(concentration, self._generator)
+        if (share := self._share(concentration.shape)) is None:
+            return torch._standard_gamma(concentration, self._generator)
+        # Rejection sampling makes each draw depend on the concentrations before it, the other processes' too.
+        whole = share.gather(concentration, "a gamma draw").slice_scatter(
+            concentration, share.axis, share.start, share.start + share.length
+        )
+        return share.take(torch._standard_gamma(whole, self._generator))
 
     def copy(self) -> "Random":
         """A source whose next draws are the same as this one's."""
@@ -86,15 +109,15 @@ class Random:
         """Seed torch's global generators from here, for code that takes none, and put them back afterwards."""
         devices = [self.device] if self.device.type == "cuda" else []
         with torch.random.fork_rng(devices=devices):
-            torch.default_generator.manual_seed(self.integer())
+            torch.default_generator.manual_seed(seed := self.integer())
             for device in devices:
-                torch.cuda.default_generators[device.index or 0].manual_seed(self.seed)
+                torch.cuda.default_generators[device.index or 0].manual_seed(seed)
             yield
 
     def integer(self) -> int:
-        """A fresh seed, for code that cannot take a generator."""
-        self.seed = _scramble(self.seed, _round_keys(0))
-        return self.seed
+        """A fresh seed, for code that cannot take a generator. No two shares get the same."""
+        self.seed, share = _scramble(self.seed, _round_keys(0)), self._share()
+        return self.seed if share is None else _scramble(self.seed, _round_keys(share.start + 1))
 
 
 @lru_cache(maxsize=64, typed=True)

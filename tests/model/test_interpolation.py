@@ -84,6 +84,8 @@ def test_each_site_observes_its_own_variable():
     assert operator.sites.variable_index.tolist() == [1, 0, 1]
     with pytest.raises(ValueError, match="Say which is observed with `variable`"):
         ta.Interpolation(ta.Sphere([2], [1])).on(state.sites)
+    with pytest.raises(ValueError, match="no variable 'salt'"):
+        observe(globe([0.0, 10]).rename("heat"), ta.Sphere([2, 2], [1, 1]), variable=["heat", "salt"])
 
 
 @pytest.mark.parametrize(

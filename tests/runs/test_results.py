@@ -1,12 +1,13 @@
 import gc
 import json
+import pickle
 import shutil
 
 import numpy as np
 import pytest
 import xarray as xr
 from scipy.stats import norm
-from support import transect
+from support import ROOT, transect
 
 import torchassim as ta
 from torchassim.data import blocks
@@ -53,6 +54,8 @@ def test_a_streamed_result_is_the_one_held_in_memory(tmp_path, streamed):
         xr.testing.assert_identical(found, expected)
         assert result.scores == pytest.approx(scores, rel=1e-12)
         assert (result.parameters, result.cautions) == (plain.parameters, plain.cautions)
+
+    xr.testing.assert_identical(pickle.loads(pickle.dumps(results[1])).to_xarray(), expected)
 
     white = (expected["innovation"] / expected["innovation_sd"])[3:]
     products = (white * white.shift(time=1)).mean(["replicate", "observed_site"])
@@ -158,3 +161,17 @@ def test_stations_update_the_grid_around_them(tmp_path):
     # The weights are 1/2 and 1/2, so each gain is (1/2) / (1/4 + 1/4 + 1).
     np.testing.assert_allclose(found["mean"][0], [[np.nan, 0, 0], [1, 0, 1], [0, 0, 0]], atol=1e-12)
     assert found["innovation"].sel(observed_site="buoy")["observed_lon"] == pytest.approx(-60)
+
+
+def test_a_result_of_format_1_still_opens(tmp_path):
+    """The folder was written once, from `ocean()["level"]` under `model_on` with a prior on Q. Never regenerate it."""
+    result = ta.Result.load(ROOT / "tests" / "fixtures" / "result_format_1")
+    found = result.to_xarray()
+    xr.testing.assert_allclose(found["observation"], ocean()["level"])
+    assert (found["mean"].dims, found["mean"].attrs["units"]) == (("time", "lat", "lon"), "m")
+    assert result.scores == pytest.approx({"log_likelihood": float(found["log_likelihood"].sum())})
+    saved = json.loads((ROOT / "tests" / "fixtures" / "result_format_1" / "summary.json").read_text())
+    assert result.parameters == saved["parameters"]
+    assert list(result.parameters["model_error.variance"]) == ["mean", "sd", "q025", "q500", "q975"]
+    result.save(tmp_path)
+    xr.testing.assert_identical(ta.Result.load(tmp_path).to_xarray(), found)

@@ -58,11 +58,12 @@ class Interpolation(Operator):
         corners = max(2 ** sum(size > 1 for size in variable.shape) for variable in layout.variables)
         index, weights = np.zeros((self.sites.size, corners), int), np.zeros((self.sites.size, corners))
         owner = np.zeros(self.sites.size, int)
-        for name in np.unique(self._variables).tolist():
+        for name in (wanted := np.unique(self._variables).tolist()):
             if not name and len(layout.variables) > 1:
                 names = abridge(variable.name for variable in layout.variables)
                 raise ValueError(f"Interpolation: the state holds {names}. Say which is observed with `variable`.")
-            (variable, part), rows = layout.counterpart(name), np.flatnonzero(self._variables == name)
+            variable, part = layout.counterpart(name, alone=len(wanted) == 1)
+            rows = np.flatnonzero(self._variables == name)
             for observed, own in self.sites.layout or ():
                 if name in self._variables[own]:
                     require_same_units(variable, observed)
@@ -70,10 +71,8 @@ class Interpolation(Operator):
             sites, shares, inside = _stencil(variable, _brackets(layout, variable, where, period), len(rows))
             self._refuse(rows[~inside], f"outside the grid of {variable.name}")
             self._refuse(rows[shares.sum(1) == 0], f"among masked cells of {variable.name}")
-            index[rows], owner[rows] = (
-                sites[:, :1] + part.start,
-                [each is variable for each in layout.variables].index(True),
-            )
+            owner[rows] = [each.name for each in layout.variables].index(variable.name)
+            index[rows] = sites[:, :1] + part.start  # for the corners that it has fewer than another variable
             index[rows, : sites.shape[1]] = sites + part.start
             weights[rows, : sites.shape[1]] = shares / shares.sum(1, keepdims=True)
 

@@ -80,10 +80,10 @@ class Layout:
         attrs = {key: value for key, value in listed.attrs.items() if key != "grid_mapping"}
         return Layout((listed._replace(attrs=attrs),), {}, self.time)
 
-    def counterpart(self, name: str) -> tuple[Variable, slice]:
-        """The variable called `name`; a lone variable answers to any name."""
+    def counterpart(self, name: str, alone: bool = True) -> tuple[Variable, slice]:
+        """The variable called `name`. A lone variable answers to any name, if that is asked for `alone`."""
         for variable, part in self:
-            if variable.name == name or len(self.variables) == 1:
+            if variable.name == name or (alone and len(self.variables) == 1):
                 return variable, part
         names = ", ".join(variable.name for variable in self.variables)
         raise ValueError(f"The state has no variable {name!r}. It has: {names}.")
@@ -92,7 +92,7 @@ class Layout:
         """Which of these sites each of `other`'s is, whatever the order of the axes; -1 if none."""
         found = []
         for theirs in other.variables:
-            ours, part = self.counterpart(theirs.name)
+            ours, part = self.counterpart(theirs.name, alone=len(other.variables) == 1)
             require_same_units(ours, theirs)
             index = _match(self.positions(ours), other.positions(theirs), len(ours.cells), len(theirs.cells))
             found.append(np.where(index < 0, -1, index + part.start))

@@ -39,7 +39,7 @@ def draw_report(dataset: xr.Dataset) -> Figure:
 
     # Fixed margins: an automatic layout would draw everything twice.
     figure = Figure(figsize=(12, height := _ROW_INCHES * len(rows) + 0.2))
-    margins = {"left": 0.06, "right": 0.975, "top": 1 - 0.5 / height, "bottom": 0.5 / height}
+    margins = {"left": 0.06, "right": 0.96, "top": 1 - 0.5 / height, "bottom": 0.5 / height}
     page = figure.add_gridspec(len(rows), 1, hspace=0.4, **margins)
     for number, row in enumerate(rows):
         cells = page[number].subgridspec(1, len(row), wspace=0.2, width_ratios=[2, 1] if row is rows[-1] else None)

@@ -149,6 +149,9 @@ class Result:
             text.write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
             (folder / "summary.json").unlink(missing_ok=True)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_dataset": self._dataset.compute()}  # an open file cannot be pickled
+
     def __repr__(self) -> str:
         lines = [f"{self._dataset.sizes['time']} cycles in {self.seconds:.1f} s"]
         if self.resumed_from_cycle:

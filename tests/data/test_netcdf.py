@@ -54,6 +54,15 @@ def test_projected_axes_and_levels_set_the_distances():
     assert read_netcdf(data, vertical_scale=0.1).sites.distances()[0].tolist() == [0, 3, 4, 5]
 
 
+def test_look_alikes_of_times_and_levels_are_not_taken_for_them():
+    expected, ground = read_netcdf(field()), field().isel(time=0, drop=True).fillna(0)
+    assert torch.equal(read_netcdf(field(units="K").rename("t")).values, expected.values)
+    assert read_netcdf(field(units="K").isel(lat=0, lon=1).rename("t")).values.tolist() == [[1], [101], [201]]
+    assert torch.equal(
+        read_netcdf(field().assign_coords(altitude=ground)).sites.coordinates, expected.sites.coordinates
+    )
+
+
 def stations(form):
     table = np.array([[1, 2, 3], [NAN, 5, NAN]])
     fixed = {

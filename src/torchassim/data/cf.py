@@ -18,9 +18,14 @@ _ROLES = {
     "lat": ("latitude", "degrees_north degree_north degrees_n degree_n degreesn degreen", "", "lat latitude"),
     "x": ("projection_x_coordinate grid_longitude", "", "x", "x easting"),
     "y": ("projection_y_coordinate grid_latitude", "", "y", "y northing"),
-    "z": ("depth height altitude air_pressure", "", "z", "z depth height level lev plev zlev altitude alt"),
+    "z": (
+        "depth height altitude air_pressure",
+        "pa hpa mbar millibar millibars",
+        "z",
+        "z depth height level lev plev zlev altitude alt",
+    ),
 }
-_TIME_NAMES = ("time", "t", "date", "datetime", "times", "valid_time")
+_TIME_NAMES = ("time", "date", "datetime", "times", "valid_time")
 _STATION_NAMES = ("station_name", "station_id", "station", "site_name", "site", "name", "id")
 _REFERENCES = ("bounds", "climatology", "ancillary_variables", "grid_mapping", "cell_measures")
 
@@ -47,13 +52,17 @@ def role_of(name: str, array: xr.Variable) -> str | None:
 def is_time(name: str, array: xr.Variable) -> bool:
     """Whether it holds dates, or says that it holds times."""
     marked = text(array, "axis").upper() == "T" or text(array, "standard_name") == "time"
-    return marked or array.dtype.kind == "M" or " since " in text(array, "units") or name.lower() in _TIME_NAMES
+    # A variable t with units is more likely a temperature.
+    named = name.lower() in _TIME_NAMES or (name.lower() == "t" and (name in array.dims or not text(array, "units")))
+    return array.ndim <= 2 and (marked or named or array.dtype.kind == "M" or " since " in text(array, "units"))
 
 
 def with_coordinates(dataset: xr.Dataset) -> xr.Dataset:
     """`dataset` with the times, positions and station names that it lists as data turned into coordinates."""
     times = {name for name, array in dataset.variables.items() if array.ndim and is_time(str(name), array)}
-    moving = {dataset[name].dims[-1] for name in times - _auxiliary(dataset)}
+    if clocks := times & set(dataset.dims):
+        times = {name for name in times if dataset[name].ndim == 1} | clocks
+    moving = clocks or {dataset[name].dims[-1] for name in times - _auxiliary(dataset)}
     found = []
     for name, array in dataset.data_vars.items():
         role, fixed = role_of(str(name), array.variable), moving.isdisjoint(array.dims)

@@ -261,8 +261,12 @@ def _station_names(layout: Layout) -> list[str] | None:
 
 def _levels(layout: Layout, z: np.ndarray[Any, Any] | None) -> np.ndarray[Any, Any] | None:
     """Each site's level, if any variable has several. A variable without levels lies at the one nearest the surface."""
-    axes = [layout.coordinates[variable.roles["z"]] for variable in layout.variables if "z" in variable.roles]
-    axes = [axis for axis in axes if axis.values.size > 1 and axis.dims != (STATIONS,)]
+    axes = []
+    for variable in layout.variables:
+        roles = {role: layout.coordinates[name] for role, name in variable.roles.items()}
+        flat = {STATIONS}.union(*(each.dims for role, each in roles.items() if role != "z"))
+        if any(size > 1 and dim not in flat for dim, size in zip(variable.dims, variable.shape, strict=True)):
+            axes += [roles["z"]] if "z" in roles else []
     if z is None or not axes:
         return None
     is_pressure = str(axes[0].attrs.get("units")).lower() in ("pa", "hpa", "mb", "mbar", "millibar", "millibars")

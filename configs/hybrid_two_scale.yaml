@@ -1,5 +1,6 @@
 # The truth is two-scale Lorenz-96. The model has only the slow variables, and a network for what the fast ones do to
-# them. It sees nothing but noisy observations of the slow variables.   torchassim train THIS_FILE --out runs/hybrid
+# them. It sees nothing but noisy observations of the slow variables.
+#   torchassim train hybrid_two_scale --out runs/hybrid
 seed: 1
 data:
   simulate:

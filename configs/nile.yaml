@@ -2,7 +2,7 @@
 # The flows at Aswan, 1871-1970, are from Cobb (1978) by way of statsmodels, and are in the public domain.
 seed: 1
 data:
-  observations: ../src/torchassim/data/nile.csv
+  observations: nile.csv
 model:
   dynamics: {type: AR1, coefficient: 1}
   initial: {mean: 1100, covariance: {type: Diagonal, variance: 1e5}}

@@ -2,6 +2,8 @@
 
 import importlib
 import inspect
+import os
+import re
 import sys
 import typing
 from collections.abc import Callable, Mapping
@@ -14,12 +16,18 @@ import pydantic
 
 import torchassim
 from torchassim.cli.document import ConfigError
+from torchassim.data.bundled import BUNDLED
+from torchassim.data.observations import Observations
+from torchassim.data.reading import read_observations, read_sites
 from torchassim.model.priors import Prior
+from torchassim.model.sites import Sites
 from torchassim.model.trained import Trained
 from torchassim.model.unknowns import Unknown
 from torchassim.numerics.checks import suggest
 
 _ARITHMETIC = ("unknown", "product", "sum", "reciprocal")
+_DECIMAL_POINT = "Numbers in a config take a decimal point, not a comma."
+_FLAGS = {"yes": True, "on": True, "no": False, "off": False}  # text in YAML 1.2, though people write them
 
 
 class Builder:
@@ -30,8 +38,45 @@ class Builder:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
+        self._observed: Sites | None = None
         self._declared: Mapping[str, Any] = {}
         self._unknowns: dict[str, Unknown | None] = {}
+
+    def locate(self, name: Any, where: str) -> str:
+        """The absolute path of a file that the config names. A bundled config also looks in the working folder."""
+        if not isinstance(name, str) or "\0" in name:
+            raise ConfigError(f"{where} must be the path of a file, not {name!r}")
+        spellings = [Path(os.path.expanduser(text)) for text in (name, name.replace("\\", "/"))]  # noqa: PTH111
+        folders = [self.folder, Path.cwd()] if self.folder == BUNDLED else [self.folder]
+        paths = [folder / spelling for folder in folders for spelling in spellings]
+        return str(next(filter(os.path.exists, paths), folders[-1] / spellings[0]))
+
+    def observations(self, node: dict[str, Any], ignore: tuple[str, ...] = ()) -> Observations:
+        """The observations that the section `data` describes. Their sites serve any class that needs some."""
+        node["observations"] = self.locate(node["observations"], "data.observations")
+        data: Observations = self._read(read_observations, node, "data", ignore)
+        self._observed = data.sites
+        return data
+
+    def _sites(self, node: dict[str, Any], where: str) -> Any:
+        """The value of `sites` in `node`, where a path, or a mapping with one, is a file."""
+        sites = node["sites"]
+        if isinstance(sites, str):
+            sites = {"path": self.locate(sites, where)}
+            node["sites"] = sites["path"]
+        elif isinstance(sites, dict) and "path" in sites and "type" not in sites:
+            sites["path"] = self.locate(sites["path"], f"{where}.path")
+        else:
+            return self.build(sites, where)
+        return self._read(read_sites, sites, where)
+
+    def _read(self, reader: Callable[..., Any], node: dict[str, Any], where: str, ignore: tuple[str, ...] = ()) -> Any:
+        """A reader's messages name its options, which in a config are keys under `where`."""
+        try:
+            return self.call(reader, node, where, ignore)
+        except ConfigError as error:
+            options = "|".join(inspect.signature(reader).parameters)
+            raise ConfigError(re.sub(f"`({options})`", lambda name: f"`{where}.{name[1]}`", str(error))) from error
 
     def declare(self, unknowns: Any) -> None:
         """Note the priors under `model.unknowns`."""
@@ -71,8 +116,9 @@ class Builder:
         arguments = self.arguments(factory, node, where, ignore, tuple(given))
         try:
             return factory(**arguments, **given)
-        except (TypeError, ValueError) as error:
-            raise ConfigError(f"{where}: {error}") from error
+        except Exception as error:  # a constructor may be anyone's, and fail in any way
+            kind = "" if isinstance(error, TypeError | ValueError | OSError) else f"{type(error).__name__}: "
+            raise ConfigError(f"{where}: {kind}{error}") from error
 
     def arguments(
         self,
@@ -84,7 +130,7 @@ class Builder:
         check: bool = True,
     ) -> dict[str, Any]:
         """The built and checked arguments in `node`. Plain defaults are written into it, for the record."""
-        everything = inspect.signature(factory).parameters.values()
+        everything = _parameters(factory, where)
         named = {
             p.name: p
             for p in everything
@@ -93,16 +139,19 @@ class Builder:
         open_ended = any(p.kind is p.VAR_KEYWORD for p in everything)
         for key in node:
             if key not in named and key not in ignore and not open_ended:
-                raise ConfigError(f"{where}: there is no key {key!r}. {suggest(key, [*named, *ignore])}")
-        hints = _type_hints(factory) if check else {}
-        arguments = {
-            key: _checked(self.build(value, f"{where}.{key}"), hints.get(key), f"{where}.{key}")
-            for key, value in node.items()
-            if key not in ignore
-        }
+                advice = _DECIMAL_POINT if key.isdecimal() else suggest(key, [*named, *ignore])
+                raise ConfigError(f"{where}: there is no key {key!r}. {advice}")
+        hints, arguments = _type_hints(factory) if check else {}, {}
+        takes_sites = Sites in (hints.get("sites"), *typing.get_args(hints.get("sites")))
+        for key in [key for key in node if key not in ignore]:
+            place = f"{where}.{key}"
+            value = self._sites(node, place) if key == "sites" and takes_sites else self.build(node[key], place)
+            arguments[key] = _checked(value, hints.get(key), place)
         for name, parameter in named.items():
             if name not in node and parameter.default is parameter.empty:
-                raise ConfigError(f"{where}: the key {name!r} is missing")
+                if not (name == "sites" and takes_sites and self._observed is not None):
+                    raise ConfigError(f"{where}: the key {name!r} is missing")
+                arguments[name] = self._observed
             if isinstance(parameter.default, bool | int | float | str):
                 node.setdefault(name, parameter.default)
         return arguments
@@ -112,8 +161,8 @@ class Builder:
         if node is None:
             return None
         factory = self.find(require_mapping(node, where).get("type"), f"{where}.type")
-        first = next(iter(inspect.signature(factory).parameters))
-        arguments = self.arguments(factory, dict(node), where, ("type",), (first,), check=False)
+        first = tuple(parameter.name for parameter in _parameters(factory, where)[:1])
+        arguments = self.arguments(factory, dict(node), where, ("type",), first, check=False)
         return lambda argument: factory(argument, **arguments)
 
     def find(self, name: Any, where: str, priors_only: bool = False) -> Callable[..., Any]:
@@ -133,7 +182,7 @@ class Builder:
         sys.path.insert(0, str(self.folder))
         try:
             return getattr(importlib.import_module(module), attribute)
-        except (ImportError, AttributeError, ValueError, TypeError) as error:
+        except Exception as error:  # importing runs the user's code
             raise ConfigError(f"{where}: cannot import {path}: {error}") from error
         finally:
             sys.path.remove(str(self.folder))
@@ -150,7 +199,7 @@ class Builder:
             if operation == "reciprocal":
                 return 1 / operand(operands)
             return reduce(mul if operation == "product" else add, map(operand, operands))
-        except (TypeError, ZeroDivisionError) as error:
+        except (TypeError, ArithmeticError) as error:
             raise ConfigError(f"{where}: {operation} takes numbers and names from model.unknowns ({error})") from error
 
     def _unknown(self, name: Any, where: str) -> Unknown:
@@ -174,6 +223,13 @@ def require_mapping(node: Any, where: str) -> dict[str, Any]:
     return {} if node is None else node
 
 
+def _parameters(factory: Callable[..., Any], where: str) -> list[inspect.Parameter]:
+    try:
+        return list(inspect.signature(factory).parameters.values())
+    except (TypeError, ValueError):
+        raise ConfigError(f"{where}: {factory!r} is not a class or a function with named arguments") from None
+
+
 def _type_hints(factory: Callable[..., Any]) -> dict[str, Any]:
     try:
         return typing.get_type_hints(factory.__init__ if isinstance(factory, type) else factory)  # type: ignore[misc]
@@ -185,11 +241,15 @@ def _checked(value: Any, hint: Any, where: str) -> Any:
     """`value` itself, if it fits the annotation `hint`."""
     if hint is None:
         return value
+    if bool in (hint, *typing.get_args(hint)) and isinstance(value, str):
+        value = _FLAGS.get(value.lower(), value)
     try:
         adapter: Any = pydantic.TypeAdapter(hint, config=pydantic.ConfigDict(arbitrary_types_allowed=True))
         adapter.validate_python(value, strict=True)
     except pydantic.ValidationError as error:
         advice = " A mapping needs a `type` or a `prior`." if isinstance(value, dict) else ""
+        if isinstance(value, str) and re.fullmatch(r"[+-]?\d+,\d+(e.*)?", value):
+            advice = f" {_DECIMAL_POINT}"
         shown = type(value).__name__ if hasattr(value, "forward") else repr(value)
         raise ConfigError(f"{where}: {shown} does not fit. {error.errors()[0]['msg']}.{advice}") from None
     except pydantic.PydanticUserError:

@@ -1,6 +1,7 @@
 """From a config to the data, the filter and the settings of a run."""
 
 import copy
+import inspect
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ from pytorch_lightning import Callback
 from torchassim.cli.builder import Builder, require_mapping
 from torchassim.cli.document import ConfigError, dump_document, load_document
 from torchassim.data.observations import Observations
-from torchassim.data.tables import read_observations
+from torchassim.data.reading import read_observations
 from torchassim.data.twin import simulate
 from torchassim.filters.base import SequentialFilter
 from torchassim.filters.iterative import IterativeMethod
@@ -26,7 +27,7 @@ from torchassim.runs.train import TrainingResult, train
 from torchassim.runs.weights import load_weights
 
 _SECTIONS = ("seed", "data", "model", "filter", "run", "train", "weights", "versions")
-_DATA_KEYS = ("observations", "sites", "interval", "holdout", "simulate")
+_NOT_FOR_THE_READER = ("holdout", "simulate")
 
 
 class Experiment(NamedTuple):
@@ -74,7 +75,7 @@ def load_experiment(path: Path, overrides: Sequence[str] = (), training: bool = 
         kind = builder.find(config["filter"].setdefault("type", "Filter"), "filter.type")
         filter = builder.call(kind, config["filter"], "filter", ("type",), model=model)
     if config.get("weights") is not None:
-        config["weights"] = str(builder.folder / str(config["weights"]))
+        config["weights"] = builder.locate(config["weights"], "weights")
         load_weights(filter, config["weights"])
     if training:
         filter.to(getattr(torch, options.get("dtype") or "float64"))
@@ -93,15 +94,17 @@ def _model_and_data(
     config: dict[str, Any], builder: Builder, replicates: int | None
 ) -> tuple[StateSpaceModel, Observations]:
     source, seed = config["data"], config["seed"]
-    _refuse_other_keys(source, _DATA_KEYS, "data")
+    _refuse_other_keys(source, (*inspect.signature(read_observations).parameters, *_NOT_FOR_THE_READER), "data")
     if (source.get("observations") is None) == (source.get("simulate") is None):
         raise ConfigError("data needs exactly one of `observations` and `simulate`")
-    data = None if source.get("observations") is None else _read(source, builder)
+    data = None if source.get("observations") is None else builder.observations(source, _NOT_FOR_THE_READER)
     model = _build_model(config["model"], builder, data)
     if data is None:
-        for key in ("sites", "interval"):
-            if source.get(key) is not None:
-                raise ConfigError(f"data.{key} describes a file of observations. A twin takes model.sites instead.")
+        for key, value in source.items():
+            if value is not None and key not in _NOT_FOR_THE_READER:
+                raise ConfigError(
+                    f"data.{key} describes a file of observations, but this is a twin. Its model says it all."
+                )
         twin = require_mapping(source["simulate"], "data.simulate")
         data = builder.call(
             simulate, twin, "data.simulate", model=model, seed=seed, replicates=None if replicates == 1 else replicates
@@ -109,19 +112,6 @@ def _model_and_data(
     if source.get("holdout") is not None:
         data = builder.call(data.hold_out, {}, "data.holdout", sites=source["holdout"], seed=seed)
     return model, data
-
-
-def _read(source: dict[str, Any], builder: Builder) -> Observations:
-    for key in ("observations", "sites"):
-        if isinstance(source.get(key), str):
-            source[key] = str(builder.folder / Path(source[key]).expanduser())
-    arguments = {
-        "path": source["observations"],
-        "sites": source.get("sites"),
-        "interval": source.get("interval"),
-    }
-    data: Observations = builder.call(read_observations, arguments, "data")
-    return data
 
 
 def _build_model(node: dict[str, Any], builder: Builder, data: Observations | None) -> StateSpaceModel:

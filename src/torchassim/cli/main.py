@@ -1,5 +1,6 @@
 """The `torchassim` command. Heavy imports wait inside the commands, so that --help is quick."""
 
+import shlex
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -8,6 +9,8 @@ from typing import Any
 
 import click
 
+from torchassim.data.bundled import bundled_configs
+
 
 @click.group()
 @click.version_option(package_name="torchassim")
@@ -15,20 +18,61 @@ def main() -> None:
     """Ensemble data assimilation that learns its error covariances and parameters."""
 
 
+def _find_config(context: click.Context, parameter: click.Parameter, name: str) -> Path:
+    path, bundled = Path(name), bundled_configs()
+    if path.exists() and not path.is_dir():
+        return path
+    if name.removesuffix(".yaml") not in bundled:
+        raise click.BadParameter(f"there is no file {name!r}. The bundled configs are: {', '.join(bundled)}.")
+    return bundled[name.removesuffix(".yaml")]
+
+
+_OVERRIDES = click.argument("overrides", nargs=-1, metavar="[KEY.PATH=VALUE]...")
+_TRACEBACK = click.option("--traceback", is_flag=True, help="Show where an error was raised.")
+_BUNDLED = f"CONFIG is a YAML file, or the name of a bundled one: {', '.join(bundled_configs())}."
+
+
 def _takes_a_config(command: Callable[..., None]) -> Callable[..., None]:
     for decorate in (
-        click.option("--traceback", is_flag=True, help="Show where an error was raised."),
+        _TRACEBACK,
         click.option(
             "--out", required=True, type=click.Path(file_okay=False, path_type=Path), help="Folder for the results."
         ),
-        click.argument("overrides", nargs=-1, metavar="[KEY.PATH=VALUE]..."),
-        click.argument("config", type=click.Path(exists=True, dir_okay=False, path_type=Path)),
+        _OVERRIDES,
+        click.argument("config", callback=_find_config),
     ):
         command = decorate(command)
     return command
 
 
 @main.command()
+@click.argument("observations", type=click.Path(exists=True, dir_okay=False, path_type=Path))
+@_OVERRIDES
+@click.option(
+    "--sites", type=click.Path(exists=True, dir_okay=False, path_type=Path), help="A table of names and coordinates."
+)
+@click.option(
+    "--out", type=click.Path(dir_okay=False, path_type=Path), help="The config to write.  [default: NAME.yaml]"
+)
+@_TRACEBACK
+def init(observations: Path, overrides: tuple[str, ...], sites: Path | None, out: Path | None, traceback: bool) -> None:
+    """Write a commented starter config for the table or NetCDF file OBSERVATIONS.
+
+    Options for reading it are given as in a config, such as data.missing=-9999, and are kept in the one written.
+    """
+    out = out or Path(f"{observations.stem}.yaml")
+    if out.exists():
+        raise click.ClickException(f"{out} exists already. Remove it, or choose another name with --out.")
+    with _plain_messages(traceback):
+        from torchassim.cli.starter import starter_config
+
+        text = starter_config(observations, sites, overrides, out)
+        out.parent.mkdir(parents=True, exist_ok=True)
+        out.write_text(text, encoding="utf-8")
+    click.echo(f"Wrote {out}. Next: {shlex.join(['torchassim', 'run', str(out), '--out', f'runs/{out.stem}'])}")
+
+
+@main.command(epilog=_BUNDLED)
 @_takes_a_config
 def run(config: Path, overrides: tuple[str, ...], out: Path, traceback: bool) -> None:
     """Run the filter that CONFIG describes. The same command again resumes."""
@@ -38,7 +82,7 @@ def run(config: Path, overrides: tuple[str, ...], out: Path, traceback: bool) ->
         click.echo(f"{load_experiment(config, overrides).run(out)!r}\n\nResults and report.png are in {out}")
 
 
-@main.command()
+@main.command(epilog=_BUNDLED)
 @_takes_a_config
 def train(config: Path, overrides: tuple[str, ...], out: Path, traceback: bool) -> None:
     """Train the networks and trained numbers in CONFIG through the filter. The same command again resumes."""
@@ -88,7 +132,7 @@ def _plain_messages(traceback: bool) -> Iterator[None]:
         warnings.showwarning = show
         try:
             yield
-        except (ValueError, TypeError, OSError, FloatingPointError, FilterError) as error:
+        except (ValueError, TypeError, OSError, MemoryError, FloatingPointError, FilterError) as error:
             if traceback:
                 raise
             raise click.ClickException(str(error)) from error

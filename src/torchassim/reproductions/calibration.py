@@ -2,13 +2,13 @@
 
 import math
 import warnings
-from importlib.resources import files
 from typing import Any
 
 import numpy as np
 import torch
 
 import torchassim as ta
+from torchassim.data.bundled import BUNDLED
 from torchassim.numerics.random import Random
 from torchassim.reproductions.findings import Findings, Row, Target, near
 from torchassim.reproductions.tools import exact_log_likelihood, posterior, run
@@ -16,7 +16,7 @@ from torchassim.reproductions.tools import exact_log_likelihood, posterior, run
 
 def nile(quick: bool) -> Findings:
     """The Nile as a local level, with both variances unknown, against the exact posterior of their logarithms."""
-    data = ta.read_observations(str(files("torchassim") / "data" / "nile.csv"))
+    data = ta.read_observations(BUNDLED / "nile.csv")
     prior = ta.LogNormal(math.exp(8), 1.5)
     model = ta.StateSpaceModel(
         ta.AR1(1), ta.Diagonal(prior), ta.Initial(1100, ta.Diagonal(1e5)), ta.Diagonal(prior), sites=1

@@ -1,0 +1,128 @@
+"""The numbers in a table's columns, however they are spelt."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+
+from torchassim.data.cells import Array, Table
+from torchassim.data.writing import unprotected
+
+_MISSING = re.compile(r"|n[./]?a\.?|-?nan|null|none|nil|missing|<na>|#n/a|\\n|[.?]|[-\u2013\u2014]+", re.IGNORECASE)
+_CODES = (
+    *(sign * nines for sign in (1, -1) for nines in (99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999)),
+    *(-99, -32767, -32768, 32767),
+)
+_HUGE = 1e20  # and beyond: the fill values of NetCDF and of many models
+_SPELLINGS = {
+    point: re.compile(
+        rf"([+-]?)(\d*|[1-9]\d{{0,2}}(?:[{group} '\u2019]\d{{3}})+)(?:[{point}](\d*))?(?:[ed]([+-]?\d+))?"
+    )
+    for point, group in (".,", ",.")
+}
+
+
+def read_numbers(
+    table: Table, columns: Sequence[int], decimal: str | None, missing: Sequence[float | str] | None, advice: str = ""
+) -> Array:
+    """The numbers in `columns`, `(rows, columns)`, with NaN where one is missing.
+
+    With `missing` of None, a value that looks like a code for missing is refused. `advice` ends the message
+    for a cell that is not a number.
+    """
+    point = decimal or decimal_mark(table, columns)
+    numbers = np.stack([_column(table, column, point, missing or (), advice) for column in columns], -1)
+    if missing is None:
+        _refuse_codes(table, columns, numbers)
+    return numbers
+
+
+def is_missing(cell: str) -> bool:
+    return _MISSING.fullmatch(cell) is not None
+
+
+def parse_number(cell: str, point: str) -> float:
+    """The number that `cell` spells with the decimal mark `point`, or NaN."""
+    if point == "." and "_" not in cell:
+        with suppress(ValueError):
+            return float(cell)
+    spelt = _SPELLINGS[point].fullmatch(re.sub(r"\s", " ", unprotected(cell).lower().replace("\u2212", "-")))
+    if spelt is None or not (spelt[2] or spelt[3]):
+        return np.nan
+    whole = re.sub(r"\D", "", spelt[2])
+    return float(f"{spelt[1]}{whole}.{spelt[3] or 0}e{spelt[4] or 0}")
+
+
+def decimal_mark(table: Table, columns: Sequence[int], grouped: bool = True) -> str:
+    """The mark that the cells show. One such as 1,234 shows none, unless thousands cannot be `grouped`."""
+    # Between semicolons a point may separate thousands; elsewhere it is the decimal mark unless commas appear.
+    texts = [column for column in columns if table.columns[column].dtype.kind == "O"]
+    if table.delimiter != ";" and not any("," in "".join(table.columns[column]) for column in texts):
+        return "."
+    doubtful = None
+    for column in texts:
+        for row, cell in enumerate(table.columns[column]):
+            if "," in cell or "." in cell:
+                valid = [point for point in ".," if not np.isnan(parse_number(cell, point))]
+                if len(valid) == 1 or (valid and not grouped):
+                    return valid[0] if len(valid) == 1 else "," if "," in cell else "."
+                doubtful = doubtful or ((row, column) if valid else None)
+    if doubtful:
+        raise table.refuse(*doubtful, "could have decimals or thousands. Set `decimal` to '.' or ','.")
+    return "."
+
+
+def _column(table: Table, column: int, point: str, missing: Sequence[float | str], advice: str) -> Array:
+    cells = table.columns[column]
+    words = {str(code).casefold() for code in missing}
+    codes = [parse_number(code, point) if isinstance(code, str) else code for code in missing]
+    if cells.dtype.kind == "O":
+        index, distinct = pd.factorize(cells)
+        numbers = np.array([parse_number(str(cell), point) for cell in distinct])
+        absent = np.zeros(len(distinct), dtype=bool)
+        for odd in np.flatnonzero(~np.isfinite(numbers)):
+            absent[odd] = is_missing(str(distinct[odd])) or str(distinct[odd]).casefold() in words
+        numbers, absent = numbers[index], absent[index]
+    else:
+        numbers = cells.astype(np.float64)
+        absent = np.isnan(numbers)
+        codes = np.array(codes, dtype=cells.dtype if cells.dtype.kind == "f" else np.float64).tolist()
+    absent |= np.isin(numbers, codes)
+    for row in np.flatnonzero(~np.isfinite(numbers) & ~absent).tolist():
+        fits_other_mark = np.isfinite(parse_number(str(cells[row]), "," if point == "." else "."))
+        mark = f" with the decimal mark {point!r}" if fits_other_mark else ""
+        raise table.refuse(row, column, f"is not a finite number{mark}. {advice}".strip())
+    return np.where(absent, np.nan, numbers)
+
+
+def _refuse_codes(table: Table, columns: Sequence[int], numbers: Array) -> None:
+    """A run of nines is a code if it lies far outside the other values, or is the only negative one."""
+    size = np.abs(numbers)
+    with np.errstate(over="ignore"):
+        suspect = np.isin(numbers.astype(np.float32), np.array(_CODES, dtype=np.float32)) | (size >= _HUGE)
+    if not suspect.any():
+        return
+    others = numbers[~suspect & ~np.isnan(numbers)]
+    if others.size:
+        low, high = others.min(), others.max()
+        outside = np.maximum(low - numbers, numbers - high)
+        suspect &= (
+            (outside > np.maximum(high - low, size / 2))
+            | ((numbers < 0) & (low >= 0))
+            | ((numbers <= -999) & (outside > size / 2))
+        )
+    else:
+        suspect &= (numbers < 0) & (size < _HUGE)
+    for row, column in np.argwhere(suspect).tolist():
+        code = (
+            np.format_float_positional(numbers[row, column], 6, trim="-")
+            if size[row, column] < _HUGE
+            else numbers[row, column]
+        )
+        raise table.refuse(
+            row,
+            columns[column],
+            f"looks like a code for a missing value. Set `missing` to [{code}], or to [] if it is real.",
+        )

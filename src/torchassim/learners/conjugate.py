@@ -106,13 +106,13 @@ class ConjugateScale(Learner):
         return None if self._host is None else partial(self._integrate, state)
 
     def _integrate(
-        self, state: LearnerState, innovation: Innovation, observed: Observed, log_growth: Tensor
+        self, state: LearnerState, log_likelihood: Tensor, distance: Tensor, observed: Observed, log_growth: Tensor
     ) -> tuple[Tensor, Tensor]:
         """For candidates that have log(d / prior d) = `log_growth`: their likelihood, and their new `log_growth`."""
-        squares, distance = self.prior_squares * log_growth.exp(), innovation.whitened.square().sum(-1)
+        squares = self.prior_squares * log_growth.exp()
         count = torch.zeros_like(distance) + count_present(observed)
         gain, squares = self._marginal(state, squares, distance, count)
-        return innovation.log_likelihood + gain, (squares / self.prior_squares).log()
+        return log_likelihood + gain, (squares / self.prior_squares).log()
 
     def _marginal(self, state: LearnerState, squares: Tensor, distance: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
         """What integrating the scale out adds to the log-likelihood at the common scale, and the new d."""

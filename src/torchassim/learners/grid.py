@@ -1,7 +1,7 @@
 """The posterior of a few unknowns, tabulated on a grid."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -12,20 +12,26 @@ from torchassim.cycle.likelihood import Likelihood
 from torchassim.learners.base import LearnerState, Origin
 from torchassim.learners.lattice import Lattice
 from torchassim.learners.likelihood import LikelihoodLearner
+from torchassim.learners.stencil import where_run
 from torchassim.learners.summaries import summarise_density
 from torchassim.numerics.bounds import unconstrain
 from torchassim.numerics.checks import require_between, require_choice, require_count, require_flag
 from torchassim.numerics.host import certainly_all
 from torchassim.numerics.interpolation import resample
 from torchassim.numerics.matrices import take_rows
+from torchassim.numerics.memory import require_memory
 from torchassim.numerics.random import Random
 from torchassim.numerics.resampling import choose
 
 _DEFAULT_POINTS = {1: 41, 2: 21, 3: 13, 4: 11}
 _MOST_POINTS = 1_000_000
-_MOST_ELEMENTS = 2**28
+_COPIES_OF_ENSEMBLES = 6  # while the grid moves
 _MOVES_PER_CYCLE = 12
 _SUMMARY_NODES = 401
+_CARRIERS: dict[str, Callable[[Lattice, Tensor, Lattice], Tensor]] = {
+    "statistic": Lattice.carry,
+    "ensembles": Lattice.carry_ensembles,
+}
 
 
 class Grid(LikelihoodLearner):
@@ -46,6 +52,7 @@ class Grid(LikelihoodLearner):
         shared: Have all points use the filter's one ensemble, as the paper does. By default each runs its own,
             unless sharing is as good.
         forgetting: The weight of past data falls by this factor per interval, for unknowns that drift.
+        block_size: With `LETKF`, the likelihood treats blocks of this many nearby observations (64) as independent.
     """
 
     limits: Tensor
@@ -59,8 +66,9 @@ class Grid(LikelihoodLearner):
         refine: bool = True,
         shared: bool | None = None,
         forgetting: float = 1.0,
+        block_size: int | None = None,
     ) -> None:
-        super().__init__(unknowns, draws, shared)
+        super().__init__(unknowns, draws, shared, block_size)
         self.forgetting = require_between("forgetting", forgetting, 0.5, 1)
         self.points = points
         self.ranges = dict(ranges or {})
@@ -79,10 +87,11 @@ class Grid(LikelihoodLearner):
                 f"A grid over {len(owners)} numbers would have {math.prod(self.shape):,} points, and the limit is "
                 f"{_MOST_POINTS:,}. Use Laplace, or fewer points."
             )
-        if not self.shared and math.prod(self.shape) * cycle.members * cycle.model.size > _MOST_ELEMENTS:
-            raise ValueError(
-                f"An ensemble for each of {math.prod(self.shape):,} grid points needs too much memory. Use Laplace."
-            )
+        if not self.shared:
+            points = math.prod(self.shape)
+            held = _COPIES_OF_ENSEMBLES * points * cycle.members * cycle.model.size
+            instead = "Use Laplace, or fewer points."
+            require_memory(f"An ensemble for each of {points:,} grid points", held, cycle.model.like, instead)
         limits = torch.stack([self._limits(axis) for axis in range(len(owners))], -1)
         self.register_buffer("limits", limits.to(self.prior_quantiles), persistent=False)
 
@@ -108,16 +117,11 @@ class Grid(LikelihoodLearner):
         lattice = Lattice(lower.expand(shape).clone(), upper.expand(shape).clone(), self.shape)
         log_prior = self.coordinates.log_prior(lattice.points())
         state, _ = self._normalised(lattice, log_prior, torch.zeros_like(log_prior))
-        if self.integrates:
-            state["statistic"] = torch.zeros_like(log_prior)
-        if not self.shared:
-            state["ensembles"] = origin.bank.initial(self.coordinates.values(lattice.points()), origin.members)
-        return state | self.first_draws(origin.draws)
+        return state | self.first_carried(lattice.points(), origin) | self.first_state(origin)
 
-    @torch.no_grad()
-    def forward(self, state: LearnerState, likelihood: Likelihood, random: Random) -> tuple[LearnerState, Tensor]:
+    def weigh(self, state: LearnerState, likelihood: Likelihood, random: Random) -> tuple[LearnerState, Tensor]:
         lattice, log_prior, past = self.lattice(state), state["log_prior"], state["log_likelihood"]
-        carried = state.get("statistic") if self.shared else state["ensembles"]
+        carried = {name: state[name] for name in _CARRIERS if name in state}
         if likelihood.index == 0:
             log_prior = self._log_prior(lattice, likelihood)
         if likelihood.index == 0 or self.forgetting < 1:
@@ -126,7 +130,7 @@ class Grid(LikelihoodLearner):
             ]
 
         for moves_left in range(_MOVES_PER_CYCLE if self.refine else 0, -1, -1):
-            latest, advanced = self._evaluate(lattice, carried, likelihood)
+            latest, advanced = self.evaluate(self.coordinates.values(lattice.points()), carried, likelihood)
             # A failed point loses its weight through the prior; its likelihood stays finite, to interpolate.
             log_prior = torch.where(latest.isfinite(), log_prior, -torch.inf)
             worst = latest.nan_to_num(torch.inf, neginf=torch.inf).amin(-1, keepdim=True)
@@ -139,33 +143,24 @@ class Grid(LikelihoodLearner):
                 break
             past = torch.where(stays, past, lattice.carry(past, fitted))
             log_prior = torch.where(stays, log_prior, self._log_prior(fitted, likelihood))
-            if carried is not None and self.shared:
-                carried = torch.where(stays, carried, lattice.carry(carried, fitted))
-            elif carried is not None:
-                carried = torch.where(stays[..., None, None], carried, lattice.carry_ensembles(carried, fitted))
+            carried = {
+                name: where_run(stays.squeeze(-1), table, _CARRIERS[name](lattice, table, fitted))
+                for name, table in carried.items()
+            }
             lattice = fitted
 
         updated, log_evidence = self._normalised(lattice, log_prior, total)
         chosen = choose(self.weights(updated), random.uniform(state["draws"].shape[:-1]))
         updated["draws"] = take_rows(lattice.points(), chosen)
-        if carried is not None and advanced is not None and self.shared:
-            updated |= self._statistics(torch.where(latest.isfinite(), advanced, carried), updated, chosen)
-        elif advanced is not None:
-            updated["ensembles"] = replace_failed(advanced, log_prior + total)
-        return self.with_joint(updated, likelihood, random), log_evidence
+        if self.integrates:
+            statistic = torch.where(latest.isfinite(), advanced["statistic"], carried["statistic"])
+            updated |= self._statistics(statistic, updated, chosen)
+        if not self.shared:
+            updated["ensembles"] = replace_failed(advanced["ensembles"], log_prior + total)
+        return updated, log_evidence
 
     def joint(self, state: LearnerState, likelihood: Likelihood, random: Random) -> tuple[Tensor, Tensor]:
         return mixture(self.lattice(state).points(), state["ensembles"], self.weights(state), random)
-
-    def _evaluate(
-        self, lattice: Lattice, carried: Tensor | None, likelihood: Likelihood
-    ) -> tuple[Tensor, Tensor | None]:
-        """The log-likelihood at each point, and what the points carry after this cycle."""
-        values = self.coordinates.values(lattice.points())
-        if self.shared or carried is None:
-            return likelihood(values, carried)
-        ensembles, log_likelihood = likelihood.advance(carried, values)
-        return log_likelihood, ensembles
 
     def sample(self, state: LearnerState, count: int, random: Random) -> Tensor:
         weights = self.weights(state)

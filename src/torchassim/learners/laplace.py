@@ -14,7 +14,6 @@ from torchassim.learners.likelihood import LikelihoodLearner
 from torchassim.learners.stencil import Frame
 from torchassim.learners.summaries import summarise_density
 from torchassim.learners.window import Window
-from torchassim.model.initial import NearTruth
 from torchassim.numerics.checks import require_between, require_count
 from torchassim.numerics.matrices import DenseMatrix, centre, take_rows
 from torchassim.numerics.optimize import derivatives, maximise
@@ -37,6 +36,7 @@ class Laplace(LikelihoodLearner):
         window: The most cycles that it keeps and runs again. By default 100, or 1 where that is as good.
         forgetting: The weight of past data falls by this factor per interval, for unknowns that drift.
         iterations: With `window=1`, the most quasi-Newton steps in one cycle.
+        block_size: With `LETKF`, the likelihood treats blocks of this many nearby observations (64) as independent.
     """
 
     differentiates = True
@@ -49,8 +49,10 @@ class Laplace(LikelihoodLearner):
         window: int | None = None,
         forgetting: float = 1.0,
         iterations: int = 30,
+        block_size: int | None = None,
     ) -> None:
-        super().__init__(unknowns, draws, None if window is None else require_count("window", window) == 1)
+        shared = None if window is None else require_count("window", window) == 1
+        super().__init__(unknowns, draws, shared, block_size)
         self.window = window
         self.forgetting = require_between("forgetting", forgetting, 0.5, 1)
         self.iterations = require_count("iterations", iterations)
@@ -75,20 +77,15 @@ class Laplace(LikelihoodLearner):
         state = {
             "mean": mean,
             "precision": torch.diag_embed(sd**-2).expand(root.shape).clone(),
-            **self.first_draws(origin.draws),
+            **self.first_state(origin),
         }
         if self.integrates:
             state["statistic_slope"] = torch.zeros_like(mean)
         if self.windowed is not None:
-            state |= self.windowed.initialize(
-                Frame(mean, root), origin.members, origin.bank.cycle.model.observation_size
-            )
-            if origin.bank.start is not None and isinstance(origin.bank.cycle.model.initial, NearTruth):
-                state["start"] = origin.bank.start.to(mean).expand(*batch, -1)
+            state |= self.windowed.initialize(Frame(mean, root), origin)
         return state
 
-    @torch.no_grad()
-    def forward(self, state: LearnerState, likelihood: Likelihood, random: Random) -> tuple[LearnerState, Tensor]:
+    def weigh(self, state: LearnerState, likelihood: Likelihood, random: Random) -> tuple[LearnerState, Tensor]:
         if self.windowed is None:
             state = self._forgotten(state, likelihood.moment.elapsed)
             updated, fallback, log_evidence = self._one_cycle(state, likelihood)
@@ -105,7 +102,7 @@ class Laplace(LikelihoodLearner):
         updated["draws"] = torch.where(valid[..., 1:, None], draws, updated["mean"].unsqueeze(-2))
         if self.integrates:
             updated |= self._statistics(state, updated, likelihood)
-        return self.with_joint(updated, likelihood, random), log_evidence
+        return updated, log_evidence
 
     def joint(self, state: LearnerState, likelihood: Likelihood, random: Random) -> tuple[Tensor, Tensor]:
         assert self.windowed is not None
@@ -176,7 +173,10 @@ class Laplace(LikelihoodLearner):
     def cautions(self, state: LearnerState) -> list[str]:
         if "lost" not in state or not state["lost"].any():
             return super().cautions(state)
-        return ["Laplace did not reach the posterior's mode. Try a longer window, or a prior nearer to the data."]
+        return [
+            *super().cautions(state),
+            "Laplace did not reach the posterior's mode. Try a longer window, or a prior nearer to the data.",
+        ]
 
     def summary(self, state: LearnerState) -> dict[str, Tensor]:
         mean = state["mean"]

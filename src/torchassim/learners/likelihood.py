@@ -6,9 +6,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchassim.analysis.letkf import LETKF
 from torchassim.cycle.ensemble import Cycle
 from torchassim.cycle.likelihood import Likelihood
-from torchassim.learners.base import Aftermath, Learner, LearnerState
+from torchassim.learners.base import Aftermath, Learner, LearnerState, Origin
+from torchassim.learners.local import DEFAULT_BLOCK_SIZE, Local
 from torchassim.model.expressions import Values
 from torchassim.model.unknowns import sample_prior
 from torchassim.numerics.checks import require_count, require_flag
@@ -24,11 +26,13 @@ class LikelihoodLearner(Learner):
 
     If `shared`, all candidate values use the filter's one ensemble; otherwise each runs its own. None leaves the
     choice to the unknowns. `draws` is how many distinct values the members share; each costs a factorisation.
+    Beside `LETKF` the likelihood is that of independent blocks of `block_size` observations, in either form.
     """
 
     weighs = True
     bulky: tuple[str, ...] = ("ensembles",)
     """The parts of the state that only the next cycle needs."""
+    forgetting = 1.0
     can_integrate = True
     integrates = False
     """Whether its candidates carry a statistic for `Likelihood.integral`. The state then also holds its value at
@@ -38,10 +42,13 @@ class LikelihoodLearner(Learner):
     prior_quantiles: Tensor
     """The prior's 0.1%, 16%, 50%, 84% and 99.9% points in each coordinate, `(5, size)`."""
 
-    def __init__(self, unknowns: Sequence[str] | None, draws: int | None, shared: bool | None) -> None:
+    def __init__(
+        self, unknowns: Sequence[str] | None, draws: int | None, shared: bool | None, block_size: int | None
+    ) -> None:
         super().__init__(unknowns)
         self.draws = None if draws is None else require_count("draws", draws)
         self.shared = None if shared is None else require_flag("shared", shared)
+        self.block_size = None if block_size is None else require_count("block_size", block_size)
 
     def prepare(self, cycle: Cycle) -> None:
         label, unknowns = type(self).__name__, self.coordinates.unknowns
@@ -51,11 +58,13 @@ class LikelihoodLearner(Learner):
             raise ValueError(f"{label}: a prior depends on {min(strangers)}, so {label} must claim that too.")
         self._alone = names == cycle.model.unknowns.keys()
         self._choose_form(cycle, names)
+        self.local = self._choose_blocks(cycle)
 
         # The filter's members get new draws every cycle, which averages away what the unknowns do through the forecast.
-        # The candidates' ensembles do not. But they skip a Gibbs analysis's sweeps, so then it must be worth it.
+        # The candidates' ensembles do not. But where they run another analysis than the filter's, it must be worth it.
+        same_analysis = cycle.analysis.is_kalman and self.local is None
         self.replaces_members = not self.shared and (
-            cycle.analysis.is_kalman or not names <= cycle.observed_unknowns - cycle.model.slots["dynamics"].names
+            same_analysis or not names <= cycle.observed_unknowns - cycle.model.slots["dynamics"].names
         )
 
         needs_gains = not self.shared and not names.isdisjoint(cycle.observed_unknowns)
@@ -88,6 +97,17 @@ class LikelihoodLearner(Learner):
         if self.shared and self._confounds:
             warnings.warn(self._confounding(), stacklevel=2)
 
+    def _choose_blocks(self, cycle: Cycle) -> Local | None:
+        if isinstance(cycle.analysis, LETKF):
+            local = Local(cycle, self.block_size or DEFAULT_BLOCK_SIZE, bool(self.shared))
+            return local.to(cycle.model.like.device)
+        if self.block_size is not None:
+            raise ValueError(
+                f"{type(self).__name__}: block_size is for LETKF. With {type(cycle.analysis).__name__} the likelihood "
+                "takes all the observations together, so leave it out."
+            )
+        return None
+
     def _confounding(self) -> str:
         return (
             f"{type(self).__name__} with a shared ensemble cannot tell model error from observation error well: their "
@@ -99,15 +119,46 @@ class LikelihoodLearner(Learner):
 
     def describe(self) -> str:
         form = "one ensemble shared by all values" if self.shared else "an ensemble for each value"
-        return f"{super().describe()}, with {form}"
+        return f"{super().describe()}, with {form}" + ("" if self.local is None else f" and {self.local.describe()}")
 
-    def first_draws(self, prior_draws: Values) -> LearnerState:
-        """`draws` of the members' prior draws, `(*batch, draws, size)`, with their statistics."""
-        draws = self.coordinates.encode(prior_draws)[..., : self.draws, :].clone()
-        if not self.integrates:
-            return {"draws": draws}
-        moments = draws.new_zeros(*draws.shape[:-2], 2)
-        return {"draws": draws, "drawn_statistic": torch.zeros_like(draws[..., 0]), "statistic_moments": moments}
+    def first_state(self, origin: Origin) -> LearnerState:
+        """What every such learner starts with: `draws` of the members' prior draws, `(*batch, draws, size)`."""
+        draws = self.coordinates.encode(origin.draws)[..., : self.draws, :].clone()
+        state, batch = {"draws": draws}, draws.shape[:-2]
+        if self.integrates:
+            state |= {
+                "drawn_statistic": torch.zeros_like(draws[..., 0]),
+                "statistic_moments": draws.new_zeros(*batch, 2),
+            }
+        if self.local is not None:
+            state["tally"] = draws.new_zeros(*batch, 4)
+        return state
+
+    def first_carried(self, points: Tensor, origin: Origin) -> LearnerState:
+        """What candidates at `points`, `(*batch, candidates, size)`, carry from cycle to cycle."""
+        if not self.shared:
+            return {"ensembles": origin.bank.initial(self.coordinates.values(points), origin.members)}
+        return {"statistic": torch.zeros_like(points[..., 0])} if self.integrates else {}
+
+    def evaluate(self, values: Values, carried: LearnerState, likelihood: Likelihood) -> tuple[Tensor, LearnerState]:
+        """The log-likelihood of candidates with these `values`, and what they carry after this cycle."""
+        if self.shared:
+            latest, statistic = likelihood(values, carried.get("statistic"))
+            return latest, {} if statistic is None else {"statistic": statistic}
+        ensembles, latest = likelihood.advance(carried["ensembles"], values)
+        return latest, {"ensembles": ensembles}
+
+    @torch.no_grad()
+    def forward(self, state: LearnerState, likelihood: Likelihood, random: Random) -> tuple[LearnerState, Tensor]:
+        updated, log_evidence = self.weigh(state, likelihood if self.local is None else self.local(likelihood), random)
+        state = state | updated
+        if self.replaces_members:
+            state["joint_draws"], state["joint_members"] = self.joint(state, likelihood, random)
+        return state, log_evidence
+
+    def weigh(self, state: LearnerState, likelihood: Likelihood, random: Random) -> tuple[LearnerState, Tensor]:
+        """The parts of the state that this cycle changes, new `draws` among them, and the log evidence."""
+        raise NotImplementedError
 
     def sample(self, state: LearnerState, count: int, random: Random) -> Tensor:
         """Fresh draws from the posterior, `(*batch, count, size)`, in unconstrained coordinates."""
@@ -120,12 +171,6 @@ class LikelihoodLearner(Learner):
         """From the candidates' own ensembles: a draw for each member, `(*batch, members, size)`, and its state."""
         raise NotImplementedError
 
-    def with_joint(self, state: LearnerState, likelihood: Likelihood, random: Random) -> LearnerState:
-        """`state`, with the members that will replace the filter's, where they can."""
-        if not self.replaces_members:
-            return state
-        return state | dict(zip(("joint_draws", "joint_members"), self.joint(state, likelihood, random), strict=True))
-
     def member_values(self, state: LearnerState, members: int, random: Random) -> Values:
         paired = "joint_draws" in state and state["joint_draws"].shape[-2] == members
         return self.coordinates.values(state["joint_draws"] if paired else self.sample(state, members, random))
@@ -135,6 +180,9 @@ class LikelihoodLearner(Learner):
 
     def absorb(self, state: LearnerState, aftermath: Aftermath, random: Random) -> tuple[LearnerState, Aftermath]:
         state = dict(state)
+        if self.local is not None:
+            kept = self.forgetting**aftermath.moment.elapsed * state["tally"]
+            state["tally"] = kept + self.local.tally(aftermath.innovation, aftermath.observed)
         members = state.pop("joint_members", None)
         # Gradients are tied to the filter's own members.
         if members is None or aftermath.members.requires_grad:
@@ -145,4 +193,5 @@ class LikelihoodLearner(Learner):
         return {name: part for name, part in state.items() if name not in self.bulky}
 
     def cautions(self, state: LearnerState) -> list[str]:
-        return [self._confounding()] if self.shared and self._confounds else []
+        found = [self._confounding()] if self.shared and self._confounds else []
+        return found if self.local is None else found + self.local.cautions(state["tally"], type(self).__name__)

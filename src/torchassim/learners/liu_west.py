@@ -11,9 +11,10 @@ from torchassim.learners.augmentation import Augmentation
 from torchassim.learners.base import Learner, LearnerState, Prelude
 from torchassim.numerics.checks import require_between
 from torchassim.numerics.groups import per_member
-from torchassim.numerics.matrices import DenseMatrix, take_rows, weighted_anomalies
+from torchassim.numerics.matrices import take_rows
 from torchassim.numerics.random import Random
 from torchassim.numerics.resampling import ancestors, effective_size, equal_log_weights
+from torchassim.numerics.shrinkage import Shrinkage
 
 
 class LiuWest(Augmentation):
@@ -48,14 +49,10 @@ class LiuWest(Augmentation):
     def evolve(self, state: LearnerState, prelude: Prelude, random: Random) -> tuple[LearnerState, Prelude]:
         ensemble, z = prelude.ensemble, state["members"]
         assert ensemble.log_weights is not None
-        shrinkage = (3 * self.discount - 1) / (2 * self.discount)
-        mean = ensemble.log_weights.softmax(-1).unsqueeze(-2) @ z
-        centres, anomalies = mean + shrinkage * (z - mean), weighted_anomalies(z, ensemble.log_weights)
-
-        fit = self._look_ahead(prelude, Parameters({}, self.coordinates.values(centres), z.ndim - 2), random)
+        kernels = Shrinkage(z, ensemble.log_weights, (3 * self.discount - 1) / (2 * self.discount))
+        fit = self._look_ahead(prelude, Parameters({}, self.coordinates.values(kernels.centres), z.ndim - 2), random)
         log_weights_ahead = ensemble.log_weights + fit
         parents = ancestors(log_weights_ahead, "systematic", random)
-        noise = DenseMatrix((1 - shrinkage**2) * anomalies.mT @ anomalies).colour(random.normal(z.shape))
         # Left unnormalised, so that their sum after the analysis is the predictive likelihood.
         log_weights = equal_log_weights(fit) + log_weights_ahead.logsumexp(-1, keepdim=True) - fit.gather(-1, parents)
 
@@ -69,7 +66,7 @@ class LiuWest(Augmentation):
         ensemble = Ensemble(
             members, ensemble.memory | {"collapses": collapses}, torch.where(acts, log_weights, ensemble.log_weights)
         )
-        values = torch.where(acts.unsqueeze(-1), take_rows(centres, parents) + noise, z)
+        values = torch.where(acts.unsqueeze(-1), kernels.sample(parents, random), z)
         return state | {"members": values}, prelude._replace(ensemble=ensemble)
 
     def _look_ahead(self, prelude: Prelude, parameters: Parameters, random: Random) -> torch.Tensor:

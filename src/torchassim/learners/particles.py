@@ -14,9 +14,10 @@ from torchassim.learners.summaries import summarise_sample
 from torchassim.model.expressions import Values
 from torchassim.model.unknowns import sample_prior
 from torchassim.numerics.checks import require_between, require_count
-from torchassim.numerics.matrices import DenseMatrix, take_rows, weighted_anomalies
+from torchassim.numerics.matrices import take_rows
 from torchassim.numerics.random import Random
 from torchassim.numerics.resampling import ancestors, choose, effective_size, equal_log_weights, is_uneven
+from torchassim.numerics.shrinkage import Shrinkage
 
 
 class Particles(LikelihoodLearner):
@@ -35,6 +36,7 @@ class Particles(LikelihoodLearner):
         shared: Use the filter's one ensemble for all particles (Frei and Künsch, 2012). That is cheaper, but right
             only if the forecast hardly depends on the unknowns.
         draws: How many distinct values the members share.
+        block_size: With `LETKF`, the likelihood treats blocks of this many nearby observations (64) as independent.
     """
 
     can_integrate = False
@@ -48,8 +50,9 @@ class Particles(LikelihoodLearner):
         drift: float = 0.0,
         shared: bool = False,
         draws: int | None = None,
+        block_size: int | None = None,
     ) -> None:
-        super().__init__(unknowns, draws, shared)
+        super().__init__(unknowns, draws, shared, block_size)
         self.particles = require_count("particles", particles, minimum=2)
         self.threshold = require_between("threshold", threshold, 0, 1)
         self.rejuvenation = require_between("rejuvenation", rejuvenation, 0, 1)
@@ -59,24 +62,16 @@ class Particles(LikelihoodLearner):
         batch = origin.members.shape[:-2]
         points = self.coordinates.encode(sample_prior(self.coordinates.unknowns, (*batch, self.particles), random))
         state = {"points": points, "log_weights": equal_log_weights(points[..., 0]), "mean": points.mean(-2)}
-        state |= {"least_effective": points.new_full(batch, self.particles), **self.first_draws(origin.draws)}
-        return (
-            state
-            if self.shared
-            else state | {"ensembles": origin.bank.initial(self.coordinates.values(points), origin.members)}
-        )
+        state["least_effective"] = points.new_full(batch, self.particles)
+        return state | self.first_carried(points, origin) | self.first_state(origin)
 
-    @torch.no_grad()
-    def forward(self, state: LearnerState, likelihood: Likelihood, random: Random) -> tuple[LearnerState, Tensor]:
+    def weigh(self, state: LearnerState, likelihood: Likelihood, random: Random) -> tuple[LearnerState, Tensor]:
         state = self._renewed(state, random)
         points = state["points"]
         if self.drift:
             points = points + self.drift * likelihood.moment.elapsed**0.5 * random.normal(points.shape)
-        values, updated = self.coordinates.values(points), {}
-        if self.shared:
-            latest, _ = likelihood(values)
-        else:
-            updated["ensembles"], latest = likelihood.advance(state["ensembles"], values)
+        values = self.coordinates.values(points)
+        latest, updated = self.evaluate(values, state, likelihood)
         log_weights = state["log_weights"] + torch.where(
             latest.isfinite() & likelihood.admits(values), latest, -torch.inf
         )
@@ -90,7 +85,7 @@ class Particles(LikelihoodLearner):
         }
         if not self.shared:
             updated["ensembles"] = replace_failed(updated["ensembles"], log_weights)
-        return self.with_joint(updated, likelihood, random), log_evidence.squeeze(-1)
+        return updated, log_evidence.squeeze(-1)
 
     def joint(self, state: LearnerState, likelihood: Likelihood, random: Random) -> tuple[Tensor, Tensor]:
         return mixture(state["points"], state["ensembles"], state["log_weights"].exp(), random)
@@ -106,9 +101,7 @@ class Particles(LikelihoodLearner):
         parents = torch.where(
             due, ancestors(log_weights, "systematic", random), torch.arange(self.particles, device=due.device)
         )
-        anomalies, mean = weighted_anomalies(points, log_weights), state["mean"].unsqueeze(-2)
-        noise = self.rejuvenation * DenseMatrix(anomalies.mT @ anomalies).colour(random.normal(points.shape))
-        moved = mean + (1 - self.rejuvenation**2) ** 0.5 * (take_rows(points, parents) - mean) + noise
+        moved = Shrinkage(points, log_weights, (1 - self.rejuvenation**2) ** 0.5).sample(parents, random)
         renewed = {
             "points": torch.where(due.unsqueeze(-1), moved, points),
             "log_weights": torch.where(due, equal_log_weights(log_weights), log_weights),

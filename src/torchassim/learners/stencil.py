@@ -7,6 +7,11 @@ import torch
 from torch import Tensor, nn
 
 
+def where_run(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
+    """`chosen` in the runs of `mask`, `(*batch,)`, and `other` elsewhere."""
+    return torch.where(mask.reshape(*mask.shape, *[1] * (chosen.ndim - mask.ndim)), chosen, other)
+
+
 class Frame(NamedTuple):
     """Local coordinates u, with z = centre + u root. The shapes are `(*batch, d)` and `(*batch, d, d)`."""
 
@@ -22,10 +27,7 @@ class Frame(NamedTuple):
 
     def where(self, mask: Tensor, other: "Frame") -> "Frame":
         """This frame in the runs of `mask`, and `other` elsewhere."""
-        return Frame(
-            torch.where(mask[..., None], self.centre, other.centre),
-            torch.where(mask[..., None, None], self.root, other.root),
-        )
+        return Frame(where_run(mask, self.centre, other.centre), where_run(mask, self.root, other.root))
 
 
 class Stencil(nn.Module):

@@ -14,9 +14,9 @@ from torch import Tensor, nn
 
 from torchassim.analysis.innovation import LOG_TWO_PI, Observed
 from torchassim.cycle.likelihood import Likelihood
-from torchassim.learners.base import LearnerState
+from torchassim.learners.base import LearnerState, Origin
 from torchassim.learners.coordinates import Coordinates
-from torchassim.learners.stencil import Frame, Stencil
+from torchassim.learners.stencil import Frame, Stencil, where_run
 from torchassim.model.functions import Moment
 from torchassim.numerics.host import certainly_all, has_values
 
@@ -53,16 +53,19 @@ class Window(nn.Module):
         self.stencil = Stencil(coordinates.size)
         self._reruns = {length, *(math.ceil(_RERUN_GROWTH**k) for k in range(40))}
 
-    def initialize(self, frame: Frame, members: Tensor, observations: int) -> LearnerState:
+    def initialize(self, frame: Frame, origin: Origin) -> LearnerState:
+        members, bank = origin.members, origin.bank
         batch, count = members.shape[:-2], len(self.stencil.points)
         stencil = {**frame._asdict(), "sums": members.new_zeros(*batch, count)}
         stencil["ensembles"] = members.unsqueeze(-3).expand(*batch, count, -1, -1).clone()
         state = stencil | {f"anchor_{name}": value for name, value in stencil.items()}
-        state |= {
-            "observations": members.new_zeros(*batch, self.length, observations),
+        if bank.start is not None:  # the first window is run again from the initial distribution, which may need it
+            state["start"] = bank.start.to(members).expand(*batch, -1)
+        return state | {
+            "observations": members.new_zeros(*batch, self.length, bank.cycle.model.observation_size),
+            "moments": members.new_zeros(*batch, self.length, 2),
             "log_mass": members.new_zeros(batch),
         }
-        return state | {"moments": members.new_zeros(*batch, self.length, 2)}
 
     def forward(self, state: LearnerState, likelihood: Likelihood) -> tuple[LearnerState, Frame, Tensor]:
         """The new state, the posterior and the cycle's log evidence."""
@@ -96,17 +99,12 @@ class Window(nn.Module):
             worse = ~(self._height(trial, new_sums) >= self._height(frame, sums) - 1) & sums.isfinite().all(-1)
             keep, undo = due & ~worse, due & worse
             shrunk = Frame(frame.centre, frame.root / 2)
-            kept_sums = torch.where(
-                undo[..., None], self._interpolate(frame, shrunk, sums[..., None]).squeeze(-1), sums
-            )
-            kept = torch.where(
-                undo[..., None, None], self._interpolate(frame, shrunk, ensembles.flatten(-2)), ensembles.flatten(-2)
-            )
-            ensembles = torch.where(keep[..., None, None, None], new_ensembles, kept.reshape(ensembles.shape))
-            frame, sums = (
-                trial.where(keep, shrunk.where(undo, frame)),
-                torch.where(keep[..., None], new_sums, kept_sums),
-            )
+            if not certainly_all(~undo):
+                sums = where_run(undo, self._interpolate(frame, shrunk, sums[..., None]).squeeze(-1), sums)
+                moved = self._interpolate(frame, shrunk, ensembles.flatten(-2)).reshape(ensembles.shape)
+                ensembles = where_run(undo, moved, ensembles)
+            ensembles, sums = where_run(keep, new_ensembles, ensembles), where_run(keep, new_sums, sums)
+            frame = trial.where(keep, shrunk.where(undo, frame))
             fit, due = self._fit(frame, sums), undo | (keep & ~new_fit.settled)
 
         updated = state | {

@@ -1,0 +1,63 @@
+"""What a likelihood learner needs beside `LETKF`: blocks of observations, and how far they can be trusted."""
+
+import torch
+from torch import Tensor, nn
+
+from torchassim.analysis.blocks import Groups
+from torchassim.analysis.innovation import Innovation, Observed, count_present
+from torchassim.analysis.patches import PatchUpdate
+from torchassim.cycle.ensemble import Cycle
+from torchassim.cycle.likelihood import Likelihood
+
+DEFAULT_BLOCK_SIZE = 64
+
+# Both limits come from the coverage that benchmarks/local_likelihood.py measures.
+_TRUSTED_READINGS = 10  # per squared member
+_TRUSTED_CORRELATION = 0.3
+
+
+class Local(nn.Module):
+    """Blocks of `block_size` nearby observations, and the update for candidates that do not use the `shared` ensemble.
+
+    Its tally, `(*batch, 4)`, sums the readings and, over pairs of neighbouring blocks, 1 and the products and squares
+    of their total standardised innovations.
+    """
+
+    def __init__(self, cycle: Cycle, block_size: int, shared: bool) -> None:
+        super().__init__()
+        assert cycle.taper is not None
+        self.members = cycle.members
+        self.blocks = Groups.compact("blocks", cycle.model.operator.sites, block_size)
+        self.update = None if shared else PatchUpdate(cycle.model, cycle.taper, self.blocks)
+
+    def describe(self) -> str:
+        return f"{self.blocks.name} observations"
+
+    def forward(self, likelihood: Likelihood) -> Likelihood:
+        return likelihood.localised(self.blocks, self.update)
+
+    def tally(self, innovation: Innovation, observed: Observed) -> Tensor:
+        """One cycle's part of the tally."""
+        scores = (innovation.residual * innovation.variance.rsqrt()).detach().mean(-2)[..., self.blocks.index]
+        totals = (scores if self.blocks.real is None else scores * self.blocks.real).sum(-1)
+        left, right = totals[..., :-1], totals[..., 1:]
+        pairs = torch.stack(
+            [(left * right != 0).to(left.dtype), left * right, (left.square() + right.square()) / 2], -1
+        )
+        return torch.cat([torch.zeros_like(totals[..., :1]) + count_present(observed), pairs.sum(-2)], -1)
+
+    def cautions(self, tally: Tensor, label: str) -> list[str]:
+        readings, pairs, products, squares = tally.reshape(-1, 4).sum(0).tolist()
+        readings, found = readings / tally[..., 0].numel(), []
+        if readings > _TRUSTED_READINGS * self.members**2:
+            found.append(
+                f"{label}'s intervals leave out the bias that {self.members} members give, and after {readings:,.0f} "
+                "readings that can be many times their width. Expect variances to be off by a few percent or more, "
+                "and repeat the run with more members to see by how much."
+            )
+        if pairs and (correlation := products / squares) > max(_TRUSTED_CORRELATION, 4 / pairs**0.5):
+            found.append(
+                f"{label} treats {self.describe()} as independent, but neighbouring blocks' innovations have a "
+                f"correlation of {correlation:.2f}, so its intervals are too narrow. Use a larger block_size."
+            )
+        return found

@@ -11,7 +11,7 @@ from torchassim.analysis.innovation import Observed
 from torchassim.analysis.tapers import Taper
 from torchassim.model.operators import Tangent
 from torchassim.model.sites import Sites
-from torchassim.numerics.matrices import DenseMatrix, NoiseMatrix, centre
+from torchassim.numerics.matrices import DenseMatrix, NoiseMatrix, add_diagonal, centre
 from torchassim.numerics.memory import rows_per_chunk
 
 _MOST_WEIGHTS_KEPT = 2**24
@@ -95,11 +95,9 @@ class LocalMoments:
 
     def covariance(self, sampled: Tensor, index: Tensor, counts: Tensor | None) -> DenseMatrix:
         """S, from its `sampled` part H P H'. It is the identity at observations that do not count."""
-        noise = self.noise[..., index]
-        among = sampled + (0 if self.model_error is None else self._error_among(index))
-        among = among.expand(*torch.broadcast_shapes(among.shape[:-1], noise.shape), -1).contiguous()
-        among.diagonal(dim1=-2, dim2=-1).add_(noise)
-        return DenseMatrix(among) if counts is None else DenseMatrix(among).restrict(counts)
+        signal = sampled if self.model_error is None else sampled + self._error_among(index)
+        covariance = DenseMatrix(add_diagonal(signal, self.noise[..., index]))
+        return covariance if counts is None else covariance.restrict(counts)
 
     def error_across(self, rows: Tensor, sites: Tensor) -> Tensor:
         """(H Q)[rows, sites], for indices that broadcast against each other."""

@@ -16,7 +16,7 @@ from torchassim.numerics.matrices import centre
 from torchassim.numerics.random import Random
 
 _DOMAIN_SIZE = 32
-_FEWEST_NEIGHBOURS = 16
+_FEWEST_NEIGHBOURS = 13  # whole rings of sites, on a line and on a square grid
 _DOMAINS_PER_QUERY = 1000
 
 

@@ -22,6 +22,7 @@ from torchassim.numerics.host import certainly_all
 from torchassim.numerics.matrices import DenseMatrix, centre
 from torchassim.numerics.memory import rows_per_chunk
 from torchassim.numerics.random import Random
+from torchassim.numerics.sharding import sharded
 
 _CHOLESKYS_PER_EIGH = 24
 _LOCAL_CHUNKS = 8  # blocks are chunked again, and the more candidates share their P the better
@@ -54,6 +55,7 @@ class Likelihood:
         self.index = index
         """The number of cycles before this one."""
         self.integral = integral
+        self._axis = bank.others.batch_rank
         self._blocks: Groups | None = None
         self._shared_moments: Moments | None = None
 
@@ -71,7 +73,8 @@ class Likelihood:
 
     def __call__(self, candidates: Values, statistic: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
         """The log-likelihood `(*batch, candidates)`, NaN where S is not positive definite, and the new `statistic`."""
-        log_likelihood, distance = self._along_scale(candidates) or self._one_by_one(candidates)
+        found = self._along_scale(candidates)
+        log_likelihood, distance = found or sharded("candidates", self._one_by_one, dict(candidates), axis=self._axis)
         if statistic is None or self.integral is None:
             return log_likelihood, None
         return self.integral(log_likelihood, distance, self.observed, statistic)
@@ -131,8 +134,9 @@ class Likelihood:
         if self._blocks is not None and cycle.taper is not None:
             members = self.propagated.unsqueeze(-3)
             if model_error is not None and self._samples_model_error:
-                noise = Random(self.bank.seed, self.index, like=members).normal(self.propagated.shape).unsqueeze(-3)
-                members, model_error = members + centre(model_error.colour(noise))[1], None
+                random = Random(self.bank.seed, self.index, like=members, shared_axis=self._axis)
+                shape = (*members.shape[:-3], self._count(candidates), *members.shape[-2:])
+                members, model_error = members + centre(model_error.draw(shape, random))[1], None
             local = LocalMoments(members, observer, model_error, observation_error, self.observed)
             return local.blocks(self._blocks, cycle.taper, self._count(candidates))
 
@@ -160,7 +164,7 @@ class Likelihood:
         return self._blocks is not None and model.model_error is not None and not model.operator.is_linear
 
     def _count(self, candidates: Values) -> int:
-        return next(iter(candidates.values())).shape[self.others.batch_rank]
+        return next(iter(candidates.values())).shape[self._axis]
 
     def _chunks(self, candidates: Values) -> list[Values]:
         model, (*_, members, size) = self.cycle.model, self.propagated.shape
@@ -174,5 +178,5 @@ class Likelihood:
         step = rows_per_chunk(self.propagated.shape[:-2].numel() * each, self.propagated.device)
         if step >= self._count(candidates):
             return [candidates]
-        pieces = zip(*(value.split(step, self.others.batch_rank) for value in candidates.values()), strict=True)
+        pieces = zip(*(value.split(step, self._axis) for value in candidates.values()), strict=True)
         return [dict(zip(candidates, piece, strict=True)) for piece in pieces]

@@ -20,6 +20,7 @@ from torchassim.numerics.optimize import derivatives, maximise
 from torchassim.numerics.random import Random
 
 _DEFAULT_WINDOW = 100
+_FINEST_STENCIL = 0.03  # in the logarithm of a variance or a length
 
 
 class Laplace(LikelihoodLearner):
@@ -60,9 +61,13 @@ class Laplace(LikelihoodLearner):
     def prepare(self, cycle: Cycle) -> None:
         super().prepare(cycle)
         self.window = 1 if self.shared else self.window or _DEFAULT_WINDOW
-        self.windowed = (
-            None if self.shared else Window(self.coordinates, self.window, self.forgetting).to(self.prior_points)
-        )
+        self.windowed = None
+        if not self.shared:
+            # Following a posterior that millions of readings have narrowed would rerun the window at every cycle.
+            in_errors = cycle.covariance_unknowns - cycle.model.slots["dynamics"].names
+            smooth = [u.name in in_errors and u.prior.lower == 0 for u in self.coordinates.owners]
+            floor = _FINEST_STENCIL * self.prior_points.new_tensor(smooth)
+            self.windowed = Window(self.coordinates, self.window, self.forgetting, floor).to(floor)
 
     def describe(self) -> str:
         return f"{super().describe()} (window {self.window})"

@@ -22,8 +22,8 @@ from torchassim.numerics.host import certainly_all, has_values
 
 _LONGEST_STEP = 3.0  # in stencil radii
 _LEAST_CURVATURE = 0.25  # so a stencil at most doubles in one move
-_SETTLED_WITHIN = 0.6  # posterior sds from the centre
-_FAR = 10.0  # posterior sds
+_SETTLED_WITHIN = 0.6  # stencil radii from the centre
+_FAR = 10.0  # stencil radii
 _PASSES = 15
 _RERUN_GROWTH = 1.6
 
@@ -47,8 +47,12 @@ class Window(nn.Module):
     the window's start (`anchor_...`); and the window's `observations` and `moments`, with any `forcings` and
     `error_sds`."""
 
-    def __init__(self, coordinates: Coordinates, length: int, forgetting: float) -> None:
+    floor: Tensor
+
+    def __init__(self, coordinates: Coordinates, length: int, forgetting: float, floor: Tensor) -> None:
+        """`floor`, `(d,)`, widens the stencil, in coordinates over which the likelihood is known to be quadratic."""
         super().__init__()
+        self.register_buffer("floor", floor, persistent=False)
         self.coordinates, self.length, self.forgetting = coordinates, length, forgetting
         self.stencil = Stencil(coordinates.size)
         self._reruns = {length, *(math.ceil(_RERUN_GROWTH**k) for k in range(40))}
@@ -203,11 +207,15 @@ class Window(nn.Module):
         root = (axes * curvatures.rsqrt().unsqueeze(-2)).mT @ frame.root
         peak = constant + (slopes * step - curvatures * step.square() / 2).sum(-1)
         log_mass = peak + root.shape[-1] * LOG_TWO_PI / 2 + torch.linalg.slogdet(root)[1]
-        distance = (curvatures * step.square()).sum(-1).sqrt()
-        gentle = torch.where(distance[..., None] > _FAR, curvatures.clamp_max(4), curvatures)
-        next_root = (axes * gentle.rsqrt().unsqueeze(-2)).mT @ frame.root
-        settled = (distance < _SETTLED_WITHIN) & ((curvatures > 0.5) & (curvatures < 4)).all(-1)
         step = (axes @ step.unsqueeze(-1)).squeeze(-1)
+
+        # The stencil should have the posterior's covariance plus the floor's. From here on that is the unit.
+        spread = frame._replace(centre=torch.zeros_like(step)).locate(torch.cat([root, self.floor.diag().expand(root.shape)], -2))
+        variances, axes = torch.linalg.eigh((spread.mT @ spread).nan_to_num(0, 0, 0))
+        distance = ((step.unsqueeze(-2) @ axes).squeeze(-2) * variances.rsqrt()).norm(dim=-1)
+        gentle = torch.where(distance[..., None] > _FAR, variances.clamp_min(1 / 4), variances)
+        next_root = (axes * gentle.sqrt().unsqueeze(-2)).mT @ frame.root
+        settled = (distance < _SETTLED_WITHIN) & ((variances > 1 / 4) & (variances < 2)).all(-1)
         travelling = step.norm(dim=-1) >= _LONGEST_STEP - 1e-6
         return Fit(
             Frame(frame.place(step.unsqueeze(-2)).squeeze(-2), root),

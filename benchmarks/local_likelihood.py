@@ -76,7 +76,7 @@ LEARNERS = {
 
 @torch.no_grad()
 def learn(system, size, cycles, learner, members=20, twins=None):
-    """The data; by cycle, the logarithms of the 2.5%, 50% and 97.5% points, each `(cycles, *twins, 2)`; the cautions."""
+    """The data; the logarithms of the 2.5%, 50% and 97.5% points, each `(cycles, *twins, 2)`; the cautions."""
     model = system.model(size)
     data = ta.simulate(model, cycles, truth=dict(zip(NAMES, system.truth, strict=True)), replicates=twins)
     enkf = ta.Filter(model, members, ta.LETKF(domain_size=4), ta.GaspariCohn(system.half_width), learners=[learner])

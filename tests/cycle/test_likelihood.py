@@ -114,7 +114,9 @@ def test_each_member_gets_the_gain_of_the_others_to_first_order():
 
     misfits = torch.linalg.solve(gain(members), plain - members, left=False)
     misfits = misfits - misfits.mean(0)
-    changes = torch.stack([d @ (gain(members[torch.arange(count) != i]) - gain(members)) for i, d in enumerate(misfits)])
+    changes = torch.stack(
+        [d @ (gain(members[torch.arange(count) != i]) - gain(members)) for i, d in enumerate(misfits)]
+    )
     changes = changes - changes.mean(0)
     # The next order is smaller by a member's leverage, about the taper's width over the number of members.
     assert (found - plain - changes).norm() < 0.12 * changes.norm()

@@ -210,7 +210,9 @@ class Window(nn.Module):
         step = (axes @ step.unsqueeze(-1)).squeeze(-1)
 
         # The stencil should have the posterior's covariance plus the floor's. From here on that is the unit.
-        spread = frame._replace(centre=torch.zeros_like(step)).locate(torch.cat([root, self.floor.diag().expand(root.shape)], -2))
+        spread = frame._replace(centre=torch.zeros_like(step)).locate(
+            torch.cat([root, self.floor.diag().expand(root.shape)], -2)
+        )
         variances, axes = torch.linalg.eigh((spread.mT @ spread).nan_to_num(0, 0, 0))
         distance = ((step.unsqueeze(-2) @ axes).squeeze(-2) * variances.rsqrt()).norm(dim=-1)
         gentle = torch.where(distance[..., None] > _FAR, variances.clamp_min(1 / 4), variances)

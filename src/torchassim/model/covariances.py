@@ -8,8 +8,10 @@ from torch import Tensor
 from torchassim.model.binding import shallow_copy
 from torchassim.model.component import NON_NEGATIVE, Component, Domain, Number
 from torchassim.model.sites import Sites
+from torchassim.numerics.forms import Form, Variances
 from torchassim.numerics.host import has_values
 from torchassim.numerics.matrices import DenseMatrix, DiagonalMatrix, NoiseMatrix
+from torchassim.numerics.memory import require_memory
 
 
 class Covariance(Component):
@@ -21,6 +23,8 @@ class Covariance(Component):
     size: int | None = None
     may_be_indefinite: bool = False
     """Whether numbers that are each in their domain can still fail to give a covariance."""
+    form = Form()
+    """The entries of a second moment that `fit` takes."""
 
     def check_sites(self, size: int) -> None:
         """Refuse numbers whose shapes do not suit `size` sites."""
@@ -40,7 +44,7 @@ class Covariance(Component):
         raise NotImplementedError
 
     def fit(self, moment: Tensor) -> dict[str, Tensor]:
-        """Numbers that suit errors with the second `moment`, `(*batch, n, n)`, for a family that EM can estimate."""
+        """Numbers that suit errors with the second `moment`, in its `form`, for a family that EM can estimate."""
         raise NotImplementedError
 
     def forward(self) -> NoiseMatrix:
@@ -64,6 +68,7 @@ class Diagonal(Covariance):
     """Independent errors: C = diag(variance), with one `variance` or one per site."""
 
     variance: Tensor
+    form = Variances()
 
     def __init__(self, variance: Number) -> None:
         super().__init__()
@@ -73,7 +78,6 @@ class Diagonal(Covariance):
         return DiagonalMatrix(self.variance.expand(*self.variance.shape[:-1], size))
 
     def fit(self, moment: Tensor) -> dict[str, Tensor]:
-        """It takes only the diagonal of the second moment, `(*batch, n)`."""
         return {"variance": moment if self.shapes["variance"] else moment.mean(-1)}
 
 
@@ -90,6 +94,12 @@ class Full(Covariance):
         if rows != columns:
             raise ValueError(f"Full: matrix must be square, but has shape {(rows, columns)}")
         self.size = rows
+        require_memory(
+            f"Factorising a Full covariance of {rows:,} sites",
+            5 * rows**2,
+            self.matrix if isinstance(self.matrix, Tensor) else torch.empty(0, dtype=torch.float64),
+            "Use Diagonal, Banded, LowRank, or a kernel on a regular grid, none of which is formed.",
+        )
         if isinstance(self.matrix, Tensor) and has_values(self.matrix):
             known = self.matrix.detach()
             if (known - known.mT).abs().max() > 1e-5 * known.abs().max():

@@ -1,5 +1,7 @@
 """Covariances with few numbers that are not functions of distance: bands, and a low rank plus a diagonal."""
 
+from collections.abc import Sequence
+from functools import partial
 from typing import Self
 
 import torch
@@ -9,16 +11,25 @@ from torchassim.model.component import NON_NEGATIVE, Number
 from torchassim.model.covariances import Covariance
 from torchassim.model.sites import Ring, Sites
 from torchassim.model.trained import Trained
+from torchassim.numerics.circulant import Axis, Cells, Stationary, StationaryMatrix
+from torchassim.numerics.forms import Bands
+from torchassim.numerics.implicit import MOST_DENSE, FactorMatrix
 from torchassim.numerics.matrices import DenseMatrix, DiagonalMatrix, LowRankUpdate, NoiseMatrix, add_diagonal
 
 _LEAST_EIGENVALUE = 1e-3  # of a fitted matrix, relative to its variance
 
 
 class Banded(Covariance):
-    """C_ij = bands[|i - j|], and zero beyond the last band. On a `Ring` the index wraps round."""
+    """C_ij = bands[|i - j|], and zero beyond the last band. On a `Ring` the index wraps round.
+
+    On more than 2,000 sites the matrix is not formed, and errors are drawn exactly by FFT.
+    """
 
     bands: Tensor
     pattern: Tensor
+    """The band of each entry; or where the matrix is not formed, the `places` of its cells."""
+    wraps: bool
+    _is_dense: bool
     may_be_indefinite = True
 
     def __init__(self, bands: Number) -> None:
@@ -26,37 +37,54 @@ class Banded(Covariance):
         if isinstance(bands, Trained):
             raise ValueError("Trained bands could become indefinite. Train a kernel, LowRank or Full instead.")
         self.add_number("bands", bands, ranks=(1,))
+        self.form = Bands(self.shapes["bands"][0])
 
     def check_sites(self, size: int) -> None:
         """Any number of bands will do."""
 
     def on(self, sites: Sites) -> Self:
-        placed, (count,) = super().on(sites), self.shapes["bands"]
-        index = torch.arange(sites.size, device=sites.coordinates.device)
-        offset = (index - index[:, None]).abs()
-        offset = torch.minimum(offset, sites.size - offset) if isinstance(sites, Ring) else offset
-        if count > offset.max() + 1:
-            raise ValueError(f"Banded: these {sites.size} sites allow at most {offset.max() + 1} bands, not {count}")
-        placed.register_buffer("pattern", offset.clamp_max(count).flatten(), persistent=False)
+        placed, (count,), size = super().on(sites), self.shapes["bands"], sites.size
+        placed.wraps = isinstance(sites, Ring)
+        if count > (most := size // 2 + 1 if placed.wraps else size):
+            raise ValueError(f"Banded: these {size} sites allow at most {most} bands, not {count}")
+        index = torch.arange(size, device=sites.coordinates.device)
+        if size > MOST_DENSE:
+            pattern = torch.nn.functional.pad(index.unsqueeze(0), (0, 0, 2, 0))
+        else:
+            offset = (index - index[:, None]).abs()
+            pattern = (torch.minimum(offset, size - offset) if placed.wraps else offset).clamp_max(count)
+        placed.register_buffer("pattern", pattern, persistent=False)
+        placed._is_dense = size <= MOST_DENSE
         return placed
 
     def build(self, size: int) -> NoiseMatrix:
-        return DenseMatrix(self._spread(self.bands, size))
+        return self._matrix(self.bands)
 
-    def _spread(self, bands: Tensor, size: int) -> Tensor:
-        table: Tensor = (
-            torch.nn.functional.pad(bands, (0, 1)).index_select(-1, self.pattern).unflatten(-1, (size, size))
-        )
-        return table
+    def _matrix(self, bands: Tensor) -> DenseMatrix | StationaryMatrix:
+        if self._is_dense:
+            table = torch.nn.functional.pad(bands, (0, 1))
+            return DenseMatrix(table.index_select(-1, self.pattern.flatten()).unflatten(-1, self.pattern.shape))
+        size = self.pattern.shape[-1]
+        axis = Axis(size, size if self.wraps else None, reach=bands.shape[-1] + 1)
+        return StationaryMatrix(Stationary(Cells(self.pattern, (axis,)), partial(_by_lag, bands)))
 
     def fit(self, moment: Tensor) -> dict[str, Tensor]:
         """The mean of each band, with the off-diagonal ones shrunk as far as positive definiteness needs."""
-        totals = moment.new_zeros(*moment.shape[:-2], self.shapes["bands"][0] + 1)
-        counts = totals.index_add(-1, self.pattern, torch.ones_like(moment).flatten(-2))
-        bands = (totals.index_add(-1, self.pattern, moment.flatten(-2)) / counts)[..., :-1]
-        correlation = self._spread(bands / bands[..., :1], moment.shape[-1]).nan_to_num()
-        lowest = torch.linalg.eigvalsh(correlation)[..., :1].clamp_max(_LEAST_EIGENVALUE)
-        return {"bands": torch.cat([bands[..., :1], bands[..., 1:] * (1 - _LEAST_EIGENVALUE) / (1 - lowest)], -1)}
+        count, size = moment.shape[-2:]
+        sites = torch.arange(size, device=moment.device)
+        within = (sites + sites[:count, None] < size) | self.wraps
+        bands = (moment * within).sum(-1) / within.sum(-1)
+        correlation = self._matrix((bands / bands[..., :1]).nan_to_num())
+        if isinstance(correlation, DenseMatrix):
+            lowest = torch.linalg.eigvalsh(correlation.dense())[..., :1]
+        else:
+            lowest = correlation.base.embedding.spectrum.flatten(-3).amin(-1, keepdim=True)
+        shrinkage = (1 - _LEAST_EIGENVALUE) / (1 - lowest.clamp_max(_LEAST_EIGENVALUE))
+        return {"bands": torch.cat([bands[..., :1], bands[..., 1:] * shrinkage], -1)}
+
+
+def _by_lag(bands: Tensor, lags: Sequence[int]) -> Tensor:
+    return torch.nn.functional.pad(bands, (0, lags[0] - bands.shape[-1]))[..., None, None, :]
 
 
 class LowRank(Covariance):
@@ -81,6 +109,8 @@ class LowRank(Covariance):
         return self.variance.expand(*self.variance.shape[:-1], size)
 
     def build(self, size: int) -> NoiseMatrix:
+        if size > MOST_DENSE:
+            return FactorMatrix(self.factor, self._diagonal(size))
         return DenseMatrix(add_diagonal(self.factor @ self.factor.mT, self._diagonal(size)))
 
     def fit(self, moment: Tensor) -> dict[str, Tensor]:

@@ -1,0 +1,202 @@
+"""Stationary covariances on regular grids, sampled exactly by circulant embedding.
+
+The grid is part of a larger one that wraps round, on which the Fourier transform diagonalises the covariance.
+Along directions that are not evenly spaced, such as latitude, it leaves a small dense block for each wavenumber.
+Source: Wood and Chan (1994); Dietrich and Newsam (1997).
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchassim.numerics.host import has_values
+from torchassim.numerics.implicit import ImplicitMatrix, at
+from torchassim.numerics.matrices import add_diagonal, cholesky
+from torchassim.numerics.memory import require_memory
+from torchassim.numerics.random import Random
+from torchassim.numerics.special import safe_sqrt
+
+_CELLS_PER_DRAW = 2**21  # fixed, so that the draws do not depend on the batch
+_MOST_CELLS_PER_SITE = 512
+_MOST_CELLS = 2**26
+_TABLE_ACCURACY = 1e-12
+
+
+class Axis(NamedTuple):
+    """An evenly spaced direction, in cells."""
+
+    length: int
+    period: int | None = None
+    """After how many cells it wraps round, if it does."""
+    reach: int | None = None
+    """The largest lag at which the covariance is not zero, if there is one."""
+
+    def embedded(self, least: int = 0) -> int:
+        """The length, at least `least`, of a ring on which any two of its cells keep their covariance."""
+        from scipy.fft import next_fast_len
+
+        needed = max(least, self.length + (self.length - 1 if self.reach is None else self.reach))
+        return min(int(next_fast_len(needed, real=True)), self.period or 2 * needed)
+
+
+class Cells(NamedTuple):
+    """Where sites lie: in one of several independent `fields`, on one of some parallel `tracks`, along `axes`."""
+
+    places: Tensor
+    """Each site's field, track and place along each axis, `(2 + axes, sites)`."""
+    axes: tuple[Axis, ...]
+    tracks: int = 1
+    fields: int = 1
+
+
+Table = Callable[[Sequence[int]], Tensor]
+"""From a number of lags along each axis to the covariances at them, `(*batch, tracks, tracks, *lags)`."""
+
+
+class Embedding(NamedTuple):
+    """The covariance on a wrapped grid of `shape`, as matrices `(*batch, wavenumbers, tracks, tracks)`."""
+
+    shape: tuple[int, ...]
+    spectrum: Tensor
+    root: Tensor
+    """NaN where the spectrum is negative by more than rounding."""
+    too_small: bool = False
+    """Whether it is indefinite only for want of a larger grid."""
+
+
+class Stationary:
+    """The covariance that `table` gives to sites at `cells`. Nothing is computed until it is needed."""
+
+    def __init__(self, cells: Cells, table: Table) -> None:
+        self.cells, self.table = cells, table
+
+    def entries(self, rows: Tensor, columns: Tensor) -> Tensor:
+        """Only the lags up to the largest that is asked for are evaluated."""
+        (field, track, *places), axes = self.cells.places, self.cells.axes
+        flat, extent = track[rows] * self.cells.tracks + track[columns] if self.cells.tracks > 1 else 0, []
+        for axis, place in zip(axes, places, strict=True):
+            lag = (place[rows] - place[columns]).abs()
+            lag = lag if axis.period is None else torch.minimum(lag, axis.period - lag)
+            extent.append(int(lag.max()) + 1 if has_values(lag) and lag.numel() else axis.length)
+            flat = flat * extent[-1] + lag
+        values = self.table(extent).flatten(-2 - len(axes))[..., flat]
+        return values if self.cells.fields == 1 else values * (field[rows] == field[columns])
+
+    @cached_property
+    def embedding(self) -> Embedding:
+        """The smallest that is positive semi-definite, found by doubling the axis that cuts off the most."""
+        axes, sites = self.cells.axes, self.cells.places.shape[-1]
+        shape = [axis.embedded() for axis in axes]
+        while True:
+            found, edges = self._embed(tuple(shape))
+            if not has_values(edges) or found.root.isfinite().all():
+                return found
+            cut = [0 if m == axis.period else edge for axis, m, edge in zip(axes, shape, edges.tolist(), strict=True)]
+            if not max(cut) > 0:
+                return found
+            worst = cut.index(max(cut))
+            shape[worst] = axes[worst].embedded(2 * shape[worst])
+            if math.prod(shape) * self.cells.tracks > min(_MOST_CELLS_PER_SITE * sites, _MOST_CELLS):
+                return found._replace(too_small=True)
+
+    def _embed(self, shape: tuple[int, ...]) -> tuple[Embedding, Tensor]:
+        """Also the largest covariance at the longest lag along each axis."""
+        dims, origin = tuple(range(-len(shape), 0)), self.table([1] * len(shape))
+        require_memory(
+            f"Sampling a stationary covariance on a grid of {self.cells.tracks:,} rows of {math.prod(shape):,} cells",
+            5 * origin.numel() * math.prod(shape),
+            origin,
+            "Use a Diagonal, Banded or LowRank covariance, evenly spaced Plane sites, or fewer parameter draws.",
+        )
+        wrapped = self.table([m // 2 + 1 for m in shape])
+        edges = torch.stack([wrapped.detach().select(dim, -1).abs().nan_to_num().max() for dim in dims])
+        for dim, m in zip(dims, shape, strict=True):
+            lag = torch.arange(m, device=wrapped.device)
+            wrapped = wrapped.index_select(dim, torch.minimum(lag, m - lag))
+        spectrum = torch.fft.rfftn(wrapped, dim=dims).real.flatten(dims[0]).movedim(-1, -3).contiguous()
+        # As for a dense matrix, rounding error is made up for on the diagonal. Nothing is clipped.
+        precision = torch.finfo(wrapped.dtype)
+        total = wrapped.detach().abs().sum((dims[0] - 1, *dims)).unsqueeze(-2)
+        padded = add_diagonal(spectrum, max(4 * precision.eps, _TABLE_ACCURACY) * total + precision.tiny**0.5)
+        return Embedding(shape, spectrum, padded.sqrt() if self.cells.tracks == 1 else cholesky(padded)), edges
+
+    def flat_index(self) -> tuple[Tensor, int]:
+        """Where each site is among the embedding's cells, and how many of those there are."""
+        sizes = (self.cells.fields, self.cells.tracks, *self.embedding.shape)
+        strides = [math.prod(sizes[axis + 1 :]) for axis in range(len(sizes))]
+        flat = torch.stack([place * stride for place, stride in zip(self.cells.places, strides, strict=True)]).sum(0)
+        return flat, math.prod(sizes)
+
+    def convolve(self, blocks: Tensor, rows: Tensor) -> Tensor:
+        """`rows` over the embedding's cells, `(*batch, k, cells)`, with each wavenumber multiplied by its block."""
+        shape = self.embedding.shape
+        dims = tuple(range(-len(shape), 0))
+        waves = torch.fft.rfftn(rows.unflatten(-1, (self.cells.fields, self.cells.tracks, *shape)), dim=dims)
+        flat = waves.flatten(dims[0])
+        if self.cells.tracks == 1:
+            flat = flat * blocks[..., None, None, None, :, 0, 0]
+        else:
+            mixed = torch.einsum("...wpq,...kfqwc->...kfpwc", blocks, torch.view_as_real(flat))
+            flat = torch.view_as_complex(mixed.contiguous())
+        result: Tensor = torch.fft.irfftn(flat.unflatten(-1, waves.shape[dims[0] :]), shape, dims)
+        return result.flatten(dims[0] - 2)
+
+
+class StationaryMatrix(ImplicitMatrix):
+    """D C D, for a `Stationary` C and D = diag(`scale`), which is `(*batch, n or 1)`."""
+
+    def __init__(self, base: Stationary, scale: Tensor | None = None) -> None:
+        super().__init__()
+        self.base = base
+        self._variance = base.table([1] * len(base.cells.axes)).flatten(-2 - len(base.cells.axes))[..., :1]
+        self.scale = self._variance.new_ones(1) if scale is None else scale
+
+    def diagonal(self) -> Tensor:
+        variance = self._variance * self.scale.square()
+        return variance.expand(*variance.shape[:-1], self.base.cells.places.shape[-1])
+
+    def draw(self, shape: Sequence[int], random: Random) -> Tensor:
+        base = self.base
+        if base.embedding.too_small:
+            self.instead = (
+                "Its correlation reaches too far beyond the grid to be sampled by FFT. Use a shorter length, or a "
+                "narrower prior on it; or LowRank, for errors as wide as the grid."
+            )
+            return self.colour(random.normal(shape))
+        index, cells = base.flat_index()
+        step = max(_CELLS_PER_DRAW // cells, 1)
+        noises = (
+            random.normal((*shape[:-2], min(step, shape[-2] - done), cells)) for done in range(0, shape[-2], step)
+        )
+        parts = [base.convolve(base.embedding.root, noise).index_select(-1, index) for noise in noises]
+        return torch.cat(parts, -2) * self.scale.unsqueeze(-2)
+
+    def times(self, rows: Tensor) -> Tensor:
+        (index, cells), scale = self.base.flat_index(), self.scale.unsqueeze(-2)
+        rows = rows * scale
+        spread = rows.new_zeros(*rows.shape[:-1], cells).index_add(-1, index, rows)
+        return self.base.convolve(self.base.embedding.spectrum, spread).index_select(-1, index) * scale
+
+    def entries(self, rows: Tensor, columns: Tensor) -> Tensor:
+        values = self.base.entries(rows, columns)
+        if self.scale.shape[-1] == 1:
+            return values * self.scale.square().reshape(self.scale.shape[:-1] + (1,) * max(rows.ndim, columns.ndim))
+        return values * at(self.scale, rows, columns) * at(self.scale, columns, rows)
+
+    def scaled(self, factor: Tensor | float) -> "StationaryMatrix":
+        return StationaryMatrix(
+            self.base, self.scale * (safe_sqrt(factor) if isinstance(factor, Tensor) else factor**0.5)
+        )
+
+    def is_valid(self) -> Tensor:
+        if self.base.embedding.too_small:
+            return self.formed().is_valid()
+        return self.base.embedding.root.isfinite().all((-3, -2, -1)) & self.scale.isfinite().all(-1)
+
+    def factorised(self) -> "StationaryMatrix":
+        _ = self.base.embedding
+        return self

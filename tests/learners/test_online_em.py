@@ -88,14 +88,14 @@ def test_fitted_structures_are_positive_definite(seed, sites):
     vector = random(seed).normal((1, 6)).cumsum(-1)
     moment = vector.T @ vector + 1e-6 * torch.eye(6)
     for guess in ta.Banded([1, 0, 0]), ta.LowRank(random(1).normal((6, 2)), [1.0] * 6):
-        fitted = type(guess)(**guess.on(sites).fit(moment))
+        fitted = type(guess)(**guess.on(sites).fit(guess.form.of_dense(moment)))
         assert torch.linalg.eigvalsh(fitted.on(sites)().dense())[0] > 0
 
 
 def test_a_structure_is_a_fixed_point_of_its_own_fit():
     for covariance in ta.Banded([2, 0.5, -0.1]), ta.LowRank(random().normal((6, 2)), [1.0, 2, 3, 1, 2, 3]):
         placed = covariance.on(ta.Ring(6))
-        for name, value in placed.fit(placed().dense()).items():
+        for name, value in placed.fit(placed.form.of(placed())).items():
             assert_close(value, getattr(covariance, name))
     assert ta.Banded([2, 0.5]).on(ta.Ring(4))().dense()[0].tolist() == [2, 0.5, 0, 0.5]
 

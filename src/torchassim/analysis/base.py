@@ -11,10 +11,13 @@ from torchassim.model.measurements import Measurement
 from torchassim.model.operators import Operator
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.numerics.matrices import NoiseMatrix
+from torchassim.numerics.memory import require_memory
 from torchassim.numerics.random import Random
 
 Memory = dict[str, Tensor]
 """What an analysis or inflation carries from cycle to cycle. It also reaches the results, under the same names."""
+
+USE_LETKF = "Use Filter with analysis=LETKF() and a taper, whose memory grows only as the state does."
 
 
 class Observer(NamedTuple):
@@ -104,15 +107,33 @@ class Analysis(nn.Module):
     """Whether the members' model errors should sum to zero."""
     takes_passengers = True
     """Whether it can update columns beyond the state."""
+    _footprint = 0, 0, 0
 
     def prepare(self, model: StateSpaceModel, members: int, taper: Taper | None) -> None:
         """Set up a filter's own copy. It refuses, with the reason, a model or taper that it cannot take."""
+        self._footprint = self.dense_elements(model, members, taper), model.size, model.observation_size
+        self._require_memory(1, model.like)
+
+    def dense_elements(self, model: StateSpaceModel, members: int, taper: Taper | None) -> int:
+        """The most elements that it needs at once for each run, in matrices of sites by sites.
+
+        By default that of a gain from `Moments`, which is of low rank without a taper or an exact Q.
+        """
+        has_exact_error = model.model_error is not None and self.centres_noise
+        is_own_method = not type(self).forward.__module__.startswith("torchassim.")
+        return 0 if is_own_method or (taper is None and not has_exact_error) else gain_elements(model, taper)
+
+    def _require_memory(self, runs: int, like: Tensor) -> None:
+        elements, size, observations = self._footprint
+        what = f"{type(self).__name__} with {size:,} variables and {observations:,} observations"
+        require_memory(what + (f", in {runs:,} runs," if runs > 1 else ""), runs * elements, like, USE_LETKF)
 
     def smoothly(self) -> "Analysis":
         """A form whose result is smooth in the parameters, given the normal draws."""
         return self
 
     def initialize(self, members: Tensor) -> Memory:
+        self._require_memory(members.shape[:-2].numel(), members)  # only now are the device and the batch known
         return {}
 
     def cautions(self, memory: Memory) -> list[str]:
@@ -121,3 +142,10 @@ class Analysis(nn.Module):
 
     def forward(self, forecast: Forecast, observed: Observed, random: Random) -> Update:
         raise NotImplementedError
+
+
+def gain_elements(model: StateSpaceModel, taper: Taper | None) -> int:
+    """The elements in use while a dense gain is computed: a few copies each of H P and S."""
+    size, observations = model.size, model.observation_size
+    tapers_state = taper is not None and not model.operator.sites.has_geometry
+    return 2 * observations * size + 3 * observations**2 + (3 * size**2 if tapers_state else 0)

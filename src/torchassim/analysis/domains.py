@@ -29,7 +29,7 @@ def find_domains(state: Sites, observations: Sites, size: int, reach: float) -> 
     from scipy.spatial import KDTree
 
     points, here, there = state.embedded().numpy(force=True), state.coordinates.cpu(), observations.coordinates.cpu()
-    order = torch.from_numpy(_compact_order(points, size))
+    order = torch.from_numpy(compact_order(points, size))
     members = torch.cat([order, order[-1:].expand(-len(order) % size)]).reshape(-1, size)
 
     # Embedded distances are never longer than true ones, and the mean distance from a domain's sites is never
@@ -46,7 +46,43 @@ def find_domains(state: Sites, observations: Sites, size: int, reach: float) -> 
     return Domains(members, order.argsort(), neighbours, distances)
 
 
-def _compact_order(points: np.ndarray, size: int) -> np.ndarray:
+def merge_domains(domains: Domains, count: int) -> Domains:
+    """Each `count` consecutive domains as one, with every observation that reaches any of them at distance zero."""
+    none, rows = torch.iinfo(domains.neighbours.dtype).max, len(domains.sites)
+    groups = torch.arange(rows + -rows % count, device=domains.sites.device).clamp_max(rows - 1).view(-1, count)
+    merged = []
+    for group in groups.split(_DOMAINS_PER_QUERY // count + 1):
+        found = torch.where(domains.distances[group].isfinite(), domains.neighbours[group], none).flatten(1).sort()[0]
+        found = torch.where(found.diff(prepend=found[:, :1] - 1) > 0, found, none).sort()[0]
+        merged.append(found[:, : max(int((found < none).sum(1).max()), 1)].clone())
+    most = max(each.shape[1] for each in merged)
+    found = torch.cat([torch.nn.functional.pad(each, (0, most - each.shape[1]), value=none) for each in merged])
+    distances = torch.where(found < none, 0, torch.inf).to(domains.distances)
+    return Domains(domains.sites[groups].flatten(1), domains.place, found.long() * (found < none), distances)
+
+
+def nearest_sites(state: Sites, observations: Sites) -> Tensor:
+    """The site of the state that is nearest to each observation, `(m,)`."""
+    from scipy.spatial import KDTree
+
+    device = state.coordinates.device
+    if observations is state:
+        return torch.arange(state.size, device=device)
+    tree = KDTree(state.embedded().numpy(force=True))
+    return torch.as_tensor(tree.query(observations.embedded().numpy(force=True))[1], device=device)
+
+
+def group_by(owners: Tensor, groups: int) -> tuple[Tensor, Tensor]:
+    """The items of each group, `(groups, most)`, padded with item 0, and where each item is in the flat table."""
+    sorted_owners, order = owners.sort(stable=True)
+    items = torch.arange(len(owners), device=owners.device)
+    rank = torch.empty_like(owners).index_copy(0, order, items - torch.searchsorted(sorted_owners, sorted_owners))
+    most = int(rank.max()) + 1
+    place = owners * most + rank
+    return owners.new_zeros(groups * most).index_copy(0, place, items).view(groups, most), place
+
+
+def compact_order(points: np.ndarray, size: int) -> np.ndarray:
     """An order in which each run of `size` points is close together: halve along the widest axis, repeatedly."""
     order, pending = np.arange(len(points)), [(0, len(points))] if size > 1 else []
     while pending:

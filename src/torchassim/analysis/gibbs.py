@@ -3,13 +3,14 @@
 import torch
 from torch import Tensor
 
-from torchassim.analysis.base import Analysis, Forecast, Update
+from torchassim.analysis.base import Analysis, Forecast, Update, gain_elements
 from torchassim.analysis.innovation import Observed
 from torchassim.analysis.moments import Moments
 from torchassim.analysis.propagation import stand_ins
 from torchassim.analysis.tapers import Taper
 from torchassim.model.binding import shallow_copy
 from torchassim.model.covariances import Diagonal
+from torchassim.model.measurements import StudentT
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.numerics.checks import require_count
 from torchassim.numerics.groups import by_draw, draw_errors, per_member
@@ -40,6 +41,11 @@ class Gibbs(Analysis):
     def prepare(self, model: StateSpaceModel, members: int, taper: Taper | None) -> None:
         if not isinstance(model.observation_error, Diagonal):
             raise ValueError("Gibbs needs a Diagonal observation error. For a correlated one, use Stochastic.")
+        super().prepare(model, members, taper)
+
+    def dense_elements(self, model: StateSpaceModel, members: int, taper: Taper | None) -> int:
+        gains = members if self.sweeps and isinstance(model.measurement, StudentT) else 2
+        return gain_elements(model, taper) + 2 * gains * model.observation_size**2
 
     def smoothly(self) -> "Gibbs":
         start_only = shallow_copy(self)

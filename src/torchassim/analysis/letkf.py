@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchassim.analysis.base import Analysis, Forecast, Update
-from torchassim.analysis.domains import find_domains
+from torchassim.analysis.domains import Domains, find_domains
 from torchassim.analysis.innovation import Innovation, Observed
 from torchassim.analysis.tapers import Taper
 from torchassim.analysis.whitening import Whitened, require_local_observations
@@ -52,6 +52,10 @@ class LETKF(Analysis):
         domains = find_domains(model.sites, model.operator.sites, size, taper.reach())
         for name, table in domains._replace(neighbours=domains.neighbours.int())._asdict().items():
             self.register_buffer(name, table, persistent=False)
+
+    @property
+    def domains(self) -> Domains:
+        return Domains(self.sites, self.place, self.neighbours, self.distances)
 
     def forward(self, forecast: Forecast, observed: Observed, random: Random) -> Update:
         evidence, innovation = _evidence(forecast, observed)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchassim.analysis.base import Analysis, Forecast, Update
+from torchassim.analysis.base import Analysis, Forecast, Update, gain_elements
 from torchassim.analysis.innovation import Observed
 from torchassim.analysis.tapers import Taper
 from torchassim.analysis.whitening import Whitened, require_local_observations
@@ -26,6 +26,10 @@ class SerialAnalysis(Analysis):
     def prepare(self, model: StateSpaceModel, members: int, taper: Taper | None) -> None:
         if taper is not None:
             require_local_observations(type(self).__name__, model)
+        super().prepare(model, members, taper)
+
+    def dense_elements(self, model: StateSpaceModel, members: int, taper: Taper | None) -> int:
+        return 0 if taper is None else gain_elements(model, taper)  # the taper's weights have a gain's shapes
 
     def sweep(self, forecast: Forecast, observed: Observed, perturbations: Tensor | None) -> Update:
         """Perturb by `perturbations`, `(*batch, members, m)`; or without them, take the square root."""

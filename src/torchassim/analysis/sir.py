@@ -10,6 +10,7 @@ from torchassim.analysis.base import Forecast, Memory, Update
 from torchassim.analysis.innovation import Observed
 from torchassim.analysis.particles import ParticleAnalysis
 from torchassim.numerics.checks import require_between, require_choice
+from torchassim.numerics.implicit import MOST_DENSE
 from torchassim.numerics.matrices import DenseMatrix, take_rows, weighted_anomalies
 from torchassim.numerics.random import Random
 from torchassim.numerics.resampling import SCHEMES, ancestors, effective_size, equal_log_weights, is_uneven
@@ -75,7 +76,10 @@ class SIR(ParticleAnalysis):
         # Collapsed weights have no covariance left to draw from, so those runs use the forecast's.
         anomalies = weighted_anomalies(members, torch.where(collapsed.unsqueeze(-1), 0, log_weights))
         rows = torch.cat([anomalies[..., :size], anomalies[..., size * (1 + copies) :]], -1)
-        noise = DenseMatrix(rows.mT @ rows).colour(random.normal(rows.shape))
+        if rows.shape[-1] > max(count, MOST_DENSE):
+            noise = random.normal((*rows.shape[:-1], count)) @ rows
+        else:
+            noise = DenseMatrix(rows.mT @ rows).colour(random.normal(rows.shape))
         noise = noise * (self.jitter * count ** (-1 / (size + free + 4)))
         return torch.cat([noise[..., :size], noise.new_zeros(*noise.shape[:-1], size * copies), noise[..., size:]], -1)
 

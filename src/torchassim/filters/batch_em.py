@@ -1,6 +1,7 @@
 """Expectation-maximisation over the whole record."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 import torch
@@ -56,7 +57,10 @@ class BatchEM(IterativeMethod):
         self.estimate, self.iterations = check_estimate(estimate), require_count("iterations", iterations)
         self.model, _ = open_up("BatchEM", model, self.estimate)
         self.members, self.analysis, self.inflation = members, analysis, inflation
-        self._smoother(self._first_guess(()))  # to refuse a bad model now
+        try:
+            self._smoother(self._first_guess(()))  # to refuse a bad model now
+        except MemoryError as error:
+            raise MemoryError(f"BatchEM: {error} There, learners=[OnlineEM()] estimates the covariances.") from None
 
     def _first_guess(self, batch: Sequence[int]) -> dict[str, Tensor]:
         unknowns = self.model.unknowns.values()
@@ -68,7 +72,9 @@ class BatchEM(IterativeMethod):
         return Smoother(self.model, self.members, None, self.analysis, None, self.inflation, [Given(values)])
 
     def initialize(self, seed: int, record: Record, start: Tensor | None = None) -> IterationState:
-        return IterationState(self._first_guess(record.values.shape[1:-1]), seed)
+        batch = record.values.shape[1:-1]
+        self._smoother(self._first_guess(())).require_room(len(record.values), batch)
+        return IterationState(self._first_guess(batch), seed)
 
     def forward(
         self, state: IterationState, record: Record, start: Tensor | None = None
@@ -93,7 +99,7 @@ class BatchEM(IterativeMethod):
                 moments = _exact_moments(part, errors, smoothed, kept)
             else:
                 moments = _sample_moments(part, errors, smoothed, state.seed)
-            values |= fit(self.model, part, state.values, torch.stack(list(moments)).mean(0))
+            values |= fit(self.model, part, state.values, reduce(Tensor.add, moments) / len(errors))
         return IterationState(values, state.seed, state.cycle + 1), {"log_likelihood": log_likelihood, **state.values}
 
     def final(self, state: IterationState, traces: Mapping[str, Tensor]) -> Conclusion:
@@ -115,18 +121,13 @@ def _exact_moments(
             prior = errors.covariances[MODEL].dense().squeeze(-3)
             forecast = kept["forecast_mean"][index], kept["forecast_covariance"][index]
             mean, covariance = smooth_moments(torch.zeros_like(mean), prior, prior, forecast, (mean, covariance))
-            mean, covariance = (
-                errors.model_errors(mean.unsqueeze(-2)),
-                errors.model_errors(errors.model_errors(covariance).mT),
-            )
-            yield errors.from_moments(part, mean.squeeze(-2), covariance)
+            yield errors.from_moments(part, mean, covariance)
         else:
-            tangent = errors.cycle.observer(errors.parameters, errors.moment).central.tangent(mean)
+            observer = errors.cycle.observer(errors.parameters, errors.moment)
+            tangent = observer.central.tangent(mean)
+            residual = errors.completed(errors.observed.values - observer.own(mean.unsqueeze(-2))).squeeze(-2)
             covariance = errors.completed(errors.completed(tangent.apply(tangent.apply(covariance).mT)).mT)
-            yield (
-                errors.from_moments(part, errors.residuals(mean.unsqueeze(-2)).squeeze(-2), covariance)
-                + errors.unseen()
-            )
+            yield errors.from_moments(part, residual, covariance) + errors.unseen()
 
 
 def _sample_moments(part: str, cycles: Sequence[Errors], smoothed: Sequence[Tensor], seed: int) -> Iterator[Tensor]:
@@ -136,4 +137,4 @@ def _sample_moments(part: str, cycles: Sequence[Errors], smoothed: Sequence[Tens
         else:
             replay = Random(seed, index, Stream.CYCLE, like=members)
             rerun = errors.cycle.run_dynamics(earlier, errors.parameters, errors.moment, replay)
-            yield errors.sample_moment(part, errors.model_errors(members - rerun))
+            yield errors.sample_moment(part, errors.standard(part, members - rerun))

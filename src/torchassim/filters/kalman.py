@@ -1,11 +1,13 @@
 """The exact filter for linear Gaussian models."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from torchassim.analysis.base import USE_LETKF
 from torchassim.analysis.innovation import Observed
 from torchassim.cycle.kalman import kalman_forecast, kalman_update
 from torchassim.filters.base import SequentialFilter, Step, as_batch
@@ -19,6 +21,7 @@ from torchassim.model.unknowns import check_value
 from torchassim.numerics.checks import abridge, require_choice
 from torchassim.numerics.marginals import NormalMarginals
 from torchassim.numerics.matrices import DenseMatrix
+from torchassim.numerics.memory import require_memory
 from torchassim.numerics.trees import map_tensors
 
 
@@ -73,6 +76,7 @@ class KalmanFilter(SequentialFilter[KalmanState]):
                 "For any other model, use Filter."
             )
         self.model = model
+        self._require_memory(())
         self.names = tuple(require_choice("unknown", name, model.unknowns) for name in values or {})
         missing = [name for name in model.unknowns if name not in self.names]
         self.scale = _exact_scale(model, learners, missing) if learners else None
@@ -89,6 +93,12 @@ class KalmanFilter(SequentialFilter[KalmanState]):
             if model.slots[part].names and not model.part(part, given).is_valid().all():
                 raise ValueError(f"With these values, {indefinite_message(part)}")
 
+    def _require_memory(self, batch: Sequence[int]) -> None:
+        size, observations = self.model.size, self.model.observation_size
+        elements = math.prod(batch) * (6 * size**2 + 2 * observations * (size + observations))
+        runs = f", in {math.prod(batch):,} runs," if math.prod(batch) > 1 else ""
+        require_memory(f"The exact filter with {size:,} variables{runs}", elements, self.model.like, USE_LETKF)
+
     def _without_moments(self, batch: Sequence[int]) -> KalmanState:
         """The first state, but for its mean and covariance, which depend on it."""
         learners = () if self.scale is None else (self.scale.prior_state(batch),)
@@ -101,6 +111,7 @@ class KalmanFilter(SequentialFilter[KalmanState]):
 
     def initialize(self, seed: int = 0, batch: Sequence[int] | int = (), start: Tensor | None = None) -> KalmanState:
         model, lead = self.model, (*torch.broadcast_shapes(as_batch(batch), self.batch), 1)
+        self._require_memory(lead)
         state = self._without_moments(lead[:-1])
         values = self.values(state)
         mean, initial = model.initial_moments(values, None if start is None else start.unsqueeze(-2))
@@ -138,8 +149,8 @@ class KalmanFilter(SequentialFilter[KalmanState]):
     def marginals(self, state: KalmanState) -> NormalMarginals:
         return self._normal(state, state.mean, state.covariance.diagonal(dim1=-2, dim2=-1))
 
-    def predictive(self, state: KalmanState, y: Tensor) -> NormalMarginals:
-        model, values, moment = self.model, self.values(state), Moment(state.time - 1)
+    def predictive(self, state: KalmanState, y: Tensor, error_sd: Tensor | None = None) -> NormalMarginals:
+        model, values, moment = self.model, self.values(state), Moment(state.time - 1, error_sd=error_sd)
         operator, errors = (
             model.observation_operator(values, moment),
             model.observation_covariance(values, moment),

@@ -1,5 +1,6 @@
 """Filters whose results also hold each state given later observations."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 
 import torch
@@ -17,6 +18,7 @@ from torchassim.learners.passive import RecentPast
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.numerics.checks import require_count, require_instance
 from torchassim.numerics.marginals import SampleMarginals
+from torchassim.numerics.memory import require_memory
 
 
 class Smoother(Filter):
@@ -54,8 +56,12 @@ class Smoother(Filter):
         if lag is None and overfits and members <= 2 * model.size:
             raise ValueError(
                 f"The backward pass regresses on all {model.size} components, untapered, so it needs more than "
-                f"{2 * model.size} members. Or give a lag, which is tapered."
+                f"{2 * model.size} members. Or give a lag, which is tapered; for a large state, with LETKF."
             )
+
+    def require_room(self, cycles: int, batch: Sequence[int]) -> None:
+        """Refuse a record that the backward pass could not hold in memory."""
+        _require_room(self.model, cycles, batch, 2 * self.members * self.model.size if self.lag is None else 0)
 
     def keep(self, before: FilterState, after: FilterState, step: Step) -> dict[str, Tensor]:
         if self.lag is None:
@@ -104,6 +110,10 @@ class KalmanSmoother(KalmanFilter):
     The arguments are those of `KalmanFilter`. Source: Rauch, Tung and Striebel (1965).
     """
 
+    def require_room(self, cycles: int, batch: Sequence[int]) -> None:
+        """Refuse a record that the backward pass could not hold in memory."""
+        _require_room(self.model, cycles, batch, 3 * self.model.size**2)
+
     def keep(self, before: KalmanState, after: KalmanState, step: Step) -> dict[str, Tensor]:
         names = ("mean", "covariance", "forecast_mean", "forecast_covariance", "cross")
         kept = dict(zip(names, (before.mean, before.covariance, *step.prior), strict=True))
@@ -130,3 +140,12 @@ class KalmanSmoother(KalmanFilter):
             "smoothed_mean": torch.stack([m.mean for m in marginals]),
             "smoothed_spread": torch.stack([m.sd for m in marginals]),
         }
+
+
+def _require_room(model: StateSpaceModel, cycles: int, batch: Sequence[int], kept: int) -> None:
+    require_memory(
+        f"Smoothing all {cycles:,} cycles of {model.size:,} variables",
+        2 * cycles * math.prod(batch) * kept,  # what is kept, and one copy
+        model.like,
+        "Use Smoother with a lag, or OnlineEM in place of BatchEM; for a large state, with LETKF.",
+    )

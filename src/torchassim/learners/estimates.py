@@ -2,16 +2,17 @@
 
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
 from torchassim.model.binding import copy_tree, replaced
-from torchassim.model.covariances import Covariance, Diagonal
+from torchassim.model.covariances import Covariance
 from torchassim.model.expressions import Values
 from torchassim.model.priors import Point
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.model.unknowns import Unknown
 from torchassim.numerics.checks import require_choice
+from torchassim.numerics.implicit import ImplicitMatrix
+from torchassim.numerics.matrices import NoiseMatrix
 
 ESTIMABLE = ("model_error", "observation_error")
 
@@ -43,7 +44,7 @@ def open_up(label: str, model: StateSpaceModel, parts: Sequence[str]) -> tuple[S
             raise ValueError(f"{label} takes no prior or lookup: give {part} plain numbers, as a first guess.")
         for name in covariance.domains:
             value = getattr(covariance, name).detach()
-            if not covariance().log_det().isfinite() or not value.any():
+            if _is_singular(covariance()) or not value.any():
                 raise ValueError(
                     f"{label} can never leave a first guess that is zero or singular. Change {part}.{name}."
                 )
@@ -53,26 +54,11 @@ def open_up(label: str, model: StateSpaceModel, parts: Sequence[str]) -> tuple[S
     return opened, tuple(unknown.name for unknown in unknowns.values())
 
 
-def is_diagonal(model: StateSpaceModel, part: str) -> bool:
-    """Whether the second moments of `part` are kept as their diagonal alone."""
-    return isinstance(getattr(model, part), Diagonal)
+def _is_singular(matrix: NoiseMatrix) -> bool:
+    """One that is never formed is known to be valid, so only its variances are looked at."""
+    return not (matrix.diagonal().log().sum() if isinstance(matrix, ImplicitMatrix) else matrix.log_det()).isfinite()
 
 
 def fit(model: StateSpaceModel, part: str, values: Values, moment: Tensor) -> dict[str, Tensor]:
     """The M-step: new values, with leading shape `batch`, from the present `values` and the errors' second `moment`."""
     return {f"{part}.{name}": value for name, value in model.part(part, values).fit(moment).items()}
-
-
-def outer(rows: Tensor, diagonal: bool) -> Tensor:
-    """The sum of v v' over `rows`, `(*batch, k, n)`, or its diagonal."""
-    return rows.square().sum(-2) if diagonal else rows.mT @ rows
-
-
-def in_form(matrix: Tensor, diagonal: bool) -> Tensor:
-    """`matrix`, or its diagonal."""
-    return matrix.diagonal(dim1=-2, dim2=-1) if diagonal else matrix
-
-
-def rescale(moment: Tensor, factor: Tensor, diagonal: bool) -> Tensor:
-    """The second moment of a vector whose variances are multiplied by `factor`, `(*batch, n)`."""
-    return moment * factor if diagonal else moment * torch.sqrt(factor.unsqueeze(-1) * factor.unsqueeze(-2))

@@ -1,6 +1,7 @@
 """E-steps: the second moments of a cycle's model error w and observation error v, given the data.
 
 Everything here has leading shape `batch`, with no axis of draws. Moments are keyed by the covariance's name.
+They are of standard errors: w over one interval, and v divided by the reading's own error sd.
 """
 
 from typing import NamedTuple
@@ -11,8 +12,8 @@ from torch import Tensor
 from torchassim.analysis.innovation import Observed
 from torchassim.cycle.ensemble import Cycle
 from torchassim.cycle.parameters import Parameters
-from torchassim.learners.estimates import in_form, is_diagonal, outer, rescale
 from torchassim.model.functions import Moment
+from torchassim.numerics.forms import Form
 from torchassim.numerics.matrices import DiagonalMatrix, NoiseMatrix
 
 MODEL, OBSERVATION = "model_error", "observation_error"
@@ -33,28 +34,35 @@ class Errors(NamedTuple):
         pairs = zip((MODEL, OBSERVATION), cycle.covariances(parameters, moment), strict=True)
         return Errors(cycle, parameters, moment, observed, {k: v.averaged() for k, v in pairs if v is not None})
 
-    def diagonal(self, part: str) -> bool:
-        return is_diagonal(self.cycle.model, part)
+    def form(self, part: str) -> Form:
+        form: Form = getattr(self.cycle.model, part).form
+        return form
 
-    def prior(self, part: str) -> Tensor:
-        """The second moment before any data."""
-        covariance = self.covariances[part]
-        return covariance.diagonal().squeeze(-2) if self.diagonal(part) else covariance.dense().squeeze(-3)
-
-    def per_interval(self) -> Tensor:
-        """The factor `(*batch, n)` that takes the variances of this step's model error to those of one interval."""
+    def _to_standard(self, part: str) -> Tensor | None:
+        """The factor `(*batch, n)` that takes this cycle's variances to the standard ones, unless it is 1."""
+        if part == OBSERVATION:
+            return None if self.moment.error_sd is None else self.moment.error_sd**-2
+        if self.moment.elapsed == 1:
+            return None
         regular = self.cycle.covariances(self.parameters, Moment(self.moment.end - 1))[0]
         assert regular is not None
         return (regular.averaged().diagonal() / self.covariances[MODEL].diagonal()).squeeze(-2)
 
-    def model_errors(self, errors: Tensor) -> Tensor:
-        """`errors`, `(*batch, k, n)`, on the scale of one interval."""
-        return errors if self.moment.elapsed == 1 else errors * self.per_interval().sqrt().unsqueeze(-2)
+    def standard(self, part: str, errors: Tensor) -> Tensor:
+        """This cycle's `errors`, `(*batch, k, n)`, made standard."""
+        factor = self._to_standard(part)
+        return errors if factor is None else errors * factor.sqrt().unsqueeze(-2)
 
-    def model_prior(self) -> Tensor:
-        """`prior` of the model error, on the scale of one interval."""
-        prior = self.prior(MODEL)
-        return prior if self.moment.elapsed == 1 else rescale(prior, self.per_interval(), self.diagonal(MODEL))
+    def standard_moment(self, part: str, moment: Tensor) -> Tensor:
+        """The same for their second `moment`."""
+        factor = self._to_standard(part)
+        return moment if factor is None else self.form(part).rescale(moment, factor)
+
+    def prior(self, part: str) -> Tensor:
+        """The second moment before any data."""
+        return self.standard_moment(
+            part, self.form(part).of(self.covariances[part]).squeeze(self.parameters.batch_rank)
+        )
 
     def completed(self, residuals: Tensor) -> Tensor:
         """E[v | its observed components = `residuals`], `(*batch, k, m)`: missing ones follow by regression."""
@@ -65,21 +73,26 @@ class Errors(NamedTuple):
 
     def unseen(self) -> Tensor:
         """The second moment of what `completed` leaves out: cov(v | its observed components)."""
-        prior, present = self.prior(OBSERVATION), self.observed.present
+        error, present = self.covariances[OBSERVATION], self.observed.present
         if present is None:
-            return torch.zeros_like(prior)
-        return prior * ~present.squeeze(-2) if self.diagonal(OBSERVATION) else prior - self.completed(prior)
+            return torch.zeros_like(self.prior(OBSERVATION))
+        if isinstance(error, DiagonalMatrix):
+            return self.prior(OBSERVATION) * ~present.squeeze(-2)
+        whole = error.dense().squeeze(-3)
+        return self.standard_moment(OBSERVATION, self.form(OBSERVATION).of_dense(whole - self.completed(whole)))
 
     def residuals(self, members: Tensor) -> Tensor:
-        """The `completed` y - h(x_i)."""
-        return self.completed(self.observed.values - self.cycle.observer(self.parameters, self.moment).own(members))
+        """The `completed` y - h(x_i), made standard."""
+        predicted = self.cycle.observer(self.parameters, self.moment).own(members)
+        return self.standard(OBSERVATION, self.completed(self.observed.values - predicted))
 
     def sample_moment(self, part: str, errors: Tensor) -> Tensor:
         """The second moment from an equally weighted ensemble of `errors`, with an unbiased covariance."""
         mean = errors.mean(-2, keepdim=True)
         rows = torch.cat([mean, (errors - mean) * (errors.shape[-2] - 1) ** -0.5], -2)
-        return outer(rows, self.diagonal(part))
+        return self.form(part).outer(rows)
 
     def from_moments(self, part: str, mean: Tensor, covariance: Tensor) -> Tensor:
-        """The second moment from the errors' exact `mean`, `(*batch, n)`, and `covariance`."""
-        return outer(mean.unsqueeze(-2), self.diagonal(part)) + in_form(covariance, self.diagonal(part))
+        """The second moment from the exact `mean`, `(*batch, n)`, and `covariance` of errors that are not standard."""
+        form = self.form(part)
+        return self.standard_moment(part, form.outer(mean.unsqueeze(-2)) + form.of_dense(covariance))

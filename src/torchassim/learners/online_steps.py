@@ -6,55 +6,86 @@ With a lag, a cycle's errors wait in a queue, oldest first, and ride through the
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchassim.analysis.base import Columns
-from torchassim.analysis.moments import Moments
+from torchassim.analysis.domains import group_by, nearest_sites
+from torchassim.analysis.letkf import LETKF
 from torchassim.cycle.ensemble import Cycle, Passenger
 from torchassim.cycle.smoothing import smooth_members
 from torchassim.learners.base import Aftermath, LearnerState
-from torchassim.learners.estimates import outer
+from torchassim.learners.conditioning import Conditioning, LocalConditioning
 from torchassim.learners.expectations import MODEL, OBSERVATION, Errors
+from torchassim.model.operators import MatrixOperator
+from torchassim.numerics.forms import Bands, Variances
 from torchassim.numerics.groups import draw_errors
+from torchassim.numerics.host import is_ours
 from torchassim.numerics.random import Random
 
 Expected = tuple[dict[str, Tensor], LearnerState]
 """The second moments by covariance, and the new queue."""
 
 
-class ExpectationStep:
+class ExpectationStep(nn.Module):
     """The queue holds `errors:<part>`, `(*batch, members, lag * n)`, and `rest:<part>`, the part of each
     second moment that those members do not carry, `(*batch, lag, ...)`."""
 
-    def __init__(self, parts: Sequence[str], lag: int, samples: int) -> None:
-        self.parts, self.lag, self.samples = parts, lag, samples
+    spent = 0
+    """How many of the oldest errors need no further analysis."""
+    berths: Tensor | None
+    """Under LETKF, observation errors ride at their nearest sites: their columns, `(m,)`, in copies of the state."""
 
-    def initialize(self, cycle: Cycle, members: Tensor, moments: dict[str, Tensor]) -> LearnerState:
+    def __init__(self, cycle: Cycle, parts: Sequence[str], lag: int, samples: int) -> None:
+        super().__init__()
+        self.parts, self.lag, self.samples = parts, lag, samples
+        model, berths = cycle.model, None
+        self.sizes = {MODEL: model.size, OBSERVATION: model.observation_size}
+        self.located = {MODEL: True, OBSERVATION: model.observes_every_site or isinstance(cycle.analysis, LETKF)}
+        if OBSERVATION in parts and lag > self.spent and self.located[OBSERVATION] and not model.observes_every_site:
+            table, place = group_by(nearest_sites(model.sites, model.operator.sites), model.size)
+            berths, self._width = place % table.shape[1] * model.size + place // table.shape[1], table.numel()
+        self.register_buffer("berths", berths, persistent=False)
+
+    def dense_elements(self, cycle: Cycle) -> int:
+        """The most elements that it needs at once for each run, in matrices of sites by sites."""
+        return 0
+
+    def initialize(self, members: Tensor, moments: dict[str, Tensor]) -> LearnerState:
         rank, queue = members.ndim - 2, {}
         for part, moment in moments.items() if self.lag else ():
-            queue[f"errors:{part}"] = members.new_zeros(*members.shape[:-1], self.lag * moment.shape[-1])
+            queue[f"errors:{part}"] = members.new_zeros(*members.shape[:-1], self.lag * self.sizes[part])
             queue[f"rest:{part}"] = torch.stack([moment] * self.lag, rank)
         return queue
 
-    def passengers(self, cycle: Cycle, state: LearnerState, propagated: Tensor) -> dict[str, Passenger]:
-        if not self.lag:
-            return {}
-        at_state_sites = {MODEL: True, OBSERVATION: cycle.model.observes_every_site}
-        riders = {part: Passenger(state[f"errors:{part}"], at_state_sites[part]) for part in self.parts}
-        # The analysis of the members without their model error, subtracted from theirs with it, is that error.
-        return riders | ({"propagated": Passenger(propagated, located=True)} if MODEL in self.parts else {})
+    def passengers(self, state: LearnerState, propagated: Tensor) -> dict[str, Passenger]:
+        riders = {}
+        for part in self.parts if self.lag > self.spent else ():
+            values = state[f"errors:{part}"][..., self.spent * self.sizes[part] :]
+            if part == OBSERVATION and self.berths is not None:
+                values = values.unflatten(-1, (-1, self.sizes[part]))
+                values = (
+                    values.new_zeros(*values.shape[:-1], self._width).index_copy(-1, self.berths, values).flatten(-2)
+                )
+            riders[part] = Passenger(values, self.located[part])
+        if self.lag and MODEL in self.parts:
+            # The analysis of the members without their model error, subtracted from theirs with it, is that error.
+            riders["propagated"] = Passenger(propagated, located=True)
+        return riders
 
-    def __call__(self, state: LearnerState, after: Aftermath, random: Random) -> Expected:
+    def forward(self, state: LearnerState, after: Aftermath, random: Random) -> Expected:
         raise NotImplementedError
 
-    def _advance_members(self, part: str, errors: Errors, after: Aftermath) -> tuple[Tensor, Tensor]:
-        """The oldest errors of the queue, and the queue with this cycle's in their place."""
+    def _analysed(self, part: str, errors: Errors, after: Aftermath) -> Tensor:
+        """The members of the errors that rode through the analysis, and last those of this cycle's."""
         if part == MODEL:
-            newest = errors.model_errors(after.members - after.passengers["propagated"])
+            newest = errors.standard(part, after.members - after.passengers["propagated"])
         else:
             newest = errors.residuals(after.members)
-        waiting, size = after.passengers[part], newest.shape[-1]
-        return waiting[..., :size], torch.cat([waiting[..., size:], newest], -1)
+        if part not in after.passengers:
+            return newest
+        earlier = after.passengers[part]
+        if part == OBSERVATION and self.berths is not None:
+            earlier = earlier.unflatten(-1, (-1, self._width))[..., self.berths].flatten(-2)
+        return torch.cat([earlier, newest], -1)
 
 
 class AnalyticStep(ExpectationStep):
@@ -64,76 +95,68 @@ class AnalyticStep(ExpectationStep):
     The queue also holds their means, `mean:<part>`, and `rest:<part>` is their covariance.
     """
 
-    def initialize(self, cycle: Cycle, members: Tensor, moments: dict[str, Tensor]) -> LearnerState:
-        queue = super().initialize(cycle, members, moments)
-        sizes = {part: moment.shape[-1] for part, moment in moments.items() if self.lag}
-        return queue | {
-            f"mean:{part}": members.new_zeros(*members.shape[:-2], self.lag, n) for part, n in sizes.items()
-        }
+    spent = 1
 
-    def __call__(self, state: LearnerState, after: Aftermath, random: Random) -> Expected:
-        cycle, observed, rank = after.cycle, after.observed, after.members.ndim - 2
-        errors = Errors.of(cycle, after.parameters, after.moment, observed)
-        model_error, error = errors.covariances.get(MODEL), errors.covariances[OBSERVATION]
-        size, propagated = cycle.model.size, after.propagated.members
-        waiting = [state[f"errors:{part}"] for part in self.parts if self.lag]
-        free = (
-            waiting[-1].shape[-1]
-            if waiting and OBSERVATION in self.parts and not cycle.model.observes_every_site
-            else 0
-        )
-        columns = Columns(size, (sum(each.shape[-1] for each in waiting) - free) // size, free)
-        observer = cycle.observer(after.central, after.moment, candidates=True)
-        moments = Moments(
-            torch.cat([propagated, *waiting], -1), columns, observer, cycle.taper, observed, model_error is not None
-        )
-        gain = moments.gain(model_error, error)
+    def __init__(self, cycle: Cycle, parts: Sequence[str], lag: int, samples: int) -> None:
+        super().__init__(cycle, parts, lag, samples)
+        model, analysis = cycle.model, cycle.analysis
+        is_sparse = model.operator.is_linear and not isinstance(model.operator, MatrixOperator)
+        self.conditioning = Conditioning()
+        if (
+            isinstance(analysis, LETKF)
+            and (model.model_error is None or (is_sparse and is_ours(model.operator)))
+            and all(isinstance(getattr(model, part).form, Variances | Bands) for part in parts)
+        ):
+            self.conditioning = LocalConditioning(model, analysis.domains)
 
-        def explained(cross: Tensor) -> Tensor:
-            """From cov(y, u), `(*batch, 1, m, k)`, the covariance of the whitened innovation with u."""
-            return gain.covariance.whiten(observed.mask(cross.mT.squeeze(-3)).unsqueeze(-3)).squeeze(-3).mT
+    def dense_elements(self, cycle: Cycle) -> int:
+        if isinstance(self.conditioning, LocalConditioning):
+            return 0
+        columns = sum(self.sizes.values()) + self.lag * sum(self.sizes[part] for part in self.parts)
+        return 3 * self.sizes[OBSERVATION] * columns
 
-        surprise, expected, queue = gain.innovation.whitened, {}, LearnerState()
-        later = (
-            explained(moments.cross_covariance()[..., size:]).split([each.shape[-1] for each in waiting], -1)
-            if waiting
-            else []
-        )
-        for index, part in enumerate(self.parts):
-            diagonal = errors.diagonal(part)
-            if part == MODEL and model_error is not None:
-                link, prior = errors.model_errors(explained(moments.tangent.times(model_error))), errors.model_prior()
-            else:
-                link, prior = explained(error.dense()), errors.prior(part)
-            mean, rest = surprise @ link, prior - outer(link, diagonal)
+    def initialize(self, members: Tensor, moments: dict[str, Tensor]) -> LearnerState:
+        shapes = {part: (*members.shape[:-2], self.lag, self.sizes[part]) for part in moments if self.lag}
+        return super().initialize(members, moments) | {f"mean:{k}": members.new_zeros(v) for k, v in shapes.items()}
+
+    def forward(self, state: LearnerState, after: Aftermath, random: Random) -> Expected:
+        errors, rank = Errors.of(after.cycle, after.central, after.moment, after.observed), after.members.ndim - 2
+        waiting = {part: state[f"errors:{part}"].split(self.sizes[part], -1) if self.lag else () for part in self.parts}
+        expected, queue = {}, LearnerState()
+        for part, (*earlier, newest) in self.conditioning(errors, after, waiting).items():
+            mean = errors.standard(part, newest.shift.unsqueeze(-2))
+            rest = errors.prior(part) - errors.standard_moment(part, newest.explained)
             if self.lag:
-                links = later[index].unflatten(-1, (self.lag, -1)).movedim(-2, -3)
-                means = torch.cat([state[f"mean:{part}"] + (surprise.unsqueeze(-3) @ links).squeeze(-2), mean], -2)
-                rests = torch.cat([state[f"rest:{part}"] - outer(links, diagonal), rest.unsqueeze(rank)], rank)
-                mean, rest = means[..., :1, :], rests.select(rank, 0)
+                shifts, explained = (torch.stack(each, rank) for each in zip(*earlier, strict=True))
+                means = torch.cat([state[f"mean:{part}"] + shifts, mean], rank)
+                rests = torch.cat([state[f"rest:{part}"] - explained, rest.unsqueeze(rank)], rank)
                 queue |= {f"mean:{part}": means[..., 1:, :], f"rest:{part}": rests.narrow(rank, 1, self.lag)}
-                queue[f"errors:{part}"] = self._advance_members(part, errors, after)[1]
-                rest = _at_least_zero(rest, diagonal)
-            expected[part] = outer(mean, diagonal) + rest
+                queue[f"errors:{part}"] = self._analysed(part, errors._replace(parameters=after.parameters), after)
+                # Sampling error in the later cycles' covariances can explain more than there is.
+                mean, rest = means[..., :1, :], errors.form(part).at_least_zero(rests.select(rank, 0))
+            expected[part] = errors.form(part).outer(mean) + rest
         return expected, queue
 
 
 class SmootherStep(ExpectationStep):
     """Sample moments of smoothed members. At lag 0, the earlier members are smoothed by one step and run again."""
 
-    def __call__(self, state: LearnerState, after: Aftermath, random: Random) -> Expected:
+    def forward(self, state: LearnerState, after: Aftermath, random: Random) -> Expected:
         errors, rank = Errors.of(after.cycle, after.parameters, after.moment, after.observed), after.members.ndim - 2
         expected, queue = {}, {}
         for part in self.parts:
             rest = errors.unseen() if part == OBSERVATION else torch.zeros_like(errors.prior(part))
             if self.lag:
-                sample, queue[f"errors:{part}"] = self._advance_members(part, errors, after)
+                sample, queue[f"errors:{part}"] = self._analysed(part, errors, after).tensor_split(
+                    [self.sizes[part]], -1
+                )
                 rests = torch.cat([state[f"rest:{part}"], rest.unsqueeze(rank)], rank)
                 rest, queue[f"rest:{part}"] = rests.select(rank, 0), rests.narrow(rank, 1, self.lag)
             elif part == MODEL:
                 earlier = smooth_members(after.previous, after.forecast, after.members)
-                sample = errors.model_errors(
-                    after.members - after.cycle.run_dynamics(earlier, after.parameters, after.moment, after.replay())
+                sample = errors.standard(
+                    part,
+                    after.members - after.cycle.run_dynamics(earlier, after.parameters, after.moment, after.replay()),
                 )
             else:
                 sample = errors.residuals(after.members)
@@ -144,7 +167,7 @@ class SmootherStep(ExpectationStep):
 class ImportanceStep(ExpectationStep):
     """Fresh draws of model error for each propagated member, weighted by the density of the observations."""
 
-    def __call__(self, state: LearnerState, after: Aftermath, random: Random) -> Expected:
+    def forward(self, state: LearnerState, after: Aftermath, random: Random) -> Expected:
         cycle, (propagated, _, log_weights) = after.cycle, after.propagated
         errors = Errors.of(cycle, after.parameters, after.moment, after.observed)
         # The draws go on a new first axis, where they broadcast against values that each member carries.
@@ -167,15 +190,6 @@ class ImportanceStep(ExpectationStep):
         expected = {}
         for part in self.parts:
             sample = (noise if part == MODEL else after.observed.values - predicted).movedim(0, -3).flatten(-3, -2)
-            sample = errors.model_errors(sample) if part == MODEL else errors.completed(sample)
-            expected[part] = outer(root * sample, errors.diagonal(part)) + (0 if part == MODEL else errors.unseen())
+            sample = errors.standard(part, sample if part == MODEL else errors.completed(sample))
+            expected[part] = errors.form(part).outer(root * sample) + (0 if part == MODEL else errors.unseen())
         return expected, {}
-
-
-def _at_least_zero(covariance: Tensor, diagonal: bool) -> Tensor:
-    """Sampling error in the later cycles' covariances can explain more than there is."""
-    if diagonal:
-        return covariance.clamp_min(0)
-    values, vectors = torch.linalg.eigh(covariance.nan_to_num())
-    nearest: Tensor = (vectors * values.clamp_min(0).unsqueeze(-2)) @ vectors.mT
-    return nearest

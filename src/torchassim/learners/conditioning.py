@@ -1,0 +1,166 @@
+"""What one cycle's observations say about errors u: E[u] moves by C' S^-1 e, and cov(u) falls by C' S^-1 C.
+
+C = cov(y, u). For the cycle's own errors it is H Q or R, and for earlier ones it comes from the ensemble.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchassim.analysis.base import Columns
+from torchassim.analysis.domains import Domains, group_by, merge_domains, nearest_sites
+from torchassim.analysis.moments import Moments
+from torchassim.learners.base import Aftermath
+from torchassim.learners.expectations import MODEL, OBSERVATION, Errors
+from torchassim.model.operators import Tangent
+from torchassim.model.state_space import StateSpaceModel
+from torchassim.numerics.forms import Bands
+from torchassim.numerics.matrices import DenseMatrix, NoiseMatrix, centre
+from torchassim.numerics.memory import rows_per_chunk
+from torchassim.numerics.trees import map_tensors
+
+_SITES_PER_BLOCK = 16
+
+Entries = Callable[[Tensor, Tensor], Tensor]
+"""A matrix, as its entries `(*batch, blocks, a, b)` at rows `(blocks, a, 1)` and columns `(blocks, 1, b)`."""
+
+
+class Lesson(NamedTuple):
+    """The `shift` of an error's mean, `(*batch, n)`, and the covariance `explained`, in its covariance's form."""
+
+    shift: Tensor
+    explained: Tensor
+
+
+Lessons = dict[str, tuple[Lesson, ...]]
+"""By covariance: a lesson for each earlier cycle's errors, and last for this cycle's."""
+
+
+class Conditioning(nn.Module):
+    """On all the observations at once."""
+
+    def forward(self, errors: Errors, after: Aftermath, waiting: Mapping[str, Sequence[Tensor]]) -> Lessons:
+        """`waiting` has, for each covariance to estimate, the members of its earlier errors."""
+        cycle, observed = after.cycle, after.observed
+        model_error, error = errors.covariances.get(MODEL), errors.covariances[OBSERVATION]
+        size, earlier = cycle.model.size, [each for queue in waiting.values() for each in queue]
+        widths = [each.shape[-1] for each in earlier]
+        free = 0 if cycle.model.observes_every_site else sum(each.shape[-1] for each in waiting.get(OBSERVATION, ()))
+        moments = Moments(
+            torch.cat([after.propagated.members, *earlier], -1),
+            Columns(size, (sum(widths) - free) // size, free),
+            cycle.observer(after.central, after.moment, candidates=True),
+            cycle.taper,
+            observed,
+            model_error is not None,
+        )
+        gain = moments.gain(model_error, error)
+
+        def lesson(part: str, cross: Tensor) -> Lesson:
+            link = gain.covariance.whiten(observed.mask(cross.mT.squeeze(-3)).unsqueeze(-3)).squeeze(-3).mT
+            return Lesson((gain.innovation.whitened @ link).squeeze(-2), errors.form(part).outer(link))
+
+        crosses = iter(moments.cross_covariance()[..., size:].split(widths, -1) if earlier else ())
+        return {
+            part: (
+                *(lesson(part, next(crosses)) for _ in queue),
+                lesson(part, moments.tangent.times(errors.covariances[MODEL]) if part == MODEL else error.dense()),
+            )
+            for part, queue in waiting.items()
+        }
+
+
+class LocalConditioning(Conditioning):
+    """Each block of a few of LETKF's `domains` is conditioned on the observations that reach it.
+
+    An expectation given some of the data is still right on average, so the true covariances remain a fixed point.
+    Time and memory are linear in the size of the state. R must be diagonal, and Q diagonal or banded if estimated.
+    """
+
+    neighbours: Tensor
+    reached: Tensor
+
+    def __init__(self, model: StateSpaceModel, domains: Domains) -> None:
+        super().__init__()
+        blocks = merge_domains(domains, max(_SITES_PER_BLOCK // domains.sites.shape[1], 1))
+        self.register_buffer("neighbours", blocks.neighbours, persistent=False)
+        self.register_buffer("reached", blocks.distances.isfinite(), persistent=False)
+        owners = blocks.place[nearest_sites(model.sites, model.operator.sites)] // blocks.sites.shape[1]
+        for part, (owned, place) in {MODEL: blocks[:2], OBSERVATION: group_by(owners, len(blocks.sites))}.items():
+            self.register_buffer(f"{part}_owned", owned, persistent=False)
+            self.register_buffer(f"{part}_place", place, persistent=False)
+
+    def forward(self, errors: Errors, after: Aftermath, waiting: Mapping[str, Sequence[Tensor]]) -> Lessons:
+        cycle, observed, propagated = after.cycle, after.observed, after.propagated.members
+        model, taper, count = cycle.model, cycle.taper, propagated.shape[-2]
+        assert taper is not None
+        observer = cycle.observer(after.central, after.moment, candidates=True)
+        mean, predicted = centre(observer.each(propagated.unsqueeze(-3)).squeeze(-3))
+        residual, stations = observed.mask(observed.values - mean).squeeze(-2), model.operator.sites.coordinates
+
+        exact = {part: _entries(matrix) for part, matrix in errors.covariances.items()}
+        terms = [exact[OBSERVATION]]
+        if MODEL in exact:
+            tangent = observer.central.tangent(propagated.mean(-2, keepdim=True))
+            exact[MODEL] = seen = partial(_observed_rows, tangent, exact[MODEL])
+            terms.append(partial(_observed_rows, tangent, lambda rows, columns: seen(columns.mT, rows.mT).mT))
+
+        def in_blocks(chunk: slice) -> Lessons:
+            near = self.neighbours[chunk]
+            used = self.reached[chunk]
+            used = used if observed.present is None else used & observed.present.squeeze(-2)[..., near]
+            local = predicted[..., near].movedim(-3, -1) / (count - 1)
+
+            def sampled(members: Tensor, columns: Tensor, coordinates: Tensor) -> Tensor:
+                weights = taper(model.sites.metric(stations[near].unsqueeze(-2), coordinates[columns].unsqueeze(-3)))
+                tapered: Tensor = local @ members[..., columns].movedim(-3, -2) * weights
+                return tapered
+
+            total = sum((term(near[..., None], near[:, None]) for term in terms), sampled(predicted, near, stations))
+            covariance = DenseMatrix(total).restrict(used)
+            surprise = covariance.whiten((residual[..., near] * used).unsqueeze(-2))
+
+            def lessons(part: str, queue: Sequence[Tensor]) -> tuple[Lesson, ...]:
+                form, where = errors.form(part), model.sites.coordinates if part == MODEL else stations
+                bands = form if isinstance(form, Bands) else Bands(1)
+                columns = bands.partners(self.get_buffer(f"{part}_owned")[chunk], len(where)).flatten(-2)
+                crosses = [sampled(members, columns, where) for members in queue]
+                found = []
+                for cross in (*crosses, exact[part](near[..., None], columns[:, None])):
+                    link = covariance.whiten(cross.mT * used.unsqueeze(-2)).unflatten(-2, (bands.count, -1))
+                    explained = (link[..., :1, :, :] * link).sum(-1).movedim(-2, -3).flatten(-2)
+                    shift = (link[..., 0, :, :] * surprise).sum(-1).flatten(-2)
+                    found.append(Lesson(shift, explained if form is bands else explained.squeeze(-2)))
+                return tuple(found)
+
+            return {part: lessons(part, queue) for part, queue in waiting.items()}
+
+        blocks, width = self.neighbours.shape
+        widest = max(width, count, *(self.get_buffer(f"{part}_owned").shape[1] for part in waiting))
+        step = rows_per_chunk(4 * propagated.shape[:-2].numel() * width * widest, propagated.device)
+        chunks = [in_blocks(slice(start, start + step)) for start in range(0, blocks, step)]
+        return {
+            part: map_tensors(partial(_in_order, self.get_buffer(f"{part}_place")), *(each[part] for each in chunks))
+            for part in waiting
+        }
+
+
+def _in_order(place: Tensor, *chunks: Tensor) -> Tensor:
+    return torch.cat(chunks, -1)[..., place]
+
+
+def _entries(matrix: NoiseMatrix) -> Entries:
+    """Without the axis of draws, if it has one."""
+    has_draws = matrix.diagonal().ndim > 1
+    return lambda rows, columns: matrix.entries(rows, columns).squeeze(-4 if has_draws else ())
+
+
+def _observed_rows(tangent: Tangent, entries: Entries, rows: Tensor, columns: Tensor) -> Tensor:
+    """The entries of H C, from those of C."""
+    if tangent.stencil is None:
+        return entries(rows if tangent.selection is None else tangent.selection[rows], columns)
+    corners = zip(*(table.T for table in tangent.stencil), strict=True)
+    return torch.stack([weights[rows] * entries(index[rows], columns) for index, weights in corners]).sum(0)

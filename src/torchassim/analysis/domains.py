@@ -93,3 +93,6 @@ def compact_order(points: np.ndarray, size: int) -> np.ndarray:
             middle = start + size * max((stop - start) // size // 2, 1)
             pending += [(start, middle), (middle, stop)]
     return order
+
+
+_compact_order = compact_order

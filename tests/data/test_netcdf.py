@@ -6,7 +6,7 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchassim.data.netcdf import read_netcdf, read_netcdf_sites
+import torchassim as ta
 
 NAN = np.nan
 DAYS = ("time", [0, 1, 2], {"units": "days since 2001-02-27"})
@@ -27,7 +27,7 @@ def written(tmp_path, data, **options):
 
 def test_a_packed_grid_gives_its_unmasked_cells_at_their_places(tmp_path):
     packing = {"dtype": "int16", "scale_factor": 0.5, "add_offset": 100.0, "_FillValue": -32768}
-    data = read_netcdf(written(tmp_path, field(valid_max=np.int16(224)), encoding={"sst": packing}))
+    data = ta.read_observations(written(tmp_path, field(valid_max=np.int16(224)), encoding={"sst": packing}))
     np.testing.assert_array_equal(data.values[2], [200, 201, 202, 203, 210, 211, NAN])  # 213 is packed as 226
     lon, lat = data.sites.lon_lat()
     np.testing.assert_allclose(lon.round() % 360, [0, 90, 180, 270, 0, 90, 270])
@@ -39,7 +39,7 @@ def test_cells_that_were_never_written_are_missing(tmp_path):
     with netCDF4.Dataset(tmp_path / "in.nc", "w") as file:
         file.createDimension("time", 2), file.createDimension("x", 2)
         file.createVariable("level", "f4", ("time", "x"))[0] = [1, 2]
-    np.testing.assert_array_equal(read_netcdf(tmp_path / "in.nc").values, [[1, 2], [NAN, NAN]])
+    np.testing.assert_array_equal(ta.read_observations(tmp_path / "in.nc").values, [[1, 2], [NAN, NAN]])
 
 
 def test_projected_axes_and_levels_set_the_distances():
@@ -50,16 +50,16 @@ def test_projected_axes_and_levels_set_the_distances():
     }
     data = xr.DataArray(np.ones((2, 2, 2)), coordinates, ("k", "time", "e"))
     with pytest.raises(ValueError, match="vertical_scale"):
-        read_netcdf(data)
-    assert read_netcdf(data, vertical_scale=0.1).sites.distances()[0].tolist() == [0, 3, 4, 5]
+        ta.read_observations(data)
+    assert ta.read_observations(data, vertical_scale=0.1).sites.distances()[0].tolist() == [0, 3, 4, 5]
 
 
 def test_look_alikes_of_times_and_levels_are_not_taken_for_them():
-    expected, ground = read_netcdf(field()), field().isel(time=0, drop=True).fillna(0)
-    assert torch.equal(read_netcdf(field(units="K").rename("t")).values, expected.values)
-    assert read_netcdf(field(units="K").isel(lat=0, lon=1).rename("t")).values.tolist() == [[1], [101], [201]]
+    expected, ground = ta.read_observations(field()), field().isel(time=0, drop=True).fillna(0)
+    assert torch.equal(ta.read_observations(field(units="K").rename("t")).values, expected.values)
+    assert ta.read_observations(field(units="K").isel(lat=0, lon=1).rename("t")).values.tolist() == [[1], [101], [201]]
     assert torch.equal(
-        read_netcdf(field().assign_coords(altitude=ground)).sites.coordinates, expected.sites.coordinates
+        ta.read_observations(field().assign_coords(altitude=ground)).sites.coordinates, expected.sites.coordinates
     )
 
 
@@ -93,7 +93,7 @@ def stations(form):
 
 @pytest.mark.parametrize("form", ["orthogonal", "incomplete", "contiguous", "indexed"])
 def test_every_form_of_station_series_reads_alike(form, tmp_path):
-    data = read_netcdf(written(tmp_path, stations(form), format="NETCDF3_CLASSIC"))
+    data = ta.read_observations(written(tmp_path, stations(form), format="NETCDF3_CLASSIC"))
     np.testing.assert_array_equal(data.values, [[1, NAN], [2, 5], [3, NAN]])
     assert data.names == ("007", "010")
     np.testing.assert_allclose(data.sites.lon_lat()[1], [50, 51])
@@ -101,21 +101,26 @@ def test_every_form_of_station_series_reads_alike(form, tmp_path):
 
 
 def test_variables_lie_side_by_side():
-    data = read_netcdf(xr.Dataset({"a": field(), "b": -field().fillna(0)}), variables=["b", "a"])
+    data = ta.read_observations(xr.Dataset({"a": field(), "b": -field().fillna(0)}), variables=["b", "a"])
     assert data.sites.variable_index.tolist() == [0] * 8 + [1] * 7
     assert data.values[1, [0, 8]].tolist() == [-100, 100]
     both = stations("orthogonal").assign(flow=lambda each: each["level"])
-    assert read_netcdf(both, variables=["level", "flow"]).names == ("level:007", "level:010", "flow:007", "flow:010")
+    assert ta.read_observations(both, variables=["level", "flow"]).names == (
+        "level:007",
+        "level:010",
+        "flow:007",
+        "flow:010",
+    )
 
 
 def test_a_variable_may_hold_the_error_sd():
     both = xr.Dataset({"sst": field(), "error": (field().fillna(0) + 1).transpose()}).isel(time=[2, 0, 1])
-    data = read_netcdf(both, error_sd="error")
-    assert torch.equal(data.error_sd, read_netcdf(field()).values + 1)
+    data = ta.read_observations(both, error_sd="error")
+    assert torch.equal(data.error_sd, ta.read_observations(field()).values + 1)
 
 
 def test_values_pass_between_the_sites_and_the_grid():
-    data = read_netcdf(xr.Dataset({"a": field(), "b": -field().fillna(0)}), variables=["a", "b"])
+    data = ta.read_observations(xr.Dataset({"a": field(), "b": -field().fillna(0)}), variables=["a", "b"])
     np.testing.assert_array_equal(data.sites.to_grid(data.values, "a"), field())
     assert torch.equal(data.sites.from_grid(field().sortby("lat").transpose(), -field().fillna(0).values), data.values)
     with pytest.raises(ValueError, match="not on the grid of a"):
@@ -123,14 +128,14 @@ def test_values_pass_between_the_sites_and_the_grid():
 
 
 def test_a_grid_matches_the_model_by_position_and_not_by_order():
-    sites = read_netcdf_sites(field().fillna(0))
+    sites = ta.read_sites(field().fillna(0))
     other = field().transpose("lon", "time", "lat").assign_coords(lon=[0, 90, -180, -90]).sortby(["lon", "lat"])
-    arranged = read_netcdf(other).arranged_for(sites)
+    arranged = ta.read_observations(other).arranged_for(sites)
     np.testing.assert_array_equal(arranged.values, field().values.reshape(3, -1))
     with pytest.raises(ValueError, match=r"7 of the data's 7 sites are not.*Interpolation"):
-        read_netcdf(field().assign_coords(lat=[11, -11])).arranged_for(sites)
+        ta.read_observations(field().assign_coords(lat=[11, -11])).arranged_for(sites)
     with pytest.raises(ValueError, match="in 'K', but the observed sst is in 'degC'"):
-        read_netcdf(field(units="degC")).arranged_for(read_netcdf_sites(field(units="K")))
+        ta.read_observations(field(units="degC")).arranged_for(ta.read_sites(field(units="K")))
 
 
 @pytest.mark.parametrize(
@@ -150,19 +155,21 @@ def test_a_grid_matches_the_model_by_position_and_not_by_order():
 )
 def test_an_ambiguous_file_names_the_option_that_settles_it(data, options, message):
     with pytest.raises(ValueError, match=message):
-        read_netcdf(data, **options)
+        ta.read_observations(data, **options)
 
 
 def test_the_options_settle_it():
-    expected = read_netcdf(field()).values
-    assert torch.equal(read_netcdf(field().fillna(-9999), missing=[-9999]).values, expected)
-    assert torch.equal(read_netcdf(field().drop_vars("time").rename(time="step"), time="step").values, expected)
-    assert torch.equal(read_netcdf(xr.decode_cf(field().to_dataset()).isel(time=1)).values, expected[1:2])
-    assert read_netcdf(field().fillna(-9999), missing=[]).values.min() == -9999
+    expected = ta.read_observations(field()).values
+    assert torch.equal(ta.read_observations(field().fillna(-9999), missing=[-9999]).values, expected)
+    assert torch.equal(
+        ta.read_observations(field().drop_vars("time").rename(time="step"), time="step").values, expected
+    )
+    assert torch.equal(ta.read_observations(xr.decode_cf(field().to_dataset()).isel(time=1)).values, expected[1:2])
+    assert ta.read_observations(field().fillna(-9999), missing=[]).values.min() == -9999
     sea = field().isel(time=0, drop=True).notnull()
-    assert len(read_netcdf_sites(sea)) == 7
+    assert len(ta.read_sites(sea)) == 7
     with pytest.raises(ValueError, match="looks like a mask"):
-        read_netcdf_sites(sea.astype(int))
+        ta.read_sites(sea.astype(int))
 
 
 @pytest.mark.parametrize("sizes", [(10**5, 10**5), (2, 10**10)])
@@ -171,7 +178,7 @@ def test_a_file_too_large_is_refused_unread(sizes, tmp_path):
         file.createDimension("time", sizes[0]), file.createDimension("x", sizes[1])
         file.createVariable("level", "f4", ("time", "x"), chunksizes=(1, 100))
     with pytest.raises(ValueError, match="the limit is"):
-        read_netcdf(tmp_path / "in.nc")
+        ta.read_observations(tmp_path / "in.nc")
 
 
 @pytest.mark.parametrize("format", ["NETCDF3_CLASSIC", "NETCDF4"])
@@ -179,15 +186,15 @@ def test_a_truncated_file_is_refused(format, tmp_path):
     path = written(tmp_path, xr.DataArray(np.ones((50, 20)), dims=("time", "x"), name="level"), format=format)
     path.write_bytes(path.read_bytes()[:-40])
     with pytest.raises(ValueError, match=r"in\.nc"):
-        read_netcdf(path)
+        ta.read_observations(path)
 
 
 @given(st.permutations(["time", "lat", "lon"]), st.permutations(range(3)), st.permutations(range(4)), st.booleans())
 @settings(max_examples=20, deadline=None)
 def test_the_order_of_axes_and_of_their_entries_does_not_matter(dims, times, columns, decoded):
     data = field().isel(time=list(times), lon=list(columns)).transpose(*dims).to_dataset()
-    plain = read_netcdf(field())
-    found = read_netcdf(xr.decode_cf(data) if decoded else data).arranged_for(plain.sites)
+    plain = ta.read_observations(field())
+    found = ta.read_observations(xr.decode_cf(data) if decoded else data).arranged_for(plain.sites)
     assert torch.equal(found.values, plain.values)
     assert (found.times == plain.times).all()
 
@@ -218,7 +225,7 @@ def datasets(draw):
 @pytest.mark.filterwarnings("ignore")
 def test_any_dataset_gives_observations_or_a_clear_error(dataset, variables, time):
     try:
-        data = read_netcdf(dataset, variables=variables, time=time, vertical_scale=1)
+        data = ta.read_observations(dataset, variables=variables, time=time, vertical_scale=1)
     except ValueError as error:
         assert str(error).startswith("The xarray data")
     else:

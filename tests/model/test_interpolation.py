@@ -5,14 +5,13 @@ import xarray as xr
 from scipy.interpolate import RegularGridInterpolator
 
 import torchassim as ta
-from torchassim.data.netcdf import read_netcdf, read_netcdf_sites
 
 RANDOM = np.random.default_rng(0)
 
 
 def observe(field, sites, **options):
     """The operator's reading of `field`, which is masked where it is NaN."""
-    state = read_netcdf(field.expand_dims(time=[1]), vertical_scale=1)
+    state = ta.read_observations(field.expand_dims(time=[1]), vertical_scale=1)
     return ta.Interpolation(sites, **options).on(state.sites)(state.values[0]).numpy()
 
 
@@ -60,7 +59,7 @@ def test_stations_in_degrees_find_their_place_on_a_projected_grid():
     stations = ta.Sphere(*angles(*points.T))
     # A cell is 0.002 radians wide, so the map departs from a bilinear one by about a thousandth of a cell.
     np.testing.assert_allclose(observe(field, stations), points @ [1, 2], atol=0.03)
-    placed = ta.Interpolation(stations).on(read_netcdf_sites(field)).sites
+    placed = ta.Interpolation(stations).on(ta.read_sites(field)).sites
     np.testing.assert_allclose(placed.coordinates, points, atol=0.01)
     with pytest.raises(ValueError, match="outside"):
         observe(field, ta.Sphere([-0.5], [-41]))
@@ -78,7 +77,7 @@ def test_plain_sites_serve_as_a_grid():
 
 def test_each_site_observes_its_own_variable():
     state = xr.Dataset({"heat": globe([0.0, 10]) * 0 + 1, "salt": globe([0.0, 10]) * 0 + 2}).expand_dims(time=[1])
-    state = read_netcdf(state, variables=["heat", "salt"])
+    state = ta.read_observations(state, variables=["heat", "salt"])
     operator = ta.Interpolation(ta.Sphere([2, 2, 7], [1, 1, 1]), variable=["salt", "heat", "salt"]).on(state.sites)
     np.testing.assert_allclose(operator(state.values[0]), [2, 1, 2])
     assert operator.sites.variable_index.tolist() == [1, 0, 1]
@@ -97,7 +96,7 @@ def test_each_site_observes_its_own_variable():
     ],
 )
 def test_filters_agree_with_the_dense_operator(build):
-    grid, stations = read_netcdf_sites(globe([0.0, 10, 20, 30])), ta.Sphere([3, 17, 29], [5, -12, 19])
+    grid, stations = ta.read_sites(globe([0.0, 10, 20, 30])), ta.Sphere([3, 17, 29], [5, -12, 19])
     sparse = ta.Interpolation(stations)
     matrix = sparse.on(grid)(torch.eye(12, dtype=torch.float64)).T
     found = []

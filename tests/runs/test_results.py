@@ -5,13 +5,13 @@ import shutil
 
 import numpy as np
 import pytest
+import torch
 import xarray as xr
 from scipy.stats import norm
 from support import ROOT, transect
 
 import torchassim as ta
 from torchassim.data import blocks
-from torchassim.data.netcdf import read_netcdf, read_netcdf_sites
 from torchassim.runs import lazy
 from torchassim.runs.diagnostics import _lag_correlation
 
@@ -128,7 +128,7 @@ def model_on(sites, variance=1.0, **parts):
 @pytest.mark.parametrize("calendar", ["360_day", "noleap", "standard"])
 def test_a_grid_keeps_its_shape_mask_units_and_calendar(calendar, tmp_path):
     ocean(calendar).to_netcdf(tmp_path / "in.nc")
-    data = read_netcdf(tmp_path / "in.nc", variables="level")
+    data = ta.read_observations(tmp_path / "in.nc", variables="level")
     result = assimilate(ta.KalmanFilter(model_on(data.sites)), data, tmp_path, forecast=1)
     found, given = xr.load_dataset(tmp_path / "results.nc"), xr.load_dataset(tmp_path / "in.nc")["level"]
     xr.testing.assert_identical(found, result.to_xarray())
@@ -140,7 +140,7 @@ def test_a_grid_keeps_its_shape_mask_units_and_calendar(calendar, tmp_path):
 
 
 def test_variables_that_share_a_state_keep_their_own_units_and_variances():
-    data = read_netcdf(ocean("standard"), variables=["heat", "level"], vertical_scale=1)
+    data = ta.read_observations(ocean("standard"), variables=["heat", "level"], vertical_scale=1)
     result = assimilate(ta.KalmanFilter(model_on(data.sites, ta.ByVariable({"level": 3, "heat": 1}, data.sites))), data)
     found, given = result.to_xarray().isel(time=0), ocean("standard").isel(time=0)
     xr.testing.assert_allclose(found["mean.heat"], given["heat"] / 2)
@@ -152,8 +152,14 @@ def test_variables_that_share_a_state_keep_their_own_units_and_variances():
     np.testing.assert_allclose(maps[2].collections[0].get_array().filled(np.nan), ocean()["level"][-1, ::-1] * 3 / 4)
 
 
+def test_a_kernel_leaves_variables_at_one_place_independent():
+    sites = ta.read_sites(ocean().isel(depth=0), variables=["heat", "level"])
+    alone = ta.Matern(1, 9000, 1.5).on(ta.read_sites(ocean()["level"]))().dense()
+    torch.testing.assert_close(ta.Matern(1, 9000, 1.5).on(sites)().dense(), torch.block_diag(alone, alone))
+
+
 def test_stations_update_the_grid_around_them(tmp_path):
-    grid = read_netcdf_sites(ocean()["level"])
+    grid = ta.read_sites(ocean()["level"])
     data = ta.Observations([[3.0], [3.0]], sites=ta.Sphere([-60], [0], names=["buoy"]))
     result = assimilate(ta.KalmanFilter(model_on(grid, operator=ta.Interpolation(data.sites))), data, tmp_path)
     found = ta.Result.load(tmp_path).to_xarray()

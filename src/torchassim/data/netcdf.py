@@ -219,6 +219,8 @@ def _require_placed(variable: Variable, coordinates: dict[str, Coordinate]) -> N
 
 def _numbers(array: xr.DataArray, missing: Sequence[float] | None) -> Array:
     """`(times, cells)` in float64, with NaN for whatever is missing."""
+    if any(isinstance(value, str) for value in missing or ()):
+        raise ValueError(f"`missing` must list numbers, not {missing}")
     table = np.empty((len(array), math.prod(array.shape[1:])))
     if not table.size:
         raise ValueError(f"{array.name} is empty: its dimensions are {dict(array.sizes)}")

@@ -136,7 +136,9 @@ def _draw_state(run: xr.Dataset, suffix: str, site: dict[Any, int], axes: Axes) 
                 axes.plot(time, values, ".", color=colour, markersize=4, label=label)
     axes.margins(y=0.18)
     labels = {dim: here[dim].item() if dim in here.coords else index for dim, index in site.items()}
-    where = ", ".join(f"{dim} {at:.4g}" if isinstance(at, float) else f"{dim} {at}" for dim, at in labels.items())
+    where = ", ".join(
+        f"{dim} {round(at, 3):g}" if isinstance(at, float) else f"{dim} {at}" for dim, at in labels.items()
+    )
     axes.set_ylabel(here[f"mean{suffix}"].attrs.get("units", ""), fontsize=9, parse_math=False)
     _finish(axes, f"{kind.replace('_', ' ')}{suffix[1:] or 'state'} at {where}", time)
 

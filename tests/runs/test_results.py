@@ -44,6 +44,7 @@ def test_a_streamed_result_is_the_one_held_in_memory(tmp_path, streamed):
     expected, scores = plain.to_xarray(), plain.scores
     streamed()
     results = [learning(), learning(tmp_path), ta.Result.load(tmp_path)]
+    next(tmp_path.rglob("history.bin")).write_bytes(b"")  # as a run does that finds no checkpoint
     shutil.rmtree(tmp_path)
     learning(tmp_path, cycles=5, seed=1)
     gc.collect()

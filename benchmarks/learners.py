@@ -51,11 +51,12 @@ def grid():
     values = ta.simulate(model, 200, truth=truth).values
     sample = values[torch.arange(400 * 60).reshape(400, 60) % len(values)]
     matrices = sample.mT @ sample + torch.eye(40)
-    for label, each, points, target in [
-        ("a variance and a length", model, 20, "2.5"),
-        ("a variance alone", model.given({"observation_error.length": 1}), 400, "below the above"),
+    for label, each, learner, target in [
+        ("a variance and a length", model, ta.Grid(points=20), "2.5"),
+        ("the same on a fixed grid, each point factorised", model, ta.Grid(points=20, refine=False), "2.5"),
+        ("a variance alone", model.given({"observation_error.length": 1}), ta.Grid(points=400), "less"),
     ]:
-        enkf = ta.Filter(each, 100, taper=ta.GaspariCohn(6), learners=[ta.Grid(points=points)])
+        enkf = ta.Filter(each, 100, taper=ta.GaspariCohn(6), learners=[learner])
         ways = [lambda y, upper=upper: torch.linalg.cholesky_ex(matrices, upper=upper) for upper in (False, True)]
         ours, *choleskys = mean_times([stepper(enkf), *ways], values)
         row(f"Grid, 400 points, {label}", ours, "400 Cholesky factors, the faster way up", min(choleskys), target)

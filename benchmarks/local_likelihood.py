@@ -108,11 +108,11 @@ def recovery(label, system, size, cycles, learner, members=20):
 
 
 def bias(options):
-    """Each system at 2,000 variables and 20 cycles."""
+    """Each system at 3,000 variables and 16 cycles."""
     for label, system in SYSTEMS.items():
-        recovery(label, system, 2000, 20, "Laplace")
+        recovery(label, system, 3000, 16, "Laplace")
     label = next(iter(SYSTEMS))
-    recovery(label, SMOOTH, 2000, 20, "Laplace, shared")
+    recovery(label, SMOOTH, 3000, 16, "Laplace, shared")
 
 
 def large(options):

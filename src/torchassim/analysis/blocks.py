@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchassim.analysis.base import Observer
-from torchassim.analysis.domains import _compact_order as compact_order
+from torchassim.analysis.domains import compact_order
 from torchassim.analysis.innovation import Observed
 from torchassim.analysis.tapers import Taper
 from torchassim.model.operators import Tangent

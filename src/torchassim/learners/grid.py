@@ -47,8 +47,8 @@ class Grid(LikelihoodLearner):
         points: Points per axis, for all unknowns or by name. By default 41, 21, 13 or 11, for one to four axes.
         ranges: `(low, high)` by name, which the grid never leaves. Otherwise it starts on the central 99.8%
             of the prior.
-        refine: Follow the posterior as it moves and narrows, interpolating the past likelihood. The paper's
-            grid is fixed, and in the end puts all weight on one point.
+        refine: Follow the posterior as it moves and narrows, interpolating the past likelihood, and the new one where
+            that is smooth. The paper's grid is fixed, and in the end puts all weight on one point.
         shared: Have all points use the filter's one ensemble, as the paper does. By default each runs its own,
             unless sharing is as good.
         forgetting: The weight of past data falls by this factor per interval, for unknowns that drift.
@@ -130,7 +130,7 @@ class Grid(LikelihoodLearner):
             ]
 
         for moves_left in range(_MOVES_PER_CYCLE if self.refine else 0, -1, -1):
-            latest, advanced = self.evaluate(self.coordinates.values(lattice.points()), carried, likelihood)
+            latest, advanced = self._evaluate(lattice, carried, likelihood)
             # A failed point loses its weight through the prior; its likelihood stays finite, to interpolate.
             log_prior = torch.where(latest.isfinite(), log_prior, -torch.inf)
             worst = latest.nan_to_num(torch.inf, neginf=torch.inf).amin(-1, keepdim=True)
@@ -158,6 +158,11 @@ class Grid(LikelihoodLearner):
         if not self.shared:
             updated["ensembles"] = replace_failed(advanced["ensembles"], log_prior + total)
         return updated, log_evidence
+
+    def _evaluate(self, lattice: Lattice, carried: LearnerState, likelihood: Likelihood) -> tuple[Tensor, LearnerState]:
+        if carried or not self.refine:
+            return self.evaluate(self.coordinates.values(lattice.points()), carried, likelihood)
+        return lattice.tabulate(lambda z: likelihood(self.coordinates.values(z))[0]), {}
 
     def joint(self, state: LearnerState, likelihood: Likelihood, random: Random) -> tuple[Tensor, Tensor]:
         return mixture(self.lattice(state).points(), state["ensembles"], self.weights(state), random)

@@ -16,6 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:With lag=0")
 OPERATORS = {
     "all": lambda: None,
     "some, twice": lambda: ta.Selection([*range(0, SIZE, 2), 4, 4, 31]),
+    "matrix": lambda: ta.MatrixOperator(random(4).normal((20, SIZE)) / 8, sites=ta.Line(range(0, SIZE, 3))),
     "between sites": lambda: ta.Interpolation(ta.Line((SIZE - 1) * random(5).uniform((45,)))),
 }
 
@@ -68,6 +69,12 @@ def test_bands_that_are_never_formed_are_fitted_as_dense_ones_and_stay_definite(
     fitted = ta.Banded(**guess.on(sites).fit(wild)).on(sites)()
     assert fitted.is_valid()
     assert 0 < torch.linalg.eigvalsh(fitted.dense())[0] < 0.02 * fitted.diagonal()[0]
+
+
+def test_domains_that_are_wide_for_the_taper_are_warned_of():
+    model = ta.StateSpaceModel(ta.Lorenz96(), ta.Diagonal(1.0), "climatology")
+    with pytest.warns(UserWarning, match=r"weight of 0\.84.*smaller domain_size"):
+        ta.Filter(model, 4, ta.LETKF(domain_size=2), ta.GaspariCohn(1.5), learners=[ta.OnlineEM(["observation_error"])])
 
 
 def test_it_finds_both_errors_from_wrong_guesses():

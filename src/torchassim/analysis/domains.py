@@ -84,14 +84,16 @@ def group_by(owners: Tensor, groups: int) -> tuple[Tensor, Tensor]:
 
 def compact_order(points: np.ndarray, size: int) -> np.ndarray:
     """An order in which each run of `size` points is close together: halve along the widest axis, repeatedly."""
-    order, pending = np.arange(len(points)), [(0, len(points))] if size > 1 else []
-    while pending:
-        start, stop = pending.pop()
-        if stop - start > size:
-            block = points[order[start:stop]]
-            order[start:stop] = order[start:stop][np.argsort(block[:, np.ptp(block, axis=0).argmax()], kind="stable")]
-            middle = start + size * max((stop - start) // size // 2, 1)
-            pending += [(start, middle), (middle, stop)]
+    order, pending = np.arange(len(points)), {len(points): [np.zeros(1, int)]} if size > 1 else {}
+    while (length := max(pending, default=0)) > size:
+        starts = np.concatenate(pending.pop(length))  # all the runs of one length are halved together
+        slots = starts[:, None] + np.arange(length)
+        blocks = np.stack([column[order[slots]] for column in points.T])
+        widest = blocks[np.ptp(blocks, axis=-1).argmax(0), np.arange(len(starts))]
+        order[slots] = np.take_along_axis(order[slots], widest.argsort(kind="stable"), -1)
+        half = size * max(length // size // 2, 1)
+        pending.setdefault(half, []).append(starts)
+        pending.setdefault(length - half, []).append(starts + half)
     return order
 
 

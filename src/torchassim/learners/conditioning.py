@@ -3,7 +3,7 @@
 C = cov(y, u). For the cycle's own errors it is H Q or R, and for earlier ones it comes from the ensemble.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -11,21 +11,17 @@ import torch
 from torch import Tensor, nn
 
 from torchassim.analysis.base import Columns
+from torchassim.analysis.blocks import LocalMoments, by_site, take
 from torchassim.analysis.domains import Domains, group_by, merge_domains, nearest_sites
 from torchassim.analysis.moments import Moments
 from torchassim.learners.base import Aftermath
 from torchassim.learners.expectations import MODEL, OBSERVATION, Errors
-from torchassim.model.operators import Tangent
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.numerics.forms import Bands
-from torchassim.numerics.matrices import DenseMatrix, NoiseMatrix, centre
 from torchassim.numerics.memory import rows_per_chunk
 from torchassim.numerics.trees import map_tensors
 
 _SITES_PER_BLOCK = 16
-
-Entries = Callable[[Tensor, Tensor], Tensor]
-"""A matrix, as its entries `(*batch, blocks, a, b)` at rows `(blocks, a, 1)` and columns `(blocks, 1, b)`."""
 
 
 class Lesson(NamedTuple):
@@ -98,30 +94,26 @@ class LocalConditioning(Conditioning):
         model, taper, count = cycle.model, cycle.taper, propagated.shape[-2]
         assert taper is not None
         observer = cycle.observer(after.central, after.moment, candidates=True)
-        mean, predicted = centre(observer.each(propagated.unsqueeze(-3)).squeeze(-3))
-        residual, stations = observed.mask(observed.values - mean).squeeze(-2), model.operator.sites.coordinates
-
-        exact = {part: _entries(matrix) for part, matrix in errors.covariances.items()}
-        terms = [exact[OBSERVATION]]
-        if MODEL in exact:
-            tangent = observer.central.tangent(propagated.mean(-2, keepdim=True))
-            exact[MODEL] = seen = partial(_observed_rows, tangent, exact[MODEL])
-            terms.append(partial(_observed_rows, tangent, lambda rows, columns: seen(columns.mT, rows.mT).mT))
+        error, stations = errors.covariances[OBSERVATION], model.operator.sites.coordinates
+        moments = LocalMoments(propagated.unsqueeze(-3), observer, errors.covariances.get(MODEL), error, observed)
+        exact = {MODEL: moments.error_across, OBSERVATION: error.entries}
+        earlier = {
+            part: [by_site(members.unsqueeze(-3)) * (count - 1) ** -0.5 for members in queue]
+            for part, queue in waiting.items()
+        }
 
         def in_blocks(chunk: slice) -> Lessons:
-            near = self.neighbours[chunk]
-            used = self.reached[chunk]
-            used = used if observed.present is None else used & observed.present.squeeze(-2)[..., near]
-            local = predicted[..., near].movedim(-3, -1) / (count - 1)
+            near, used = self.neighbours[chunk], self.reached[chunk]
+            used = used if observed.present is None else used & observed.present[..., near]
+            local = take(moments.anomalies, near)
 
             def sampled(members: Tensor, columns: Tensor, coordinates: Tensor) -> Tensor:
                 weights = taper(model.sites.metric(stations[near].unsqueeze(-2), coordinates[columns].unsqueeze(-3)))
-                tapered: Tensor = local @ members[..., columns].movedim(-3, -2) * weights
+                tapered: Tensor = local @ take(members, columns).mT * weights
                 return tapered
 
-            total = sum((term(near[..., None], near[:, None]) for term in terms), sampled(predicted, near, stations))
-            covariance = DenseMatrix(total).restrict(used)
-            surprise = covariance.whiten((residual[..., near] * used).unsqueeze(-2))
+            covariance = moments.covariance(sampled(moments.anomalies, near, stations), near, used)
+            surprise = covariance.whiten((moments.residual[..., near] * used).unsqueeze(-2))
 
             def lessons(part: str, queue: Sequence[Tensor]) -> tuple[Lesson, ...]:
                 form, where = errors.form(part), model.sites.coordinates if part == MODEL else stations
@@ -131,12 +123,12 @@ class LocalConditioning(Conditioning):
                 found = []
                 for cross in (*crosses, exact[part](near[..., None], columns[:, None])):
                     link = covariance.whiten(cross.mT * used.unsqueeze(-2)).unflatten(-2, (bands.count, -1))
-                    explained = (link[..., :1, :, :] * link).sum(-1).movedim(-2, -3).flatten(-2)
-                    shift = (link[..., 0, :, :] * surprise).sum(-1).flatten(-2)
+                    explained = (link[..., :1, :, :] * link).sum(-1).squeeze(-4).movedim(-2, -3).flatten(-2)
+                    shift = (link[..., 0, :, :] * surprise).sum(-1).flatten(-3)
                     found.append(Lesson(shift, explained if form is bands else explained.squeeze(-2)))
                 return tuple(found)
 
-            return {part: lessons(part, queue) for part, queue in waiting.items()}
+            return {part: lessons(part, queue) for part, queue in earlier.items()}
 
         blocks, width = self.neighbours.shape
         widest = max(width, count, *(self.get_buffer(f"{part}_owned").shape[1] for part in waiting))
@@ -150,17 +142,3 @@ class LocalConditioning(Conditioning):
 
 def _in_order(place: Tensor, *chunks: Tensor) -> Tensor:
     return torch.cat(chunks, -1)[..., place]
-
-
-def _entries(matrix: NoiseMatrix) -> Entries:
-    """Without the axis of draws, if it has one."""
-    has_draws = matrix.diagonal().ndim > 1
-    return lambda rows, columns: matrix.entries(rows, columns).squeeze(-4 if has_draws else ())
-
-
-def _observed_rows(tangent: Tangent, entries: Entries, rows: Tensor, columns: Tensor) -> Tensor:
-    """The entries of H C, from those of C."""
-    if tangent.stencil is None:
-        return entries(rows if tangent.selection is None else tangent.selection[rows], columns)
-    corners = zip(*(table.T for table in tangent.stencil), strict=True)
-    return torch.stack([weights[rows] * entries(index[rows], columns) for index, weights in corners]).sum(0)

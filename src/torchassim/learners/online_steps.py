@@ -15,10 +15,8 @@ from torchassim.cycle.smoothing import smooth_members
 from torchassim.learners.base import Aftermath, LearnerState
 from torchassim.learners.conditioning import Conditioning, LocalConditioning
 from torchassim.learners.expectations import MODEL, OBSERVATION, Errors
-from torchassim.model.operators import MatrixOperator
-from torchassim.numerics.forms import Bands, Variances
+from torchassim.numerics.forms import Form
 from torchassim.numerics.groups import draw_errors
-from torchassim.numerics.host import is_ours
 from torchassim.numerics.random import Random
 
 Expected = tuple[dict[str, Tensor], LearnerState]
@@ -100,20 +98,17 @@ class AnalyticStep(ExpectationStep):
     def __init__(self, cycle: Cycle, parts: Sequence[str], lag: int, samples: int) -> None:
         super().__init__(cycle, parts, lag, samples)
         model, analysis = cycle.model, cycle.analysis
-        is_sparse = model.operator.is_linear and not isinstance(model.operator, MatrixOperator)
         self.conditioning = Conditioning()
-        if (
-            isinstance(analysis, LETKF)
-            and (model.model_error is None or (is_sparse and is_ours(model.operator)))
-            and all(isinstance(getattr(model, part).form, Variances | Bands) for part in parts)
-        ):
+        is_sparse = all(type(getattr(model, part).form) is not Form for part in parts)
+        if isinstance(analysis, LETKF) and is_sparse and (model.operator.is_linear or model.model_error is None):
             self.conditioning = LocalConditioning(model, analysis.domains)
 
     def dense_elements(self, cycle: Cycle) -> int:
+        model = cycle.model
         if isinstance(self.conditioning, LocalConditioning):
             return 0
         columns = sum(self.sizes.values()) + self.lag * sum(self.sizes[part] for part in self.parts)
-        return 3 * self.sizes[OBSERVATION] * columns
+        return 3 * model.observation_size * columns
 
     def initialize(self, members: Tensor, moments: dict[str, Tensor]) -> LearnerState:
         shapes = {part: (*members.shape[:-2], self.lag, self.sizes[part]) for part in moments if self.lag}

@@ -12,6 +12,7 @@ from torchassim.numerics.random import Random
 # The measured costs on a CPU that decide between a series and an eigendecomposition.
 _PRODUCTS_PER_EIGH = 22
 _ROWS_OF_OVERHEAD = 4
+_SIZE_OF_OVERHEAD = 18
 _FEWEST_FOR_SERIES = 16
 _MOST_TERMS = 100
 
@@ -62,7 +63,7 @@ def many_transforms(predicted: Tensor, residual: Tensor, anomalies: Tensor) -> T
     The series grows with the condition number, so problems for which it would cost more take the plain way.
     """
     size, columns = min(predicted.shape[-2:]), anomalies.shape[-1]
-    affordable = min(_PRODUCTS_PER_EIGH * size / (columns + _ROWS_OF_OVERHEAD), _MOST_TERMS)
+    affordable = min(_PRODUCTS_PER_EIGH * max(size, _SIZE_OF_OVERHEAD) / (columns + _ROWS_OF_OVERHEAD), _MOST_TERMS)
     limit = widest_bound(affordable, predicted.dtype)
     if predicted.shape[:-2].numel() < _FEWEST_FOR_SERIES or limit < 0.1 or not has_values(predicted):
         return ensemble_transform(predicted, residual, anomalies)

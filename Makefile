@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint bench install
+.PHONY: demo test lint bench install wheel
 
 install: $(VENV)/.installed
 
@@ -23,6 +23,10 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The wheel is installed and run outside the checkout. It borrows the dependencies, as torch alone is gigabytes.
+wheel: install
+	$(BIN)/python tests/check_wheel.py
 
 # The peers bring JAX and Jupyter, so they get an environment of their own.
 bench:

@@ -21,7 +21,7 @@ def command(arguments):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
 def test_snippets_run_and_links_resolve(page, in_tmp_path):
-    for folder in "configs", "examples", "src":
+    for folder in "configs", "examples":
         shutil.copytree(ROOT / folder, in_tmp_path / folder)
     text, namespace = page.read_text(), {}
     for number, (language, code) in enumerate(re.findall(r"^```(\w+)\n(.*?)^```", text, re.S | re.M)):

@@ -1,8 +1,6 @@
 import contextlib
 import csv
-import dis
 import io
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +8,7 @@ import pandas as pd
 import pytest
 import torch
 import xarray as xr
+from clear_errors import value_or_clear_error
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
@@ -171,6 +170,11 @@ def test_what_is_ambiguous_is_refused_with_the_place_and_the_option_that_settles
 def test_a_bad_file_is_refused_with_the_place(content, message):
     with pytest.raises(ValueError, match=message):
         read(content)
+
+
+def test_a_spreadsheets_day_counts_stay_numbers_with_a_warning():
+    with pytest.warns(UserWarning, match="count of days"):
+        assert read("Date,a\n45362,1\n").times.tolist() == [45362]
 
 
 def test_nines_among_their_like_are_values():
@@ -356,20 +360,6 @@ def tables(draw):
     rows = [[draw(st.sampled_from(cells)) for cells in columns] for _ in range(draw(st.integers(0, 3)))]
     header = draw(st.lists(TITLES, min_size=width, max_size=width))
     return "\n".join(delimiter.join(row) for row in (header, *rows))
-
-
-def value_or_clear_error(read):
-    """An error is clear if we raised it ourselves, on purpose."""
-    try:
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
-            return read()
-    except ValueError as error:
-        trace = error.__traceback__
-        while trace.tb_next:
-            trace = trace.tb_next
-        code = trace.tb_frame.f_code
-        assert "torchassim" in code.co_filename
-        assert dis.opname[code.co_code[trace.tb_lasti]] == "RAISE_VARARGS"
 
 
 @settings(max_examples=400)

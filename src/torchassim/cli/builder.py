@@ -7,6 +7,7 @@ import re
 import sys
 import typing
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import reduce
 from operator import add, mul
 from pathlib import Path
@@ -15,7 +16,7 @@ from typing import Any
 import pydantic
 
 import torchassim
-from torchassim.cli.document import ConfigError
+from torchassim.cli.document import ConfigError, parse_value
 from torchassim.data.bundled import BUNDLED
 from torchassim.data.observations import Observations
 from torchassim.data.reading import read_observations, read_sites
@@ -238,15 +239,18 @@ def _type_hints(factory: Callable[..., Any]) -> dict[str, Any]:
 
 
 def _checked(value: Any, hint: Any, where: str) -> Any:
-    """`value` itself, if it fits the annotation `hint`."""
+    """`value`, if it fits the annotation `hint`."""
     if hint is None:
         return value
-    if bool in (hint, *typing.get_args(hint)) and isinstance(value, str):
-        value = _FLAGS.get(value.lower(), value)
     try:
         adapter: Any = pydantic.TypeAdapter(hint, config=pydantic.ConfigDict(arbitrary_types_allowed=True))
         adapter.validate_python(value, strict=True)
     except pydantic.ValidationError as error:
+        if isinstance(value, str):
+            with suppress(ConfigError):  # it may be a quoted number, or a word for true or false
+                meant = _FLAGS[value.lower()] if value.lower() in _FLAGS else parse_value(value, where)
+                if isinstance(meant, int | float):
+                    return _checked(meant, hint, where)
         advice = " A mapping needs a `type` or a `prior`." if isinstance(value, dict) else ""
         if isinstance(value, str) and re.fullmatch(r"[+-]?\d+,\d+(e.*)?", value):
             advice = f" {_DECIMAL_POINT}"

@@ -10,6 +10,7 @@ from ruamel.yaml import YAML
 from ruamel.yaml.composer import Composer
 from ruamel.yaml.error import YAMLError
 from ruamel.yaml.nodes import MappingNode, ScalarNode
+from ruamel.yaml.representer import SafeRepresenter
 
 from torchassim.data.text import read_text
 
@@ -19,7 +20,8 @@ MOST_VALUES = 1_000_000  # with each alias counted as a copy of what it stands f
 
 _TAG = "tag:yaml.org,2002:"
 _PLAIN_TYPES = ("map", "seq", "str", "int", "float", "bool", "null", "merge")
-_KEYS_OF_NAMES = ("holdout", "names", "variables", "time")
+_QUOTED_OR_TAB = re.compile(r"""("[^"\n]*"|'[^'\n]*')|\t""")
+_KEYS_OF_NAMES = ("holdout", "names", "variables", "time", "error_sd")
 _KEYS_OF_PATHS = ("truth", "values", "ranges", "points")
 
 
@@ -30,7 +32,7 @@ class ConfigError(ValueError):
 def load_document(path: Path, overrides: Sequence[str] = ()) -> dict[str, Any]:
     """The YAML 1.2 mapping in `path`, with each `key.path=value` applied."""
     text = read_text(path, LARGEST_CONFIG_MB, "Large arrays belong in Python code.", "Save it as UTF-8.")
-    document = _parse(_with_spaces(text, path), str(path))
+    document = _parse_indented(text.replace("\xa0", " "), path)  # web pages indent with no-break spaces
     if not isinstance(document, dict):
         raise ConfigError(f"{path} must be a YAML mapping with the keys data, model and filter")
     return with_overrides(document, overrides)
@@ -59,22 +61,43 @@ def parse_value(text: str, key: str) -> Any:
 def dump_document(document: dict[str, Any]) -> str:
     """YAML text for `document`, with its keys in their order."""
     yaml, text = YAML(typ="safe", pure=True), io.StringIO()
+    yaml.Representer = _Quoting
     yaml.representer.sort_base_mapping_type_on_output = False
     yaml.width = 110
     yaml.dump(document, text)
     return text.getvalue()
 
 
-def _with_spaces(text: str, path: Path) -> str:
-    """YAML indents with plain spaces only, but editors use tabs, and web pages no-break spaces."""
-    text = text.replace("\xa0", " ")
-    if (tabbed := re.search(r"^ *\t[ \t]*[^\s#]", text, re.M)) and re.search(r"^ [ \t]*[^\s#]", text, re.M):
-        line = text.count("\n", 0, tabbed.start()) + 1
-        raise ConfigError(
-            f"{path}, line {line}: it is indented with a tab, and others with spaces. Use spaces for all."
-        )
-    quoted_or_tab = r""""(?:[^"\\\n]|\\.)*"|'[^'\n]*'|(\t)"""
-    return re.sub(quoted_or_tab, lambda found: "    " if found[1] else found[0], text)
+class _Quoting(SafeRepresenter):
+    """ruamel leaves some text bare, such as ?-, that it then cannot read."""
+
+    def represent_scalar(self, tag: Any, value: Any, style: Any = None, anchor: Any = None) -> Any:
+        is_odd = tag == f"{_TAG}str" and not re.fullmatch(r"[\w./][\w./ +-]*", value)
+        return super().represent_scalar(tag, value, '"' if is_odd else style, anchor)
+
+
+def _parse_indented(text: str, path: Path) -> Any:
+    """YAML forbids tabs. They are accepted if every usual width that makes sense of the file gives it one meaning."""
+    if (tab := text.find("\t")) < 0:
+        return _parse(text, str(path))
+    meanings: list[Any] = []
+    errors = []
+    # An editor that mixes the two turns every tab's width of spaces into a tab.
+    spaces = max(map(len, re.findall(r"^\t*( *)[^\s#]", text, re.M)), default=0)
+    for width in 8, 4, 2:
+        if meanings and width <= spaces < 8:
+            break
+        spaced = re.sub(r"^[ \t]+", lambda indent: indent[0].expandtabs(width), text, flags=re.M)  # noqa: B023
+        try:
+            meanings.append(_parse(_QUOTED_OR_TAB.sub(lambda found: found[1] or " ", spaced), str(path)))
+        except ConfigError as error:
+            errors.append(error)
+    if not meanings:
+        raise errors[0]
+    if len(set(map(repr, meanings))) > 1:
+        line = text.count("\n", 0, tab) + 1
+        raise ConfigError(f"{path}, line {line}: the meaning depends on the width of a tab. Indent with spaces.")
+    return meanings[0]
 
 
 class _BoundedComposer(Composer):

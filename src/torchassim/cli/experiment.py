@@ -155,5 +155,7 @@ class _WriteConfig(Callback):
         self.write()
 
     def write(self) -> None:
-        with atomic(self.path) as draft:
-            draft.write_text(dump_document(self.resolved), encoding="utf-8")
+        text = dump_document(self.resolved).encode()
+        if not (self.path.exists() and self.path.read_bytes() == text):
+            with atomic(self.path) as draft:
+                draft.write_bytes(text)

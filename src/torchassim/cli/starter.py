@@ -19,6 +19,7 @@ from torchassim.model.sites import Sites
 _MOST_SITES_AT_ONCE = 200  # beyond which each site is analysed from its neighbours
 _MOST_SITES_WITHOUT_A_TAPER = 30
 _MOST_SITES_IN_A_KERNEL = 8000
+_MOST_VARIABLES_LEARNT = 3
 _SAMPLED_SITES = 2000
 
 _TEMPLATE = """\
@@ -128,12 +129,22 @@ def _model_and_filter(data: Observations, sites: Sites) -> dict[str, Any]:
 
     reach = _reach(sites)
     is_local = sites.size > (_MOST_SITES_WITHOUT_A_TAPER if reach is None else _MOST_SITES_AT_ONCE)
-    is_learnt = not is_local and len(scales) == 1
+    is_learnt = not is_local and len(scales) <= _MOST_VARIABLES_LEARNT
+    declared: list[str] = []
 
-    def unknown(median: object) -> str:
+    def unknown(median: float) -> str:
         return f"{{prior: LogNormal, median: {median}, scale: 1}}" if is_learnt else str(median)
 
-    model_error = ["type: Diagonal", f"variance: {unknown(by_variable('error_variance'))}"]
+    def error_variance(label: str) -> str:
+        if "" in scales:
+            return unknown(_rounded(scales[""].error_variance, 3))
+        if not is_learnt:
+            return by_variable("error_variance")
+        for name, scale in scales.items():
+            declared.append(f"    {_yaml(f'{label}_{name}')}: {unknown(_rounded(scale.error_variance, 3))}\n")
+        return f"{{type: ByVariable, values: {_yaml({name: {'unknown': f'{label}_{name}'} for name in scales})}}}"
+
+    model_error = ["type: Diagonal", f"variance: {error_variance('model_error')}"]
     if reach is not None and sites.size <= _MOST_SITES_IN_A_KERNEL:
         model_error[0] = "type: Exponential    # variance * exp(-distance / length)"
         model_error.append(f"length: {unknown(reach.length)}    # in the sites' units; kilometres for lon and lat")
@@ -150,9 +161,9 @@ def _model_and_filter(data: Observations, sites: Sites) -> dict[str, Any]:
     return {
         "sites": apart if is_local and reach is None else "",
         **{field: by_variable(field) for field in ("coefficient", "mean", "variance")},
-        "unknowns": "",
         "model_error": "\n".join(f"    {line}" for line in model_error),
-        "observation_variance": unknown(by_variable("error_variance")) if data.error_sd is None else 1,
+        "observation_variance": error_variance("observation_error") if data.error_sd is None else 1,
+        "unknowns": "".join(["  unknowns:\n", *declared]) if declared else "",
         "sd_note": "" if data.error_sd is None else " This multiplies the square of the file's error sd.",
         "filter": "\n".join(f"  {line}" for line in filter),
     }

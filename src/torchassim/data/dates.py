@@ -1,6 +1,7 @@
 """The times in a table's columns: numbers, or dates as people spell them."""
 
 import re
+import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import datetime, timedelta
@@ -86,6 +87,9 @@ def _numbers(table: Table, column: int, decimal: str | None) -> Array:
     numbers = read_numbers(table, [column], decimal, (), "Times must be all numbers or all dates.")[:, 0]
     for row in np.flatnonzero(np.isnan(numbers)).tolist():
         raise table.refuse(row, column, "is not a time. Every row needs one.")
+    if "date" in table.header[column].casefold() and numbers.min() > 10_000 and numbers.max() < 80_000:
+        problem = "looks like a spreadsheet's count of days, and stays a number. For dates, format the column as dates."
+        warnings.warn(str(table.refuse(0, column, problem)), stacklevel=2)
     return numbers.astype(np.int64) if ((numbers % 1 == 0) & (np.abs(numbers) < 2**62)).all() else numbers
 
 
@@ -189,6 +193,8 @@ def _spelt_like(day: str, order: str) -> str:
 
 
 def _in_utc(table: Table, column: int, clocks: Array, zones: Array, groups: Array, timezone: str | None) -> Array:
+    if timezone is None and pd.isna(zones).all():
+        return clocks
     stated = np.array([isinstance(zone, timedelta) for zone in zones])
     offsets = np.zeros(len(clocks), "timedelta64[us]")
     offsets[stated] = zones[stated]

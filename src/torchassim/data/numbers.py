@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -45,9 +44,11 @@ def is_missing(cell: str) -> bool:
 
 def parse_number(cell: str, point: str) -> float:
     """The number that `cell` spells with the decimal mark `point`, or NaN."""
-    if point == "." and "_" not in cell:
-        with suppress(ValueError):
-            return float(cell)
+    if "_" not in cell and (point == "." or "." not in cell):
+        try:
+            return float(cell.replace(point, "."))
+        except ValueError:
+            pass  # not the plain form; `suppress` would double the time that a table takes
     spelt = _SPELLINGS[point].fullmatch(re.sub(r"\s", " ", unprotected(cell).lower().replace("\u2212", "-")))
     if spelt is None or not (spelt[2] or spelt[3]):
         return np.nan

@@ -25,7 +25,7 @@ def read_observations(
     time: str | Sequence[str] | None = None,
     variables: str | Sequence[str] | None = None,
     site_column: str | None = None,
-    error_sd: str | None = None,
+    error_sd: str | Sequence[str] | None = None,
     missing: float | str | Sequence[float | str] | None = None,
     duplicates: Duplicates | None = None,
     date_format: str | None = None,
@@ -50,7 +50,7 @@ def read_observations(
         time: The column or coordinate of times, or several columns to read in a row, such as year, month and day.
         variables: The columns, or NetCDF variables, that hold the values.
         site_column: The column of site names in a long table.
-        error_sd: The column that holds the standard deviation of each value's error.
+        error_sd: The column that holds the standard deviation of each value's error; in NetCDF, one for each variable.
         missing: Numbers or words that mean no value, besides NA and its like. Without it, a value such as -9999
             is refused; `[]` declares that there are none.
         duplicates: What to keep of values that share a time and a site.
@@ -116,9 +116,9 @@ def read_sites(
 
 def _is_table(source: object) -> bool:
     if isinstance(source, str | os.PathLike):
-        if not Path(source).expanduser().exists():
+        if not (path := _source(source)).exists() or path.is_dir():
             raise FileNotFoundError(f"There is no file {source}")
-        return not is_netcdf(_source(source))
+        return not (path.is_file() and is_netcdf(path))  # looking into a pipe would use it up
     return isinstance(source, pd.DataFrame | pd.Series)
 
 

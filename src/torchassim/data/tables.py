@@ -39,7 +39,7 @@ def table_observations(
     time: str | Sequence[str] | None = None,
     site_column: str | None = None,
     variables: str | Sequence[str] | None = None,
-    error_sd: str | None = None,
+    error_sd: str | Sequence[str] | None = None,
     missing: Sequence[float | str] | None = None,
     duplicates: Duplicates | None = None,
     date_format: str | None = None,
@@ -106,7 +106,7 @@ def _find_layout(
     time: str | Sequence[str] | None,
     site_column: str | None,
     variables: str | Sequence[str] | None,
-    error_sd: str | None,
+    error_sd: str | Sequence[str] | None,
 ) -> _Layout:
     def named(titles: str | Sequence[str] | None, option: str) -> list[int]:
         return [table.find(title, option) for title in ([titles] if isinstance(titles, str) else titles or ())]
@@ -148,6 +148,8 @@ def _find_layout(
                 )
             sd = sds
         values = [column for column in free if column not in sd]
+    if len(sd) > 1:
+        raise ValueError(f"A table takes one column of errors, but `error_sd` names {len(sd)}. Use a long table.")
     if not values:
         raise ValueError(f"{table.source} needs a column of times and one of values. It has: {abridge(table.header)}")
     return _Layout(times, site[0] if site else None, values, sd[0] if sd else None)

@@ -1,17 +1,15 @@
 """Every kind of step on other devices and precisions, and compiled."""
 
-import math
-
 import pytest
 import torch
-from support import positive_definite, run, transect, with_gaps
+from support import assert_identical, positive_definite, run, transect, with_gaps
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
 
 import torchassim as ta
-from torchassim.numerics.compilation import compile_kernels
+from torchassim.filters.sweep import Record, sweep
 from torchassim.numerics.trees import map_tensors
-from torchassim.runs.recorder import SCORES, record
+from torchassim.runs.recorder import SCORES, holdout_rows, record, stacked
 
 
 def uncertain(**changes):
@@ -85,6 +83,7 @@ FILTERS = {
     "gibbs": lambda: ta.Filter(
         transect(measurement=ta.StudentT(ta.Gamma(4, 1))), 8, ta.Gibbs(1), learners=[ta.Laplace(window=1, iterations=2)]
     ),
+    "mended": lambda: ta.Filter(transect(), 8, replace_failed=True),
     "huber": lambda: ta.Filter(transect(), 8, ta.Huber()),
 }
 pytestmark = pytest.mark.filterwarnings("ignore:.*with a shared ensemble")
@@ -99,7 +98,8 @@ def test_no_stray_cpu_tensor_and_no_synchronisation(kind):
         state = filter.initialize(batch=2)
         for _ in range(2):
             state, step = filter(state, y)
-        rows = record(filter, [state], [step], y[None], y[None], y[None], SCORES)
+        rows = record(filter, *stacked(filter, [state], [step]), y[None], y[None], SCORES)
+        rows |= holdout_rows(filter, [state], Record(y[None], [1]), y[None])
     devices = set()
     map_tensors(lambda each: devices.add(each.device.type), (state, step, rows))
     assert devices == {"meta"}
@@ -137,56 +137,13 @@ class TestOnCuda:
         assert state.members.is_cuda
 
 
-@pytest.mark.filterwarnings("error:Could not compile")
-def test_compiled_equals_eager_and_follows_later_changes():
-    def build():
-        model = uncertain(dynamics=ta.Lorenz96(5, noise=0.1), model_error=ta.Exponential(1, 1))
-        return ta.Filter(model, 8, taper=ta.GaspariCohn(1), inflation=1.1, learners=[ta.Laplace(draws=2, window=1)])
+@pytest.mark.parametrize("kind", FILTERS)
+def test_rows_do_not_depend_on_where_a_run_is_cut(kind):
+    filter, values = FILTERS[kind](), VALUES[:, 0]
+    states, steps = zip(*sweep(filter, filter.initialize(), Record(values, [1] * len(values))), strict=True)
 
-    eager, compiled = build(), build()
-    compiled.compile()
-    for forcing in 8, 5:
-        for filter in eager, compiled:
-            filter.model.dynamics.forcing.fill_(forcing)
-        assert_close(run(compiled, VALUES)[0].members, run(eager, VALUES)[0].members)
-    assert compiled.cycle._compiler.programs
+    def rows(cut):
+        return record(filter, *stacked(filter, states[cut], steps[cut]), values[cut], values[cut].nan_to_num(), SCORES)
 
-
-def test_without_a_compiler_it_warns_and_runs_eagerly():
-    from torch._inductor import config
-
-    compiled = ta.Filter(transect(), 7)
-    compiled.compile()
-    no_compiler = config.patch({"cpp.cxx": ("no-such-compiler",), "fx_graph_cache": False})
-    with no_compiler, pytest.warns(RuntimeWarning, match="running eagerly"):
-        state, _ = run(compiled, VALUES)
-    assert torch.equal(state.members, run(ta.Filter(transect(), 7), VALUES)[0].members)
-
-
-def test_numpy_code_is_never_frozen_into_a_graph():
-    model = transect(dynamics=ta.Flow(ta.FromNumPy(lambda x: -x), 0.1), sites=ta.Line(5))
-    flow, state = model.dynamics, VALUES[0].nan_to_num()
-    expected = flow(2 * state)
-    ta.Filter(model, 4).compile()
-    with pytest.warns(RuntimeWarning, match="running eagerly"):
-        flow(state)
-    assert torch.equal(flow(2 * state), expected)
-
-
-def test_a_compiled_flow_sees_changed_settings_and_keeps_gradients():
-    rate = torch.nn.Parameter(torch.tensor(1.0, dtype=torch.float64))
-
-    class Decay(torch.nn.Module):
-        def __init__(self):
-            super().__init__()
-            self.speed = 1.0
-
-        def forward(self, x):
-            return -self.speed * rate * x
-
-    flow, state = ta.Flow(Decay(), 0.01), torch.ones(3, dtype=torch.float64)
-    compile_kernels(flow)
-    for flow.field.speed in 1.0, 2.0:
-        with torch.no_grad():
-            assert_close(flow(state), state * math.exp(-0.01 * flow.field.speed))
-    assert flow(state).requires_grad
+    for cut in slice(0, 1), slice(1, 4):
+        assert_identical(rows(cut), map_tensors(lambda table, cut=cut: table[cut], rows(slice(None))))

@@ -103,7 +103,7 @@ def test_dynamics_and_operators_receive_the_time():
         operator=lambda x, time: x + 100 * time,
         model_error=None,
         sites=1,
-        initial={"mean": 0, "covariance": ta.Diagonal(0)},
+        initial={"mean": 0, "covariance": ta.Diagonal(1e-20)},
     )
     data = ta.Observations([0, 0, 0], times=[1, 1.5, 4], interval=1, forcing=[7, 8, 9])
     result = ta.assimilate(ta.Filter(model, 3), data, progress=False)

@@ -14,7 +14,7 @@ from torchassim.model.sites import Sites
 from torchassim.model.trained import Trained
 from torchassim.numerics.checks import require_positive
 from torchassim.numerics.groups import draw_errors
-from torchassim.numerics.matrices import centre
+from torchassim.numerics.matrices import centre, row_mean
 from torchassim.numerics.random import Random
 
 
@@ -126,4 +126,4 @@ class Adaptive(Inflation):
 
 def scale_anomalies(members: Tensor, factor: Tensor) -> Tensor:
     """mean + factor (members - mean)."""
-    return torch.lerp(members.mean(-2, keepdim=True), members, factor)
+    return torch.lerp(row_mean(members), members, factor)

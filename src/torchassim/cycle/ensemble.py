@@ -1,7 +1,7 @@
 """The ensemble's forecast and analysis for given parameter values and random draws."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -11,16 +11,22 @@ from torchassim.analysis.base import Analysis, Columns, Forecast, Memory, Observ
 from torchassim.analysis.inflation import Inflation
 from torchassim.analysis.innovation import Innovation, Observed
 from torchassim.analysis.tapers import Taper
+from torchassim.cycle.mending import JITTERED, REPLACED, replace_failed_members
 from torchassim.cycle.parameters import Parameters
 from torchassim.model.binding import open_slots, replaced, shallow_copy
+from torchassim.model.covariances import Diagonal
+from torchassim.model.dynamics import Dynamics
 from torchassim.model.functions import Moment
 from torchassim.model.measurements import Measurement
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.numerics.compilation import Compilable
 from torchassim.numerics.groups import draw_errors
+from torchassim.numerics.host import free_to_read
 from torchassim.numerics.matrices import NoiseMatrix, centre
 from torchassim.numerics.random import Random
 from torchassim.numerics.resampling import equal_log_weights
+from torchassim.numerics.sharding import is_sharded
+from torchassim.numerics.trees import leaves, map_tensors, stack
 
 
 class Ensemble(NamedTuple):
@@ -47,8 +53,10 @@ class Outcome(NamedTuple):
     ensemble: Ensemble
     innovation: Innovation
     passengers: dict[str, Tensor]
+    propagated: Tensor
+    """The members after the dynamics and inflation."""
     forecast: Tensor
-    """The members after model error, before the analysis."""
+    """The same after model error."""
 
 
 class Cycle(Compilable):
@@ -63,6 +71,7 @@ class Cycle(Compilable):
         analysis: Analysis,
         taper: Taper | None = None,
         inflation: Sequence[Inflation] = (),
+        replace_failed: bool = False,
     ) -> None:
         super().__init__()
         self.model = model
@@ -83,7 +92,11 @@ class Cycle(Compilable):
             if any(open_slots(each)):
                 raise ValueError("Inflation is a setting of the filter, so it cannot have a prior. Try Adaptive().")
             each.prepare(model.sites)
-        self.compiles = analysis.compiles
+        self.compiles, self._reads_clock = analysis.compiles, model.depends_on_time
+        if replace_failed and not analysis.has_gaussian_forecast:
+            raise ValueError(f"replace_failed draws from a normal forecast, which {label} does not assume. Remove it.")
+        correlated = any(not isinstance(each, Diagonal | None) for each in (model.model_error, model.observation_error))
+        self._repairs = (REPLACED,) * replace_failed + (JITTERED,) * correlated
         self.covariance_unknowns = model.slots["model_error"].names | model.slots["observation_error"].names
         self.observed_unknowns = (
             self.covariance_unknowns | model.slots["operator"].names | model.slots["measurement"].names
@@ -93,6 +106,7 @@ class Cycle(Compilable):
     def initialize(self, members: Tensor) -> Ensemble:
         """The ensemble that starts from `members`."""
         memory = {name: value for each in self._inflation for name, value in each.initialize(members).items()}
+        memory |= {name: members.new_zeros(members.shape[:-2]) for name in self._repairs}
         log_weights = equal_log_weights(members[..., 0]) if self.analysis.is_weighted else None
         return Ensemble(members, memory | self.analysis.initialize(members), log_weights)
 
@@ -132,10 +146,13 @@ class Cycle(Compilable):
 
     def propagate(self, ensemble: Ensemble, parameters: Parameters, moment: Moment, random: Random) -> Ensemble:
         """Run the dynamics, and inflate."""
-        members = self.run_dynamics(ensemble.members, parameters, moment, random)
+        members, memory = self.run_dynamics(ensemble.members, parameters, moment, random), ensemble.memory
+        if REPLACED in memory:
+            members, failed = replace_failed_members(members, random)
+            memory = memory | {REPLACED: memory[REPLACED] + failed.sum(-1)}
         for inflation in self._inflation:
-            members = inflation(members, ensemble.memory, random)
-        return ensemble._replace(members=members)
+            members = inflation(members, memory, random)
+        return Ensemble(members, memory, ensemble.log_weights)
 
     def update(
         self,
@@ -147,21 +164,73 @@ class Cycle(Compilable):
         passengers: dict[str, Passenger] | None = None,
     ) -> Outcome:
         """Add model error to the `propagated` members, and analyse."""
-        if self._compiler is None or moment.elapsed != 1:
-            return self.kernel(propagated, observed, parameters, moment, random, passengers or {})
-        # One graph serves every regular cycle, so the time and the missing values must be among its inputs.
-        moment = Moment(propagated.members.new_full((), moment.start))  # type: ignore[arg-type]
-        if observed.present is None:
-            observed = observed._replace(present=torch.ones_like(observed.values, dtype=torch.bool))
-        outcome: Outcome = self.run_kernel(propagated, observed, parameters, moment, random, passengers or {})
-        return outcome
+        return self._compiled(propagated, observed, parameters, moment, random, passengers or {}) or self._update(
+            propagated, observed, parameters, moment, random, passengers or {}
+        )
 
     def forward(
         self, ensemble: Ensemble, observed: Observed, parameters: Parameters, moment: Moment, random: Random
     ) -> Outcome:
-        return self.update(self.propagate(ensemble, parameters, moment, random), observed, parameters, moment, random)
+        return self._compiled(ensemble, observed, parameters, moment, random, None) or self.update(
+            self.propagate(ensemble, parameters, moment, random), observed, parameters, moment, random
+        )
+
+    def scan(
+        self, ensemble: Ensemble, values: Tensor, moments: Sequence[Moment], randoms: Iterable[Random]
+    ) -> tuple[Ensemble, Innovation] | None:
+        """`forward` over regular cycles without unknowns, if it is one compiled graph; stacked like `values`."""
+        observed, parameters = Observed.of(values), Parameters({}, {}, ensemble.members.ndim - 2)
+        if observed.present is not None and free_to_read(values) and observed.present.flatten(1).all(1).any():
+            return None  # complete cycles have a graph of their own
+        first = map_tensors(lambda rows: rows[0], observed), parameters, self._timed(moments[0]), Random(0, like=values)
+        if not (graph := self._fuses and self.graph_for(ensemble, *first, None)):
+            return None
+        rows = observed, stack([self._timed(moment) for moment in moments]) if leaves(first[2]) else None
+        stacked: tuple[Ensemble, Innovation] = graph.scan(ensemble, rows, randoms, lambda outcome: outcome[:2])
+        return stacked
+
+    def _timed(self, moment: Moment) -> Moment:
+        """One graph serves every regular cycle, so the time must be among its inputs, or else left out."""
+        start: Any = self.model.like.new_full((), moment.start) if self._reads_clock else 0.0
+        return Moment(start, 1.0, *moment[2:])
+
+    @property
+    def _fuses(self) -> bool:
+        """Whether the dynamics can be part of the analysis's graph."""
+        dynamics = self.model.dynamics
+        return isinstance(dynamics, Dynamics) and dynamics.is_brief and not (self._recomputes or is_sharded("members"))
+
+    def _compiled(
+        self,
+        ensemble: Ensemble,
+        observed: Observed,
+        parameters: Parameters,
+        moment: Moment,
+        random: Random,
+        passengers: dict[str, Passenger] | None,
+    ) -> Outcome | None:
+        """`kernel`, where it is compiled."""
+        if self._compiler is None or moment.elapsed != 1 or (passengers is None and not self._fuses):
+            return None
+        arguments = ensemble, observed, parameters, self._timed(moment), random, passengers
+        graph = self.graph_for(*arguments)
+        return graph(*arguments) if graph else None
 
     def kernel(
+        self,
+        ensemble: Ensemble,
+        observed: Observed,
+        parameters: Parameters,
+        moment: Moment,
+        random: Random,
+        passengers: dict[str, Passenger] | None,
+    ) -> Outcome:
+        """`update`; or, with None for the `passengers`, the whole cycle."""
+        if passengers is None:
+            ensemble = self.propagate(ensemble, parameters, moment, random)
+        return self._update(ensemble, observed, parameters, moment, random, passengers or {})
+
+    def _update(
         self,
         ensemble: Ensemble,
         observed: Observed,
@@ -197,6 +266,10 @@ class Cycle(Compilable):
 
         update = self.analysis(forecast, observed, random)
         memory = ensemble.memory | update.memory
+        if JITTERED in memory:
+            jittered = observation_error.was_jittered() | (model_error is not None and model_error.was_jittered())
+            if isinstance(jittered, Tensor):
+                memory[JITTERED] = memory[JITTERED] + torch.atleast_1d(jittered).any(-1)
         for inflation in self._inflation:
             update, memory = inflation.after(forecast, update, observed, memory)
         members = update.members
@@ -207,6 +280,7 @@ class Cycle(Compilable):
             Ensemble(members, memory, update.log_weights),
             update.innovation,
             dict(zip(names, riders, strict=True)),
+            ensemble.members,
             noisy,
         )
 

@@ -66,26 +66,48 @@ class SequentialFilter(nn.Module, Generic[S]):
         """One cycle, on checked input."""
         raise NotImplementedError
 
-    def forward(self, state: S, y: Any, elapsed: float = 1.0, forcing: Tensor | None = None) -> tuple[S, Step]:
+    def forward(
+        self, state: S, y: Any, elapsed: float = 1.0, forcing: Tensor | None = None, error_sd: Any = None
+    ) -> tuple[S, Step]:
         """Forecast by `elapsed` intervals, and assimilate `y`, `(*batch, observations)`. NaN is missing.
 
-        On the CPU a failed cycle raises `FilterError` at once. On other devices that would stall the
-        device, so call `check` when it suits.
+        `error_sd`, shaped like `y`, multiplies the sd of each reading's error. On the CPU a failed cycle raises
+        `FilterError` at once. On other devices that would stall the device, so call `check` when it suits.
         """
-        moment = Moment(state.time, elapsed if elapsed == 1 else require_positive("elapsed", elapsed), forcing)
-        y = self._observations(y, state.ensemble)
-        if free_to_read(y):
+        y, elapsed = self._per_site("y", y, state), elapsed if elapsed == 1 else require_positive("elapsed", elapsed)
+        if error_sd is not None:
+            error_sd = torch.where(y.isnan(), 1, self._per_site("error_sd", error_sd, state))
+        if readable := free_to_read(y):
             self.model.measurement.check_readings(y)
-        state, step = self.advance(state, Observed.of(y), moment)
-        if free_to_read(y):
-            self.check(state, step, y)
-        return state, step
+            if error_sd is not None and not ((error_sd > 0) & error_sd.isfinite()).all():
+                raise ValueError(f"Cycle {state.cycle + 1}: every reading needs a positive, finite error_sd.")
+        try:
+            after, step = self.advance(state, Observed.of(y), Moment(state.time, elapsed, forcing, error_sd))
+        except Exception as error:
+            error.add_note(f"This was in cycle {state.cycle + 1}.")
+            raise
+        if readable:
+            self.check(after, step, y)
+        return after, step
+
+    def scan(self, state: S, values: Tensor, moments: Sequence[Moment]) -> tuple[S, Step] | None:
+        """The states and steps of several regular cycles, stacked, where compiling gives a quicker way to them.
+
+        Nothing is checked, and no forecast is kept.
+        """
+        return None
+
+    def seems_sound(self, state: S, step: Step) -> bool:
+        """A quick look at one cycle, or at several that are stacked. If it is False, `check` may find a fault."""
+        return math.isfinite(state.ensemble.sum().item() + step.log_likelihood.sum().item())
 
     def check(self, state: S, step: Step, y: Tensor) -> None:
         """Raise `FilterError`, naming the cycle and the cause, if the cycle that gave `state` failed."""
-        if not math.isfinite(state.ensemble.sum().item() + step.log_likelihood.sum().item()):
-            cause = explain_failure(self.model, self.values(state), step.forecast, y, state.time)
+        if not self.seems_sound(state, step) and (cause := self._fault(state, step, y)):
             raise FilterError(f"Cycle {state.cycle}: {cause}")
+
+    def _fault(self, state: S, step: Step, y: Tensor) -> str | None:
+        return explain_failure(self.model, self.values(state), step.forecast, y, state.time)
 
     def compile(self, *args: Any, **kwargs: Any) -> None:
         """Compile the dynamics and the analysis. Without a compiler they warn and run eagerly."""
@@ -109,7 +131,7 @@ class SequentialFilter(nn.Module, Generic[S]):
         """The filtering distribution of each component of the state."""
         raise NotImplementedError
 
-    def predictive(self, state: S, y: Tensor) -> Marginals:
+    def predictive(self, state: S, y: Tensor, error_sd: Tensor | None = None) -> Marginals:
         """The distribution, error included, of the observations missing from the `y` that led to `state`."""
         raise NotImplementedError
 
@@ -141,15 +163,16 @@ class SequentialFilter(nn.Module, Generic[S]):
         """Reasons to doubt the result, each with what to try."""
         return []
 
-    def _observations(self, y: Any, like: Tensor) -> Tensor:
-        values = y.to(like) if isinstance(y, Tensor) else torch.tensor(y, dtype=like.dtype, device=like.device)
+    def _per_site(self, name: str, given: Any, state: S) -> Tensor:
+        like = state.ensemble
+        values = given.to(like) if isinstance(given, Tensor) else like.new_tensor(given)
         expected = (*like.shape[:-2], self.model.observation_size)
         if values.shape == expected:
             return values
         if values.shape != expected[-1:]:
             raise ValueError(
-                f"y has shape {tuple(values.shape)}, but this state needs {expected}. Pass one cycle at a time, "
-                "with NaN for missing values; for several runs at once, use initialize(batch=...)."
+                f"Cycle {state.cycle + 1}: {name} has shape {tuple(values.shape)}, but this state needs {expected}. "
+                "Pass one cycle at a time, with NaN for missing values; for several runs, use initialize(batch=...)."
             )
         return values.expand(expected)
 

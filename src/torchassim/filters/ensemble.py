@@ -15,9 +15,10 @@ from torchassim.analysis.stochastic import Stochastic
 from torchassim.analysis.tapers import Taper
 from torchassim.cycle.bank import Bank
 from torchassim.cycle.ensemble import Cycle, Ensemble
+from torchassim.cycle.mending import without_mending
 from torchassim.cycle.parameters import Parameters
 from torchassim.filters.base import SequentialFilter, Step, as_batch
-from torchassim.filters.faults import FilterError
+from torchassim.filters.faults import NO_SPREAD, FilterError, mending_cautions
 from torchassim.learners.base import Aftermath, Learner, LearnerState, Origin, Prelude
 from torchassim.learners.claims import adapt_model
 from torchassim.learners.team import Team
@@ -26,7 +27,7 @@ from torchassim.model.functions import Moment
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.model.trained import Trained
 from torchassim.model.unknowns import sample_prior
-from torchassim.numerics.checks import require_count, require_instance
+from torchassim.numerics.checks import require_count, require_flag, require_instance
 from torchassim.numerics.groups import by_draw, count_draws
 from torchassim.numerics.host import free_to_read
 from torchassim.numerics.marginals import Marginals, SampleMarginals
@@ -79,6 +80,7 @@ class Filter(SequentialFilter[FilterState]):
         taper: Damps the sample covariance with distance.
         inflation: A factor on the anomalies of the propagated members, or one or more `Inflation` modules.
         learners: Between them, they must claim each unknown exactly once.
+        replace_failed: Replace members that blow up, instead of raising `FilterError`, as long as most do not.
     """
 
     state_type = FilterState
@@ -91,6 +93,7 @@ class Filter(SequentialFilter[FilterState]):
         taper: Taper | None = None,
         inflation: InflationSetting = None,
         learners: Sequence[Learner] = (),
+        replace_failed: bool = False,
     ) -> None:
         super().__init__()
         require_instance("model", model, StateSpaceModel, "StateSpaceModel(...)")
@@ -101,7 +104,14 @@ class Filter(SequentialFilter[FilterState]):
         self.model = model
         self.members = require_count("members", members, minimum=2)
         analysis = Stochastic() if analysis is None else analysis
-        self.cycle = Cycle(model, self.members, analysis, taper, _as_inflation(inflation)).to(model.like)
+        self.cycle = Cycle(
+            model,
+            self.members,
+            analysis,
+            taper,
+            _as_inflation(inflation),
+            require_flag("replace_failed", replace_failed),
+        ).to(model.like)
         self.learners = Team(claims, self.cycle)
 
     def initialize(self, seed: int = 0, batch: Sequence[int] | int = (), start: Tensor | None = None) -> FilterState:
@@ -112,16 +122,21 @@ class Filter(SequentialFilter[FilterState]):
         first = Parameters(
             {name: value.narrow(len(lead) - 1, 0, 1) for name, value in draws.items()}, {}, len(lead) - 1
         )
-        origin = Origin(draws, members, Bank(self.cycle, first, int(seed), memory, start))
+        origin = Origin(draws, members, Bank(self.cycle, first, int(seed), without_mending(memory), start))
         return FilterState(members, log_weights, memory, self.learners.initialize(origin, random), int(seed))
 
     def advance(self, state: FilterState, observed: Observed, moment: Moment) -> tuple[FilterState, Step]:
         cycle, team, rank = self.cycle, self.learners, state.members.ndim - 2
-        draws = partial(Random, state.seed, state.cycle, like=state.members)
+        if not team:  # with nothing to learn, the stages below are the cycle itself
+            outcome = cycle(_ensemble(state), observed, Parameters({}, {}, rank), moment, _draws(state))
+            (members, memory, log_weights), innovation, _, inflated, noisy = outcome
+            step = Step(innovation.log_likelihood.squeeze(-1), innovation, inflated, (noisy,), memory)
+            return FilterState(members, log_weights, memory, (), state.seed, state.cycle + 1, moment.end), step
+        draws = partial(_draws, state)
         random, learning = draws(), draws(Stream.LEARNERS)
 
         # 1. Propagate the members and inflate.
-        prelude = Prelude(Ensemble(state.members, state.memory, state.log_weights), observed, cycle, moment)
+        prelude = Prelude(_ensemble(state), observed, cycle, moment)
         posteriors, (previous, *_) = team.evolve(state.learners, prelude, learning)
         forecast = cycle.propagate(previous, team.parameters_of(posteriors, rank), moment, random)
         propagated = forecast._replace(members=team.standardise(posteriors, forecast.members))
@@ -135,7 +150,7 @@ class Filter(SequentialFilter[FilterState]):
         outcome = cycle.update(propagated, observed, parameters, moment, random, passengers)
 
         # 5. Update the posteriors that learn from the analysis.
-        (members, memory, log_weights), innovation, riders, noisy = outcome
+        (members, memory, log_weights), innovation, riders, _, noisy = outcome
         log_likelihood = _log_likelihood(innovation.log_likelihood, evidence)
         before = (observed, cycle, parameters, moment, posteriors, previous.members, propagated, noisy)
         posteriors, after = team.absorb(
@@ -146,6 +161,27 @@ class Filter(SequentialFilter[FilterState]):
         return FilterState(
             after.members, log_weights, memory, posteriors, state.seed, state.cycle + 1, moment.end
         ), step
+
+    def scan(self, state: FilterState, values: Tensor, moments: Sequence[Moment]) -> tuple[FilterState, Step] | None:
+        if self.learners or type(self) is not Filter:  # a subclass may want more of each cycle
+            return None
+        randoms = (Random(state.seed, state.cycle + ahead, like=values) for ahead in range(len(values)))
+        found = self.cycle.scan(_ensemble(state), values, moments, randoms)
+        if found is None:
+            return None
+        (members, memory, log_weights), innovation = found
+        states = FilterState(members, log_weights, memory, (), state.seed, state.cycle + len(values), moments[-1].end)
+        return states, Step(innovation.log_likelihood.squeeze(-1), innovation, members[:0], (), memory)
+
+    def seems_sound(self, state: FilterState, step: Step) -> bool:
+        lowest, highest = state.members.sum(-1).aminmax(dim=-1)
+        return math.isfinite(((highest - lowest).log() + step.log_likelihood).sum().item())
+
+    def _fault(self, state: FilterState, step: Step, y: Tensor) -> str | None:
+        if not super().seems_sound(state, step):
+            return super()._fault(state, step, y)
+        identical = (state.members == state.members[..., :1, :]).flatten(-2).all(-1) & ~y.isnan().all(-1)
+        return NO_SPREAD if self.cycle.analysis.has_gaussian_forecast and identical.any() else None
 
     def values(self, state: FilterState) -> Values:
         return self.learners.parameters_of(state.learners, state.members.ndim - 2).aligned(self.model.unknowns)
@@ -159,18 +195,15 @@ class Filter(SequentialFilter[FilterState]):
             self.cycle._recomputes = before
 
     def essentials(self, state: FilterState) -> FilterState:
-        slim = tuple(
-            {name: part for name, part in each.items() if not name.endswith("ensembles")} for each in state.learners
-        )
-        return state._replace(learners=slim)
+        return state._replace(learners=self.learners.essentials(state.learners)) if state.learners else state
 
     def marginals(self, state: FilterState) -> SampleMarginals:
         return SampleMarginals(state.members, state.log_weights)
 
-    def predictive(self, state: FilterState, y: Tensor) -> SampleMarginals:
+    def predictive(self, state: FilterState, y: Tensor, error_sd: Tensor | None = None) -> SampleMarginals:
         parameters, moment = (
             self.learners.parameters_of(state.learners, state.members.ndim - 2),
-            Moment(state.time - 1),
+            Moment(state.time - 1, error_sd=error_sd),
         )
         covariance = self.model.observation_covariance(self.values(state), moment)
         predicted = self.cycle.observer(parameters, moment).own(state.members)
@@ -203,10 +236,19 @@ class Filter(SequentialFilter[FilterState]):
         return self.learners.summary(state.learners)
 
     def cautions(self, state: FilterState) -> list[str]:
-        return self.cycle.analysis.cautions(state.memory) + self.learners.cautions(state.learners)
+        found = self.cycle.analysis.cautions(state.memory) + self.learners.cautions(state.learners)
+        return mending_cautions(state.memory) + found
 
     def extra_repr(self) -> str:
         return f"members={self.members}"
+
+
+def _draws(state: FilterState, stream: Stream = Stream.CYCLE) -> Random:
+    return Random(state.seed, state.cycle, stream, like=state.members)
+
+
+def _ensemble(state: FilterState) -> Ensemble:
+    return Ensemble(state.members, state.memory, state.log_weights)
 
 
 def _as_inflation(inflation: InflationSetting) -> list[Inflation]:

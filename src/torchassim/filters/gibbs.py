@@ -101,6 +101,9 @@ class GibbsSmoother(IterativeMethod):
             Random(seed, stream=Stream.INITIAL, like=record.values),
         )
         record, start = _for_chains(record, self.chains), None if start is None else start.unsqueeze(-2)
+        self._smoother(self.coordinates.values(record.values.new_zeros(self.coordinates.size))).require_room(
+            len(record.values), lead
+        )
         z = self._start(record, start, seed, random)
         totals = z.new_zeros(len(record.values), *lead[:-1], self.model.size)
         return IterationState(
@@ -217,7 +220,8 @@ def _for_chains(record: Record, chains: int) -> Record:
         return table.unsqueeze(-2).expand(*table.shape[:-1], chains, -1)
 
     forcing = record.forcing if record.forcing is None or record.forcing.ndim <= 2 else repeated(record.forcing)
-    return Record(repeated(record.values), record.elapsed, forcing)
+    error_sd = None if record.error_sd is None else repeated(record.error_sd)
+    return Record(repeated(record.values), record.elapsed, forcing, error_sd)
 
 
 def _unmixed(draws: Mapping[str, Tensor], rank: int) -> list[str]:

@@ -1,6 +1,7 @@
 """The time loop."""
 
 from collections.abc import Iterator, Sequence
+from itertools import accumulate, repeat
 from typing import NamedTuple, TypeVar
 
 from torch import Tensor
@@ -12,22 +13,22 @@ S = TypeVar("S", bound=State)
 
 
 class Record(NamedTuple):
-    """Consecutive cycles: `values`, `(cycles, *batch, m)`, the intervals `elapsed` before each, and any `forcing`."""
+    """Consecutive cycles: `values` and any `error_sd`, `(cycles, *batch, m)`, the intervals `elapsed` before each, and
+    any `forcing`."""
 
     values: Tensor
     elapsed: Sequence[float]
     forcing: Tensor | None = None
+    error_sd: Tensor | None = None
 
     def moments(self, start: float = 0.0) -> list[Moment]:
-        moments = []
-        for cycle, elapsed in enumerate(self.elapsed):
-            moments.append(Moment(start, elapsed, None if self.forcing is None else self.forcing[cycle]))
-            start += elapsed
-        return moments
+        starts = accumulate(self.elapsed, initial=start)
+        inputs = (repeat(None) if table is None else table for table in (self.forcing, self.error_sd))
+        return list(map(Moment, starts, self.elapsed, *inputs))
 
 
 def sweep(filter: SequentialFilter[S], state: S, record: Record) -> Iterator[tuple[S, Step]]:
     """The state after each cycle of `record`, and the step that led to it."""
     for y, moment in zip(record.values, record.moments(), strict=True):
-        state, step = filter(state, y, moment.elapsed, moment.forcing)
+        state, step = filter(state, y, *moment[1:])
         yield state, step

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torchassim.cycle.bank import Bank
 from torchassim.cycle.ensemble import Cycle, Passenger
 from torchassim.cycle.likelihood import Likelihood
+from torchassim.cycle.mending import without_mending
 from torchassim.cycle.parameters import Parameters
 from torchassim.learners.base import Aftermath, Learner, LearnerState, Origin, Prelude
 from torchassim.learners.claims import Claim, assign_unknowns
@@ -94,7 +95,7 @@ class Team(nn.ModuleList):
             centres = {name: v for other, state in self._pairs(updated) for name, v in other.centre(state).items()}
             others = self.parameters_of(tuple(updated), propagated.ndim - 2)._replace(drawn=centres)
             integrals = [found for other, state in self._pairs(updated) if (found := other.integral(state))]
-            bank = Bank(prelude.cycle.for_candidates(), others, seed, prelude.ensemble.memory)
+            bank = Bank(prelude.cycle.for_candidates(), others, seed, without_mending(prelude.ensemble.memory))
             likelihood = Likelihood(bank, propagated, prelude.observed, prelude.moment, index, *integrals)
             updated[position], found_evidence = learner(updated[position], likelihood, random)
             evidence = found_evidence if evidence is None else evidence
@@ -111,6 +112,9 @@ class Team(nn.ModuleList):
             state, aftermath = learner.absorb(state, aftermath._replace(passengers=own), random)
             updated.append(state)
         return tuple(updated), aftermath
+
+    def essentials(self, states: States) -> States:
+        return tuple(learner.essentials(state) for learner, state in self._pairs(states))
 
     def summary(self, states: States) -> dict[str, Tensor]:
         return {name: table for learner, state in self._pairs(states) for name, table in learner.summary(state).items()}

@@ -14,6 +14,11 @@ class Dynamics(Component):
     Any module or function will do as dynamics. Deriving from this class adds `add_number` and the hooks below.
     """
 
+    @property
+    def is_brief(self) -> bool:
+        """Whether an interval is a few tensor operations, which can be compiled along with the analysis."""
+        return False
+
     def default_sites(self) -> Sites | None:
         """The sites of the state, if the dynamics have their own."""
         return None
@@ -34,6 +39,10 @@ class Dynamics(Component):
 
 class AffineDynamics(Dynamics):
     """Dynamics x -> M x + b, which the exact Kalman filter can follow."""
+
+    @property
+    def is_brief(self) -> bool:
+        return True
 
     def transition(self, size: int, elapsed: float) -> Tensor:
         """M, `(*lead, size, size)`."""

@@ -11,7 +11,8 @@ from torchassim.model.component import NON_NEGATIVE, Number
 from torchassim.model.dynamics import Dynamics
 from torchassim.model.functions import apply_network, as_module, extras_of
 from torchassim.numerics.checks import require_choice, require_flag, require_positive
-from torchassim.numerics.compilation import Compilable
+from torchassim.numerics.compilation import Compilable, members_adjacent
+from torchassim.numerics.host import has_values
 from torchassim.numerics.random import Random
 from torchassim.numerics.special import safe_sqrt
 
@@ -111,26 +112,36 @@ class Flow(Dynamics, Compilable):
         if self.noise is not None and random is None:
             raise ValueError("A flow with noise needs a source of draws: pass random=Random(seed, like=state).")
 
-        # The tolerance keeps 0.25 / 0.05 from rounding up to six steps.
-        steps = max(math.ceil(duration / self.step - 1e-6), 1)
-        step = duration / steps
-        kernel = self.run_kernel if elapsed == 1 else self.kernel  # each other length would need its own graph
+        steps, kernels = self._steps(duration), {}
         for done in range(0, steps, _STEPS_PER_KERNEL):
             count = min(_STEPS_PER_KERNEL, steps - done)
-            start = None if clock is None else clock + done * step
-            state = kernel(state, step, count, start, forcing, random)
+            start = None if clock is None else clock + done * duration / steps
+            arguments = state, duration / steps, count, start, forcing, random
+            if count not in kernels:  # each other length of interval would need its own graph
+                kernels[count] = (elapsed == 1 and self.graph_for(*arguments)) or self.kernel
+            state = kernels[count](*arguments)
         return state
+
+    def _steps(self, duration: float) -> int:
+        # The tolerance keeps 0.25 / 0.05 from rounding up to six steps.
+        return max(math.ceil(duration / self.step - 1e-6), 1)
+
+    @property
+    def is_brief(self) -> bool:
+        return self.method == "rk4" and self._steps(self.interval) <= _STEPS_PER_KERNEL
 
     def kernel(
         self, state: Tensor, step: float, count: int, clock: Tensor | None, forcing: Any, random: Random | None
     ) -> Tensor:
+        # For a single step, changing the layout costs more than it saves.
+        stored = members_adjacent if count > 1 and not has_values(state) else lambda each: each
         for index in range(count):
-            now = index * step
-            k1 = self._rate(state, clock, now, forcing)
-            k2 = self._rate(state.add(k1, alpha=step / 2), clock, now + step / 2, forcing)
-            k3 = self._rate(state.add(k2, alpha=step / 2), clock, now + step / 2, forcing)
-            k4 = self._rate(state.add(k3, alpha=step), clock, now + step, forcing)
-            state = state.add((k1 + k4).add(k2 + k3, alpha=2), alpha=step / 6)
+            now, state = index * step, stored(state)
+            k1 = stored(self._rate(state, clock, now, forcing))
+            k2 = stored(self._rate(stored(state.add(k1, alpha=step / 2)), clock, now + step / 2, forcing))
+            k3 = stored(self._rate(stored(state.add(k2, alpha=step / 2)), clock, now + step / 2, forcing))
+            k4 = self._rate(stored(state.add(k3, alpha=step)), clock, now + step, forcing)
+            state = stored(state.add((k1 + k4).add(k2 + k3, alpha=2), alpha=step / 6))
             if random is not None and self.noise is not None:
                 state = state + safe_sqrt(self.noise * step) * random.normal(state.shape)
         return state

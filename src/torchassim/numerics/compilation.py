@@ -1,12 +1,10 @@
-"""Compiling one pure method of a module with Inductor, with a way back to eager execution.
+"""Compiling one pure method of a module, with a way back to eager execution."""
 
-`torch.compile` spends about 100 microseconds a call on guards and wrappers, as much as a small cycle's
-arithmetic. So a kernel is traced once into a flat graph, and the compiled graph is called directly.
-"""
-
+import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -14,15 +12,14 @@ from torch import Tensor, nn
 
 from torchassim.numerics.host import has_values, is_foreign
 from torchassim.numerics.random import Random
-from torchassim.numerics.trees import leaves, map_tensors
+from torchassim.numerics.tracing import CannotCompile, Graph, Slot, trace
 
 _MOST_VARIANTS = 12  # a setting that changes at every call must not cost a graph each time
-
-Program = Callable[[list[Tensor], Random | None], Any]
+_tracing = ContextVar("tracing", default=False)  # a kernel within a kernel becomes part of its graph
 
 
 class Compilable(nn.Module):
-    """A module whose hot, pure part is `kernel`, called through `run_kernel`.
+    """A module whose hot, pure part is `kernel`, which `graph_for` compiles.
 
     The kernel's arguments are tensors, plain values, tuples and dicts of them, and at most one `Random`.
     """
@@ -33,8 +30,23 @@ class Compilable(nn.Module):
     def kernel(self, *args: Any, **kwargs: Any) -> Any:
         raise NotImplementedError
 
-    def run_kernel(self, *args: Any) -> Any:
-        return self.kernel(*args) if self._compiler is None else self._compiler.run(self, args)
+    def graph_for(self, *args: Any) -> Graph | None:
+        """The compiled kernel, for arguments that differ from these only in their values and draws.
+
+        None where it has to run eagerly. Finding it costs as much as a small kernel, so a loop asks once.
+        """
+        return None if self._compiler is None else self._compiler.graph(self, args)
+
+
+def members_adjacent(members: Tensor) -> Tensor:
+    """The same `members`, `(..., members, n)`, which a compiled graph must store, with the members adjacent.
+
+    A stencil along the state then vectorises across the members, and is not recomputed by each of its readers.
+    """
+    if members.ndim < 2:
+        return members
+    stored = members.mT.contiguous()
+    return stored.as_strided(stored.shape, stored.stride()).mT
 
 
 def compile_kernels(root: nn.Module) -> None:
@@ -42,6 +54,11 @@ def compile_kernels(root: nn.Module) -> None:
     for module in root.modules():
         if isinstance(module, Compilable) and module.compiles and module._compiler is None:
             module._compiler = _Compiler()
+
+
+def seconds_compiling(root: nn.Module) -> float:
+    """The time that the kernels within `root` have taken to compile so far."""
+    return sum(each._compiler.seconds for each in root.modules() if isinstance(each, Compilable) and each._compiler)
 
 
 @contextmanager
@@ -60,39 +77,38 @@ class _Compiler:
     """The compiled variants of one kernel, by the shapes and plain values of its arguments."""
 
     def __init__(self) -> None:
-        self.programs: dict[tuple[Any, ...], tuple[Program | None, list[Tensor]]] = {}
+        self.graphs: dict[tuple[Any, ...], tuple[Graph | None, list[Tensor]]] = {}
         self.failed = False
+        self.seconds = 0.0
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Compiler, ()
 
-    def run(self, module: Compilable, args: tuple[Any, ...]) -> Any:
-        if self.failed:
-            return module.kernel(*args)
+    def graph(self, module: Compilable, args: tuple[Any, ...]) -> Graph | None:
+        if self.failed or _tracing.get():
+            return None
         call = _Call(module, args)
         # Gradients need the eager graph.
         trains = torch.is_grad_enabled() and any(each.requires_grad for each in (*call.inputs, *call.constants))
         if trains or not has_values(call.inputs[0]):
-            return module.kernel(*args)
+            return None
         key = tuple(call.key)
-        if key not in self.programs:
-            if len(self.programs) >= _MOST_VARIANTS:
-                return module.kernel(*args)
+        if key not in self.graphs:
+            if len(self.graphs) >= _MOST_VARIANTS:
+                return None
+            token, began = _tracing.set(True), time.perf_counter()
             try:
                 # Holding the constants keeps their ids, which are in the key, from being reused.
-                self.programs[key] = _compile(module, args, call), call.constants
-            except Exception as error:
-                result = module.kernel(*args)  # an error in the kernel itself is raised here, plainly
+                self.graphs[key] = trace(module.kernel, args, call.lifted), call.constants
+            except CannotCompile as failure:
                 self.failed = True
-                reason = f"{type(error).__name__}: {next(iter(str(error).strip().splitlines()), '')}"
-                warnings.warn(f"Could not compile, so running eagerly ({reason})", RuntimeWarning, stacklevel=2)
-                return result
-        program = self.programs[key][0]
-        return (
-            module.kernel(*args)
-            if program is None
-            else program([each.contiguous() for each in call.inputs], call.random)
-        )
+                warnings.warn(f"Could not compile, so running eagerly ({failure})", RuntimeWarning, stacklevel=2)
+                return None
+            finally:
+                _tracing.reset(token)
+                self.seconds += time.perf_counter() - began
+        graph = self.graphs[key][0]
+        return graph and graph._replace(held=[registry[name].contiguous() for registry, name in call.lifted])
 
 
 class _Call:
@@ -102,8 +118,7 @@ class _Call:
         self.inputs: list[Tensor] = []
         self.constants: list[Tensor] = []
         self.key: list[Any] = [torch.is_grad_enabled()]
-        self.random: Random | None = None
-        self.lifted: list[tuple[dict[str, Any], str]] = []
+        self.lifted: list[Slot] = []
         self._read_argument(args)
         self._read_module(module)
 
@@ -117,9 +132,7 @@ class _Call:
         elif isinstance(item, dict):
             self.key.extend(item)
             self._read_argument(tuple(item.values()))
-        elif isinstance(item, Random):
-            self.random = item
-        else:
+        elif not isinstance(item, Random):
             self.key.append(item)
 
     def _read_module(self, module: nn.Module) -> None:
@@ -144,67 +157,3 @@ class _Call:
         for child in module._modules.values():
             if child is not None:
                 self._read_module(child)
-
-
-class _Tape(Random):
-    """Stands in for a `Random`. It notes what is asked for, and answers from `draws` or with placeholders."""
-
-    def __init__(self, like: Random, draws: Iterator[Tensor] | None = None) -> None:
-        self.dtype, self.device, self.draws = like.dtype, like.device, draws
-        self.requests: list[tuple[str, tuple[int, ...]]] = []
-
-    def _answer(self, kind: str, shape: Sequence[int]) -> Tensor:
-        self.requests.append((kind, tuple(shape)))
-        return next(self.draws) if self.draws else torch.full(tuple(shape), 0.5, dtype=self.dtype, device=self.device)
-
-    def normal(self, shape: Sequence[int]) -> Tensor:
-        return self._answer("normal", shape)
-
-    def uniform(self, shape: Sequence[int]) -> Tensor:
-        return self._answer("uniform", shape)
-
-    def gamma(self, concentration: Tensor) -> Tensor:
-        raise NotImplementedError("gamma draws cannot be made ahead of the graph")
-
-
-def _compile(module: Compilable, args: tuple[Any, ...], call: _Call) -> Program | None:
-    """None if the result needs gradients, as it does when a function closes over a parameter."""
-    import torch._inductor
-    from torch.fx.experimental.proxy_tensor import make_fx
-
-    def with_random(arguments: tuple[Any, ...], tape: _Tape | None) -> list[Any]:
-        return [tape if isinstance(item, Random) else item for item in arguments]
-
-    # An eager rehearsal finds the draws and the form of the result, and fills the modules' caches.
-    rehearsal = None if call.random is None else _Tape(call.random)
-    template = module.kernel(*with_random(args, rehearsal))
-    if any(tensor.requires_grad for tensor in leaves(template)):
-        return None
-    requests = [] if rehearsal is None else list(rehearsal.requests)
-
-    def flat_kernel(*tensors: Tensor) -> list[Tensor]:
-        supply = iter(tensors)
-        arguments = map_tensors(lambda _: next(supply), args)
-        originals = [registry[name] for registry, name in call.lifted]
-        try:
-            for registry, name in call.lifted:
-                registry[name] = next(supply)
-            result = module.kernel(*with_random(arguments, None if call.random is None else _Tape(call.random, supply)))
-        finally:
-            for (registry, name), original in zip(call.lifted, originals, strict=True):
-                registry[name] = original
-        return leaves(result)
-
-    with torch.inference_mode(False), torch.no_grad(), warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # from Inductor, about its own internals
-        examples = [each.detach().clone(memory_format=torch.contiguous_format) for each in call.inputs]
-        examples += [getattr(rehearsal, kind)(shape) for kind, shape in requests]
-        # Fake tensors make code that reads values fail here, instead of freezing today's values into the graph.
-        graph = make_fx(flat_kernel, tracing_mode="fake", _allow_non_fake_inputs=True)(*examples)
-        compiled: Any = torch._inductor.compile(graph, list(examples), options={"size_asserts": False})
-
-    def program(inputs: list[Tensor], random: Random | None) -> Any:
-        outputs = iter(compiled(*inputs, *(getattr(random, kind)(shape).contiguous() for kind, shape in requests)))
-        return map_tensors(lambda _: next(outputs), template)
-
-    return program

@@ -14,6 +14,8 @@ from torchassim.numerics.host import free_to_read
 from torchassim.numerics.random import Random
 from torchassim.numerics.special import safe_sqrt
 
+_LARGEST_KEPT_DENSE = 128
+
 
 def cholesky(matrix: Tensor) -> Tensor:
     """The lower Cholesky factor, all NaN where `matrix` is not positive definite."""
@@ -24,9 +26,14 @@ def cholesky(matrix: Tensor) -> Tensor:
     return torch.where((info == 0)[..., None, None], factor, torch.nan)
 
 
+def row_mean(rows: Tensor) -> Tensor:
+    """`(*batch, 1, n)`. On small tensors this takes half the time of `mean`."""
+    return rows.sum(-2, keepdim=True).mul_(1 / rows.shape[-2])
+
+
 def centre(rows: Tensor) -> tuple[Tensor, Tensor]:
     """The mean `(*batch, 1, n)` of `rows`, and the rows less their mean."""
-    mean = rows.mean(-2, keepdim=True)
+    mean = row_mean(rows)
     return mean, rows - mean
 
 
@@ -131,6 +138,10 @@ class NoiseMatrix(Matrix):
     def is_valid(self) -> Tensor:
         """Whether C is positive semi-definite, `(*batch,)`."""
 
+    def was_jittered(self) -> Tensor | bool:
+        """Whether draws from C have owed anything to a jitter on its diagonal, `(*batch,)`."""
+        return False
+
     def factorised(self) -> "NoiseMatrix":
         """Compute now whatever factors would be cached on first use."""
         return self
@@ -141,12 +152,19 @@ class DiagonalMatrix(NoiseMatrix):
 
     def __init__(self, variance: Tensor) -> None:
         self.variance = variance
+        self._root: Tensor | None = None
+        self._dense: Tensor | None = None
+
+    def factorised(self) -> "DiagonalMatrix":
+        self._root = safe_sqrt(self.variance).unsqueeze(-2)
+        self._dense = self.dense() if self.variance.numel() <= _LARGEST_KEPT_DENSE else None
+        return self
 
     def diagonal(self) -> Tensor:
         return self.variance
 
     def dense(self) -> Tensor:
-        return torch.diag_embed(self.variance)
+        return torch.diag_embed(self.variance) if self._dense is None else self._dense
 
     def solve(self, rows: Tensor) -> Tensor:
         return rows / self.variance.unsqueeze(-2)
@@ -155,7 +173,7 @@ class DiagonalMatrix(NoiseMatrix):
         return self.variance.log().sum(-1)
 
     def colour(self, noise: Tensor) -> Tensor:
-        return noise * safe_sqrt(self.variance).unsqueeze(-2)
+        return noise * (safe_sqrt(self.variance).unsqueeze(-2) if self._root is None else self._root)
 
     def whiten(self, rows: Tensor) -> Tensor:
         return rows * self.variance.rsqrt().unsqueeze(-2)
@@ -205,10 +223,18 @@ class DenseMatrix(NoiseMatrix):
     def root(self) -> Tensor:
         """A factor to sample with, which also exists where C is singular to within rounding."""
         if self._root is None:
-            precision = torch.finfo(self.matrix.dtype)
-            rounding = 4 * self.matrix.shape[-1] * precision.eps * self.diagonal() + precision.tiny**0.5
-            self._root = cholesky(add_diagonal(self.matrix, rounding))
+            self._root = cholesky(add_diagonal(self.matrix, self._jitter()))
         return self._root
+
+    def _jitter(self) -> Tensor:
+        precision = torch.finfo(self.matrix.dtype)
+        return (self.diagonal() * (4 * self.matrix.shape[-1] * precision.eps)).add(precision.tiny**0.5)
+
+    def was_jittered(self) -> Tensor | bool:
+        # The jitter matters only where it is a good part of a pivot.
+        if self._root is None:
+            return False
+        return ((self._root.diagonal(dim1=-2, dim2=-1).square() < 10 * self._jitter()) & (self.diagonal() > 0)).any(-1)
 
     def factorised(self) -> "DenseMatrix":
         _ = self.factor, self.root

@@ -1,6 +1,7 @@
 """Nested tuples and dicts of tensors."""
 
 from collections.abc import Callable, Sequence
+from operator import itemgetter
 from typing import Any, TypeVar
 
 import torch
@@ -31,6 +32,23 @@ def stack(trees: Sequence[T]) -> T:
 
 def leaves(tree: Any) -> list[Tensor]:
     """The tensors of a tree, in the order that `map_tensors` visits them."""
-    if isinstance(tree, dict | tuple):
-        return [leaf for part in (tree.values() if isinstance(tree, dict) else tree) for leaf in leaves(part)]
-    return [tree] if isinstance(tree, Tensor) else []
+    found: list[Tensor] = []
+    for part in tree.values() if isinstance(tree, dict) else tree if isinstance(tree, tuple) else (tree,):
+        if isinstance(part, (tuple, dict)):
+            found += leaves(part) if part else ()
+        elif isinstance(part, Tensor):
+            found.append(part)
+    return found
+
+
+def assembler(tree: Any, ids: list[int]) -> Callable[[Sequence[Tensor]], Any]:
+    """A quick way to make trees like `tree`, from tensors that stand for those with these `ids`."""
+    if isinstance(tree, Tensor):
+        return itemgetter(ids.index(id(tree)))
+    if not isinstance(tree, dict | tuple) or not leaves(tree):
+        return lambda _: tree
+    if isinstance(tree, dict):
+        named = {key: assembler(part, ids) for key, part in tree.items()}
+        return lambda tensors: {key: part(tensors) for key, part in named.items()}
+    kind, parts = type(tree), [assembler(part, ids) for part in tree]
+    return lambda tensors: tuple.__new__(kind, [part(tensors) for part in parts])

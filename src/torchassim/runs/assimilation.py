@@ -9,15 +9,19 @@ from torch import Tensor
 from torchassim.data.observations import Observations
 from torchassim.filters.base import SequentialFilter, Step
 from torchassim.filters.sweep import Record, sweep
+from torchassim.numerics.compilation import seconds_compiling
 from torchassim.numerics.host import is_foreign
-from torchassim.numerics.trees import leaves
+from torchassim.numerics.trees import leaves, map_tensors
 from torchassim.runs.history import History
-from torchassim.runs.recorder import PARAMETER_PREFIX, kept_rows, record
+from torchassim.runs.recorder import PARAMETER_PREFIX, holdout_rows, kept_rows, record, stacked
 from torchassim.runs.resumable import Resumable
 from torchassim.runs.settings import RunSettings
 
-_ELEMENTS_PER_CHUNK = 2**19
+_ELEMENTS_PER_CHUNK = 2**20
 _LOGGED = ("log_likelihood", "chi_square", "rmse", "crps", "holdout_rmse", "holdout_crps")
+
+_Chunk = tuple[Any, tuple[Any, Step], dict[str, Tensor]]
+"""The last state, all the states and steps stacked, and the rows that need them one by one."""
 
 
 class Assimilation(Resumable):
@@ -33,39 +37,53 @@ class Assimilation(Resumable):
     def first_state(self) -> Any:
         return self.filter.initialize(self.settings.seed, self.settings.batch, self.start)
 
+    def longest_step(self) -> int:
+        """As many cycles as keep their ensembles in the cache until they are recorded."""
+        return min(max(_ELEMENTS_PER_CHUNK // sum(tensor.numel() for tensor in leaves(self.state)), 1), 1000)
+
     def chunks(self) -> Iterator[range]:
         """Where a chunk ends does not depend on where the run was resumed."""
         elements = sum(tensor.numel() for tensor in leaves(self.state))
-        size = min(max(_ELEMENTS_PER_CHUNK // elements, 1), 10 if self.filter.model.unknowns else 100)
+        size = min(
+            max(_ELEMENTS_PER_CHUNK // elements, 1),
+            10 if self.filter.model.unknowns else 1000 if self.settings.compile else 100,
+        )
         start, every = self.cycle, self.checkpoint_every
         while start < self.total:
             stop = min(start + size - start % every % size, start + every - start % every, self.total)
             yield range(start, stop)
             start = stop
 
-    @torch.no_grad()
-    def on_fit_start(self) -> None:
-        super().on_fit_start()
-        if self.settings.compile:
-            # Compile now, so that it is not counted as time spent on cycles.
-            self._run(self.record(range(self.cycle, min(self.cycle + 2, self.total))))
-
-    def _run(self, cycles: Record) -> tuple[tuple[Any, ...], tuple[Step, ...]]:
-        with self._without_gradients():
-            states, steps = zip(*sweep(self.filter, self.state, cycles), strict=True)
-        return states, steps
-
     def work(self, units: range) -> tuple[Any, dict[str, Tensor]]:
         cycles, data = self.record(units), self.data
-        states, steps = self._run(cycles)
+        self.seconds += seconds_compiling(self.filter)
+        last, together, more = self._scan(cycles) or self._sweep(cycles, units)
+        self.seconds -= seconds_compiling(self.filter)  # so that compiling is not counted as time spent on cycles
         truth = None if data.truth is None else self.rows(data.truth.states, units)
-        held_out = None if data.held_out is None else self.rows(data.held_out, units)
-        rows = record(self.filter, states, steps, cycles.values, truth, held_out, self.settings.scores)
-        # The one look at the device's results in this chunk.
-        if not (rows["mean"].sum() + rows["log_likelihood"].sum()).isfinite():
+        return last, record(self.filter, *together, cycles.values, truth, self.settings.scores) | more
+
+    def _scan(self, cycles: Record) -> _Chunk | None:
+        """The quick way, for a compiled filter. If anything looks wrong, `_sweep` finds out what."""
+        if not self.settings.compile or self.data.held_out is not None or set(cycles.elapsed) != {1}:
+            return None
+        with self._without_gradients():
+            together = self.filter.scan(self.state, cycles.values, cycles.moments(self.state.time))
+        if together is None or not self.filter.seems_sound(*together):
+            return None
+        return map_tensors(lambda rows: rows[-1], together[0]), together, {}
+
+    def _sweep(self, cycles: Record, units: range) -> _Chunk:
+        filter = self.filter
+        with self._without_gradients():
+            states, steps = zip(*sweep(filter, self.state, cycles), strict=True)
+        together = stacked(filter, states, steps)
+        if not filter.seems_sound(*together):  # the one look at a GPU's results in this chunk
             for state, step, y in zip(states, steps, cycles.values, strict=True):
-                self.filter.check(state, step, y)
-        return states[-1], rows | kept_rows(self.filter, self.state, states, steps)
+                filter.check(state, step, y)
+        more = kept_rows(filter, self.state, states, steps)
+        if self.data.held_out is not None:
+            more |= holdout_rows(filter, states, cycles, self.rows(self.data.held_out, units))
+        return states[-1], together, more
 
     def metrics(self, rows: Mapping[str, Tensor]) -> dict[str, Tensor]:
         metrics = {name: rows[name].nanmean() for name in _LOGGED if name in rows}

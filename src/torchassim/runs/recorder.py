@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchassim.filters.base import SequentialFilter, Step
+from torchassim.filters.sweep import Record
 from torchassim.numerics.marginals import Marginals
 from torchassim.numerics.trees import stack
 
@@ -16,30 +17,35 @@ PARAMETER_PREFIX = "parameter:"
 KEPT_PREFIX = "kept:"
 
 
+def stacked(filter: SequentialFilter[Any], states: Sequence[Any], steps: Sequence[Step]) -> tuple[Any, Step]:
+    """One state and one step, whose tensors have a first axis of cycles, with what `record` reads."""
+    nothing = steps[0].forecast[:0]
+    slim = [Step(step.log_likelihood, step.innovation, nothing, (), step.diagnostics) for step in steps]
+    return stack([filter.essentials(state) for state in states]), stack(slim)
+
+
 def record(
-    filter: SequentialFilter[Any],
-    states: Sequence[Any],
-    steps: Sequence[Step],
-    y: Tensor,
-    truth: Tensor | None,
-    held_out: Tensor | None,
-    scores: Collection[str],
+    filter: SequentialFilter[Any], states: Any, steps: Step, y: Tensor, truth: Tensor | None, scores: Collection[str]
 ) -> dict[str, Tensor]:
-    """Named tensors `(cycles, *batch, ...)` that describe consecutive `states`."""
-    stacked = stack([filter.essentials(state) for state in states])
-    marginals = filter.marginals(stacked)
-    rows = {"mean": marginals.mean, "spread": marginals.sd, **_innovation_rows(steps, y)}
-    rows |= stack([step.diagnostics for step in steps])
-    rows |= {PARAMETER_PREFIX + name: table for name, table in filter.summary(stacked).items()}
+    """Named tensors `(cycles, *batch, ...)` that describe `stacked` states and steps."""
+    marginals = filter.marginals(states)
+    rows = {"mean": marginals.mean, "spread": marginals.sd, **_innovation_rows(steps, y), **steps.diagnostics}
+    rows |= {PARAMETER_PREFIX + name: table for name, table in filter.summary(states).items()}
     if truth is not None:
         rows["rmse"] = (marginals.mean - truth).square().mean(-1).sqrt()
         if "crps" in scores:
             rows["crps"] = marginals.crps(truth).mean(-1)
             rows["rank_counts"] = marginals.rank_histogram(truth, RANK_BINS)
-    if held_out is not None:
-        cycles = zip(states, y, held_out, strict=True)
-        rows |= stack([_holdout_rows(filter.predictive(state, seen), held) for state, seen, held in cycles])
     return rows
+
+
+def holdout_rows(
+    filter: SequentialFilter[Any], states: Sequence[Any], cycles: Record, held_out: Tensor
+) -> dict[str, Tensor]:
+    """How well each of `states` predicts its row of `held_out`."""
+    inputs = zip(states, cycles.values, cycles.moments(), strict=True)
+    predictions = (filter.predictive(state, y, moment.error_sd) for state, y, moment in inputs)
+    return stack(list(map(_holdout_row, predictions, held_out)))
 
 
 def kept_rows(
@@ -50,23 +56,19 @@ def kept_rows(
     return {KEPT_PREFIX + name: rows for name, rows in kept.items()}
 
 
-def _innovation_rows(steps: Sequence[Step], y: Tensor) -> dict[str, Tensor]:
-    innovations = [step.innovation for step in steps]
-    missing = y.isnan()
+def _innovation_rows(steps: Step, y: Tensor) -> dict[str, Tensor]:
+    missing, (residual, variance, whitened, _) = y.isnan(), steps.innovation
     count = (~missing).sum(-1, dtype=y.dtype)
-    residual = torch.stack([each.residual for each in innovations]).mean(-2)
-    variance = torch.stack([each.variance for each in innovations]).mean(-2)
-    distance = torch.stack([each.whitened for each in innovations]).square().sum(-1).mean(-1)
     return {
-        "log_likelihood": torch.stack([step.log_likelihood for step in steps]),
-        "innovation": residual.masked_fill(missing, torch.nan),
-        "innovation_sd": variance.sqrt().masked_fill(missing, torch.nan),
-        "chi_square": distance / count,
+        "log_likelihood": steps.log_likelihood,
+        "innovation": residual.mean(-2).masked_fill(missing, torch.nan),
+        "innovation_sd": variance.mean(-2).sqrt().masked_fill(missing, torch.nan),
+        "chi_square": whitened.square().sum(-1).mean(-1) / count,
         "observed": count,
     }
 
 
-def _holdout_rows(predictive: Marginals, held_out: Tensor) -> dict[str, Tensor]:
+def _holdout_row(predictive: Marginals, held_out: Tensor) -> dict[str, Tensor]:
     """Means over one cycle's held-out values, NaN if there are none, and their number."""
     present = ~held_out.isnan()
     count = present.sum(-1, dtype=held_out.dtype)

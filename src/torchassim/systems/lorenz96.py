@@ -9,6 +9,7 @@ from torchassim.model.component import Number
 from torchassim.model.flow import Flow
 from torchassim.model.sites import Ring
 from torchassim.numerics.checks import require_count
+from torchassim.numerics.host import has_values
 
 
 class Lorenz96(Flow):
@@ -42,7 +43,9 @@ class Lorenz96(Flow):
 
 def advection(x: Tensor, rest: Tensor) -> Tensor:
     """(x_{k+1} - x_{k-2}) x_{k-1} + rest_k, round a ring."""
-    # One padded copy and its shifted views cost less than three rolls.
+    if not has_values(x) and x.stride(-1) != 1:  # compiled with the members adjacent, a roll is only an offset
+        return torch.addcmul(rest, x.roll(-1, -1) - x.roll(2, -1), x.roll(1, -1))
+    # Otherwise one padded copy and its shifted views cost less than three rolls.
     size = x.shape[-1]
     first, _, last_two = x.split_with_sizes((1, size - 3, 2), -1)
     two_back, back, _, ahead = torch.cat([last_two, x, first], -1).unfold(-1, size, 1).unbind(-2)

@@ -1,25 +1,28 @@
 """One library on one workload, in a process of its own: `contestants.py NAME WORKLOAD TWIN.npz THREADS`.
 
-Each contestant returns a function that filters the twin and gives its seconds and its analysis RMSE.
+Each contestant returns a function that filters the twin, and gives its seconds and the RMSE of its analysis mean.
+The process answers each line of its input with one such run.
 """
 
 import json
 import os
 import sys
+import tempfile
 import time
+from functools import partial
 
 import numpy as np
-from workloads import BURN_IN, FORCING, INITIAL_VARIANCE, REPEATS, SIZE, WORKLOADS
+from workloads import BURN_IN, FORCING, INITIAL_VARIANCE, WORKLOADS
 
 
 def torchassim_model(work):
     import torchassim as ta
 
-    dynamics = ta.Lorenz96(SIZE, FORCING, work.interval, work.step)
+    dynamics = ta.Lorenz96(work.size, FORCING, work.interval, work.step)
     return ta.StateSpaceModel(dynamics, ta.Diagonal(1.0), {"near_truth": INITIAL_VARIANCE})
 
 
-def torchassim(work, twin, compile):
+def torchassim_filter(work, twin, compile):
     import torch
 
     import torchassim as ta
@@ -27,11 +30,50 @@ def torchassim(work, twin, compile):
 
     start, truth, values = (torch.from_numpy(twin[name]).squeeze(-2) for name in ("start", "truth", "values"))
     data = ta.Observations(values, truth=Truth(start, truth, {}))
-    enkf = ta.Filter(torchassim_model(work), work.members, inflation=work.inflation)
+    local = {"analysis": ta.LETKF(domain_size=2), "taper": ta.GaspariCohn(1.82 * work.radius)} if work.radius else {}
+    enkf = ta.Filter(torchassim_model(work), work.members, inflation=work.inflation, **local)
+    if compile:
+        enkf.compile()
+    return enkf, data
+
+
+def torchassim(work, twin, compile, device="cpu"):
+    """The whole of Lightning's fit: the cycles, their rows on disk, and the checkpoints."""
+    from pytorch_lightning import Callback
+
+    import torchassim as ta
+
+    class Stopwatch(Callback):
+        def on_train_start(self, *_):
+            self.began = time.perf_counter()
+
+        def on_fit_end(self, *_):
+            self.seconds = time.perf_counter() - self.began
+
+    enkf, data = torchassim_filter(work, twin, compile)
+    options = {"burn_in": BURN_IN, "scores": ["rmse"], "compile": compile, "device": device, "progress": False}
 
     def run():
-        result = ta.assimilate(enkf, data, burn_in=BURN_IN, scores=["rmse"], compile=compile, progress=False)
-        return result.seconds, result.scores["rmse"]
+        with tempfile.TemporaryDirectory() as out:
+            result = ta.assimilate(enkf, data, out, callbacks=[watch := Stopwatch()], **options)
+            return watch.seconds, result.scores["rmse"], watch.seconds / result.seconds - 1
+
+    return run
+
+
+def bare_loop(work, twin, compile):
+    import torch
+
+    enkf, data = torchassim_filter(work, twin, compile)
+
+    @torch.inference_mode()
+    def run():
+        state, means, began = enkf.initialize(start=data.truth.start), [], time.perf_counter()
+        for y in data.values:
+            state, _ = enkf(state, y)
+            means.append(state.members.mean(-2))
+        rmse = (torch.stack(means) - data.truth.states).square().mean(-1).sqrt()[BURN_IN:].mean()
+        return time.perf_counter() - began, rmse
 
     return run
 
@@ -42,6 +84,7 @@ def dapper(work, twin, error_only):
     import dapper.mods as modelling
     import dapper.tools.progressbar
     from dapper.mods.Lorenz96 import step
+    from dapper.tools.localization import nd_Id_localization
 
     dapper.tools.progressbar.disable_progbar = True
     dpr.rc.comps["error_only"] = error_only
@@ -49,13 +92,16 @@ def dapper(work, twin, error_only):
     # DAPPER has no batch axis, so its time per run is that of one run.
     start, truth, values = twin["start"][0], twin["truth"][:, 0], twin["values"][:, 0]
     times = modelling.Chronology(work.step, dko=work.steps, Ko=work.cycles - 1, BurnIn=0)
-    observations = modelling.partial_Id_Obs(SIZE, np.arange(SIZE)) | {"noise": 1}
+    observations = modelling.partial_Id_Obs(work.size, np.arange(work.size)) | {"noise": 1}
+    if work.radius:
+        observations["localizer"] = nd_Id_localization((work.size,), (2,))
     initial = modelling.GaussRV(mu=start, C=INITIAL_VARIANCE)
-    model = modelling.HiddenMarkovModel({"M": SIZE, "model": step, "noise": 0}, observations, times, initial)
+    model = modelling.HiddenMarkovModel({"M": work.size, "model": step, "noise": 0}, observations, times, initial)
     path = np.concatenate([start[None], truth.repeat(work.steps, 0)])
 
     def run():
-        enkf = methods.EnKF("PertObs", N=work.members, infl=work.inflation)
+        kind = partial(methods.LETKF, loc_rad=work.radius) if work.radius else partial(methods.EnKF, "PertObs")
+        enkf = kind(N=work.members, infl=work.inflation)
         began = time.perf_counter()
         enkf.assimilate(model, path, values, liveplots=False)
         return (time.perf_counter() - began) * work.runs, enkf.stats.err.rms.a[BURN_IN:].mean()
@@ -82,9 +128,9 @@ def cuthbert(work, twin, subspace):
 
     def one_run(key, start, truth, values):
         enkf = build_filter(
-            init_sample=lambda key: start + INITIAL_VARIANCE**0.5 * jax.random.normal(key, (SIZE,)),
+            init_sample=lambda key: start + INITIAL_VARIANCE**0.5 * jax.random.normal(key, (work.size,)),
             get_dynamics=lambda y: lambda x, key: jax.lax.fori_loop(0, work.steps, rk4, x),
-            get_observations=lambda y: (lambda x: x, jnp.ones(SIZE) if subspace else jnp.eye(SIZE), y),
+            get_observations=lambda y: (lambda x: x, jnp.ones(work.size) if subspace else jnp.eye(work.size), y),
             n_particles=work.members,
             inflation=work.inflation - 1,
             ensemble_subspace=subspace,
@@ -107,25 +153,38 @@ def cuthbert(work, twin, subspace):
 
 
 CONTESTANTS = {
-    "torchassim, eager": lambda work, twin: torchassim(work, twin, compile=False),
-    "torchassim, compiled": lambda work, twin: torchassim(work, twin, compile=True),
-    "DAPPER": lambda work, twin: dapper(work, twin, error_only=False),
-    "DAPPER, error_only": lambda work, twin: dapper(work, twin, error_only=True),
-    "cuthbert": lambda work, twin: cuthbert(work, twin, subspace=False),
-    "cuthbert, subspace": lambda work, twin: cuthbert(work, twin, subspace=True),
+    "torchassim, eager": (partial(torchassim, compile=False), "ABCD"),
+    "torchassim, compiled": (partial(torchassim, compile=True), "ABC"),
+    "torchassim, eager, CUDA": (partial(torchassim, compile=False, device="cuda"), "ABCD"),
+    "torchassim, compiled, CUDA": (partial(torchassim, compile=True, device="cuda"), "ABC"),
+    "torchassim, eager, bare loop": (partial(bare_loop, compile=False), "A"),
+    "torchassim, compiled, bare loop": (partial(bare_loop, compile=True), "A"),
+    "DAPPER": (partial(dapper, error_only=False), "ABCD"),
+    "DAPPER, error_only": (partial(dapper, error_only=True), "ABCD"),
+    "cuthbert": (partial(cuthbert, subspace=False), "ABC"),
+    "cuthbert, subspace": (partial(cuthbert, subspace=True), "ABC"),
 }
+"""Each with the workloads that it takes part in."""
 
 
 def main(name, workload, twin_path, threads):
     if hasattr(os, "sched_setaffinity"):  # JAX has no thread setting, but obeys this
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(threads)])
+    answers, sys.stdout = sys.stdout, sys.stderr
     work, began = WORKLOADS[workload], time.perf_counter()
-    run = CONTESTANTS[name](work, dict(np.load(twin_path)))
-    run()
-    first = time.perf_counter() - began
-    seconds, rmse = min(run() for _ in range(REPEATS))
-    microseconds = seconds / work.cycles / work.runs * 1e6
-    print(json.dumps({"microseconds": microseconds, "rmse": float(rmse), "start_up": max(first - seconds, 0)}))
+    run = CONTESTANTS[name][0](work, dict(np.load(twin_path)))
+    start_up = time.perf_counter() - began
+    for _ in sys.stdin:
+        began = time.perf_counter()
+        seconds, rmse, *overhead = run()
+        answer = {
+            "microseconds": seconds / work.cycles / work.runs * 1e6,
+            "rmse": float(rmse),
+            "overhead": sum(overhead),
+        }
+        print(
+            json.dumps(answer | {"start_up": start_up, "wall": time.perf_counter() - began}), file=answers, flush=True
+        )
 
 
 if __name__ == "__main__":

@@ -1,12 +1,10 @@
-"""Lorenz-96 twins with 40 variables, all observed with unit error variance, in float64."""
+"""Lorenz-96 twins with every variable observed with unit error variance, in float64."""
 
 from dataclasses import dataclass
 
-SIZE = 40
 FORCING = 8.0
 INITIAL_VARIANCE = 0.001
 BURN_IN = 100
-REPEATS = 3
 
 
 @dataclass(frozen=True)
@@ -18,6 +16,9 @@ class Workload:
     runs: int = 1
     interval: float = 0.05
     steps: int = 1
+    size: int = 40
+    radius: float | None = None
+    """DAPPER's `loc_rad`, for an LETKF with domains of two sites. The taper's half-width is 1.82 times that."""
 
     @property
     def step(self) -> float:
@@ -25,7 +26,8 @@ class Workload:
 
 
 WORKLOADS = {
-    "A": Workload("one small run", members=40, inflation=1.06, cycles=3000),
-    "B": Workload("64 runs at once", members=40, inflation=1.06, cycles=400, runs=64),
-    "C": Workload("50 integration steps per cycle", members=100, inflation=1.08, cycles=400, interval=0.25, steps=50),
+    "A": Workload("one small run", members=40, inflation=1.06, cycles=5000),
+    "B": Workload("64 runs at once", members=40, inflation=1.06, cycles=300, runs=64),
+    "C": Workload("50 integration steps per cycle", members=100, inflation=1.08, cycles=300, interval=0.25, steps=50),
+    "D": Workload("LETKF, 1,000 variables", members=20, inflation=1.02, cycles=130, size=1000, radius=4),
 }

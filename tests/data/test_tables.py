@@ -96,6 +96,7 @@ SAVED = {
     },
     "long": LONG,
     "long, other titles": LONG.replace("time,site,value", "Datum,Pegel,Stand"),
+    "long, with row numbers": "\n".join(f"{n or 'id'},{line}" for n, line in enumerate(LONG.splitlines())),
     "long, with a flag": LONG.replace("\n", ",ok\n").replace("site,value,ok", "Station ID,level,quality"),
 }
 
@@ -132,6 +133,10 @@ def test_a_legacy_code_page_is_read_with_a_warning_or_as_stated():
         ("id,time,a\n1,5,2\n2,6,3\n", "only number the rows", {"variables": "a"}, [2, 3]),
         ("t,site,u,v\n1,a,2,3\n", "`variables`", {"variables": "V"}, [3]),
         ("t,nr,v\n1,7,2\n1,8,3\n", "line 3.*`site_column`", {"site_column": "nr"}, [2, 3]),
+        ("id,time,value\n1,5,2\n2,6,3\n", "only number the rows", {"variables": "value"}, [2, 3]),
+        ("t,ID,WA\n1,0,2\n2,0,3\n3,1,4\n", "'ID' could name", {"variables": ["ID", "WA"]}, [0, 2, 0, 3, 1, 4]),
+        ("t,day,night\n1,5,2\n", "'day' could be a site", {"variables": ["day", "night"]}, [5, 2]),
+        ("t,site,value,error\n1,a,2,no\n", "line 2, column 'error'", {"error_sd": []}, [2]),
         ("a,b\nx,1\n", "line 2.*`time`", None, None),
         ("t,a\n2024-01-01 00:00Z,1\n2024-01-01 01:00,2\n", "line 3.*`timezone`", {"timezone": "UTC"}, [1, 2]),
         ("t,a\n2024-01-01 00:00 CST,1\n", "line 2.*`timezone`", {"timezone": "Asia/Shanghai"}, [1]),
@@ -175,6 +180,11 @@ def test_a_bad_file_is_refused_with_the_place(content, message):
 def test_a_spreadsheets_day_counts_stay_numbers_with_a_warning():
     with pytest.warns(UserWarning, match="count of days"):
         assert read("Date,a\n45362,1\n").times.tolist() == [45362]
+
+
+def test_names_and_rows_that_only_resemble_dates_and_units():
+    assert read("Zeit,Gauge 10\n1,2\n").names == ("Gauge 10",)
+    assert sites_in("name,x\na,.5\nb,1\n").names == ("a", "b")
 
 
 def test_nines_among_their_like_are_values():
@@ -266,6 +276,7 @@ def test_pandas_objects_in_both_layouts():
         assert_clean(ta.read_observations(frame))
     one = ta.read_observations(indexed["007"], pd.DataFrame({"x": [3.0]}, index=["007"]))
     assert (one.names, one.sites.coordinates.item(), len(one)) == (("007",), 3, 4)
+    assert ta.read_observations(pd.DataFrame({"t": [5, 7], "a": [1, 2]})).times.tolist() == [5, 7]
     assert ta.read_observations(pd.DataFrame(np.ones((3, 2)))).names == ("0", "1")
     assert ta.read_observations(pd.DataFrame({"a": np.float32([1, -999.9])}), missing=-999.9).values[1].isnan()
 

@@ -1,35 +1,25 @@
-"""The header and cells of a table, from a text file or from pandas."""
+"""A table's header and cells, before they are given a meaning."""
 
-import csv
-import io
 import re
-import unicodedata
-from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from torchassim.data.text import read_text
-from torchassim.data.writing import unprotected
-from torchassim.numerics.checks import require_count, suggest
+from torchassim.numerics.checks import suggest
 
 Array = np.ndarray[Any, Any]
-_Row = tuple[int, list[str]]
 
-LARGEST_TABLE_MB = 256
+MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 
 # What a column may be called, as `plain` spells it.
 TITLES = {
     "time": ("datetime", "timestamp", "date", "time", "dates", "times", "timeutc", "dateutc", "datetimeutc"),
     "part": ("year", "month", "day", "hour", "minute", "second"),
-    "site": (
-        *(f"{noun}{kind}" for noun in ("site", "station", "sensor", "location") for kind in ("", "id", "name", "code")),
-        *("name", "id"),
+    "site": tuple(
+        noun + kind for noun in ("site", "station", "sensor", "location") for kind in ("", "id", "name", "code")
     ),
+    "label": ("name", "id"),
     "value": ("value", "values", "observation", "obs"),
     "sd": ("errorsd", "sd", "std", "stdev", "stddev", "stderr", "sigma", "error", "uncertainty"),
     "note": ("note", "notes", "comment", "comments", "remark", "remarks"),
@@ -39,12 +29,6 @@ TITLES = {
     "y": ("y", "northing"),
     "z": ("z",),
 }
-
-_DELIMITERS = ("\t", ";", "|", ",", " ")
-_SAMPLE_LINES, _SAMPLE_CHARACTERS = 1000, 2**22
-_NUMBER = re.compile(r"[+\-\u2212]?[.,]?\d[\d.,]*([eE][+-]?\d+)?")
-_DATE = re.compile(r"(\d+[-/.]\d+[-/.]\d+|\d{4}-\d\d|(\d+[- ]?)?[A-Za-z]{3,9}[- ][\d, ]*\d\d)([ T]\d.*)?")
-_WORD = re.compile(r'"([^"]*)"|((?i:date +time\b)|\d+[-/.]\d+[-/.]\d+ +\d+:\d\S*(?: [AP]M\b)?|\S+)')
 
 
 class Table(NamedTuple):
@@ -93,158 +77,6 @@ def plain(title: str) -> str:
     return re.sub(r"[(\[][^(\[]*[)\]]$|[\W_]", "", title.casefold())
 
 
-def read_table(
-    path: Path, *, encoding: str | None = None, delimiter: str | None = None, header_line: int | None = None
-) -> Table:
-    """The table in a text file, without its title, comments, empty rows, row of units and footnotes."""
-    text = read_text(path, LARGEST_TABLE_MB, "Use NetCDF.", "Set `encoding` if it is in another.", encoding)
-    text = unicodedata.normalize("NFC", text)
-    if declared := re.match(r'"?sep=(.)"?[ ,;\t]*(?=\n)', text):  # as Excel understands it
-        text, delimiter = text[declared.end() :], delimiter or declared[1]
-    if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
-        raise ValueError(f"delimiter must be one character, such as ';' or ' ', not {delimiter!r}")
-    skipped = 0 if header_line is None else require_count("header_line", header_line) - 1
-    text = text.split("\n", min(skipped, len(text)))[-1]
-    delimiter = delimiter or _choose_delimiter(text)
-    try:
-        rows = list(_split(text, delimiter, skipped))
-    except csv.Error as error:
-        raise ValueError(f"{path}, {error}") from None
-    if len(rows) < 2 or _width(rows[:_SAMPLE_LINES]) < 2:
-        raise ValueError(
-            f"{path} needs a header and at least one row, with two or more columns. They may be separated by commas, "
-            "semicolons, tabs, bars or spaces; set `delimiter` for anything else."
-        )
-    top = 0 if header_line is not None else _find_header(path, rows[:_SAMPLE_LINES])
-    header = _uncommented(rows[top][1])
-    body = _body(rows[top + 1 :], header)
-    if not body:
-        raise ValueError(f"{path} needs a header and at least one row, but has none below line {rows[top][0]}")
-    return _as_table(path, header, body, delimiter)
-
-
-def _split(text: str, delimiter: str, skipped: int = 0) -> Iterator[_Row]:
-    """The cells of each row that is not empty, with the number of its line."""
-    lines = io.StringIO(text)
-    if delimiter == " ":
-        for number, line in enumerate(lines, skipped + 1):
-            if cells := [quoted or bare for quoted, bare in _WORD.findall(line)]:
-                yield number, cells
-        return
-    reader, number = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), skipped + 1
-    try:
-        for row in reader:
-            # A quote that is never closed swallows whole rows into one cell.
-            swallowed = (line for cell in row for line in cell.split("\n")[1:])
-            if skipped + reader.line_num > number and any(
-                line.count(delimiter) >= max(len(row) - 1, 1) for line in swallowed
-            ):
-                raise csv.Error
-            if any(cells := [cell.strip() for cell in row]):
-                yield number, cells
-            number = skipped + reader.line_num + 1
-    except csv.Error:
-        raise csv.Error(f"line {number}: a quote is never closed, or a cell is far too long.") from None
-
-
-def _width(rows: Sequence[_Row]) -> int:
-    """The usual number of cells, going by the rows that hold numbers."""
-    widths = Counter(len(cells) for _, cells in rows if _has_data(cells)) or Counter(len(cells) for _, cells in rows)
-    return max(widths, key=lambda width: (widths[width], width), default=0)
-
-
-def _choose_delimiter(text: str) -> str:
-    """The first of the delimiters that best split the data, and a header as wide as they are."""
-    sample = "\n".join(text[:_SAMPLE_CHARACTERS].split("\n")[:_SAMPLE_LINES])
-
-    def evidence(delimiter: str) -> tuple[bool, bool, bool]:
-        rows: list[_Row] = []
-        with suppress(csv.Error):
-            rows.extend(_split(sample, delimiter))
-        if (width := _width(rows)) < 2:
-            return False, False, False
-        alike = [cells for _, cells in rows if len(cells) > 1 and len(_uncommented(cells)) in (width, width - 1)]
-        return True, any(map(_is_titled, alike[:10])), any(not cells[0][:1].isdigit() for cells in alike[:10])
-
-    return max(_DELIMITERS, key=evidence)
-
-
-def _has_data(cells: Sequence[str]) -> bool:
-    return not cells[0].startswith("#") and any(_NUMBER.fullmatch(cell) or _DATE.fullmatch(cell) for cell in cells)
-
-
-def _is_titled(cells: Sequence[str], kinds: Iterable[str] = TITLES) -> bool:
-    return any(plain(cell) in TITLES[kind] for cell in cells for kind in kinds)
-
-
-def _uncommented(cells: list[str]) -> list[str]:
-    return cells[1:] if cells[0] == "#" and cells[1:] else [cells[0].lstrip("# ") or cells[0], *cells[1:]]
-
-
-def _find_header(path: Path, rows: Sequence[_Row]) -> int:
-    """The position of the header: a row above the data that is as full as they are."""
-    filled = [sum(map(bool, cells)) for _, cells in rows[len(rows) // 2 :] if _has_data(cells)]
-    needed = max(min(max(filled, default=0), _width(rows)), 2)
-    candidates: list[int] = []
-    for position, (_, row) in enumerate(rows):
-        cells = _uncommented(row)
-        if cells[0].endswith(":"):  # "Station:, Aswan"
-            continue
-        is_full = sum(map(bool, cells)) + (not cells[0]) >= needed  # the first column may have no title
-        # Sites may have numbers for names, so numbers alone make a row data only below a possible header.
-        is_timed = _NUMBER.fullmatch(row[0]) or any(map(_DATE.fullmatch, row))
-        is_data = _has_data(row) and (is_timed or (candidates and is_full and row[0]))
-        if is_data and not _is_titled(cells, ("time", "part")) and (candidates or is_full):
-            break
-        if is_full:
-            candidates.append(position)
-    if not candidates:
-        raise ValueError(
-            f"{path} needs a header that names every column, above the data. If it has one, set `header_line`."
-        )
-    titled = [position for position in candidates if _is_titled(_uncommented(rows[position][1]))]
-    uncommented = [position for position in candidates if not rows[position][1][0].startswith("#")]
-    if titled and (not uncommented or titled[-1] >= uncommented[0]):
-        return titled[-1]
-    if len(uncommented) > 1:
-        first, second = (rows[position][0] for position in uncommented[-2:])
-        raise ValueError(f"{path}: the header could be line {first} or line {second}. Set `header_line`.")
-    return candidates[-1] if not uncommented else uncommented[0]
-
-
-def _body(rows: list[_Row], header: list[str]) -> list[_Row]:
-    """`rows` without a row of units or a rule on top, comments, repeats of the header, and footnotes."""
-
-    def is_comment(cells: list[str]) -> bool:
-        return cells[0].startswith("#") and (
-            len(cells) != len(header) or cells[0] == "#" or not _has_data(["", *cells])
-        )
-
-    body = [(line, cells) for line, cells in rows if cells != header and not is_comment(cells)]
-    if body[1:] and not any(re.match(r"[+-]?\d", cell) or _DATE.fullmatch(cell) for cell in body[0][1]):
-        del body[0]
-    while body and sum(map(bool, last := body[-1][1])) == 1 and last[0][:1].isalpha() and not _has_data(last):
-        body.pop()
-    return body
-
-
-def _as_table(path: Path, header: list[str], body: list[_Row], delimiter: str) -> Table:
-    while len(header) > 1 and not header[-1]:
-        header = header[:-1]
-    width = len(header)
-    for line, cells in body:
-        if len(cells) < width or any(cells[width:]):
-            raise ValueError(
-                f"{path}, line {line}: there are {len(cells)} cells, but the header has {width}. The file was split at "
-                f"{delimiter!r}; set `delimiter` or `header_line` if it was misread."
-            )
-    grid = np.array([row[:width] for _, row in body], dtype=object)
-    kept = [column for column in range(width) if header[column] or grid[:, column].any()]
-    titles = [" ".join(unprotected(header[column]).split("\n")) for column in kept]
-    lines = np.array([line for line, _ in body])
-    return Table(str(path), titles, [grid[:, column] for column in kept], lines, delimiter=delimiter)
-
-
 def frame_table(data: "pd.DataFrame | pd.Series[Any]") -> Table:
     """The table in a DataFrame or a Series, with the levels of its index as the first columns."""
     frame = data.to_frame("value" if data.name is None else data.name) if isinstance(data, pd.Series) else data
@@ -257,9 +89,7 @@ def frame_table(data: "pd.DataFrame | pd.Series[Any]") -> Table:
     columns = [_cells(part) for part in parts]
     if frame.index.nlevels == 2 and not any(header[:2]):
         header[:2] = ["site", "time"] if parts[1].dtype.kind == "M" else ["time", "site"]
-    # An index of row numbers gives way to a first column that cannot be a site's values.
-    first = int(not header[0] and parts[0].dtype.kind == "i" and parts[1].dtype.kind in "MO" and len(parts) > 2)
-    return Table(source, header[first:], columns[first:], np.arange(len(frame)), "row")
+    return Table(source, header, columns, np.arange(len(frame)), "row")
 
 
 def _cells(column: "pd.Series[Any]") -> Array:

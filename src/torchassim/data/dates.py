@@ -10,7 +10,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-from torchassim.data.cells import Array, Table
+from torchassim.data.cells import MONTHS, Array, Table
 from torchassim.data.numbers import is_missing, parse_number, read_numbers
 from torchassim.data.writing import unprotected
 
@@ -29,7 +29,6 @@ _ORDERS = (
     *("%Y %m", "%m %Y", "%b %Y", "%Y %b"),
 )
 _WITHOUT_CENTURY = ("%d %m %y", "%m %d %y", "%y %m %d", "%d %b %y", "%b %d %y", "%b %y")
-_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec"
 
 
 def read_times(
@@ -168,7 +167,7 @@ def _words(day: str) -> str:
     """The parts of a date, or of its format, with spaces between: "Sat, 3rd June 1987" is "3 jun 1987"."""
     if "%" not in day:
         day = re.sub(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b", "", day.lower())
-        day = re.sub(rf"({_MONTHS.replace(' ', '|')})[a-z]*", r" \1 ", day)
+        day = re.sub(rf"({MONTHS})[a-z]*", r" \1 ", day)
         day = re.sub(r"(?<=\d{4})\W?q([1-4])$", lambda quarter: f" {3 * int(quarter[1]) - 2}", day)
     return " ".join(re.sub(r"[-/.,_\u5e74\u6708\u65e5]|(?=%b)|(?<=%b)", " ", day).split())
 

@@ -8,7 +8,8 @@ from typing import Any, Literal, TypeVar
 
 import pandas as pd
 
-from torchassim.data.cells import Table, frame_table, read_table
+from torchassim.data.cells import Table, frame_table
+from torchassim.data.delimited import read_table
 from torchassim.data.formats import is_netcdf
 from torchassim.data.observations import Observations
 from torchassim.data.tables import Duplicates, table_observations, table_sites

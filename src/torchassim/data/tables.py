@@ -1,17 +1,17 @@
-"""What the columns of a table mean: wide and long observations, and sites."""
+"""From a table to observations, or to sites."""
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import takewhile
-from typing import Literal, NamedTuple, get_args
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
 
-from torchassim.data.cells import TITLES, Array, Table, plain
+from torchassim.data.cells import Array, Table
+from torchassim.data.columns import Roles, find_axes, find_roles
 from torchassim.data.dates import read_times
-from torchassim.data.numbers import decimal_mark, is_missing, parse_number, read_numbers
+from torchassim.data.numbers import decimal_mark, read_numbers
 from torchassim.data.observations import Observations
 from torchassim.data.writing import unprotected
 from torchassim.model.sites import Line, Plane, Sites, Sphere
@@ -20,15 +20,6 @@ from torchassim.numerics.checks import abridge, require_choice
 Duplicates = Literal["mean", "first", "last"]
 
 _MOST_VALUES = 10**9  # times by sites: a long table of scattered readings can be far larger than its file
-
-
-class _Layout(NamedTuple):
-    """The positions of the columns in each role. A wide table has no `site`."""
-
-    time: list[int]
-    site: int | None
-    values: list[int]
-    sd: int | None
 
 
 def table_observations(
@@ -47,17 +38,17 @@ def table_observations(
     decimal: str | None = None,
 ) -> Observations:
     """The observations in a wide or a long `table`, at `sites` if there are any. See `read_observations`."""
-    layout = _find_layout(table, time, site_column, variables, error_sd)
-    if layout.site is None:
-        names, groups = _column_names(table, layout.values), np.zeros(len(table.rows), dtype=np.int64)
+    roles = find_roles(table, time, site_column, variables, error_sd)
+    if roles.site is None:
+        names, groups = _column_names(table, roles.values), np.zeros(len(table.rows), dtype=np.int64)
     else:
-        groups, names = _site_names(table, layout.site)
-    measured = layout.values if layout.sd is None else [*layout.values, layout.sd]
+        groups, names = _site_names(table, roles.site)
+    measured = roles.values if roles.sd is None else [*roles.values, roles.sd]
     mark = _checked_mark(decimal) or decimal_mark(table, measured)
-    times = read_times(table, layout.time, groups, date_format, timezone, decimal)
+    times = read_times(table, roles.time, groups, date_format, timezone, decimal)
     advice = "Add it to `missing` if it means no value, or choose the columns with `variables`."
-    values = read_numbers(table, layout.values, mark, missing, advice)
-    sd = None if layout.sd is None else _read_sd(table, layout.sd, mark, missing, values)
+    values = read_numbers(table, roles.values, mark, missing, advice)
+    sd = None if roles.sd is None else _read_sd(table, roles.sd, mark, missing, values)
 
     times, cycles = np.unique(times, return_inverse=True)
     if len(times) * len(names) > _MOST_VALUES:
@@ -67,16 +58,16 @@ def table_observations(
         )
     slots = cycles * len(names) + groups
     if duplicates is None:
-        _refuse_duplicates(table, layout, slots)
+        _refuse_duplicates(table, roles, slots)
     places = slots[:, None] + np.arange(values.shape[1])
     values, sd = _gathered(places, values, sd, (len(times), len(names)), duplicates)
-    if sites is None and layout.site is not None:
-        sites = _sites_in_rows(table, layout, groups, names, decimal)
+    if sites is None and roles.site is not None:
+        sites = _sites_in_rows(table, roles, groups, names, decimal)
     if sites is not None and sites.names is not None:
         names = _matched(table, names, sites.names)
         position = {name: index for index, name in enumerate(sites.names)}
         # The order of the state must not follow that of the rows, nor change when a site first reports.
-        leading = names if layout.site is None else []
+        leading = names if roles.site is None else []
         sites = sites.subset([position[name] for name in [*leading, *_in_order(set(position) - set(leading))]])
     data = Observations(values, times, names, None if sites else Sites(len(names), names), interval, error_sd=sd)
     data.sites = sites or data.sites
@@ -85,7 +76,7 @@ def table_observations(
 
 def table_sites(table: Table, *, site_column: str | None = None, decimal: str | None = None) -> Sites:
     """The sites in a table of names and coordinates."""
-    axes = _axes(table)
+    axes = find_axes(table)
     others = [column for column in range(len(table.header)) if column not in axes]
     if not axes or not others:
         raise ValueError(
@@ -93,109 +84,14 @@ def table_sites(table: Table, *, site_column: str | None = None, decimal: str | 
         )
     titled = [column for column in others if table.header[column]]
     column = (
-        (table.titled("site") or titled or others)[0] if site_column is None else table.find(site_column, "site_column")
+        (table.titled("site") or table.titled("label") or titled or others)[0]
+        if site_column is None
+        else table.find(site_column, "site_column")
     )
     groups, names = _site_names(table, column)
     for row, earlier in _repeats(groups):
         raise table.refuse(row, column, f"repeats the name on {table.place(earlier)}. Each site needs one row.")
     return _located(table, axes, _coordinates(table, axes, decimal), [names[group] for group in groups])
-
-
-def _find_layout(
-    table: Table,
-    time: str | Sequence[str] | None,
-    site_column: str | None,
-    variables: str | Sequence[str] | None,
-    error_sd: str | Sequence[str] | None,
-) -> _Layout:
-    def named(titles: str | Sequence[str] | None, option: str) -> list[int]:
-        return [table.find(title, option) for title in ([titles] if isinstance(titles, str) else titles or ())]
-
-    site, values, sd = named(site_column, "site_column"), named(variables, "variables"), named(error_sd, "error_sd")
-    times = named(time, "time") or _time_columns(table, site + values + sd)
-    counter = [0] if not table.header[0] else []  # the row numbers that pandas and R write
-    ignored = {*times, *site, *values, *sd, *counter, *table.titled("note"), *table.titled("part")}
-    free = [column for column in range(len(table.header)) if column not in ignored]
-    site = site or _site_column(table, times, free, bool(values))
-    free = [column for column in free if column not in site]
-    sds = [column for column in table.titled("sd") if column in free]
-    if site:
-        sd = sd or sds
-        numeric = [column for column in free if column not in sd and not _is_text(table, column)]
-        values = (
-            values
-            or [column for column in table.titled("value") if column in free]
-            or [column for column in numeric if column not in _axes(table)]
-            or numeric
-            or free
-        )
-        for chosen, option in (values, "variables"), (sd or [0], "error_sd"):
-            if len(chosen) != 1:
-                raise ValueError(
-                    f"{table.source} is a long table, with sites in {table.header[site[0]]!r}, so it takes one column "
-                    f"of values and at most one of errors. Set `{option}` to one of: {abridge(table.header)}."
-                )
-    elif not values:
-        if table.titled("lon") and table.titled("lat"):
-            raise ValueError(
-                f"{table.source} has coordinates but no column of site names. Add one, or set `site_column`."
-            )
-        if len(free) == 2 and len(sds) == 1 and not sd:
-            if plain(table.header[sds[0]]) != "errorsd" and not table.titled("value"):
-                raise ValueError(
-                    f"{table.source}: column {table.header[sds[0]]!r} could be a site, or the other column's error. "
-                    "Name it in `error_sd`, or list both in `variables`."
-                )
-            sd = sds
-        values = [column for column in free if column not in sd]
-    if len(sd) > 1:
-        raise ValueError(f"A table takes one column of errors, but `error_sd` names {len(sd)}. Use a long table.")
-    if not values:
-        raise ValueError(f"{table.source} needs a column of times and one of values. It has: {abridge(table.header)}")
-    return _Layout(times, site[0] if site else None, values, sd[0] if sd else None)
-
-
-def _time_columns(table: Table, taken: Sequence[int]) -> list[int]:
-    free = [column for column in range(len(table.header)) if column not in taken]
-    titles = {plain(table.header[column]): column for column in reversed(free)}
-
-    def run(parts: Iterable[str]) -> list[int]:
-        return [titles[part] for part in takewhile(titles.__contains__, parts)]
-
-    if "date" in titles and not {"datetime", "timestamp"} & set(titles):
-        return max(run(("date", "time")), run(("date", *TITLES["part"][3:])), key=len)
-    if len(by_parts := max(run((*TITLES["part"][:3], "time")), run(TITLES["part"]), key=len)) > 2:
-        return by_parts
-    whole = [titles[title] for title in TITLES["time"] if title in titles]
-    # A first column without a title is the time, unless it only counts the rows and has dates beside it.
-    others = [column for column in free if column not in table.titled("site")]
-    if others[1:] and not table.header[others[0]] and _is_text(table, others[1]) and not _is_text(table, others[0]):
-        others = others[1:]
-    return whole[:1] or by_parts or [titles[part] for part in TITLES["part"] if part in titles][:1] or others[:1] or [0]
-
-
-def _site_column(table: Table, times: list[int], free: list[int], values_are_named: bool) -> list[int]:
-    """The column of sites, if the table is long: one with such a title, or else the only one of text."""
-    repeated = pd.DataFrame({column: table.columns[column] for column in times}).duplicated().any()
-    titled = [column for column in table.titled("site") if column in free]
-    for column in titled:
-        cells = table.columns[column]
-        counts_rows = len(set(cells)) == len(cells) > 1 and not _is_text(table, column)
-        if repeated or not counts_rows or table.titled("value"):
-            return [column]
-    if titled and not values_are_named:
-        raise ValueError(
-            f"{table.source}: column {table.header[titled[0]]!r} could name the sites, or only number the rows. "
-            "Name it in `site_column`, or list the columns of values in `variables`."
-        )
-    texts = [column for column in free if repeated and _is_text(table, column, any)]
-    return texts if len(texts) == 1 else []
-
-
-def _is_text(table: Table, column: int, how_many: Callable[[Iterable[bool]], bool] = all) -> bool:
-    """Whether the column starts with cells that are neither numbers nor missing."""
-    cells = [str(cell) for cell in table.columns[column][:100] if not is_missing(str(cell))]
-    return bool(cells) and how_many(all(np.isnan(parse_number(cell, point)) for point in ".,") for cell in cells)
 
 
 def _column_names(table: Table, columns: list[int]) -> list[str]:
@@ -250,13 +146,13 @@ def _repeats(keys: Array) -> Iterator[tuple[int, int]]:
         yield again, int((keys == keys[again]).argmax())
 
 
-def _refuse_duplicates(table: Table, layout: _Layout, slots: Array) -> None:
+def _refuse_duplicates(table: Table, roles: Roles, slots: Array) -> None:
     for row, earlier in _repeats(slots):
         what, cure = "time and site", ""
-        if layout.site is None:
+        if roles.site is None:
             what, cure = "time", " If each row is one site's, set `site_column`."
         problem = f"repeats the {what} on {table.place(earlier)}. Set `duplicates` to 'mean', 'first' or 'last'.{cure}"
-        raise table.refuse(row, layout.time[0], problem)
+        raise table.refuse(row, roles.time[0], problem)
 
 
 def _gathered(
@@ -275,12 +171,6 @@ def _gathered(
         return total(values) / count, None if sd is None else np.sqrt(total(sd**2)) / count
 
 
-def _axes(table: Table) -> list[int]:
-    """The columns of longitude and latitude, or else of x and any y and z."""
-    lon, lat, x, y, z = (table.titled(axis)[:1] for axis in ("lon", "lat", "x", "y", "z"))
-    return lon + lat if lon and lat else x + y + z if x else []
-
-
 def _coordinates(table: Table, axes: list[int], decimal: str | None) -> Array:
     on_sphere = axes[0] in table.titled("lon")
     points = read_numbers(table, axes, _checked_mark(decimal) or decimal_mark(table, axes, grouped=not on_sphere), ())
@@ -297,10 +187,10 @@ def _located(table: Table, axes: list[int], points: Array, names: list[str]) -> 
     return Line(points[:, 0], names) if len(axes) == 1 else Plane(points, names)
 
 
-def _sites_in_rows(table: Table, layout: _Layout, groups: Array, names: list[str], decimal: str | None) -> Sites | None:
+def _sites_in_rows(table: Table, roles: Roles, groups: Array, names: list[str], decimal: str | None) -> Sites | None:
     """The sites of a long table that repeats their coordinates in each row."""
-    axes = _axes(table)
-    if not axes or layout.values[0] in axes:
+    axes = find_axes(table)
+    if not axes or roles.values[0] in axes:
         return None
     points, first = _coordinates(table, axes, decimal), np.unique(groups, return_index=True)[1]
     for row, axis in np.argwhere(points != points[first][groups]).tolist():

@@ -50,6 +50,8 @@ _SERIES = {
     "inflation": "adaptive factor on the anomalies",
     "effective_size": "effective number of particles before resampling",
     "collapses": "times so far that the particles have collapsed",
+    "replaced_members": "members replaced so far, after they blew up",
+    "jittered_cycles": "cycles so far in which Q or R was singular to within rounding, and drawn with a jitter",
     "rmse": "root mean square error of the analysis mean",
     "crps": "mean continuous ranked probability score of the analysis",
     "rank_counts": "relative ranks of the truth in the analysis",

@@ -1,5 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
+# The benchmark's peers bring JAX and Jupyter, so they get an environment of their own.
+PEERS ?= .venv-bench
 BIN = $(VENV)/bin
 
 .PHONY: demo test lint bench install wheel
@@ -28,8 +30,11 @@ lint: install
 wheel: install
 	$(BIN)/python tests/check_wheel.py
 
-# The peers bring JAX and Jupyter, so they get an environment of their own.
-bench:
-	$(MAKE) install VENV=.venv-bench
-	.venv-bench/bin/pip install --quiet --editable ".[bench]"
-	.venv-bench/bin/python benchmarks/compare.py
+$(PEERS)/.installed:
+	$(PYTHON) -m venv $(PEERS)
+	$(PEERS)/bin/pip install --quiet dapper==1.7.1 cuthbert==0.1.1
+	touch $@
+
+bench: install $(PEERS)/.installed
+	$(BIN)/python benchmarks/compare.py --peer-python $(PEERS)/bin/python
+	$(BIN)/python benchmarks/learners.py

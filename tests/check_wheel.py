@@ -51,7 +51,8 @@ def check(folder, requirement):
         requirement,
     )
     assert Path(run(python, "-c", "import torchassim; print(torchassim.__file__)").strip()).is_relative_to(packages)
-    assert (packages / "torchassim/py.typed").exists()
+    for source in (ROOT / "src").rglob("*.*"):  # type stubs and C++ too
+        assert source.suffix == ".pyc" or (packages / source.relative_to(ROOT / "src")).exists(), source
 
     listed = run(command, "run", "--help")
     assert all(config.stem in listed for config in (ROOT / "configs").glob("*.yaml"))

@@ -135,4 +135,4 @@ def _plain_messages(traceback: bool) -> Iterator[None]:
         except (ValueError, TypeError, OSError, MemoryError, FloatingPointError, FilterError) as error:
             if traceback:
                 raise
-            raise click.ClickException(str(error)) from error
+            raise click.ClickException(" ".join([str(error), *getattr(error, "__notes__", ())])) from error

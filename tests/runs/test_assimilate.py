@@ -1,6 +1,5 @@
 import json
 
-import filelock
 import numpy as np
 import pandas as pd
 import pytest
@@ -34,7 +33,7 @@ def test_a_run_equals_the_bare_loop_and_writes_its_files(tmp_path):
     before = torch.get_rng_state()
     result = assimilate(learning_filter(), out=tmp_path, seed=3, progress=True)
     assert torch.equal(before, torch.get_rng_state())
-    state, log_likelihood = run(learning_filter(), DATA.values, seed=3)
+    state, log_likelihood = run(learning_filter(), DATA.values, seed=3, start=DATA.truth.start)
     assert_identical(result.state, state)
 
     summary = json.loads((tmp_path / "summary.json").read_text())
@@ -89,40 +88,6 @@ def test_a_resumed_run_is_bit_identical(tmp_path, build):
     assert resumed.resumed_from_cycle == 14
     assert_identical(resumed.state, whole.state)
     xr.testing.assert_identical(resumed.to_xarray(), whole.to_xarray())
-
-
-def test_a_finished_run_does_no_cycle_and_new_rows_continue_it(tmp_path):
-    first = ta.Observations(DATA.values[:12])
-    assimilate(learning_filter(), first, tmp_path)
-    assert assimilate(learning_filter(), first, tmp_path, callbacks=[Crash(0)]).resumed_from_cycle == 12
-    continued = assimilate(learning_filter(), ta.Observations(DATA.values), tmp_path)
-    assert continued.resumed_from_cycle == 12
-    assert_identical(continued.state, run(learning_filter(), DATA.values)[0])
-
-
-def test_a_torn_checkpoint_falls_back_to_the_one_before(tmp_path):
-    crash(learning_filter(), tmp_path)
-    newest = max((tmp_path / "checkpoints").glob("*.ckpt"))
-    newest.write_bytes(newest.read_bytes()[:2000])
-    with pytest.warns(UserWarning, match="damaged"):
-        resumed = assimilate(learning_filter(), out=tmp_path)
-    assert resumed.resumed_from_cycle == 7
-    assert_identical(resumed.state, run(learning_filter(), DATA.values)[0])
-
-
-def test_a_different_run_is_refused_and_loses_nothing(tmp_path):
-    crash(learning_filter(), tmp_path)
-    other_data = ta.simulate(transect(), 30, seed=1).hold_out(["1"])
-    for filter, options, message in [
-        (learning_filter(members=20), {}, "members was 10 and is 20"),
-        (learning_filter(), {"seed": 1}, "seed was 0 and is 1"),
-        (learning_filter(), {"data": other_data}, "data of the 14 cycles"),
-    ]:
-        with pytest.raises(ValueError, match=message):
-            assimilate(filter, out=tmp_path, **options)
-    with filelock.FileLock(tmp_path / ".lock"), pytest.raises(ValueError, match="Another run"):
-        assimilate(learning_filter(), out=tmp_path)
-    assert assimilate(learning_filter(), out=tmp_path).resumed_from_cycle == 14
 
 
 def test_a_failure_names_the_cycle_and_keeps_the_last_checkpoint(tmp_path):

@@ -1,17 +1,22 @@
-"""Cutting a record in time."""
+"""Cutting a record, in time and by run."""
 
 import copy
+from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
 from torchassim.data.observations import Observations, Truth
+from torchassim.filters.sweep import Record
+from torchassim.numerics.sharding import Share
+
+_TABLES = ("values", "held_out", "forcing", "error_sd")
 
 
 def between(data: Observations, first: int, stop: int) -> Observations:
     """Cycles `first` to `stop - 1`, as a record that starts one interval before them."""
-    part, rows = copy.copy(data), slice(first, stop)
-    part.values, part.times, part.elapsed = data.values[rows], data.times[rows], data.elapsed[rows]
-    part.held_out, part.forcing = (None if table is None else table[rows] for table in (data.held_out, data.forcing))
+    rows = slice(first, stop)
+    part = _with_tables(data, lambda table: table[rows])
+    part.times, part.elapsed = data.times[rows], data.elapsed[rows]
     if data.truth is not None:
         start = data.truth.states[first - 1] if first else data.truth.start
         part.truth = Truth(start, data.truth.states[rows], data.truth.parameters)
@@ -30,11 +35,48 @@ def side_by_side(data: Observations, pieces: int) -> Observations:
         table = table[: length * pieces].reshape(pieces, length, -1, table.shape[-1] if table.ndim > 1 else 1)
         return table.expand(-1, -1, data.values[0, ..., 0].numel(), -1).movedim(0, 1).flatten(1, 2)
 
-    cut = between(data, 0, length)
-    cut.values, cut.held_out = folded(data.values), None
-    cut.forcing = None if data.forcing is None else folded(data.forcing)
+    cut = _with_tables(data, folded)
+    cut.times, cut.elapsed = data.times[:length], data.elapsed[:length]
     if data.truth is not None:
         before = folded(data.truth.states.roll(1, 0))[0].clone()
         before[: len(before) // pieces] = data.truth.start
         cut.truth = Truth(before, folded(data.truth.states), {})
     return cut
+
+
+def runs_of(data: Observations, share: Share | None) -> Observations:
+    """The runs that are in `share`. A table that all runs have in common stays whole."""
+    if share is None:
+        return data
+
+    def take(table: Tensor, axis: int = 1) -> Tensor:
+        return share.take(table, axis) if table.ndim > axis + 1 else table
+
+    part = _with_tables(data, take)
+    if data.truth is not None:
+        part.truth = Truth(take(data.truth.start, 0), take(data.truth.states), {})
+    return part
+
+
+def as_record(data: Observations, cycles: range, batch: Sequence[int], like: Tensor) -> Record:
+    """The data of `cycles` as a filter takes them."""
+    rows = slice(cycles.start, cycles.stop)
+    return Record(
+        for_each_run(data.values, cycles, batch, like),
+        data.elapsed[rows].tolist(),
+        None if data.forcing is None else data.forcing[rows].to(like),
+    )
+
+
+def for_each_run(table: Tensor, cycles: range, batch: Sequence[int], like: Tensor) -> Tensor:
+    """Rows of `table` as `(cycles, *batch, columns)`, with the dtype and device of `like`."""
+    rows = table[cycles.start : cycles.stop].to(like)
+    return rows.movedim(0, -2).expand(*batch, -1, -1).movedim(-2, 0).contiguous()
+
+
+def _with_tables(data: Observations, change: Callable[[Tensor], Tensor]) -> Observations:
+    changed = copy.copy(data)
+    for name in _TABLES:
+        if (table := getattr(data, name)) is not None:
+            setattr(changed, name, change(table))
+    return changed

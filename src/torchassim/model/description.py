@@ -1,6 +1,8 @@
 """A module's settings as text, to tell whether two modules are the same."""
 
 import hashlib
+import inspect
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -9,29 +11,72 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 from torch.distributions.transforms import Transform
 
+import torchassim
 from torchassim.model.functions import Function
 from torchassim.numerics.host import is_ours
 
+INTERNAL = "_"
 _NOT_SETTINGS = ("training", "shapes", "domains")
 
 
 def describe(root: nn.Module, trained: bool = True) -> dict[str, str]:
-    """Each module's class, plain settings and tensors, by path; what training changes too, if `trained`."""
-    description = {}
-    for path, module in root.named_modules():
-        prefix = f"{path}." if path else ""
-        description[f"{prefix}type"] = module.extra_repr() if isinstance(module, Function) else type(module).__name__
-        tensors = {**module._parameters, **module._buffers} if trained else module._buffers if is_ours(module) else {}
-        for name, value in (*vars(module).items(), *tensors.items()):
-            derived = name in module._non_persistent_buffers_set or name in _NOT_SETTINGS
-            if not derived and not name.startswith("_") and (text := _text(value)) is not None:
-                description[prefix + name] = text if len(text) <= 80 else _digest(text.encode())
-    return description
+    """Each module's class, plain settings and tensors, by path; what training changes too, if `trained`.
+
+    A path through the arguments of public classes, such as `taper.half_width`, means the same in every version.
+    Any other path starts with `INTERNAL`, and may change.
+    """
+    description: dict[str, str] = {}
+    seen: set[nn.Module] = set()
+
+    def visit(module: nn.Module, path: str, public: str | None, arguments: Collection[str] | None) -> None:
+        seen.add(module)
+        if not (is_helper := _is_helper(module)):
+            arguments = inspect.signature(type(module)).parameters if is_ours(module) else None
+
+        def key(name: str) -> str | None:
+            is_argument = arguments is None or name in arguments or name.isdigit()
+            return f"{public}{name}" if public is not None and is_argument else None
+
+        for name, text in _settings(module, trained).items():
+            description.setdefault((key(name) if not is_helper or text == "None" else None) or path + name, text)
+        for name, child in module._modules.items():
+            if child is None or child in seen:
+                continue
+            description[path + name] = _kind(child, type(child).__name__)
+            if (label := key(name)) is not None:
+                description[label] = _kind(child, "a part" if _is_helper(child) else type(child).__name__)
+            # A helper may hold its owner's arguments, as a filter's cycle holds the taper.
+            visit(child, f"{path}{name}.", f"{label}." if label else public if _is_helper(child) else None, arguments)
+
+    visit(root, INTERNAL, "", ())
+    return {"type": type(root).__name__, **description}
+
+
+def _is_helper(module: nn.Module) -> bool:
+    return is_ours(module) and type(module).__name__ not in dir(torchassim)
+
+
+def _kind(module: nn.Module, name: str) -> str:
+    if isinstance(module, Function):
+        return module.extra_repr()
+    count = sum(each.isdigit() for each in module._modules)
+    return f"a list of {count}" if count else name
+
+
+def _settings(module: nn.Module, trained: bool) -> dict[str, str]:
+    tensors = {**module._parameters, **module._buffers} if trained else module._buffers if is_ours(module) else {}
+    absent = {name: None for name, child in module._modules.items() if child is None}
+    settings = {}
+    for name, value in {**vars(module), **tensors, **absent}.items():
+        derived = name in module._non_persistent_buffers_set or name in _NOT_SETTINGS
+        if not derived and not name.startswith("_") and (text := _text(value)) is not None:
+            settings[name] = text if len(text) <= 80 else _digest(text.encode())
+    return settings
 
 
 def _text(value: Any) -> str | None:
     """None for anything that is not a setting."""
-    if isinstance(value, bool | int | float | str):
+    if value is None or isinstance(value, bool | int | float | str):
         return repr(value)
     if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biuf":
         value = torch.tensor(np.array(value))
@@ -43,7 +88,8 @@ def _text(value: Any) -> str | None:
         return f"{type(value).__name__}({_text(public) or ''})"
     if isinstance(value, list | tuple | dict):
         items = value.items() if isinstance(value, dict) else enumerate(value)
-        return ", ".join(f"{key}: {text}" for key, part in items if (text := _text(part)) is not None) or None
+        texts = [f"{key}: {text}" for key, part in items if (text := _text(part)) is not None]
+        return ", ".join(texts) or (None if value else "empty")
     return None
 
 

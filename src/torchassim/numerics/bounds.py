@@ -21,7 +21,8 @@ def constrain(bounds: Bounded, z: Tensor) -> Tensor:
         return z if math.isinf(bounds.upper) else bounds.upper - torch.exp(-z)
     if math.isinf(bounds.upper):
         return bounds.lower + z.exp()
-    return bounds.lower + (bounds.upper - bounds.lower) * z.sigmoid()
+    # Unlike sigmoid, this rounds an entry alike wherever it lies, so results do not depend on how cycles are stacked.
+    return bounds.lower + (bounds.upper - bounds.lower) * logsigmoid(z).exp()
 
 
 def unconstrain(bounds: Bounded, value: Tensor) -> Tensor:

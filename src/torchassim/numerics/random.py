@@ -46,6 +46,7 @@ class Random:
         self.seed = _scramble(cycle * _STREAMS + stream, _round_keys(seed))
         self.stream = stream
         self.shared_axis = shared_axis
+        self._copied_in: Share | None = None
         self.dtype = like.dtype
         self.device = like.device
 
@@ -57,7 +58,7 @@ class Random:
 
     def _share(self, shape: Sequence[int] | None = None) -> Share | None:
         """The share of which the draws, or those of this `shape`, are a part."""
-        share = current_share()
+        share = current_share() or self._copied_in
         if share is None or self.stream == Stream.SETUP or share.axis == self.shared_axis:
             return None
         return share if shape is None or (len(shape) > share.axis + 1 and shape[share.axis] == share.length) else None
@@ -98,8 +99,9 @@ class Random:
         return share.take(torch._standard_gamma(whole, self._generator))
 
     def copy(self) -> "Random":
-        """A source whose next draws are the same as this one's."""
+        """A source whose next draws are the same as this one's, even in a backward pass, after its share is over."""
         twin = copy.copy(self)
+        twin._copied_in = self._share()
         if self._generator is not None:
             twin._generator = self._generator.clone_state()
         return twin

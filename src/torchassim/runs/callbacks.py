@@ -1,33 +1,71 @@
 """The Lightning callbacks that every run has."""
 
+import signal
+import time
 from typing import Any
 
-from pytorch_lightning import Callback, Trainer
-from pytorch_lightning.callbacks import ProgressBar
+from pytorch_lightning import Trainer
+from pytorch_lightning.callbacks import Checkpoint, ProgressBar
 from tqdm.auto import tqdm
 
+from torchassim.numerics.sharding import Processes
 from torchassim.runs.checkpoints import CheckpointFolder
+from torchassim.runs.signals import Signals, Stopped
+
+_SECONDS_BETWEEN_CHECKPOINTS = 10.0
+_WORK_PER_SAVING = 50  # so that large checkpoints take 2% of the time
 
 
-class SaveCheckpoints(Callback):
-    """Saves at every multiple of `checkpoint_every` cycles, and when the run ends or is asked to stop."""
+class Supervisor(Checkpoint):
+    """Between steps, it has the processes agree whether to go on, and saves to `folder` if there is one.
 
-    def __init__(self, folder: CheckpointFolder, resumed_from: int) -> None:
-        self.folder = folder
-        self.saved = resumed_from
+    It saves at every multiple of the module's `checkpoint_every`, or else by the clock; at the end; and on a signal.
+    Lightning calls a `Checkpoint` after the other callbacks, so it sees their decisions.
+    """
+
+    def __init__(self, folder: CheckpointFolder | None, saved: int, processes: Processes, signals: Signals) -> None:
+        self.folder, self.saved, self.processes, self.signals = folder, saved, processes, signals
+        self._deadline = time.monotonic() + _SECONDS_BETWEEN_CHECKPOINTS
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        self.signals.waits = True
+        self.signals.install()  # again, over Lightning's handler
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *args: Any, **kwargs: Any) -> None:
-        if pl_module.cycle % pl_module.checkpoint_every == 0 or trainer.received_sigterm:
-            self._save(trainer, pl_module.cycle)
+        received = self._agree(trainer)
+        # Otherwise the epoch ends next.
+        if pl_module.can_be_saved and not trainer.should_stop:
+            self._rest(trainer, pl_module, received)
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        self._rest(trainer, pl_module, self._agree(trainer))
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
         self._save(trainer, pl_module.cycle)
 
+    def _agree(self, trainer: Trainer) -> int:
+        """Stop if any process asks to, and return any one's signal, or 0."""
+        own = self.signals.received or signal.SIGTERM * trainer.received_sigterm, trainer.should_stop
+        numbers, stops = zip(*self.processes.exchange("a step's end", own), strict=True)
+        trainer.should_stop = any(stops)
+        return next(filter(None, numbers), 0)
+
+    def _rest(self, trainer: Trainer, module: Any, received: int) -> None:
+        every = module.checkpoint_every
+        if received or (module.cycle % every == 0 if every else time.monotonic() >= self._deadline):
+            self._save(trainer, module.cycle)
+        if received:
+            self.signals.answer(received)
+            self.processes.exchange("a signal", None)  # a launcher kills the rest once one has left
+            raise Stopped(received)
+
     def _save(self, trainer: Trainer, cycle: int) -> None:
-        if cycle > self.saved:
+        if self.folder is not None and cycle > self.saved:
+            began = time.monotonic()
             trainer.save_checkpoint(self.folder.path_for(cycle), weights_only=False)
-            self.folder.prune()
-            self.saved = cycle
+            self.folder.prune(cycle)
+            self.saved, now = cycle, time.monotonic()
+            self._deadline = now + max(_SECONDS_BETWEEN_CHECKPOINTS, _WORK_PER_SAVING * (now - began))
 
 
 class CycleProgress(ProgressBar):

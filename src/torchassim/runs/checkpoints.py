@@ -1,36 +1,49 @@
 """Atomic checkpoints, and finding the one to resume from."""
 
 import io
+import pickle
 import warnings
 import zipfile
+import zlib
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
 from pytorch_lightning.plugins.io import CheckpointIO
 
-from torchassim.runs.files import atomic
+import torchassim
+from torchassim.runs.files import DRAFT_PREFIX, atomic
 
 FORMAT_VERSION = 1
 KEY = "torchassim"
 _KEPT = 2
 
 
+def heading(description: Mapping[str, str]) -> dict[str, Any]:
+    """What our part of every checkpoint starts with."""
+    return {"format_version": FORMAT_VERSION, "version": torchassim.__version__, "description": dict(description)}
+
+
 class AtomicCheckpointIO(CheckpointIO):
-    """Lightning's own writer goes through the system's temporary folder and does not sync."""
+    """Lightning's own writer goes through the system's temporary folder and does not sync.
+
+    The checkpoint to resume from has been read and checked by then, and is handed over as `loaded`.
+    """
+
+    def __init__(self, loaded: dict[str, Any]) -> None:
+        self.loaded = loaded
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: str | Path, storage_options: Any = None) -> None:
-        buffer = io.BytesIO()
-        torch.save(checkpoint, buffer)
         Path(path).parent.mkdir(parents=True, exist_ok=True)
         with atomic(Path(path)) as draft:
-            draft.write_bytes(buffer.getbuffer())
+            torch.save(checkpoint, draft)
 
     def load_checkpoint(
         self, path: str | Path, map_location: Any = None, weights_only: bool | None = None
     ) -> dict[str, Any]:
-        checkpoint: dict[str, Any] = torch.load(path, map_location="cpu", weights_only=True)
-        return checkpoint
+        loaded, self.loaded = self.loaded, {}
+        return loaded
 
     def remove_checkpoint(self, path: str | Path) -> None:
         Path(path).unlink(missing_ok=True)
@@ -49,30 +62,43 @@ class CheckpointFolder:
         """Newest first."""
         return sorted(self.path.glob("cycle-*.ckpt"), reverse=True)
 
-    def prune(self) -> None:
-        for stale in self.existing()[_KEPT:]:
+    def prune(self, cycle: int) -> None:
+        """Keep the last two up to `cycle`. Any later one was passed over, and a draft was left by a kill."""
+        kept = [path for path in self.existing() if path <= self.path_for(cycle)][:_KEPT]
+        for stale in {*self.existing(), *self.path.glob(f"{DRAFT_PREFIX}*")}.difference(kept):
             stale.unlink()
 
-    def latest(self) -> tuple[Path, dict[str, Any]] | None:
-        """The newest intact checkpoint and our part of it, or None if the run has not begun."""
+    def latest(self, has_its_history: Callable[[Mapping[str, Any]], bool]) -> dict[str, Any]:
+        """The newest intact checkpoint; empty if the run has not begun."""
         paths = self.existing()
         for path in paths:
-            if not is_intact(path):
+            checkpoint = load_safely(path)
+            saved = checkpoint.get(KEY)
+            if not isinstance(saved, dict) or not isinstance(saved.get("format_version"), int):
                 warnings.warn(f"{path} is damaged, so it is passed over.", stacklevel=2)
-                continue
-            saved = AtomicCheckpointIO().load_checkpoint(path)[KEY]
-            if saved["format_version"] > FORMAT_VERSION:
+            elif saved["format_version"] > FORMAT_VERSION:
                 raise ValueError(f"{path} has format {saved['format_version']}, which needs a newer torchassim.")
-            return path, saved
+            elif not has_its_history(saved):
+                warnings.warn(f"The history up to {path} is damaged, so it is passed over.", stacklevel=2)
+            else:
+                return checkpoint
         if paths:
-            raise ValueError(f"Every checkpoint in {self.path} is damaged. Delete that folder to start again.")
-        return None
+            raise ValueError(
+                f"Every checkpoint in {self.path} is damaged, or its history is. Restore that folder from a copy, or "
+                "delete it to start again."
+            )
+        return {}
 
 
-def is_intact(path: Path) -> bool:
-    """Whether the checksums that torch.save wrote still hold; torch.load does not look."""
+def load_safely(path: Path) -> dict[str, Any]:
+    """The dict in a file of torch.save; empty if it is damaged, or holds more than tensors and plain values."""
+    content = io.BytesIO(path.read_bytes())
     try:
-        with zipfile.ZipFile(path) as archive:
-            return archive.testzip() is None
-    except (zipfile.BadZipFile, EOFError, ValueError, NotImplementedError):
-        return False
+        with zipfile.ZipFile(content) as archive:
+            if archive.testzip() is not None:  # torch.load does not look at the checksums
+                return {}
+        content.seek(0)
+        loaded = torch.load(content, map_location="cpu", weights_only=True)
+    except (zipfile.BadZipFile, zlib.error, pickle.UnpicklingError, EOFError, ValueError, RuntimeError):
+        return {}
+    return loaded if isinstance(loaded, dict) else {}

@@ -1,5 +1,6 @@
 """Scoring a trained filter on test data, beside its physics alone."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -13,8 +14,9 @@ from torchassim.model.functions import Moment
 from torchassim.model.hybrid import Hybrid
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.numerics.random import Random, Stream
-from torchassim.runs.job import assimilate
 from torchassim.runs.result import Result
+
+Run = Callable[[SequentialFilter[Any], Observations], Result]
 
 _LARGEST_FULL = 40
 _DRAWS_OF_A_RANDOM_FORECAST = 100
@@ -42,10 +44,10 @@ def scores_of(model: StateSpaceModel, result: Result, data: Observations) -> dic
 
 
 def physics_baseline(
-    filter: SequentialFilter[Any], result: Result, data: Observations, **options: Any
+    filter: SequentialFilter[Any], model: StateSpaceModel, known: Callable[[], Result], data: Observations, run: Run
 ) -> Filter | None:
-    """For a hybrid model: the filter with the physics alone, and the best Q that `OnlineEM` finds for it in `data`."""
-    model = estimated(filter.model, result)
+    """For a hybrid `model`: the filter with its physics alone, and the best Q that `OnlineEM` finds for it in `data`,
+    starting from the variance of the innovations in `known()`."""
     if not isinstance(model.dynamics, Hybrid) or not isinstance(filter, Filter):
         return None
     physics, cycle = model.dynamics.physics_alone(), filter.cycle
@@ -56,9 +58,12 @@ def physics_baseline(
         return Filter(plain, filter.members, cycle.analysis, cycle.taper, learners=learners)
 
     candidates = []
-    guess = float(result.to_xarray()["innovation"].var())
-    for first in [Diagonal(guess), *([Full(guess * torch.eye(model.size))] if model.size <= _LARGEST_FULL else [])]:
+    variance = float(known().to_xarray()["innovation"].var())
+    for first in [
+        Diagonal(variance),
+        *([Full(variance * torch.eye(model.size))] if model.size <= _LARGEST_FULL else []),
+    ]:
         learning = with_error(first, OnlineEM())
-        fixed = with_error(estimated(learning.model, assimilate(learning, data, **options)).model_error)
-        candidates.append((assimilate(fixed, data, **options).scores["log_likelihood"], fixed))
+        fixed = with_error(estimated(learning.model, run(learning, data)).model_error)
+        candidates.append((run(fixed, data).scores["log_likelihood"], fixed))
     return max(candidates, key=lambda pair: pair[0])[1]

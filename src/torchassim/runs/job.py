@@ -1,30 +1,39 @@
 """Running a filter over a whole record."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import torch
 from pytorch_lightning import Callback
 from pytorch_lightning.callbacks import ProgressBar
 from pytorch_lightning.loggers import Logger
 
+from torchassim.data.blocks import row_blocks
 from torchassim.data.observations import Observations
+from torchassim.data.reading import read_observations
 from torchassim.filters.base import SequentialFilter
 from torchassim.filters.gibbs import GibbsSmoother
 from torchassim.filters.iterative import IterativeMethod
+from torchassim.filters.smoothers import KalmanSmoother, Smoother
+from torchassim.model.state_space import StateSpaceModel
 from torchassim.numerics.checks import require_choice, require_count
+from torchassim.numerics.sharding import Axis
 from torchassim.runs.assimilation import Assimilation
 from torchassim.runs.callbacks import CycleProgress
+from torchassim.runs.checkpoints import CheckpointFolder
 from torchassim.runs.conclusion import conclude_filtering, conclude_iterating
 from torchassim.runs.iteration import Iteration
 from torchassim.runs.recorder import SCORES
 from torchassim.runs.result import Result
-from torchassim.runs.settings import RunSettings, choose_device
-from torchassim.runs.trainer import Driver, as_loggers
-from torchassim.runs.workspace import left_as_found, workspace
+from torchassim.runs.settings import RunSettings
+from torchassim.runs.trainer import Driver, driving
+from torchassim.runs.workspace import left_as_found
+
+CHECKPOINTS = "checkpoints"
+_ITERATIONS = f"{CHECKPOINTS}/iterations"
 
 
 def assimilate(
@@ -37,8 +46,11 @@ def assimilate(
     burn_in: int = 0,
     scores: Sequence[str] | None = None,
     forecast: int = 0,
-    checkpoint_every: int = 100,
+    checkpoint_every: int | None = None,
     device: str | torch.device = "auto",
+    devices: int | None = None,
+    num_nodes: int | None = None,
+    shard: Axis | None = None,
     dtype: Literal["float32", "float64"] | torch.dtype | None = None,
     compile: bool = False,
     progress: bool = True,
@@ -49,15 +61,19 @@ def assimilate(
 
     Args:
         filter: A filter, a smoother or a whole-record method.
-        data: `Observations`, or an array `(cycles, *batch, observations)`.
+        data: `Observations`, an array `(cycles, *batch, observations)`, or whatever else `read_observations` takes.
         out: The folder for checkpoints and results. Without one, nothing is kept on disk.
         seed: Fixes every random draw.
         replicates: Independent runs over the same data, as a batch axis. Data with a batch axis bring their own.
         burn_in: Cycles at the start that the scores leave out.
         scores: Which scores to compute; by default, all that apply. `crps` sorts the members at every cycle.
         forecast: Intervals to forecast beyond the last observation.
-        checkpoint_every: Cycles between checkpoints.
+        checkpoint_every: Cycles between checkpoints. By default they come every ten seconds.
         device: `"auto"` is CUDA when present, else the CPU.
+        devices: Processes on each node; by default, as many as torchrun or srun started. All get the result.
+        num_nodes: The number of nodes, likewise.
+        shard: What the processes split: `"replicates"`, the `"candidates"` of a learner, or the forecasts of the
+            `"members"`. By default the replicates if there are enough, and else both of the others.
         dtype: Converts the filter; by default it stays as it is.
         compile: Compile the dynamics and the analysis.
         progress: Show a progress bar.
@@ -66,24 +82,17 @@ def assimilate(
     """
     if not isinstance(filter, SequentialFilter | IterativeMethod):
         raise TypeError(f"assimilate needs a filter, a smoother or BatchEM, not a {type(filter).__name__}")
-    data = data if isinstance(data, Observations) else Observations(data)
-    data = data.arranged_for(filter.model.operator.sites)
-    if data.truth is not None and data.truth.states.shape[-1] != filter.model.size:
-        raise ValueError(
-            f"The truth has {data.truth.states.shape[-1]} components, but the state has {filter.model.size}"
-        )
+    data = observations_for(filter.model, data)
     if require_count("burn_in", burn_in, minimum=0) >= len(data):
         raise ValueError(f"burn_in ({burn_in}) leaves none of the {len(data)} cycles to score")
     if forecast and data.forcing is not None:
         raise ValueError("A forecast needs the future forcing. Add rows of NaN to the data, or call filter.forecast.")
     if forecast and isinstance(filter, GibbsSmoother):
         raise ValueError("A sampler's forecast would leave out its parameter uncertainty. Add rows of NaN to the data.")
-    for readings in (data.values, data.held_out):
-        if readings is not None:
-            filter.model.measurement.check_readings(readings)
+    if shard is not None:
+        require_choice("shard", shard, get_args(Axis))
     if dtype is not None:
         filter.to(getattr(torch, require_choice("dtype", str(dtype).removeprefix("torch."), ("float32", "float64"))))
-    loggers = as_loggers(logger)
     callbacks = list(callbacks)
     if progress and not any(isinstance(callback, ProgressBar) for callback in callbacks):
         callbacks.append(CycleProgress())
@@ -93,39 +102,72 @@ def assimilate(
         burn_in=burn_in,
         forecast=require_count("forecast", forecast, minimum=0),
         scores=SCORES if scores is None else tuple(require_choice("score", name, SCORES) for name in scores),
-        checkpoint_every=require_count("checkpoint_every", checkpoint_every),
+        checkpoint_every=None if checkpoint_every is None else require_count("checkpoint_every", checkpoint_every),
         dtype=filter.model.like.dtype,
         compile=compile,
-        reports=bool(loggers or callbacks),
+        reports=bool(logger or callbacks),
     )
-    target = choose_device(device)
 
-    with workspace(out) as folder, left_as_found(filter):
-        driver = Driver(folder, out is not None, target, callbacks, loggers)
-        result = (
-            _iterate(filter, data, settings, driver)
-            if isinstance(filter, IterativeMethod)
-            else _filter(filter, data, settings, driver)
-        )
-        if out is not None:
-            result.save(folder)
-    for caution in result.cautions:
+    with driving(out, device, devices, num_nodes, callbacks, logger) as driver, left_as_found(filter):
+        axes = _axes(shard, settings.batch, driver.processes.size)
+        _refuse_other_kind(driver, isinstance(filter, IterativeMethod))
+        if isinstance(filter, IterativeMethod):
+            job = driver.finish(partial(Iteration, filter, data, settings), _ITERATIONS, axes)
+            last_pass = partial(run_filter, data=data, settings=settings, driver=driver, axes=axes)
+            result = conclude_iterating(filter, data, settings, job, last_pass)
+        else:
+            result = run_filter(filter, data, settings, driver, axes)
+        if driver.out:
+            result.save(driver.out)
+    for caution in result.cautions if driver.processes.is_first else ():
         warnings.warn(caution, stacklevel=2)
     return result
 
 
-def _filter(filter: SequentialFilter[Any], data: Observations, settings: RunSettings, driver: Driver) -> Result:
-    if getattr(filter, "batch", ()) not in ((), settings.batch):
+def observations_for(model: StateSpaceModel, source: Observations | Any) -> Observations:
+    """`source` as observations that fit `model`, with their columns in its order."""
+    data = read_observations(source).arranged_for(model.operator.sites)
+    if data.truth is not None and data.truth.states.shape[-1] != model.size:
+        raise ValueError(f"The truth has {data.truth.states.shape[-1]} components, but the state has {model.size}")
+    for readings in (data.values, data.held_out):
+        if readings is not None:
+            for block in row_blocks(readings.shape):
+                model.measurement.check_readings(readings[block])
+    return data
+
+
+def run_filter(
+    filter: SequentialFilter[Any],
+    data: Observations,
+    settings: RunSettings,
+    driver: Driver,
+    axes: Collection[Axis],
+    subfolder: str = CHECKPOINTS,
+) -> Result:
+    """Start or resume one pass over the data."""
+    if (own_batch := getattr(filter, "batch", ())) not in ((), settings.batch):
         raise ValueError(
             "assimilate takes one value of each unknown, or one per replicate. For a grid, loop over the filter."
         )
-    job = driver.finish(partial(Assimilation, filter, data, settings), "checkpoints")
+    if isinstance(filter, Smoother | KalmanSmoother):
+        filter.require_room(len(data), settings.batch)
+    # A filter that holds a value for each replicate cannot run only some of them.
+    job = driver.finish(partial(Assimilation, filter, data, settings), subfolder, () if own_batch else axes)
     return conclude_filtering(filter, data, settings, job)
 
 
-def _iterate(method: IterativeMethod, data: Observations, settings: RunSettings, driver: Driver) -> Result:
-    job = driver.finish(partial(Iteration, method, data, settings), "checkpoints/iterations")
-    return conclude_iterating(method, data, settings, job, lambda final: _filter(final, data, settings, driver))
+def _axes(shard: Axis | None, batch: tuple[int, ...], processes: int) -> tuple[Axis, ...]:
+    enough = max(batch, default=1) >= processes
+    if shard == "replicates" and not enough:
+        raise ValueError(f"{processes} processes need at least as many replicates. Or leave `shard` out.")
+    return (shard,) if shard else ("replicates",) if enough else ("candidates", "members")
+
+
+def _refuse_other_kind(driver: Driver, iterates: bool) -> None:
+    """The two kinds of job keep their checkpoints apart, so neither would see the other's."""
+    passes, cycles = (bool(CheckpointFolder(driver.folder / name).existing()) for name in (_ITERATIONS, CHECKPOINTS))
+    if driver.out and (passes or cycles) and passes != iterates:
+        raise ValueError(f"{driver.folder} holds a run of another method. Use another output folder.")
 
 
 def _batch(data: Observations, replicates: int | None) -> tuple[int, ...]:

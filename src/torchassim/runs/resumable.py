@@ -1,21 +1,29 @@
 """A job that Lightning runs in steps, and that continues from a checkpoint as if it had never stopped."""
 
+import itertools
 import time
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from pytorch_lightning import LightningModule
 from torch import Tensor
 
 from torchassim.data.observations import Observations
+from torchassim.data.sequences import as_record, for_each_run, runs_of
 from torchassim.filters.sweep import Record
 from torchassim.model.description import describe
-from torchassim.numerics.trees import map_tensors
-from torchassim.runs.checkpoints import FORMAT_VERSION, KEY
-from torchassim.runs.fingerprint import DataDigest, differences
+from torchassim.numerics.sharding import Processes, Share, own_share
+from torchassim.numerics.trees import leaves, map_tensors
+from torchassim.runs.checkpoints import KEY, heading
+from torchassim.runs.fingerprint import CURE, DataDigest, FileDigest, require_same_data, require_same_settings
 from torchassim.runs.history import History
 from torchassim.runs.settings import RunSettings
+from torchassim.runs.weights import carried_tensors, restore_tensors
+
+_SECONDS_PER_STEP = 2.0
 
 
 class Resumable(LightningModule):
@@ -26,29 +34,34 @@ class Resumable(LightningModule):
 
     unit = "cycle"
     total: int
-    checkpoint_every: int
+    can_be_saved = True
 
     def __init__(self, filter: Any, data: Observations, settings: RunSettings, history: History) -> None:
         super().__init__()
-        self.automatic_optimization = False
+        self.automatic_optimization = self.strict_loading = False
         self.filter = filter
         self.data = data
         self.settings = settings
         self.history = history
+        self.checkpoint_every: Any = settings.checkpoint_every
+        self.processes = Processes()
         self.state: Any = None
         self.seconds = 0.0
-        self._digest = DataDigest(data)
-        self._description = describe(filter) | settings.describe()
+        self._data_digest, self._history_digest = DataDigest(data), FileDigest(history.file)
+        self._description = {"job": "assimilation"} | settings.describe() | describe(filter)
+        self._affordable = 1
 
     def first_state(self) -> Any:
         raise NotImplementedError
 
-    def chunks(self) -> Iterator[range]:
-        """The units still to do, a step at a time."""
-        raise NotImplementedError
+    def longest_step(self) -> int:
+        """The most units that one call of `work` should do."""
+        return min(
+            max(2**19 // sum(each.numel() for each in leaves(self.state)), 1), 10 if self.filter.model.unknowns else 100
+        )
 
     def work(self, units: range) -> tuple[Any, dict[str, Tensor]]:
-        """The state after `units`, and their rows."""
+        """The state after `units`, and their rows. Neither may depend on how the units are cut into steps."""
         raise NotImplementedError
 
     def metrics(self, rows: Mapping[str, Tensor]) -> dict[str, Tensor]:
@@ -59,6 +72,14 @@ class Resumable(LightningModule):
         """How much of the data the first `done` units depend on."""
         return done
 
+    def split(self, share: Share, state: Any) -> Any:
+        """The runs of `state` that are in `share`."""
+        return share.take(state)
+
+    def joined(self, share: Share, state: Any) -> Any:
+        """The state of all runs, from each process's `state`."""
+        return share.gather(state, "the replicates")
+
     @property
     def cycle(self) -> int:
         return 0 if self.state is None else int(self.state.cycle)
@@ -67,39 +88,66 @@ class Resumable(LightningModule):
     def start(self) -> Tensor | None:
         return None if self.data.truth is None else self.data.truth.start
 
+    def record(self, cycles: range) -> Record:
+        """The data of `cycles`, on the device."""
+        return as_record(self.data, cycles, self.settings.batch, self.filter.model.like)
+
+    def rows(self, table: Tensor, cycles: range) -> Tensor:
+        """Rows of `table` on the device, as `(cycles, *batch, columns)`."""
+        return for_each_run(table, cycles, self.settings.batch, self.filter.model.like)
+
+    def identity(self) -> dict[str, str]:
+        """What all processes must agree on."""
+        return self._description | DataDigest(self.data).up_to(len(self.data))
+
+    def has_its_history(self, saved: Mapping[str, Any]) -> bool:
+        """Whether the rows that a checkpoint counts as its own are as they were written."""
+        if "history" not in saved:
+            return True  # it is another kind of job's, which `restore` says
+        return bool(self._checksum(saved["state"]["cycle"], saved["layout"]) == saved["history"])
+
     def restore(self, saved: Mapping[str, Any]) -> None:
         """Continue from our part of a checkpoint, or refuse if it belongs to another run."""
-        done, cure = saved["state"]["cycle"], "Undo the change to resume, or use another output folder."
-        if changes := differences(saved["description"], self._description):
-            raise ValueError(f"This folder holds a run with other settings: {changes}. {cure}")
-        if done > self.total or self._digest.up_to(self.rows_used(done)) != saved["data"]:
-            raise ValueError(f"The data of the {done} {self.unit}s already done in this folder have changed. {cure}")
-        if not self.history.holds(done, saved["layout"]):
-            raise ValueError(
-                f"The history of this run has fewer than its {done} {self.unit}s. Use another output folder."
-            )
-        self.history.rewind(done, saved["layout"])
+        require_same_settings(saved, self._description)
+        done, rows = saved["state"]["cycle"], saved["rows"]
+        if rows > len(self.data):
+            raise ValueError(f"This folder holds a run over {rows} cycles, but the data have {len(self.data)}. {CURE}")
+        if rows != self.rows_used(done):
+            raise ValueError(f"Rows were added, but every pass of this method covers the whole record. {CURE}")
+        require_same_data(saved["data"], self._data_digest.up_to(rows), f"the {rows} cycles done in this folder")
+        restore_tensors(self.filter, saved["tensors"], parameters=False)
         self.state, self.seconds = self.filter.state_type(**saved["state"]), saved["seconds"]
+        self.history.layout = saved["layout"]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.history.sync()
-        checkpoint[KEY] = {
-            "format_version": FORMAT_VERSION,
+        checkpoint["state_dict"] = {}  # a run leaves the filter as it is, and these names are internal
+        checkpoint[KEY] = heading(self._description) | {
             "state": self.state._asdict(),
+            "tensors": carried_tensors(self.filter, parameters=False),
             "seconds": self.seconds,
             "layout": self.history.layout,
-            "description": self._description,
-            "data": self._digest.up_to(self.rows_used(self.cycle)),
+            "history": self._checksum(self.cycle, self.history.layout),
+            "rows": self.rows_used(self.cycle),
+            "data": self._data_digest.up_to(self.rows_used(self.cycle)),
         }
+
+    def _checksum(self, rows: int, layout: Any) -> int | None:
+        return self._history_digest.up_to(rows * np.dtype(layout).itemsize)
 
     def configure_optimizers(self) -> Any:
         return None
 
-    def train_dataloader(self) -> "_Chunks":
-        return _Chunks(self)
+    def train_dataloader(self) -> Iterator[int]:
+        # Lightning would replay, skip or read ahead in a real loader, so each batch is made when its turn comes.
+        return itertools.repeat(0)
 
-    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
-        return batch
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> range:
+        """The next units. Steps end at the same places wherever a run was resumed, unless they are slow."""
+        start, size, every = self.cycle, self.longest_step(), self.checkpoint_every
+        if every is None:
+            size = every = min(size, self._affordable)
+        return range(start, min(start + size - start % every % size, start + every - start % every, self.total))
 
     @torch.no_grad()
     def on_fit_start(self) -> None:
@@ -110,11 +158,13 @@ class Resumable(LightningModule):
     @torch.no_grad()
     def training_step(self, units: range) -> None:
         began = time.perf_counter()
-        state, rows = self.work(units)
+        state, rows = self._shared_work(units)
         self.history.append(rows)
         # The clone is an ordinary tensor even after inference mode, and holds no larger tensor alive.
         self.state = map_tensors(Tensor.clone, state)
-        self.seconds += time.perf_counter() - began
+        spent = self.processes.exchange("a step", time.perf_counter() - began)[0]
+        # A checkpoint or a signal has to wait for the end of a step.
+        self.seconds, self._affordable = self.seconds + spent, max(int(len(units) * _SECONDS_PER_STEP / spent), 1)
         if self.settings.reports:
             metrics = self.metrics(rows)
             self.trainer.callback_metrics.update(metrics)
@@ -125,23 +175,16 @@ class Resumable(LightningModule):
         if self.cycle == self.total:
             self.trainer.should_stop = True
 
-    def record(self, cycles: range) -> Record:
-        """The data of `cycles`, on the device."""
-        data, rows = self.data, slice(cycles.start, cycles.stop)
-        y = self.rows(data.values, cycles)
-        return Record(y, data.elapsed[rows].tolist(), None if data.forcing is None else data.forcing[rows].to(y))
-
-    def rows(self, table: Tensor, cycles: range) -> Tensor:
-        """Rows of `table` on the device, as `(cycles, *batch, columns)`."""
-        rows = table[cycles.start : cycles.stop].to(self.filter.model.like)
-        return rows.movedim(0, -2).expand(*self.settings.batch, -1, -1).movedim(-2, 0).contiguous()
-
-
-class _Chunks:
-    """Unsized, and started from the module's own cursor: Lightning would replay or skip with a DataLoader."""
-
-    def __init__(self, run: Resumable) -> None:
-        self.run = run
-
-    def __iter__(self) -> Iterator[range]:
-        yield from self.run.chunks()
+    def _shared_work(self, units: range) -> tuple[Any, dict[str, Tensor]]:
+        """`work`, on this process's replicates if they are split."""
+        whole = self.state, self.data, self.settings
+        with own_share("replicates", sum(self.settings.batch)) as share:
+            if share is None:
+                return self.work(units)
+            try:
+                self.state, self.data = self.split(share, self.state), runs_of(self.data, share)
+                self.settings = replace(self.settings, batch=(share.length,))
+                state, rows = self.work(units)
+            finally:
+                self.state, self.data, self.settings = whole
+        return self.joined(share, state), share._replace(axis=1).gather(rows, "the rows")

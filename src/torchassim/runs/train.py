@@ -1,14 +1,16 @@
 """A whole training job: split, train, resume, test."""
 
-import time
+import hashlib
+import itertools
+import shutil
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
-from pytorch_lightning import Callback, Trainer
-from pytorch_lightning.callbacks import EarlyStopping
+from pytorch_lightning import Callback
+from pytorch_lightning.callbacks import EarlyStopping, ProgressBar
 from pytorch_lightning.loggers import Logger
 
 from torchassim.data.observations import Observations
@@ -16,15 +18,17 @@ from torchassim.data.sequences import between
 from torchassim.filters.base import SequentialFilter
 from torchassim.numerics.checks import require_between, require_count, require_positive
 from torchassim.runs.callbacks import CycleProgress
-from torchassim.runs.checkpoints import KEY, AtomicCheckpointIO, CheckpointFolder
-from torchassim.runs.evaluation import estimated, physics_baseline, scores_of
-from torchassim.runs.job import assimilate
+from torchassim.runs.checkpoints import CheckpointFolder
+from torchassim.runs.evaluation import Run, estimated, physics_baseline, scores_of
+from torchassim.runs.fingerprint import DataDigest
+from torchassim.runs.job import CHECKPOINTS, observations_for, run_filter
+from torchassim.runs.recorder import SCORES
 from torchassim.runs.result import Result, aligned
-from torchassim.runs.settings import choose_device
-from torchassim.runs.trainer import as_loggers, fit
+from torchassim.runs.settings import RunSettings
+from torchassim.runs.trainer import Driver, driving
 from torchassim.runs.training import FilterTraining, Loss
 from torchassim.runs.weights import save_weights, set_parameters
-from torchassim.runs.workspace import left_as_found, workspace
+from torchassim.runs.workspace import left_as_found
 
 
 class TrainingResult(NamedTuple):
@@ -49,7 +53,7 @@ class TrainingResult(NamedTuple):
 
 def train(
     filter: SequentialFilter[Any],
-    data: Observations,
+    data: Observations | Any,
     out: str | Path | None = None,
     *,
     seed: int = 0,
@@ -65,8 +69,10 @@ def train(
     clip: float | None = 1.0,
     patience: int | None = None,
     recompute: bool = False,
-    checkpoint_every: int = 20,
+    checkpoint_every: int | None = None,
     device: str | torch.device = "auto",
+    devices: int | None = None,
+    num_nodes: int | None = None,
     progress: bool = True,
     logger: Logger | Sequence[Logger] | None = None,
     callbacks: Sequence[Callback] = (),
@@ -80,10 +86,12 @@ def train(
         epochs: The most passes over the training data.
         clip: The largest norm of a gradient.
         patience: Stop after this many epochs without a lower validation loss.
-        checkpoint_every: Windows between checkpoints.
+        checkpoint_every: Windows between checkpoints. By default they come every ten seconds.
+        devices: Processes on each node. They split the sequences.
 
     The other arguments are those of `FilterTraining` and `assimilate`.
     """
+    data = observations_for(filter.model, data)
     validating, testing = (
         round(len(data) * require_between(name, share, 0.001, 0.9))
         for name, share in (("validation", validation), ("test", test))
@@ -98,13 +106,17 @@ def train(
         raise ValueError(
             "train restarts the clock for each part of the record, so the model must not use it. Use forcing."
         )
-    earlier, later = between(data, 0, ends[0]), between(data, ends[1], len(data))
+    earlier, middle, later = between(data, 0, ends[0]), between(data, *ends), between(data, ends[1], len(data))
     module = FilterTraining(
-        filter, earlier, between(data, *ends), window, sequences, burn_in, loss, optimizer, scheduler, recompute, seed
+        filter, earlier, middle, window, sequences, burn_in, loss, optimizer, scheduler, recompute, seed
     )
+    if checkpoint_every is not None:
+        module.checkpoint_every = require_count("checkpoint_every", checkpoint_every)
     module.note_setting("clip", clip)
     total = require_count("epochs", epochs) * module.windows
-    callbacks = [*callbacks, *([CycleProgress(total)] if progress else [])]
+    callbacks = list(callbacks)
+    if progress and not any(isinstance(callback, ProgressBar) for callback in callbacks):
+        callbacks.append(CycleProgress(total))
     if patience is not None:
         # It decides straight after validation, so that a checkpoint at the epoch's end holds the decision.
         wait = require_count("patience", patience)
@@ -113,79 +125,53 @@ def train(
         "max_epochs": epochs,
         "gradient_clip_val": clip and require_positive("clip", clip),
         "num_sanity_val_steps": 0,
+        "log_every_n_steps": 1,
     }
 
-    with workspace(out) as folder, left_as_found(filter):
-        saver = _SaveTraining(
-            CheckpointFolder(folder / "checkpoints"), require_count("checkpoint_every", checkpoint_every)
-        )
-        resume_from, saved = saver.folder.latest() or (None, {})
-        if resume_from is not None:
-            module.on_load_checkpoint(AtomicCheckpointIO().load_checkpoint(resume_from))
-        resumed_from, saver.seconds = module.cycle, saved.get("seconds", 0.0)
-        if not saved.get("stopped") and len(module.losses) < epochs:
-            loggers = as_loggers(logger)
-            fit(
-                module,
-                choose_device(device),
-                [*callbacks, saver],
-                loggers,
-                folder,
-                resume_from,
-                log_every_n_steps=1,
-                **options,
-            )
+    with driving(out, device, devices, num_nodes, callbacks, logger) as driver, left_as_found(filter):
+        checkpoints = CheckpointFolder(driver.folder / CHECKPOINTS)
+        checkpoint = driver.resume(module, checkpoints)
+        resumed_from = module.cycle
+        if len(module.losses) > epochs:
+            raise ValueError(f"This folder holds {len(module.losses)} epochs. Ask for as many, or use another folder.")
+        if not module.stopped and len(module.losses) < epochs:
+            driver.fit(module, checkpoints, checkpoint, (), **options)
         set_parameters(filter, module.best["parameters"])
         filter.cpu().eval()
 
-        run: dict[str, Any] = {"seed": seed, "burn_in": burn_in, "device": device, "progress": False}
-        result = assimilate(filter, later, **run)
+        run = _test_runs(module, later, driver)
+        result = run(filter, later)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # that the physics is wrong, which is known
             # Nothing that is scored may have seen the test data: unknowns are fixed at their estimates from before.
             before = between(data, 0, ends[1])
-            known = assimilate(filter, before, **run)
-            model = estimated(filter.model, known)
+            known = run(filter, before) if filter.model.unknowns else None
+            model = filter.model if known is None else estimated(filter.model, known)
             summary = result.summary | {"scores": scores_of(model, result, later), "baseline": {}}
-            baseline = physics_baseline(filter, known, before, **run)
+            baseline = physics_baseline(filter, model, lambda: known or run(filter, middle), before, run)
             if baseline is not None:
-                summary["baseline"] = scores_of(baseline.model, assimilate(baseline, later, **run), later)
-        summary |= {"epochs": len(module.losses), "validation_loss": module.losses, "seconds": saver.seconds}
+                summary["baseline"] = scores_of(baseline.model, run(baseline, later), later)
+        summary |= {"epochs": len(module.losses), "validation_loss": module.losses, "seconds": module.seconds}
         summary["resumed_from_window"] = resumed_from
         del summary["resumed_from_cycle"]
-        if out is not None:
-            save_weights(filter, folder / "weights.pt")
-            result.save(folder, summary)
+        if driver.out:
+            save_weights(filter, driver.out / "weights.pt")
+            result.save(driver.out, summary)
+    for caution in result.cautions if driver.processes.is_first else ():
+        warnings.warn(caution, stacklevel=2)
     return TrainingResult(summary, result, baseline)
 
 
-class _SaveTraining(Callback):
-    """Saves every so many windows and at the end, with the time spent and whether training was stopped early."""
+def _test_runs(module: FilterTraining, test: Observations, driver: Driver) -> Run:
+    """Runs filters after training. Each pass has its checkpoints, so that a finished job repeats none of them."""
+    key = hashlib.sha256(repr((module.cycle, DataDigest(test).up_to(len(test)))).encode()).hexdigest()[:12]
+    name, numbers, quiet = f"test-{key}", itertools.count(), driver._replace(callbacks=(), loggers=())
+    for folder in (driver.out / CHECKPOINTS).glob("test-*") if driver.out else ():
+        if folder.name != name:
+            shutil.rmtree(folder)
 
-    def __init__(self, folder: CheckpointFolder, every: int) -> None:
-        self.folder, self.every, self.seconds, self._since, self._due = folder, every, 0.0, 0.0, False
+    def run(filter: SequentialFilter[Any], data: Observations) -> Result:
+        settings = RunSettings(module.seed, data.batch, module.burn_in, SCORES, filter.model.like.dtype)
+        return run_filter(filter, data, settings, quiet, ["replicates"], f"{CHECKPOINTS}/{name}/{next(numbers)}")
 
-    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
-        self._since = time.perf_counter()
-
-    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *args: Any, **kwargs: Any) -> None:
-        self._due = pl_module.cycle % self.every == 0 or trainer.received_sigterm
-        # Resumed after an epoch's last window, Lightning would skip its validation. That checkpoint waits.
-        if self._due and pl_module.cycle % pl_module.windows:
-            self._save(trainer, pl_module)
-
-    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
-        if self._due:
-            self._save(trainer, pl_module)
-
-    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
-        self._save(trainer, pl_module)
-
-    def on_save_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: dict[str, Any]) -> None:
-        checkpoint.setdefault(KEY, {}).update(seconds=self.seconds, stopped=bool(trainer.should_stop))
-
-    def _save(self, trainer: Trainer, module: Any) -> None:
-        now = time.perf_counter()
-        self.seconds, self._since, self._due = self.seconds + now - self._since, now, False
-        trainer.save_checkpoint(self.folder.path_for(module.cycle), weights_only=False)
-        self.folder.prune()
+    return run

@@ -1,6 +1,8 @@
 """Training a filter's parameters by truncated backpropagation, as a LightningModule."""
 
-from collections.abc import Callable, Iterable
+import time
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, Literal
 
@@ -10,20 +12,22 @@ from torch import Tensor, nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from torchassim.data.observations import Observations
-from torchassim.data.sequences import side_by_side
+from torchassim.data.sequences import as_record, runs_of, side_by_side
 from torchassim.filters.base import SequentialFilter, Step
-from torchassim.filters.sweep import Record, sweep
+from torchassim.filters.sweep import sweep
 from torchassim.model.component import Component
 from torchassim.model.description import describe
 from torchassim.numerics.checks import require_choice, require_count
 from torchassim.numerics.marginals import NormalMarginals
 from torchassim.numerics.random import Random, Stream
+from torchassim.numerics.sharding import Processes, own_share
 from torchassim.numerics.trees import map_tensors
-from torchassim.runs.checkpoints import FORMAT_VERSION, KEY
-from torchassim.runs.fingerprint import DataDigest, differences
-from torchassim.runs.weights import snapshot
+from torchassim.runs.checkpoints import KEY, heading
+from torchassim.runs.fingerprint import DataDigest, require_same_data, require_same_settings
+from torchassim.runs.weights import carried_tensors, learnt_tensors, restore_tensors, snapshot
 
 Loss = Literal["likelihood", "crps", "forecast"]
+_PROGRESS = ("cycle", "losses", "seconds", "stopped")
 
 
 class FilterTraining(LightningModule):
@@ -32,7 +36,8 @@ class FilterTraining(LightningModule):
     A batch is one window of all the sequences. The ensemble is carried from each window to the next, cut off from the
     graph, and starts afresh at each epoch. It logs `train_loss` and `val_loss`, and works with a stock `Trainer`:
     `Trainer(max_epochs=10).fit(FilterTraining(filter, data))`. A checkpoint resumes bit for bit, unless it was
-    saved between an epoch's last batch and its validation, which Lightning then skips.
+    saved between an epoch's last batch and its validation, which Lightning then skips. Several processes split the
+    sequences between them.
 
     Args:
         filter: Its `nn.Parameter`s and `Trained` numbers are what is trained.
@@ -50,6 +55,7 @@ class FilterTraining(LightningModule):
     """
 
     unit = "window"
+    checkpoint_every: int | None = None
 
     def __init__(
         self,
@@ -98,12 +104,24 @@ class FilterTraining(LightningModule):
         """The lowest `val_loss` so far, and the parameters that gave it."""
         self.losses: list[float] = []
         """`val_loss` after each epoch."""
-        settings = {"window": window, "sequences": sequences, "burn_in": burn_in, "loss": loss, "seed": seed}
-        self._description = describe(filter, trained=False) | {name: str(value) for name, value in settings.items()}
-        self._description["data"] = "".join(
-            DataDigest(each).up_to(len(each)) for each in (self.data, self.validation) if each
-        )
+        self.seconds, self.stopped = 0.0, False
+        """The time spent on training, and whether a callback has ended it."""
+        self.processes, self._since = Processes(), 0.0
+        settings = {"job": "training", "window": window, "sequences": sequences, "burn_in": burn_in, "loss": loss}
+        settings |= {"seed": seed, "dtype": filter.model.like.dtype}
+        self._description = {name: str(value) for name, value in settings.items()} | describe(filter, trained=False)
+        self._digests = {
+            f"{kind} {name}": digest
+            for kind, record in (("training", self.data), ("validation", self.validation))
+            if record is not None
+            for name, digest in DataDigest(record).up_to(len(record)).items()
+        }
         self._note_optimizer()
+
+    @property
+    def can_be_saved(self) -> bool:
+        """Resumed after an epoch's last window, Lightning would skip its validation."""
+        return self.cycle % self.windows != 0
 
     def note_setting(self, name: str, value: object) -> None:
         """Add to what a checkpoint must agree with."""
@@ -148,20 +166,44 @@ class FilterTraining(LightningModule):
     def val_dataloader(self) -> range:
         return range(0 if self.validation is None else 1)
 
+    def on_fit_start(self) -> None:
+        trainer = self.trainer
+        if trainer.world_size > 1:  # a stock Trainer, whose DDP shares the weights and averages the gradients
+            self.processes = Processes(trainer.global_rank, trainer.world_size, trainer.local_rank)
+        self._copy_from_first(parameters=True)
+        self._since = time.perf_counter()
+
+    def on_train_epoch_end(self) -> None:
+        self._count_time()
+
     def training_step(self, batch: Any) -> Tensor:
         epoch, index = divmod(self.cycle, self.windows)
         first, like = self.burn_in + index * self.window, self.filter.model.like
-        with (
-            Random(self.seed, self.cycle, Stream.TRAINING, like=like).as_global(),
-            self.filter.recomputing(self.recompute),
-        ):
+        random = Random(self.seed, self.cycle, Stream.TRAINING, like=like)
+        with random.as_global(), self.filter.recomputing(self.recompute):
             if index == 0:
-                self.state = self._warmed_up(self.data, Random(self.seed, epoch, Stream.SETUP, like=like).integer())
+                seed = Random(self.seed, epoch, Stream.SETUP, like=like).integer()
+                self.state = self._warmed_up(self.data, seed, random)
             state = map_tensors(lambda tensor: tensor.to(self.device), self.state)
-            state, loss = self._mean_loss(state, self._record(self.data, first, first + self.window))
+            state, loss = self._mean_loss(state, self.data, range(first, first + self.window), random)
         self.state, self.cycle = state.detach(), self.cycle + 1
         self.log("train_loss", loss.detach(), prog_bar=True, batch_size=1)
         return loss
+
+    def on_after_backward(self) -> None:
+        if self.processes.size > self.trainer.world_size:
+            parameters = list(self.filter.parameters())
+            own = [None if each.grad is None else each.grad.cpu() for each in parameters]
+            for parameter, *parts in zip(parameters, *self.processes.exchange("the gradients", own), strict=True):
+                if found := [part for part in parts if part is not None]:
+                    parameter.grad = (torch.stack(found).sum(0) / len(parts)).to(parameter)
+            self._copy_from_first(parameters=False)
+
+    def _copy_from_first(self, parameters: bool) -> None:
+        """Keep the processes' networks the same: their buffers, and perhaps their `parameters`."""
+        if self.processes.size > self.trainer.world_size and (own := carried_tensors(self.filter, parameters)):
+            first = self.processes.exchange("the networks", [each.cpu() for each in own])[0]
+            restore_tensors(self.filter, first, parameters)
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
         for name, parameter in self.filter.named_parameters():
@@ -181,7 +223,7 @@ class FilterTraining(LightningModule):
         # Some learners differentiate, which Lightning's inference mode would forbid.
         with torch.inference_mode(False), torch.no_grad():
             state = self._warmed_up(self.validation, self.seed)
-            _, loss = self._mean_loss(state, self._record(self.validation, self.burn_in, len(self.validation)))
+            _, loss = self._mean_loss(state, self.validation, range(self.burn_in, len(self.validation)))
             if not self.trainer.sanity_checking:
                 self.losses = [*self.losses[: max(self.cycle // self.windows - 1, 0)], float(loss)]
                 if loss < self.best["loss"]:
@@ -189,20 +231,27 @@ class FilterTraining(LightningModule):
         self.log("val_loss", loss, prog_bar=True, batch_size=1)
 
     @torch.no_grad()
-    def _warmed_up(self, data: Observations, seed: int) -> Any:
+    def _warmed_up(self, data: Observations, seed: int, random: Random | None = None) -> Any:
         state = self.filter.initialize(seed, data.batch, None if data.truth is None else data.truth.start)
-        return self._mean_loss(state, self._record(data, 0, self.burn_in))[0] if self.burn_in else state
+        return self._mean_loss(state, data, range(self.burn_in), random)[0] if self.burn_in else state
 
-    def _record(self, data: Observations, first: int, stop: int) -> Record:
-        like, rows = self.filter.model.like, slice(first, stop)
-        forcing = None if data.forcing is None else data.forcing[rows].to(like)
-        return Record(data.values[rows].to(like), data.elapsed[rows].tolist(), forcing)
-
-    def _mean_loss(self, state: Any, record: Record) -> tuple[Any, Tensor]:
-        total = record.values.new_zeros(())
-        for y, (state_after, step) in zip(record.values, sweep(self.filter, state, record), strict=True):
-            state, total = state_after, total + self._loss(step, y).sum()
-        return state, total / (~record.values.isnan()).sum().clamp_min(1)
+    def _mean_loss(
+        self, state: Any, data: Observations, cycles: range, random: Random | None = None
+    ) -> tuple[Any, Tensor]:
+        """The state after `cycles`, and their loss. Its mean gradient over the processes is the whole gradient."""
+        count = (~data.values[cycles.start : cycles.stop].isnan()).sum().clamp_min(1).item()
+        runs = data.batch[0] if data.batch and not getattr(self.filter, "batch", ()) else 1
+        with self.processes.sharding(["replicates"]), own_share("replicates", runs) as share:
+            own, state = runs_of(data, share), share.take(state) if share else state
+            record = as_record(own, cycles, own.batch, self.filter.model.like)
+            total = record.values.new_zeros(())
+            with random.as_global() if share and random else nullcontext():  # no two shares drop out alike
+                for y, (state_after, step) in zip(record.values, sweep(self.filter, state, record), strict=True):
+                    state, total = state_after, total + self._loss(step, y).sum()
+        if share:
+            state, totals = share.gather((state, total.reshape(1)), "the sequences")
+            total = totals.sum() + self.processes.size * (total - total.detach())
+        return state, total / count
 
     def _loss(self, step: Step, y: Tensor) -> Tensor:
         residual, variance, *_ = step.innovation
@@ -213,16 +262,41 @@ class FilterTraining(LightningModule):
         crps = NormalMarginals(torch.zeros_like(residual), variance.sqrt()).crps(residual).mean(-2)
         return torch.where(y.isnan(), 0, crps)
 
+    def identity(self) -> dict[str, str]:
+        """What all processes must agree on."""
+        return self._description | self._digests
+
+    def has_its_history(self, saved: Mapping[str, Any]) -> bool:
+        """A checkpoint of training needs no other file."""
+        return True
+
+    def restore(self, saved: Mapping[str, Any]) -> None:
+        """Continue from our part of a checkpoint, or refuse if it belongs to another job."""
+        require_same_settings(saved, self._description)
+        require_same_data(saved["data"], self._digests, "this training")
+        restore_tensors(self.filter, saved["tensors"])
+        self.cycle, self.losses, self.seconds, self.stopped = (saved[name] for name in _PROGRESS)
+        best = dict(zip(learnt_tensors(self.filter), saved["best_tensors"], strict=False))
+        self.best = {"loss": saved["best_loss"], "parameters": best}
+        self.state = None if saved["state"] is None else self.filter.state_type(**saved["state"])
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        progress = {"cycle": self.cycle, "best": self.best, "losses": self.losses}
-        state = None if self.state is None else self.state._asdict()
-        checkpoint.setdefault(KEY, {}).update(
-            format_version=FORMAT_VERSION, state=state, description=self._description, **progress
-        )
+        if self.trainer.training and self.can_be_saved:
+            self._count_time()
+        self.stopped = bool(self.trainer.should_stop)
+        checkpoint[KEY] = heading(self._description) | {
+            "data": self._digests,
+            "state": None if self.state is None else self.state._asdict(),
+            "tensors": carried_tensors(self.filter),
+            "best_loss": self.best["loss"],
+            "best_tensors": list(self.best["parameters"].values()),
+            **{name: getattr(self, name) for name in _PROGRESS},
+        }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        saved = checkpoint[KEY]
-        if changes := differences(saved["description"], self._description):
-            raise ValueError(f"The checkpoint is of other settings: {changes}. Undo the change, or use another folder.")
-        self.cycle, self.best, self.losses = saved["cycle"], saved["best"], saved["losses"]
-        self.state = None if saved["state"] is None else self.filter.state_type(**saved["state"])
+        self.restore(checkpoint[KEY])
+        checkpoint["state_dict"] = self.state_dict()  # its names are internal, and may have changed
+
+    def _count_time(self) -> None:
+        now = time.perf_counter()
+        self.seconds, self._since = self.seconds + now - self._since, now

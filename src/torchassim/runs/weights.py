@@ -1,6 +1,6 @@
 """A filter's trained parameters, as a file."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import torch
@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchassim.numerics.checks import abridge
 from torchassim.numerics.host import is_ours
-from torchassim.runs.checkpoints import is_intact
+from torchassim.runs.checkpoints import load_safely
 from torchassim.runs.files import atomic
 
 FORMAT_VERSION = 1
@@ -26,6 +26,21 @@ def snapshot(filter: nn.Module) -> dict[str, Tensor]:
     return {name: each.detach().cpu().clone() for name, each in learnt_tensors(filter).items()}
 
 
+def carried_tensors(filter: nn.Module, parameters: bool = True) -> list[Tensor]:
+    """`learnt_tensors` for a checkpoint: in order, since their names are partly internal."""
+    tensors = learnt_tensors(filter).values()
+    return [each.detach() for each in tensors if parameters or not isinstance(each, nn.Parameter)]
+
+
+def restore_tensors(filter: nn.Module, saved: Sequence[Tensor], parameters: bool = True) -> None:
+    """Undo `carried_tensors`."""
+    own = carried_tensors(filter, parameters)
+    if [each.shape for each in own] != [each.shape for each in saved]:
+        raise ValueError("The checkpoint is of other networks. Undo the change to resume, or use another folder.")
+    for tensor, value in zip(own, saved, strict=True):
+        tensor.copy_(value)
+
+
 def save_weights(filter: nn.Module, path: str | Path) -> None:
     """Write the parameters of `filter`."""
     with atomic(Path(path)) as draft:
@@ -34,8 +49,8 @@ def save_weights(filter: nn.Module, path: str | Path) -> None:
 
 def load_weights(filter: nn.Module, path: str | Path) -> None:
     """Give `filter` the parameters that `train` left in `path`. Its members, analysis and learners may differ."""
-    saved = torch.load(path, map_location="cpu", weights_only=True) if is_intact(Path(path)) else None
-    if not isinstance(saved, dict) or saved.get("format_version") != FORMAT_VERSION or "parameters" not in saved:
+    saved = load_safely(Path(path))
+    if saved.get("format_version") != FORMAT_VERSION or "parameters" not in saved:
         raise ValueError(f"{path} is not a weights.pt that this torchassim can read.")
     set_parameters(filter, saved["parameters"])
 

@@ -1,8 +1,9 @@
 """What a job borrows, and gives back: its folder and its filter."""
 
+import errno
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,23 +14,27 @@ from torchassim.filters.iterative import IterativeMethod
 
 
 @contextmanager
-def workspace(out: str | Path | None) -> Iterator[Path]:
-    """The run's folder, locked against a second run; a temporary one if there is no `out`."""
-    if out is None:
-        with tempfile.TemporaryDirectory() as temporary:
-            yield Path(temporary)
-        return
-    folder = Path(out)
-    folder.mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(folder / ".lock")
+def workspace(out: str | Path | None, writes: bool = True) -> Iterator[Path]:
+    """The run's folder, which the process that `writes` locks against a second run; without `out`, a temporary one."""
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out)
+        try:
+            if out is not None and writes:
+                folder.mkdir(parents=True, exist_ok=True)
+                stack.enter_context(_locked(folder))
+            yield folder
+        except OSError as error:
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                raise
+            cure = "Free some space, and run again to resume." if out else "Give the run a folder with `out`."
+            raise OSError(error.errno, f"{folder} has no room for more ({error.strerror}). {cure}") from error
+
+
+def _locked(folder: Path) -> AbstractContextManager[Any]:
     try:
-        lock.acquire(timeout=0)
+        return filelock.FileLock(folder / ".lock").acquire(timeout=0)
     except filelock.Timeout:
         raise ValueError(f"Another run is using {folder}. Wait for it, or use another output folder.") from None
-    try:
-        yield folder
-    finally:
-        lock.release()
 
 
 @contextmanager

@@ -1,0 +1,101 @@
+"""Starting a job's processes, or finding those that torchrun or srun has started."""
+
+import os
+import signal
+import sys
+from datetime import timedelta
+from typing import Any, NamedTuple
+
+import torch
+import torch.distributed as dist
+from lightning_fabric import Fabric
+from lightning_fabric.plugins.environments.cluster_environment import ClusterEnvironment
+from lightning_fabric.plugins.environments.lightning import LightningEnvironment
+from lightning_fabric.plugins.environments.slurm import SLURMEnvironment
+from lightning_fabric.plugins.environments.torchelastic import TorchElasticEnvironment
+
+from torchassim.numerics.checks import require_count
+from torchassim.numerics.sharding import Processes
+
+# A process that ends closes its connections, which the others notice at once. So they may wait long for a slow one.
+_PATIENCE = timedelta(days=30)
+
+
+class _Launch(NamedTuple):
+    processes: Processes
+    launcher: Any = None
+
+
+_launch = _Launch(Processes())
+"""Processes are joined once, and serve every later job of the script."""
+
+
+def is_first() -> bool:
+    """False in the other processes of a script that runs as several."""
+    return _launch.processes.is_first
+
+
+def join(devices: int | None, num_nodes: int | None) -> Processes:
+    """The processes of a job: `devices` on each of `num_nodes`. What is None is the launcher's number, or else 1.
+
+    Without a launcher, Lightning starts the others by running this script again.
+    """
+    for name, count in ("devices", devices), ("num_nodes", num_nodes):
+        if count is not None:
+            require_count(name, count)
+    if devices == 1 and num_nodes in (None, 1):
+        return Processes()
+    # A script with a process group of its own may call from one process only.
+    has_own_group = dist.is_available() and dist.is_initialized() and devices is None and num_nodes is None
+    if _launch.processes.size == 1 and not has_own_group:
+        _start(devices, num_nodes)
+    processes = _launch.processes
+    if devices and num_nodes and devices * num_nodes != processes.size:
+        raise ValueError(f"This script already runs as {processes.size} processes, not {devices * num_nodes}.")
+    return processes
+
+
+def stop_the_others() -> None:
+    """Send SIGTERM to the processes that this one started."""
+    if _launch.launcher is not None:
+        _launch.launcher.kill(signal.SIGTERM)
+
+
+def _start(devices: int | None, num_nodes: int | None) -> None:
+    global _launch
+    kind, processes, nodes = _launcher()
+    devices, num_nodes = devices or processes // nodes, num_nodes or nodes
+    if processes > 1 and devices * num_nodes != processes:
+        raise ValueError(
+            f"The launcher started {processes} processes on {nodes} nodes, but devices is {devices} and num_nodes is "
+            f"{num_nodes}. Start the same number on each node, and leave both settings out."
+        )
+    if devices * num_nodes == 1:
+        return
+    if num_nodes == 1 and sys.platform == "linux":
+        os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
+    threads = torch.get_num_threads()
+    try:
+        # Results pass through the host, whatever the device: gloo reports a lost process where NCCL would wait.
+        fabric = Fabric(accelerator="cpu", strategy="ddp", devices=devices, num_nodes=num_nodes, plugins=[kind()])
+    except RuntimeError as error:
+        raise ValueError(str(error)) from error
+    fabric.launch()
+    torch.set_num_threads(min(threads, torch.get_num_threads()))  # Lightning divides the cores, and ignores a limit
+    group = dist.new_group(backend="gloo", timeout=_PATIENCE)
+    _launch = _Launch(
+        Processes(fabric.global_rank, fabric.world_size, fabric.local_rank, group), fabric.strategy.launcher
+    )
+
+
+def _launcher() -> tuple[type[ClusterEnvironment], int, int]:
+    """What started this process, and its numbers of processes and of nodes."""
+    variables = os.environ
+    if TorchElasticEnvironment.detect():
+        processes = int(variables["WORLD_SIZE"])
+        return TorchElasticEnvironment, processes, processes // int(variables["LOCAL_WORLD_SIZE"])
+    # The shell of a batch script has its job's variables too, but no peers to wait for.
+    in_step = "SLURM_STEP_ID" in variables or variables.get("ENVIRONMENT") != "BATCH"
+    if in_step and "SLURM_PROCID" in variables and (tasks := int(variables.get("SLURM_NTASKS", 1))) > 1:
+        return SLURMEnvironment, tasks, int(variables.get("SLURM_NNODES", 1))
+    return LightningEnvironment, 1, 1

@@ -65,6 +65,7 @@ def as_record(data: Observations, cycles: range, batch: Sequence[int], like: Ten
         for_each_run(data.values, cycles, batch, like),
         data.elapsed[rows].tolist(),
         None if data.forcing is None else data.forcing[rows].to(like),
+        None if data.error_sd is None else for_each_run(data.error_sd, cycles, batch, like),
     )
 
 

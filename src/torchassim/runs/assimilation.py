@@ -1,6 +1,6 @@
 """A filter's pass over a record, on Lightning."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -31,28 +31,18 @@ class Assimilation(Resumable):
         self, filter: SequentialFilter[Any], data: Observations, settings: RunSettings, history: History
     ) -> None:
         super().__init__(filter, data, settings, history)
-        self.total, self.checkpoint_every = len(data), settings.checkpoint_every
+        self.total = len(data)
+        # The two ways round differently, so the choice must not depend on where a chunk is cut.
+        self._may_scan = settings.compile and data.held_out is None and data.elapsed.min() == data.elapsed.max() == 1
         self._without_gradients = torch.no_grad if _may_differentiate(filter) else torch.inference_mode
 
     def first_state(self) -> Any:
         return self.filter.initialize(self.settings.seed, self.settings.batch, self.start)
 
     def longest_step(self) -> int:
-        """As many cycles as keep their ensembles in the cache until they are recorded."""
-        return min(max(_ELEMENTS_PER_CHUNK // sum(tensor.numel() for tensor in leaves(self.state)), 1), 1000)
-
-    def chunks(self) -> Iterator[range]:
-        """Where a chunk ends does not depend on where the run was resumed."""
+        """As many cycles as keep their ensembles in the cache until they are recorded. A learner's are slower."""
         elements = sum(tensor.numel() for tensor in leaves(self.state))
-        size = min(
-            max(_ELEMENTS_PER_CHUNK // elements, 1),
-            10 if self.filter.model.unknowns else 1000 if self.settings.compile else 100,
-        )
-        start, every = self.cycle, self.checkpoint_every
-        while start < self.total:
-            stop = min(start + size - start % every % size, start + every - start % every, self.total)
-            yield range(start, stop)
-            start = stop
+        return min(max(_ELEMENTS_PER_CHUNK // elements, 1), 20 if self.filter.model.unknowns else 1000)
 
     def work(self, units: range) -> tuple[Any, dict[str, Tensor]]:
         cycles, data = self.record(units), self.data
@@ -64,7 +54,7 @@ class Assimilation(Resumable):
 
     def _scan(self, cycles: Record) -> _Chunk | None:
         """The quick way, for a compiled filter. If anything looks wrong, `_sweep` finds out what."""
-        if not self.settings.compile or self.data.held_out is not None or set(cycles.elapsed) != {1}:
+        if not self._may_scan:
             return None
         with self._without_gradients():
             together = self.filter.scan(self.state, cycles.values, cycles.moments(self.state.time))

@@ -28,9 +28,6 @@ class Iteration(Resumable):
         self.total = method.iterations
         self.checkpoint_every = settings.checkpoint_every and math.ceil(settings.checkpoint_every / len(data))
 
-    def longest_step(self) -> int:
-        return 1
-
     def rows_used(self, done: int) -> int:
         return len(self.data)
 

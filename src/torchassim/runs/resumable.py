@@ -16,7 +16,7 @@ from torchassim.data.sequences import as_record, for_each_run, runs_of
 from torchassim.filters.sweep import Record
 from torchassim.model.description import describe
 from torchassim.numerics.sharding import Processes, Share, own_share
-from torchassim.numerics.trees import leaves, map_tensors
+from torchassim.numerics.trees import map_tensors
 from torchassim.runs.checkpoints import KEY, heading
 from torchassim.runs.fingerprint import CURE, DataDigest, FileDigest, require_same_data, require_same_settings
 from torchassim.runs.history import History
@@ -43,7 +43,7 @@ class Resumable(LightningModule):
         self.data = data
         self.settings = settings
         self.history = history
-        self.checkpoint_every: Any = settings.checkpoint_every
+        self.checkpoint_every = settings.checkpoint_every
         self.processes = Processes()
         self.state: Any = None
         self.seconds = 0.0
@@ -56,9 +56,7 @@ class Resumable(LightningModule):
 
     def longest_step(self) -> int:
         """The most units that one call of `work` should do."""
-        return min(
-            max(2**19 // sum(each.numel() for each in leaves(self.state)), 1), 10 if self.filter.model.unknowns else 100
-        )
+        return 1
 
     def work(self, units: range) -> tuple[Any, dict[str, Tensor]]:
         """The state after `units`, and their rows. Neither may depend on how the units are cut into steps."""

@@ -42,8 +42,10 @@ def apply_functions(
 
     identity = torch.eye(rows.shape[-1], dtype=rows.dtype, device=rows.device)
     doubled = torch.add(-2 * identity, matrices, alpha=4 / bound)
-    basis = [rows, rows @ doubled / 2]
-    while len(basis) < terms:
-        basis.append(torch.baddbmm(basis[-2], basis[-1], doubled, beta=-1))
-    values: Tensor = torch.tensordot(torch.from_numpy(coefficients).to(rows), torch.stack(basis), 1)
+    weights = torch.from_numpy(coefficients.T).to(rows)[..., None, None, None]
+    before, term = rows, rows @ doubled / 2
+    values = weights[0] * before + weights[1] * term
+    for weight in weights[2:]:
+        before, term = term, torch.baddbmm(before, term, doubled, beta=-1)
+        values.addcmul_(weight, term)
     return values

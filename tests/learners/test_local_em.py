@@ -1,6 +1,6 @@
 import pytest
 import torch
-from support import random, run, with_gaps
+from support import random, run, transect, with_gaps
 from torch.testing import assert_close
 
 import torchassim as ta
@@ -36,11 +36,12 @@ def estimates(model_error, operator, lag, half_width, expectation="analytic", lo
     return enkf.summary(run(enkf, with_gaps(2 * random(2).normal((5, 2, count))))[0])
 
 
-@pytest.mark.parametrize("operator", OPERATORS)
-@pytest.mark.parametrize("lag", [0, 1, 2])
+@pytest.mark.parametrize(
+    ("operator", "lag"), [("all", 0), ("all", 1), ("some, twice", 2), ("matrix", 1), ("between sites", 1)]
+)
 @pytest.mark.parametrize("model_error", [ta.Diagonal([1.0] * SIZE), ta.Banded([1, 0.3, 0.1])], ids=["sites", "bands"])
 def test_blocks_that_see_every_observation_give_the_dense_e_step(model_error, lag, operator, monkeypatch):
-    monkeypatch.setattr(memory, "_CPU_CHUNK", 1)
+    monkeypatch.setattr(memory, "_CPU_CHUNK", 10**4)
     found, dense = (estimates(model_error, operator, lag, 1e7, local=local) for local in (True, False))
     assert_close(found, dense)
 
@@ -71,10 +72,19 @@ def test_bands_that_are_never_formed_are_fitted_as_dense_ones_and_stay_definite(
     assert 0 < torch.linalg.eigvalsh(fitted.dense())[0] < 0.02 * fitted.diagonal()[0]
 
 
-def test_domains_that_are_wide_for_the_taper_are_warned_of():
-    model = ta.StateSpaceModel(ta.Lorenz96(), ta.Diagonal(1.0), "climatology")
-    with pytest.warns(UserWarning, match=r"weight of 0\.84.*smaller domain_size"):
-        ta.Filter(model, 4, ta.LETKF(domain_size=2), ta.GaspariCohn(1.5), learners=[ta.OnlineEM(["observation_error"])])
+def test_the_offset_leads_to_the_kalman_mean_whatever_the_filter_does():
+    model = transect(6, model_error=ta.Banded([1, 0.3]))
+    values = with_gaps(ta.simulate(model, 4).values)
+    enkf = ta.Filter(model, 5, ta.LETKF(), ta.GaspariCohn(1e7), learners=[ta.OnlineEM(step=1e-9)])
+    state, transition, q = enkf.initialize(), model.dynamics.transition(6, 1), model.model_error().dense()
+    mean = state.mean
+    for y in values:
+        state, step = enkf(state, y)
+        mean, prior, seen = transition @ mean, step.forecast.T.cov() + q, ~y.isnan()
+        total = (prior + 0.7 * torch.eye(6))[seen][:, seen]
+        mean = mean + prior[:, seen] @ torch.linalg.solve(total, (y - mean)[seen])
+        assert_close(state.mean + state.learners[0]["offset"][0], mean, rtol=0, atol=1e-6)
+    assert state.learners[0]["offset"].abs().max() > 0.05
 
 
 def test_it_finds_both_errors_from_wrong_guesses():

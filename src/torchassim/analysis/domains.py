@@ -95,6 +95,3 @@ def compact_order(points: np.ndarray, size: int) -> np.ndarray:
         pending.setdefault(half, []).append(starts)
         pending.setdefault(length - half, []).append(starts + half)
     return order
-
-
-_compact_order = compact_order

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchassim.analysis.inflation import RelaxToPriorSpread
-from torchassim.analysis.letkf import LETKF
 from torchassim.cycle.ensemble import Cycle, Passenger
 from torchassim.learners.base import Aftermath, Learner, LearnerState, Origin
 from torchassim.learners.estimates import check_estimate, fit, open_up
@@ -28,7 +27,6 @@ _STEPS: dict[str, type[ExpectationStep]] = {
     "smoother": SmootherStep,
     "importance": ImportanceStep,
 }
-_LEAST_WEIGHT = 0.95
 _SITES_PER_STEP = 200
 _AVERAGING_POWER = 2  # iterate k has weight k^2 in the average, so the first guess is soon forgotten
 
@@ -101,12 +99,6 @@ class OnlineEM(Learner):
                 "sum, so the result follows the first guess. Use lag=1 or more, with a Kalman-type analysis.",
                 stacklevel=2,
             )
-        if OBSERVATION in self.estimate and (weight := _weight_within_domains(cycle)) < _LEAST_WEIGHT:
-            warnings.warn(
-                f"LETKF's domains are wide for this taper: the observations inside them get a weight of "
-                f"{weight:.2f}, which biases OnlineEM's observation error low. Use a smaller domain_size.",
-                stacklevel=2,
-            )
         self._cycle = (cycle,)  # in a tuple, so that it is not registered as a child
         self._step = _STEPS[self.expectation](cycle, self.estimate, self.lag, self.samples)
         self._require_memory(1, model.like)
@@ -174,14 +166,6 @@ class OnlineEM(Learner):
 
     def summary(self, state: LearnerState) -> dict[str, Tensor]:
         return {name: state[f"report:{name}"].unsqueeze(-1) for name in self.unknowns or ()}
-
-
-def _weight_within_domains(cycle: Cycle) -> float:
-    if not isinstance(cycle.analysis, LETKF) or cycle.taper is None:
-        return 1.0
-    sites, domains = cycle.model.sites, cycle.analysis.sites
-    sample = sites.coordinates[domains[:: len(domains) // 100 + 1]]
-    return float(cycle.taper(sites.metric(sample[:, :1], sample).mean(-1)).detach().median())
 
 
 def _sites_per_number(covariance: Covariance) -> int:

@@ -3,7 +3,7 @@
 With a lag, a cycle's errors wait in a queue, oldest first, and ride through the later analyses as passengers.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -13,10 +13,11 @@ from torchassim.analysis.letkf import LETKF
 from torchassim.cycle.ensemble import Cycle, Passenger
 from torchassim.cycle.smoothing import smooth_members
 from torchassim.learners.base import Aftermath, LearnerState
-from torchassim.learners.conditioning import Conditioning, LocalConditioning
+from torchassim.learners.conditioning import Conditioning, Lessons, LocalConditioning
 from torchassim.learners.expectations import MODEL, OBSERVATION, Errors
 from torchassim.numerics.forms import Form
 from torchassim.numerics.groups import draw_errors
+from torchassim.numerics.matrices import centre
 from torchassim.numerics.random import Random
 
 Expected = tuple[dict[str, Tensor], LearnerState]
@@ -91,6 +92,9 @@ class AnalyticStep(ExpectationStep):
 
     Each later cycle conditions the errors further, by their ensemble covariance with its observations.
     The queue also holds their means, `mean:<part>`, and `rest:<part>` is their covariance.
+
+    LETKF's gain is noisier than the E-step's, because it samples Q and tapers R, and EM would blame its extra error
+    on Q. So a local E-step keeps the `offset` of its own analysis mean from the filter's, and forecasts from there.
     """
 
     spent = 1
@@ -102,6 +106,7 @@ class AnalyticStep(ExpectationStep):
         is_sparse = all(type(getattr(model, part).form) is not Form for part in parts)
         if isinstance(analysis, LETKF) and is_sparse and (model.operator.is_linear or model.model_error is None):
             self.conditioning = LocalConditioning(model, analysis.domains)
+        self.has_offset = isinstance(self.conditioning, LocalConditioning) and model.model_error is not None
 
     def dense_elements(self, cycle: Cycle) -> int:
         model = cycle.model
@@ -112,13 +117,20 @@ class AnalyticStep(ExpectationStep):
 
     def initialize(self, members: Tensor, moments: dict[str, Tensor]) -> LearnerState:
         shapes = {part: (*members.shape[:-2], self.lag, self.sizes[part]) for part in moments if self.lag}
-        return super().initialize(members, moments) | {f"mean:{k}": members.new_zeros(v) for k, v in shapes.items()}
+        means = {f"mean:{part}": members.new_zeros(shape) for part, shape in shapes.items()}
+        offset = {"offset": torch.zeros_like(members[..., :1, :])} if self.has_offset else {}
+        return super().initialize(members, moments) | means | offset
 
     def forward(self, state: LearnerState, after: Aftermath, random: Random) -> Expected:
         errors, rank = Errors.of(after.cycle, after.central, after.moment, after.observed), after.members.ndim - 2
         waiting = {part: state[f"errors:{part}"].split(self.sizes[part], -1) if self.lag else () for part in self.parts}
         expected, queue = {}, LearnerState()
-        for part, (*earlier, newest) in self.conditioning(errors, after, waiting).items():
+        if self.has_offset:
+            lessons, queue["offset"] = self._from_offset(state["offset"], errors, after, waiting)
+        else:
+            lessons = self.conditioning(errors, after, waiting)
+        for part in self.parts:
+            *earlier, newest = lessons[part]
             mean = errors.standard(part, newest.shift.unsqueeze(-2))
             rest = errors.prior(part) - errors.standard_moment(part, newest.explained)
             if self.lag:
@@ -131,6 +143,23 @@ class AnalyticStep(ExpectationStep):
                 mean, rest = means[..., :1, :], errors.form(part).at_least_zero(rests.select(rank, 0))
             expected[part] = errors.form(part).outer(mean) + rest
         return expected, queue
+
+    def _from_offset(
+        self, offset: Tensor, errors: Errors, after: Aftermath, waiting: Mapping[str, Sequence[Tensor]]
+    ) -> tuple[Lessons, Tensor]:
+        """The lessons for a forecast that starts `offset` away from the filter's, and the next offset."""
+        model, rank, start = after.cycle.model, after.members.ndim - 2, after.previous.mean(-2, keepdim=True)
+        values = after.parameters.aligned(model.slots["dynamics"].names)
+        values = {name: value.mean(rank, keepdim=True) for name, value in values.items()}
+        moved, unmoved = (model.propagate(x, values, after.moment, after.replay()) for x in (start + offset, start))
+        propagated = after.propagated._replace(members=after.propagated.members + (moved - unmoved))
+        mean, anomalies = centre(propagated.members)
+        # The state is the propagated members plus this cycle's model error, so its shift is the sum of theirs.
+        queues = {MODEL: (), **waiting} | {MODEL: (anomalies, *waiting.get(MODEL, ()))}
+        lessons: Lessons = self.conditioning(errors, after._replace(propagated=propagated), queues)
+        own, *rest = lessons[MODEL]
+        analysed = mean + (own.shift + rest[-1].shift).unsqueeze(-2)
+        return lessons | {MODEL: tuple(rest)}, analysed - after.members.mean(-2, keepdim=True)
 
 
 class SmootherStep(ExpectationStep):

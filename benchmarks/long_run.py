@@ -13,6 +13,7 @@ import tempfile
 import threading
 import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -72,9 +73,9 @@ def main():
     options = parser.parse_args()
     print("| cycles | peak, MB | without mapped files | results.nc, MB | CPU, s | again, s |\n" + "| --- " * 6 + "|")
     for cycles in options.cycles:
-        with tempfile.TemporaryDirectory() as folder, multiprocessing.get_context("spawn").Pool(1) as pool:
+        with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             write_record(Path(folder) / "record.npy", cycles, options.size)
-            figures = pool.apply(measure, (Path(folder), options.compile))
+            figures = pool.submit(measure, Path(folder), options.compile).result()
         print("| {:,} | {:.0f} | {:.0f} | {:.0f} | {:.0f} | {:.1f} |".format(cycles, *figures), flush=True)
 
 

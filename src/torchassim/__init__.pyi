@@ -14,6 +14,7 @@ from .analysis.tapers import GaspariCohn as GaspariCohn
 from .analysis.tapers import Wendland as Wendland
 from .analysis.vmpf import VMPF as VMPF
 from .data.observations import Observations as Observations
+from .data.observations import Truth as Truth
 from .data.reading import read_observations as read_observations
 from .data.reading import read_sites as read_sites
 from .data.twin import simulate as simulate

@@ -40,9 +40,10 @@ class Assimilation(Resumable):
         return self.filter.initialize(self.settings.seed, self.settings.batch, self.start)
 
     def longest_step(self) -> int:
-        """As many cycles as keep their ensembles in the cache until they are recorded. A learner's are slower."""
+        """As many cycles as keep their ensembles in the cache until they are recorded, and fewer of a slower kind."""
         elements = sum(tensor.numel() for tensor in leaves(self.state))
-        return min(max(_ELEMENTS_PER_CHUNK // elements, 1), 20 if self.filter.model.unknowns else 1000)
+        most = 20 if self.filter.model.unknowns else 1000 if self._may_scan else 100
+        return min(max(_ELEMENTS_PER_CHUNK // elements, 1), most)
 
     def work(self, units: range) -> tuple[Any, dict[str, Tensor]]:
         cycles, data = self.record(units), self.data

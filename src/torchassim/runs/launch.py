@@ -1,8 +1,12 @@
 """Starting a job's processes, or finding those that torchrun or srun has started."""
 
+import logging
 import os
 import signal
 import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import timedelta
 from typing import Any, NamedTuple
 
@@ -19,6 +23,15 @@ from torchassim.numerics.sharding import Processes
 
 # A process that ends closes its connections, which the others notice at once. So they may wait long for a slow one.
 _PATIENCE = timedelta(days=30)
+# Advice meant for training networks, on choices that are deliberate here.
+_IRRELEVANT = (
+    ".*configure_optimizers.* returned `None`",
+    ".*module\\(s\\) in eval mode",
+    ".*resuming from a checkpoint that ended before the epoch ended",
+    ".*GPU available but not used",
+    ".*`srun` command is available",
+    ".*LeafSpec.*",
+)
 
 
 class _Launch(NamedTuple):
@@ -61,6 +74,24 @@ def stop_the_others() -> None:
         _launch.launcher.kill(signal.SIGTERM)
 
 
+@contextmanager
+def quiet_lightning() -> Iterator[None]:
+    """Hide its notes, and the advice that does not apply."""
+    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
+    levels = [logger.level for logger in loggers]
+    try:
+        for logger in loggers:
+            logger.setLevel(logging.WARNING)
+        with warnings.catch_warnings():
+            for message in _IRRELEVANT:
+                warnings.filterwarnings("ignore", message)
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+
+
+@quiet_lightning()
 def _start(devices: int | None, num_nodes: int | None) -> None:
     global _launch
     kind, processes, nodes = _launcher()

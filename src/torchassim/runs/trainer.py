@@ -1,9 +1,7 @@
 """A Lightning Trainer in each process, set up for filtering."""
 
-import logging
 import os
 import signal
-import warnings
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
@@ -24,21 +22,11 @@ from torchassim.runs.checkpoints import KEY, AtomicCheckpointIO, CheckpointFolde
 from torchassim.runs.conclusion import Finished
 from torchassim.runs.fingerprint import differences
 from torchassim.runs.history import History
-from torchassim.runs.launch import join
+from torchassim.runs.launch import join, quiet_lightning
 from torchassim.runs.resumable import Resumable
 from torchassim.runs.settings import choose_device
 from torchassim.runs.signals import Signals, Stopped, handling_signals
 from torchassim.runs.workspace import workspace
-
-# Advice meant for training networks, on choices that are deliberate here.
-_IRRELEVANT = (
-    ".*configure_optimizers.* returned `None`",
-    ".*module\\(s\\) in eval mode",
-    ".*resuming from a checkpoint that ended before the epoch ended",
-    ".*GPU available but not used",
-    ".*`srun` command is available",
-    ".*LeafSpec.*",
-)
 
 
 class Driver(NamedTuple):
@@ -112,7 +100,7 @@ class Driver(NamedTuple):
         if not self.processes.is_first:
             checkpoint.pop("callbacks", None)
         # DDP would wrap a module that may have nothing to train, and handles signals in the middle of a step.
-        with _quiet(), self.processes.sharding(axes):
+        with quiet_lightning(), self.processes.sharding(axes):
             trainer = Trainer(
                 accelerator=self.device.type,
                 devices=1 if self.device.type == "cpu" else [self.device.index or 0],
@@ -145,26 +133,9 @@ def driving(
 ) -> Iterator[Driver]:
     """A job's processes and folder. All the processes leave the block together, on an error too."""
     choose_device(device)  # to refuse it before any process is started
-    with _quiet():
-        processes = join(devices, num_nodes)
+    processes = join(devices, num_nodes)
     loggers = [logger] if isinstance(logger, Logger) else list(logger or ())
     with handling_signals() as signals, processes.together(), workspace(out, processes.is_first) as folder:
         reporters = (callbacks, loggers) if processes.is_first else ((), ())
         target = choose_device(device, processes.local_rank)
         yield Driver(folder, out is not None, target, processes, signals, *reporters)
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
-    levels = [logger.level for logger in loggers]
-    try:
-        for logger in loggers:
-            logger.setLevel(logging.WARNING)
-        with warnings.catch_warnings():
-            for message in _IRRELEVANT:
-                warnings.filterwarnings("ignore", message)
-            yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)

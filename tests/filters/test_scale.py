@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from support import random, run
+from support import Crash, assert_identical, random, run
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -118,3 +118,19 @@ def test_a_dense_method_refuses_before_it_allocates_and_names_one_that_scales(na
 def test_a_full_covariance_is_refused_before_it_is_factorised():
     with pytest.raises(MemoryError, match=r"Full covariance of 2,300 sites.*Banded"):
         ta.Full(torch.eye(2300, dtype=torch.float64))
+
+
+def learning_filter():
+    ring = ta.StateSpaceModel(ta.Lorenz96(2100), ta.Diagonal(1.0), ta.Climatology(2), ta.Banded([0.3, 0.1]))
+    return ta.Filter(ring, 6, ta.LETKF(domain_size=2), ta.GaspariCohn(3), learners=[ta.OnlineEM(BOTH)])
+
+
+@pytest.mark.filterwarnings("ignore:The innovations")
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_local_learning_resumes_bit_for_bit(dtype, tmp_path):
+    values, options = random().normal((4, 2100)), {"dtype": dtype, "checkpoint_every": 2, "progress": False}
+    with pytest.raises(ZeroDivisionError):
+        ta.assimilate(learning_filter(), values, tmp_path, callbacks=[Crash(3)], **options)
+    resumed = ta.assimilate(learning_filter(), values, tmp_path, **options)
+    assert resumed.resumed_from_cycle == 2
+    assert_identical(resumed.state, ta.assimilate(learning_filter(), values, **options).state)

@@ -83,6 +83,25 @@ def test_irregular_steps_give_the_variance_per_interval():
     assert result.parameters["model_error.variance"]["mean"] == pytest.approx(4, rel=4 * (2 / 1500) ** 0.5)
 
 
+@pytest.mark.parametrize(
+    ("analysis", "expectation"),
+    [(ta.Stochastic(), "analytic"), (ta.LETKF(), "analytic"), (ta.ETKF(), "smoother"), (ta.SIR(), "importance")],
+    ids=repr,
+)
+def test_errors_are_divided_by_each_readings_own_sd(analysis, expectation):
+    # With no state, the E-step is (y / sd)^2, and the first guess where y is missing.
+    still = ta.Initial(0, ta.Diagonal(1e-20))
+    model = transect(3, model_error=None, observation_error=ta.Diagonal([2.0] * 3), initial=still)
+    data = ta.Observations(tensor([[6, np.nan, 1]]), error_sd=tensor([[3, 5, 0.5]]))
+    taper = ta.GaspariCohn(1) if isinstance(analysis, ta.LETKF) else None
+    online = ta.Filter(
+        model, 4, analysis, taper, learners=[ta.OnlineEM(["observation_error"], expectation, 0, step=0.5)]
+    )
+    for method, expected in (online, [3, 2, 3]), (ta.BatchEM(model, ["observation_error"], 1), [4, 2, 4]):
+        found = ta.assimilate(method, data, progress=False).parameters["observation_error.variance"]["mean"]
+        assert found == pytest.approx(expected)
+
+
 @given(st.integers(0, 500), st.sampled_from([ta.Line(6), ta.Ring(6)]))
 def test_fitted_structures_are_positive_definite(seed, sites):
     vector = random(seed).normal((1, 6)).cumsum(-1)

@@ -145,7 +145,8 @@ def test_spectra_that_fall_below_rounding_need_no_larger_grid(kernel, dtype):
     matrix = kernel.on(ta.Plane(mesh(range(120), range(100)))).to(dtype)()
     assert matrix.base.embedding.shape == (240, 200)
     draws = matrix.draw((30, 12000), Random(0, like=torch.zeros((), dtype=dtype)))
-    assert draws.dtype == dtype
+    assert draws.dtype == matrix.diagonal().dtype == matrix.rows(torch.tensor([0])).dtype == dtype
+    assert matrix.base.embedding.root.square().min() < 1e-5  # the white noise that stands in for rounding
     assert draws.square().mean() == pytest.approx(1, abs=0.1)  # about 3,000 independent values
 
 

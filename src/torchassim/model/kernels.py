@@ -88,7 +88,7 @@ class Kernel(Covariance):
     def build(self, size: int) -> NoiseMatrix:
         if self._grid is not None:
             cells, geometry = self._grid
-            base = Stationary(cells._replace(places=self.lookup), partial(self._by_lag, geometry))
+            base = Stationary(cells._replace(places=self.lookup), partial(self._by_lag, geometry), self.distinct.dtype)
             return StationaryMatrix(base).scaled(self.variance)
 
         def spread_out(table: Tensor) -> DenseMatrix:
@@ -102,7 +102,7 @@ class Kernel(Covariance):
         return spread_out(self.variance * table)
 
     def _by_lag(self, geometry: Geometry, lags: Sequence[int]) -> Tensor:
-        distances = geometry.distances(lags, self.distinct)
+        distances = geometry.distances(lags, self.lookup.device)
         apart = distances.flatten() > 0
         stand_in = distances.max() + (distances.max() == 0)  # positive, and within the range of the others
         correlations = self.grid_correlations(torch.where(apart, distances.flatten(), stand_in))

@@ -25,18 +25,17 @@ class Geometry(NamedTuple):
     """Where the one axis is an angle: each track's distance from the pivot, `(tracks,)`."""
     along_arcs: bool = False
 
-    def distances(self, lags: Sequence[int], like: Tensor) -> Tensor:
-        """`(tracks, tracks, *lags)`."""
-        across = (self.tracks[:, None] - self.tracks).square().sum(-1).to(like)
-        # In float64: near a full turn, single precision would lose the short way round.
-        steps = [h * torch.arange(count, dtype=torch.float64) for h, count in zip(self.spacings, lags, strict=True)]
+    def distances(self, lags: Sequence[int], device: torch.device) -> Tensor:
+        """`(tracks, tracks, *lags)`, in float64."""
+        across = (self.tracks[:, None] - self.tracks).square().sum(-1).to(device)
+        counts = (torch.arange(count, dtype=torch.float64, device=device) for count in lags)
+        steps = [spacing * count for spacing, count in zip(self.spacings, counts, strict=True)]
         if self.radii is None:
-            along = sum(torch.meshgrid([step.square().to(like) for step in steps], indexing="ij"))
+            along = sum(torch.meshgrid([step.square() for step in steps], indexing="ij"))
             return (across[(..., *[None] * len(lags))] + along).sqrt()
-        angle = steps[0] % math.tau
-        angle = torch.minimum(angle, math.tau - angle).to(like)
+        angle = torch.minimum(steps[0] % math.tau, -steps[0] % math.tau)
         gap = angle if self.along_arcs else 2 * torch.sin(angle / 2)
-        return (across[..., None] + self.radii.outer(self.radii).to(like)[..., None] * gap.square()).sqrt()
+        return (across[..., None] + self.radii.outer(self.radii).to(device)[..., None] * gap.square()).sqrt()
 
 
 class _Ruler(NamedTuple):

@@ -66,7 +66,7 @@ class Banded(Covariance):
             return DenseMatrix(table.index_select(-1, self.pattern.flatten()).unflatten(-1, self.pattern.shape))
         size = self.pattern.shape[-1]
         axis = Axis(size, size if self.wraps else None, reach=bands.shape[-1] + 1)
-        return StationaryMatrix(Stationary(Cells(self.pattern, (axis,)), partial(_by_lag, bands)))
+        return StationaryMatrix(Stationary(Cells(self.pattern, (axis,)), partial(_by_lag, bands), bands.dtype))
 
     def fit(self, moment: Tensor) -> dict[str, Tensor]:
         """The mean of each band, with the off-diagonal ones shrunk as far as positive definiteness needs."""

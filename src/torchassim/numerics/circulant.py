@@ -23,7 +23,12 @@ from torchassim.numerics.special import safe_sqrt
 _CELLS_PER_DRAW = 2**21  # fixed, so that the draws do not depend on the batch
 _MOST_CELLS_PER_SITE = 512
 _MOST_CELLS = 2**26
+_TOO_WIDE = (
+    "Its correlation reaches too far beyond the grid to be sampled by FFT. Use a shorter length, or a narrower prior "
+    "on it; or LowRank, for errors as wide as the grid."
+)
 _TABLE_ACCURACY = 1e-12
+_ROUNDINGS = 64
 
 
 class Axis(NamedTuple):
@@ -69,10 +74,14 @@ class Embedding(NamedTuple):
 
 
 class Stationary:
-    """The covariance that `table` gives to sites at `cells`. Nothing is computed until it is needed."""
+    """The covariance that `table` gives to sites at `cells`. Nothing is computed until it is needed.
 
-    def __init__(self, cells: Cells, table: Table) -> None:
-        self.cells, self.table = cells, table
+    Results have `dtype`, but the spectrum is worked out in float64: in float32, the rounding of its largest values
+    would swamp its smallest.
+    """
+
+    def __init__(self, cells: Cells, table: Table, dtype: torch.dtype) -> None:
+        self.cells, self.table, self.dtype = cells, table, dtype
 
     def entries(self, rows: Tensor, columns: Tensor) -> Tensor:
         """Only the lags up to the largest that is asked for are evaluated."""
@@ -83,7 +92,7 @@ class Stationary:
             lag = lag if axis.period is None else torch.minimum(lag, axis.period - lag)
             extent.append(int(lag.max()) + 1 if has_values(lag) and lag.numel() else axis.length)
             flat = flat * extent[-1] + lag
-        values = self.table(extent).flatten(-2 - len(axes))[..., flat]
+        values = self.table(extent).to(self.dtype).flatten(-2 - len(axes))[..., flat]
         return values if self.cells.fields == 1 else values * (field[rows] == field[columns])
 
     @cached_property
@@ -105,24 +114,25 @@ class Stationary:
 
     def _embed(self, shape: tuple[int, ...]) -> tuple[Embedding, Tensor]:
         """Also the largest covariance at the longest lag along each axis."""
-        dims, origin = tuple(range(-len(shape), 0)), self.table([1] * len(shape))
+        dims, origin = tuple(range(-len(shape), 0)), self.table([1] * len(shape)).double()
         require_memory(
             f"Sampling a stationary covariance on a grid of {self.cells.tracks:,} rows of {math.prod(shape):,} cells",
             5 * origin.numel() * math.prod(shape),
             origin,
             "Use a Diagonal, Banded or LowRank covariance, evenly spaced Plane sites, or fewer parameter draws.",
         )
-        wrapped = self.table([m // 2 + 1 for m in shape])
+        wrapped = self.table([m // 2 + 1 for m in shape]).double()
         edges = torch.stack([wrapped.detach().select(dim, -1).abs().nan_to_num().max() for dim in dims])
         for dim, m in zip(dims, shape, strict=True):
             lag = torch.arange(m, device=wrapped.device)
             wrapped = wrapped.index_select(dim, torch.minimum(lag, m - lag))
         spectrum = torch.fft.rfftn(wrapped, dim=dims).real.flatten(dims[0]).movedim(-1, -3).contiguous()
         # As for a dense matrix, rounding error is made up for on the diagonal. Nothing is clipped.
-        precision = torch.finfo(wrapped.dtype)
-        total = wrapped.detach().abs().sum((dims[0] - 1, *dims)).unsqueeze(-2)
-        padded = add_diagonal(spectrum, max(4 * precision.eps, _TABLE_ACCURACY) * total + precision.tiny**0.5)
-        return Embedding(shape, spectrum, padded.sqrt() if self.cells.tracks == 1 else cholesky(padded)), edges
+        precision, sizes = torch.finfo(self.dtype), wrapped.detach().abs().flatten(dims[0] - 1)
+        rounding = _TABLE_ACCURACY * sizes.sum(-1) + _ROUNDINGS * precision.eps * sizes.amax(-1) + precision.tiny**0.5
+        padded = add_diagonal(spectrum, rounding.unsqueeze(-2))
+        root = padded.sqrt() if self.cells.tracks == 1 else cholesky(padded)
+        return Embedding(shape, spectrum.to(self.dtype), root.to(self.dtype)), edges
 
     def flat_index(self) -> tuple[Tensor, int]:
         """Where each site is among the embedding's cells, and how many of those there are."""
@@ -152,7 +162,9 @@ class StationaryMatrix(ImplicitMatrix):
     def __init__(self, base: Stationary, scale: Tensor | None = None) -> None:
         super().__init__()
         self.base = base
-        self._variance = base.table([1] * len(base.cells.axes)).flatten(-2 - len(base.cells.axes))[..., :1]
+        self._variance = (
+            base.table([1] * len(base.cells.axes)).flatten(-2 - len(base.cells.axes))[..., :1].to(base.dtype)
+        )
         self.scale = self._variance.new_ones(1) if scale is None else scale
 
     def diagonal(self) -> Tensor:
@@ -162,11 +174,7 @@ class StationaryMatrix(ImplicitMatrix):
     def draw(self, shape: Sequence[int], random: Random) -> Tensor:
         base = self.base
         if base.embedding.too_small:
-            self.instead = (
-                "Its correlation reaches too far beyond the grid to be sampled by FFT. Use a shorter length, or a "
-                "narrower prior on it; or LowRank, for errors as wide as the grid."
-            )
-            return self.colour(random.normal(shape))
+            return self.formed(_TOO_WIDE).draw(shape, random)
         index, cells = base.flat_index()
         step = max(_CELLS_PER_DRAW // cells, 1)
         noises = (
@@ -194,7 +202,7 @@ class StationaryMatrix(ImplicitMatrix):
 
     def is_valid(self) -> Tensor:
         if self.base.embedding.too_small:
-            return self.formed().is_valid()
+            return self.formed(_TOO_WIDE).is_valid()
         return self.base.embedding.root.isfinite().all((-3, -2, -1)) & self.scale.isfinite().all(-1)
 
     def factorised(self) -> "StationaryMatrix":

@@ -14,28 +14,28 @@ MOST_DENSE = 2000
 """Up to this many sites, every structure is kept as a dense matrix."""
 
 _WORKING_COPIES = 6
+_ONLY_SAMPLE = "Use LETKF with a Diagonal observation error, which only samples it."
 
 
 class ImplicitMatrix(NoiseMatrix):
     """It is formed only for a method that solves with it, and only if it fits in memory."""
 
-    instead = "Use LETKF with a Diagonal observation error, which only samples it."
-
     def __init__(self) -> None:
         self._formed: dict[bool, DenseMatrix] = {}
 
-    def formed(self) -> DenseMatrix:
-        """The same matrix, dense."""
+    def formed(self, instead: str = _ONLY_SAMPLE) -> DenseMatrix:
+        """The same matrix, dense; or a refusal that says what to do `instead`."""
         mode = torch.is_inference_mode_enabled()  # what is made in that mode is of no use to autograd later
         if mode not in self._formed:
             variance = self.diagonal()
-            self._formed = {mode: DenseMatrix(self.rows(torch.arange(variance.shape[-1], device=variance.device)))}
+            index = torch.arange(variance.shape[-1], device=variance.device)
+            self._formed = {mode: DenseMatrix(self.rows(index, instead))}
         return self._formed[mode]
 
-    def rows(self, index: Tensor) -> Tensor:
+    def rows(self, index: Tensor, instead: str = _ONLY_SAMPLE) -> Tensor:
         variance = self.diagonal()
         size, elements = variance.shape[-1], _WORKING_COPIES * len(index) * variance.numel()
-        require_memory(f"Forming a covariance of {size:,} sites", elements, variance, self.instead)
+        require_memory(f"Forming a covariance of {size:,} sites", elements, variance, instead)
         return self.entries(index.unsqueeze(-1), torch.arange(size, device=index.device))
 
     def averaged(self) -> NoiseMatrix:

@@ -73,7 +73,10 @@ def main():
     options = parser.parse_args()
     print("| cycles | peak, MB | without mapped files | results.nc, MB | CPU, s | again, s |\n" + "| --- " * 6 + "|")
     for cycles in options.cycles:
-        with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        with (
+            tempfile.TemporaryDirectory() as folder,
+            ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
+        ):
             write_record(Path(folder) / "record.npy", cycles, options.size)
             figures = pool.submit(measure, Path(folder), options.compile).result()
         print("| {:,} | {:.0f} | {:.0f} | {:.0f} | {:.0f} | {:.1f} |".format(cycles, *figures), flush=True)

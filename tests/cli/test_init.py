@@ -103,7 +103,7 @@ def test_added_rows_continue_a_monthly_run_but_never_change_its_interval():
     run_on(1, 3, 5)
     run_on(1, 3, 5, 9)
     assert json.loads(Path("out/summary.json").read_text())["resumed_from_cycle"] == 3
-    assert "already done" in run_on(1, 3, 5, 9, 10, 11, 12, status=1)
+    assert "`interval`" in run_on(1, 3, 5, 9, 10, 11, 12, status=1)
     run_on(1, 3, 5, 9, 10, 11, 12, interval="2 months")
     run_on(1, 3, 5, 9, 10, 11, 12, interval="2 months", out="whole")
     xr.testing.assert_identical(*(xr.load_dataset(f"{out}/results.nc") for out in ("out", "whole")))

@@ -173,3 +173,14 @@ filter: {{members: 200, learners: [{{type: Laplace}}]}}
     ):
         assert abs(math.log(found["q500"] / median)) < sd
         assert found["sd"] / found["mean"] == pytest.approx(sd, rel=0.2)
+
+
+def test_a_files_error_sd_reaches_the_filter(tmp_path):
+    (tmp_path / "y.csv").write_text("time,site,value,sd\n1,a,10,1\n1,b,10,3\n")
+    (tmp_path / "c.yaml").write_text(
+        "data: {observations: y.csv}\nfilter: {type: KalmanFilter}\n"
+        "model:\n  dynamics: {type: AR1, coefficient: 1}\n  observation_error: {type: Diagonal, variance: 1}\n"
+        "  initial: {mean: 0, covariance: {type: Diagonal, variance: 1}}\n"
+    )
+    assert invoke(tmp_path / "c.yaml", tmp_path / "out").exit_code == 0
+    assert xr.load_dataset(tmp_path / "out" / "results.nc")["mean"].values[0] == pytest.approx([10 / 2, 10 / 10])

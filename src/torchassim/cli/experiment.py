@@ -22,11 +22,13 @@ from torchassim.numerics.checks import abridge, require_count, suggest
 from torchassim.numerics.random import Random, Stream
 from torchassim.runs.files import atomic
 from torchassim.runs.job import assimilate
+from torchassim.runs.launch import is_first
 from torchassim.runs.result import Result, library_versions
 from torchassim.runs.train import TrainingResult, train
 from torchassim.runs.weights import load_weights
 
 _SECTIONS = ("seed", "data", "model", "filter", "run", "train", "weights", "versions")
+_SHARED_WITH_TRAINING = ("device", "devices", "num_nodes", "progress", "logger")
 _NOT_FOR_THE_READER = ("holdout", "simulate")
 
 
@@ -81,11 +83,9 @@ def load_experiment(path: Path, overrides: Sequence[str] = (), training: bool = 
         filter.to(getattr(torch, options.get("dtype") or "float64"))
         node = config["train"] = require_mapping(config.get("train"), "train")
         later = {name: builder.deferred(node.get(name), f"train.{name}") for name in ("optimizer", "scheduler")}
-        shared = {name: options[name] for name in ("device", "progress", "logger") if name in options}
+        shared = {name: options[name] for name in _SHARED_WITH_TRAINING if name in options}
         options = (
-            shared
-            | builder.arguments(train, node, "train", tuple(later), (*fixed, "device", "progress", "logger"))
-            | later
+            shared | builder.arguments(train, node, "train", tuple(later), (*fixed, *_SHARED_WITH_TRAINING)) | later
         )
     return Experiment(filter, data, {**options, "seed": seed}, {**config, "versions": library_versions()})
 
@@ -102,9 +102,7 @@ def _model_and_data(
     if data is None:
         for key, value in source.items():
             if value is not None and key not in _NOT_FOR_THE_READER:
-                raise ConfigError(
-                    f"data.{key} describes a file of observations, but this is a twin. Its model says it all."
-                )
+                raise ConfigError(f"data.{key} describes a file of observations, but this is a twin. Leave it out.")
         twin = require_mapping(source["simulate"], "data.simulate")
         data = builder.call(
             simulate, twin, "data.simulate", model=model, seed=seed, replicates=None if replicates == 1 else replicates
@@ -156,6 +154,6 @@ class _WriteConfig(Callback):
 
     def write(self) -> None:
         text = dump_document(self.resolved).encode()
-        if not (self.path.exists() and self.path.read_bytes() == text):
+        if is_first() and not (self.path.exists() and self.path.read_bytes() == text):
             with atomic(self.path) as draft:
                 draft.write_bytes(text)

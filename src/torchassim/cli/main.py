@@ -79,7 +79,7 @@ def run(config: Path, overrides: tuple[str, ...], out: Path, traceback: bool) ->
     with _plain_messages(traceback):
         from torchassim.cli.experiment import load_experiment
 
-        click.echo(f"{load_experiment(config, overrides).run(out)!r}\n\nResults and report.png are in {out}")
+        _report(f"{load_experiment(config, overrides).run(out)!r}\n\nResults and report.png are in {out}")
 
 
 @main.command(epilog=_BUNDLED)
@@ -90,7 +90,23 @@ def train(config: Path, overrides: tuple[str, ...], out: Path, traceback: bool) 
         from torchassim.cli.experiment import load_experiment
 
         result = load_experiment(config, overrides, training=True).train(out)
-        click.echo(f"{result!r}\n\nThe trained filter is {out / 'trained.yaml'}, for `torchassim run`.")
+        _report(f"{result!r}\n\nThe trained filter is {out / 'trained.yaml'}, for `torchassim run`.")
+
+
+@main.command(epilog=_BUNDLED)
+@_takes_a_config
+@click.option(
+    "--over", required=True, multiple=True, metavar="KEY.PATH=A,B,C", help="A key and its values. Repeatable."
+)
+def sweep(config: Path, overrides: tuple[str, ...], over: tuple[str, ...], out: Path, traceback: bool) -> None:
+    """Run CONFIG for every combination of some values, and write one table. The same command again resumes."""
+    with _plain_messages(traceback):
+        from torchassim.cli.sweep import run_sweep
+
+        done = run_sweep(config, overrides, over, out)
+        _report(repr(done))
+    if done.failures:
+        raise click.ClickException(f"{done.failures} of the runs failed.")
 
 
 @main.command()
@@ -118,6 +134,14 @@ def reproduce(names: tuple[str, ...], out: Path, quick: bool) -> None:
             misses += len(findings.misses)
     if misses:
         raise click.ClickException(f"{misses} of our figures missed their targets.")
+
+
+def _report(text: str) -> None:
+    """Every process of a distributed job runs the command, but one speaks for all."""
+    from torchassim.runs.launch import is_first
+
+    if is_first():
+        click.echo(text)
 
 
 @contextmanager

@@ -24,7 +24,7 @@ _SAMPLED_SITES = 2000
 
 _TEMPLATE = """\
 # A starter for {name}: {cycles:,} cycles at {size:,} site{s}, with {share:.0%} of the values present.
-# Its numbers are scaled from those data. Replace them with what you know; `torchassim run --help` shows how to run it.
+# Its numbers are scaled from those data. Replace them with what you know.
 seed: 0
 
 data:
@@ -145,7 +145,8 @@ def _model_and_filter(data: Observations, sites: Sites) -> dict[str, Any]:
         return f"{{type: ByVariable, values: {_yaml({name: {'unknown': f'{label}_{name}'} for name in scales})}}}"
 
     model_error = ["type: Diagonal", f"variance: {error_variance('model_error')}"]
-    if reach is not None and sites.size <= _MOST_SITES_IN_A_KERNEL:
+    has_kernel = reach is not None and sites.size <= _MOST_SITES_IN_A_KERNEL
+    if reach is not None and has_kernel:
         model_error[0] = "type: Exponential    # variance * exp(-distance / length)"
         model_error.append(f"length: {unknown(reach.length)}    # in the sites' units; kilometres for lon and lat")
     filter = [f"members: {30 if is_local else 100}"]
@@ -157,6 +158,10 @@ def _model_and_filter(data: Observations, sites: Sites) -> dict[str, Any]:
         filter.append(f"taper: {{type: GaspariCohn, half_width: {half_width}}}")
     if is_learnt:
         filter.append("learners: [{type: Laplace}]    # keeps the posterior of every number that has a prior")
+    elif not has_kernel and len(scales) == 1 and data.error_sd is None:
+        filter.append("learners: [{type: OnlineEM, estimate: [model_error, observation_error]}]    # from those values")
+    else:
+        filter.append("# learners: [{type: Laplace}]    # learns any number that you give a prior, but runs far longer")
     apart = f"  sites: {{type: Line, positions: {sites.size}}}    # no places are known, so each stands alone\n"
     return {
         "sites": apart if is_local and reach is None else "",

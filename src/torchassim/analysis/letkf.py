@@ -60,7 +60,7 @@ class LETKF(Analysis):
     def forward(self, forecast: Forecast, observed: Observed, random: Random) -> Update:
         evidence, innovation = _evidence(forecast, observed)
         mean = forecast.members.mean(-2, keepdim=True)
-        members = mean + self._transformed(forecast, mean, evidence)
+        members = self._transformed(forecast, mean, evidence).add_(mean)
         return Update(rotate(members, random) if self.rotate else members, innovation)
 
     def _transformed(self, forecast: Forecast, mean: Tensor, evidence: Tensor) -> Tensor:
@@ -105,7 +105,8 @@ class LETKF(Analysis):
 def _evidence(forecast: Forecast, observed: Observed) -> tuple[Tensor, Innovation]:
     """Each observation's whitened Y and e as one row, `(*batch, m, members + 1)`, so that gathering copies rows."""
     white = Whitened.of(forecast, observed)
-    predicted = white.anomalies * (white.anomalies.shape[-2] - 1) ** -0.5
-    variance = 1 + predicted.square().sum(-2, keepdim=True)
+    variance = 1 + white.raw_variance / white.error.diagonal()
     innovation = white.innovation(white.residual * variance.rsqrt(), variance.log().sum(-1))
-    return torch.cat([predicted.mT, white.residual.mT], -1), innovation
+    evidence = torch.cat([white.anomalies.mT, white.residual.mT], -1)
+    evidence[..., :-1] *= (white.anomalies.shape[-2] - 1) ** -0.5
+    return evidence, innovation

@@ -180,8 +180,8 @@ class StationaryMatrix(ImplicitMatrix):
         noises = (
             random.normal((*shape[:-2], min(step, shape[-2] - done), cells)) for done in range(0, shape[-2], step)
         )
-        parts = [base.convolve(base.embedding.root, noise).index_select(-1, index) for noise in noises]
-        return torch.cat(parts, -2) * self.scale.unsqueeze(-2)
+        root, scale = base.embedding.root, self.scale.unsqueeze(-2)
+        return torch.cat([base.convolve(root, noise)[..., index] * scale for noise in noises], -2)
 
     def times(self, rows: Tensor) -> Tensor:
         (index, cells), scale = self.base.flat_index(), self.scale.unsqueeze(-2)

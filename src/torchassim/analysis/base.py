@@ -145,7 +145,9 @@ class Analysis(nn.Module):
 
 
 def gain_elements(model: StateSpaceModel, taper: Taper | None) -> int:
-    """The elements in use while a dense gain is computed: a few copies each of H P and S."""
+    """The elements in use while a dense gain is computed: a few copies each of H P, S and the taper's weights."""
     size, observations = model.size, model.observation_size
-    tapers_state = taper is not None and not model.operator.sites.has_geometry
-    return 2 * observations * size + 3 * observations**2 + (3 * size**2 if tapers_state else 0)
+    elements = 2 * observations * size + 3 * observations**2
+    if taper is None:
+        return elements
+    return 2 * elements if model.operator.sites.has_geometry else elements + 5 * size**2

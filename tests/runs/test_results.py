@@ -86,8 +86,8 @@ def test_a_finished_run_rewrites_only_when_something_changed(tmp_path):
     (tmp_path / "results.nc").write_bytes(b"torn")
     assimilate(filter, values, tmp_path)
     xr.testing.assert_identical(ta.Result.load(tmp_path).to_xarray(), first.to_xarray())
-    assimilate(filter, ta.Observations(values, times=range(2001, 2007)), tmp_path)
-    assert ta.Result.load(tmp_path).to_xarray()["time"][0] == 2001
+    assimilate(filter, values, tmp_path, forecast=2)
+    assert ta.Result.load(tmp_path).to_xarray().sizes["lead"] == 2
 
 
 def test_a_failed_save_leaves_the_old_result(tmp_path, monkeypatch):

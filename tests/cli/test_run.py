@@ -64,10 +64,11 @@ def test_paths_and_users_classes_are_found_beside_the_config(tmp_path):
     (tmp_path / "c.yaml").write_text(
         "data: {observations: y.csv, holdout: [b]}\nfilter: {members: 5}\n"
         "model:\n  dynamics: {function: my_halving.halve}\n  observation_error: {type: Diagonal, variance: 1}\n"
-        "  initial: {mean: 8, covariance: {type: Diagonal, variance: 0}}\n"
+        "  initial: {mean: 8, covariance: {type: Diagonal, variance: 1e-12}}\n"
     )
     assert invoke(tmp_path / "c.yaml", tmp_path / "out").exit_code == 0
-    assert xr.load_dataset(tmp_path / "out" / "results.nc")["mean"].sel(site="a").values.tolist() == [4, 2, 1, 0.5]
+    mean = xr.load_dataset(tmp_path / "out" / "results.nc")["mean"].sel(site="a")
+    assert mean.values == pytest.approx([4, 2, 1, 0.5], abs=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -124,6 +124,8 @@ def kill_and_resume(name, folder, kills, chance):
         out = folder / str(attempts)
         job = multiprocessing.get_context("fork").Process(target=victim, args=(name, out, kills % 2 == 0))
         job.start()
+        while kills % 5 and job.is_alive() and not any(out.rglob("cycle-*.ckpt")):
+            time.sleep(0.002)  # most kills should find a checkpoint to resume from
         job.join(delay := span * chance.random() ** 2)  # squared, as drawing the report takes much of so short a job
         job.kill()
         job.join()

@@ -122,6 +122,28 @@ def test_dynamics_may_use_autograd_and_the_last_state_can_be_trained_on():
     assert not assimilate(ta.Filter(transect(), 5)).state.members.is_inference()
 
 
+def test_a_large_ensemble_is_forecast_in_parts_with_each_members_own_value(monkeypatch):
+    enkf = ta.Filter(transect(dynamics=ta.Lorenz96(5, forcing=ta.Normal(8, 1))), 7, learners=[ta.Augmentation()])
+    whole, shapes = assimilate(enkf, replicates=2), set()
+    monkeypatch.setattr("torchassim.model.state_space._LARGE", 60)
+    enkf.model.dynamics.register_forward_pre_hook(lambda module, inputs: shapes.add(inputs[0].shape))
+    assert_identical(assimilate(enkf, replicates=2).state, whole.state)
+    assert shapes == {(2, 3, 5), (2, 1, 5)}
+
+
+def test_each_readings_error_sd_reaches_a_run_and_training():
+    """An sd of 2 for every reading is four times the variance."""
+    values, found = ta.simulate(transect(), 40).values, []
+    for variance, error_sd in (0.7, 2.0), (2.8, None):
+        model = transect(model_error=ta.Diagonal(ta.Trained(2)), observation_error=ta.Diagonal(variance))
+        enkf, data = ta.Filter(model, 8), ta.Observations(values, error_sd=error_sd)
+        summary = ta.train(enkf, data, epochs=1, sequences=2, burn_in=2, progress=False).summary
+        found.append(
+            [*summary["validation_loss"], summary["scores"]["log_likelihood"], model.model_error.variance.item()]
+        )
+    assert found[0] == pytest.approx(found[1])
+
+
 def test_a_changed_torch_prior_is_another_run(tmp_path):
     def filter(prior):
         return ta.Filter(transect(model_error=ta.Diagonal(prior)), 4, learners=[ta.Grid()])

@@ -14,7 +14,7 @@ from torchassim.data.writing import write_table
 from torchassim.filters.faults import FilterError
 from torchassim.numerics.checks import abridge
 from torchassim.runs.files import atomic
-from torchassim.runs.launch import join, stop_the_others
+from torchassim.runs.launch import is_first, join, stop_the_others
 from torchassim.runs.result import aligned
 from torchassim.runs.signals import handling_signals
 from torchassim.runs.workspace import workspace
@@ -22,10 +22,11 @@ from torchassim.runs.workspace import workspace
 TABLE = "sweep.csv"
 _MOST_RUNS = 100_000
 _LONGEST_NAME = 100
+_NOT_FINITE = {"Infinity": ".inf", "-Infinity": "-.inf", "NaN": ".nan"}  # YAML reads the rest of JSON as it is
 _IN_ONE_PROCESS = ("run.devices=1", "run.num_nodes=1")
 
 Point = dict[str, str]
-"""A value, as YAML, for each swept key."""
+"""A value, as JSON, for each swept key."""
 
 
 class Sweep(NamedTuple):
@@ -94,7 +95,7 @@ def _points(over: Sequence[str]) -> list[Point]:
 
 
 def _as_overrides(point: Point) -> list[str]:
-    return [f"{key}={value}" for key, value in point.items()]
+    return [f"{key}={_NOT_FINITE.get(value, value)}" for key, value in point.items()]
 
 
 def _folder_name(point: Point) -> str:
@@ -107,8 +108,9 @@ def _folder_name(point: Point) -> str:
 
 def _run(config: Path, overrides: Sequence[str], point: Point, out: Path) -> dict[str, Any]:
     row = {key: _cell(value) for key, value in point.items()} | {"folder": (folder := _folder_name(point))}
+    quiet = [] if is_first() else ["run.progress=false"]
     try:
-        experiment = load_experiment(config, [*overrides, *_as_overrides(point), *_IN_ONE_PROCESS])
+        experiment = load_experiment(config, [*overrides, *_as_overrides(point), *_IN_ONE_PROCESS, *quiet])
         summary = experiment.run(out / folder).summary
     except (FilterError, ValueError, MemoryError) as error:  # this point's own; a full disk would be everyone's
         return row | {"error": str(error)}

@@ -1,6 +1,7 @@
 """The state-space model: stated once, and used by every filter and by simulation."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -10,7 +11,7 @@ from torchassim.model.binding import Slots, copy_tree
 from torchassim.model.covariances import Covariance, Diagonal
 from torchassim.model.dynamics import Dynamics
 from torchassim.model.expressions import TIME, Values
-from torchassim.model.functions import Moment, as_module, extras_of
+from torchassim.model.functions import Function, Moment, as_module, extras_of
 from torchassim.model.initial import Climatology, Initial, NearTruth, as_initial, require_covariance
 from torchassim.model.measurements import Gaussian, Measurement
 from torchassim.model.operators import Nonlinear, Operator, Selection
@@ -19,12 +20,13 @@ from torchassim.model.sites import Sites
 from torchassim.model.unknowns import Unknown, collect_unknowns, name_priors
 from torchassim.numerics.checks import require_instance
 from torchassim.numerics.groups import draw_errors
-from torchassim.numerics.host import has_values, is_foreign
+from torchassim.numerics.host import has_values, is_foreign, is_ours
 from torchassim.numerics.matrices import NoiseMatrix
 from torchassim.numerics.random import Random
-from torchassim.numerics.sharding import sharded
+from torchassim.numerics.sharding import Processes, Share, sharded
 
 PARTS = ("dynamics", "model_error", "operator", "observation_error", "measurement", "initial")
+_LARGE = 2**22
 
 
 class StateSpaceModel(nn.Module):
@@ -151,7 +153,15 @@ class StateSpaceModel(nn.Module):
                 raise ValueError(f"The dynamics must keep the shape {tuple(members.shape)}, but returned {found}")
             return result
 
-        return sharded("members", run, members, dict(values), axis=members.ndim - 2)
+        in_parts = members.numel() >= _LARGE and members.is_cpu and self._advances_members_apart()
+        return sharded(
+            "members", partial(_in_parts, run) if in_parts else run, members, dict(values), axis=members.ndim - 2
+        )
+
+    def _advances_members_apart(self) -> bool:
+        """Whether it is known that a member's forecast is the same without the others."""
+        plain = all(is_ours(each) and not isinstance(each, Function) for each in self.dynamics.modules())
+        return plain and not self.draws_in_dynamics
 
     def part(self, name: str, values: Values, time: float = 0.0) -> Any:
         """One of `PARTS` at `time`, with its unknowns at `values`."""
@@ -230,6 +240,14 @@ class StateSpaceModel(nn.Module):
                     "`forcing` argument a default, or give `initial` a mean and covariance."
                 ) from error
         return members
+
+
+def _in_parts(run: Callable[[Tensor, Values], Tensor], members: Tensor, values: Values) -> Tensor:
+    """`run` on a few members at a time. An array of 32 MB comes fresh from the system, which doubles its cost."""
+    axis, count = members.ndim - 2, members.shape[-2]
+    step = max(_LARGE // 2 // (members.numel() // count), 1)
+    parts = (Share(Processes(), axis, first, min(step, count - first), count) for first in range(0, count, step))
+    return torch.cat([run(*part.take((members, values))) for part in parts], axis)
 
 
 def _per_run(forcing: Tensor, members: Tensor) -> Tensor:

@@ -57,7 +57,7 @@ def join(devices: int | None, num_nodes: int | None) -> Processes:
         if count is not None:
             require_count(name, count)
     if devices == 1 and num_nodes in (None, 1):
-        return Processes()
+        return Processes(local_rank=_launch.processes.local_rank)  # which keeps it on its own GPU
     # A script with a process group of its own may call from one process only.
     has_own_group = dist.is_available() and dist.is_initialized() and devices is None and num_nodes is None
     if _launch.processes.size == 1 and not has_own_group:

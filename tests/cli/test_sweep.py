@@ -1,0 +1,81 @@
+import json
+import os
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+from torchassim.cli.document import ConfigError
+from torchassim.cli.experiment import load_experiment
+from torchassim.cli.sweep import run_sweep
+
+CONFIG = """
+data: {simulate: {cycles: 6}}
+model:
+  dynamics: {type: Transect, size: 3}
+  initial: {mean: 0, covariance: {type: Diagonal, variance: 1}}
+  observation_error: {type: Diagonal, variance: {prior: InverseGamma, concentration: 3, rate: 3}}
+filter: {members: 8, learners: [{type: ConjugateScale}]}
+run: {progress: false, device: cpu}
+"""
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+@pytest.fixture
+def config(tmp_path):
+    (tmp_path / "twin.yaml").write_text(CONFIG)
+    return tmp_path / "twin.yaml"
+
+
+def test_two_processes_make_one_table_that_one_process_extends(config, tmp_path):
+    """Lightning starts the second process, as it does for a user."""
+    out, loopback = tmp_path / "out", {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo"}
+    command = ["sweep", config, "run.devices=2", "--over", "filter.members=5,1,7", "--out", out]
+    done = subprocess.run(
+        [sys.executable, "-m", "torchassim", *command], env=os.environ | loopback, capture_output=True, text=True
+    )
+    assert done.returncode != 0
+    assert done.stdout.count("filter.members=1 failed") == 1, done.stderr
+    table = pd.read_csv(out / "sweep.csv")
+    assert table["filter.members"].tolist() == [5, 1, 7]
+    assert table["error"].notna().tolist() == [False, True, False]
+
+    alone = load_experiment(config, ["filter.members=7"]).run(tmp_path / "alone").summary
+    assert table["scores.rmse"][2] == pytest.approx(alone["scores"]["rmse"], rel=1e-12)
+    name = "observation_error.variance"
+    assert table[f"parameters.{name}.q975"][2] == pytest.approx(alone["parameters"][name]["q975"], rel=1e-12)
+
+    extended = run_sweep(config, [], ["filter.members=6,7"], out)
+    assert extended.failures == 0
+    assert extended.rows[1]["seconds"] == pytest.approx(table["seconds"][2], rel=1e-12)  # so it did not run again
+
+
+def test_any_value_can_be_swept_and_gets_a_folder_of_its_own(config, tmp_path):
+    over = ["filter.analysis={type: ETKF},{type: etkf},{type: ../ETKF}", "filter.inflation=1e0,.inf"]
+    sweep = run_sweep(config, [], over, tmp_path)
+    assert [json.loads(row["filter.analysis"])["type"] for row in sweep.rows[::2]] == ["ETKF", "etkf", "../ETKF"]
+    assert [row["error"] is None for row in sweep.rows] == [True] + 5 * [False]
+    assert sweep.rows[1]["filter.inflation"] == float("inf")
+    folders = {row["folder"].lower() for row in sweep.rows}
+    assert len(folders) == 6
+    assert all((tmp_path / folder).parent == tmp_path for folder in folders)
+
+
+@pytest.mark.parametrize(
+    "over",
+    [
+        [],
+        ["seed"],
+        ["=1"],
+        ["seed="],
+        ["seed=[1"],
+        ["seed=1", "seed=2"],
+        ["run.devices=1,2"],
+        [f"{key}=1,2" for key in "abcdefghijklmnopq"],
+    ],
+)
+def test_a_bad_sweep_is_refused_before_anything_is_written(config, tmp_path, over):
+    with pytest.raises(ConfigError):
+        run_sweep(config, [], over, tmp_path / "out")
+    assert not (tmp_path / "out").exists()

@@ -1,0 +1,91 @@
+"""Checkpoints of format 1, as the first release wrote them, resume in every later version.
+
+`python tests/runs/test_compatibility.py` wrote them. It is for a new format only: to run it again would hide a break.
+"""
+
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+import torch
+import xarray as xr
+
+ROOT = Path(__file__).parents[2]
+sys.path[:0] = [str(ROOT / "tests"), str(ROOT / "benchmarks")]  # for the script
+
+import kills  # noqa: E402
+from support import Crash, transect  # noqa: E402
+
+import torchassim as ta  # noqa: E402
+from torchassim.model.description import describe  # noqa: E402
+from torchassim.runs.fingerprint import require_same_settings  # noqa: E402
+
+ARCHIVE = ROOT / "tests" / "fixtures" / "checkpoints-format-1.zip"
+
+
+def run(name, out, values, **options):
+    data = ta.Observations(values if name == "training" else values[:6]).hold_out(["1"])
+    return kills.run(name, out, data, checkpoint_every=2, **options)
+
+
+def write():
+    with tempfile.TemporaryDirectory() as folder:
+        values = ta.simulate(kills.model(), 24, missing=0.1).values
+        torch.save(values, Path(folder, "values.pt"))
+        for name in kills.JOBS:
+            with pytest.raises(ZeroDivisionError):
+                run(name, Path(folder, name), values, callbacks=[Crash(3)])
+            for older in sorted(Path(folder, name).rglob("*.ckpt"))[:-1]:
+                older.unlink()
+            run(name, None, values).to_xarray()[["mean", "spread"]].to_netcdf(Path(folder, f"{name}.nc"))
+        ARCHIVE.parent.mkdir(exist_ok=True)
+        shutil.make_archive(str(ARCHIVE.with_suffix("")), "zip", folder)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    shutil.unpack_archive(ARCHIVE, folder := tmp_path_factory.mktemp("format-1"))
+    return folder
+
+
+@pytest.mark.parametrize("name", kills.JOBS)
+def test_a_checkpoint_of_format_1_resumes_to_the_result_of_its_day(folder, name, monkeypatch):
+    monkeypatch.setattr(ta, "__version__", "a later version")
+    monkeypatch.setattr(ta.Result, "save", lambda *args: None)
+    first = []
+
+    class Note(Crash):
+        def on_train_batch_end(self, trainer, module, *args):
+            first.append(module.cycle)
+
+    found = run(name, folder / name, torch.load(folder / "values.pt", weights_only=True), callbacks=[Note(0)])
+    assert first[0] > 2
+    # Other processors round the single-precision draws differently.
+    xr.testing.assert_allclose(found.to_xarray()[["mean", "spread"]], xr.load_dataset(folder / f"{name}.nc"), atol=1e-4)
+
+
+def test_a_later_version_may_add_arguments_and_change_its_internals(monkeypatch):
+    def build(half_width=2):
+        return ta.Filter(transect(), 5, taper=ta.GaspariCohn(half_width), inflation=1.1)
+
+    def as_later(filter):
+        filter.cycle.analysis.new_argument, filter.cycle.compiles = 3, "always"
+        filter.core = filter._modules.pop("cycle")
+        return describe(filter)
+
+    saved = {"version": ta.__version__, "description": describe(build())}
+    monkeypatch.setattr(ta, "__version__", "a later version")
+    with pytest.warns(UserWarning, match="began this run"):
+        require_same_settings(saved, as_later(build()))
+    with pytest.raises(ValueError, match=r"taper.half_width was 2.0 and is 1.0"):
+        require_same_settings(saved, as_later(build(1)))
+    changed = build()
+    changed.cycle.compiles = "always"
+    with pytest.warns(UserWarning, match="cycle.compiles was True and is 'always'"):
+        require_same_settings(saved, describe(changed))
+
+
+if __name__ == "__main__":
+    write()

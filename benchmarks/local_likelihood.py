@@ -22,6 +22,8 @@ class System(NamedTuple):
     truth: tuple[float, float]
     length: float | None = None
     half_width: float = 3
+    square: bool = False
+    """Whether the sites make a square grid instead."""
 
     def model(self, size):
         q, r = (ta.LogNormal(median, 1) for median in MEDIANS)
@@ -30,8 +32,9 @@ class System(NamedTuple):
             "observation_error": ta.Diagonal(r),
         }
         if self.coefficient is not None:
-            initial = ta.Initial(0, ta.Diagonal(1))
-            return ta.StateSpaceModel(ta.AR1(self.coefficient), initial=initial, sites=ta.Ring(size), **errors)
+            initial, side = ta.Initial(0, ta.Diagonal(1)), torch.arange(round(size**0.5))
+            sites = ta.Plane(torch.cartesian_prod(side, side)) if self.square else ta.Ring(size)
+            return ta.StateSpaceModel(ta.AR1(self.coefficient), initial=initial, sites=sites, **errors)
         free = ta.StateSpaceModel(ta.Lorenz96(size), ta.Diagonal(1), "climatology")
         initial = ta.Initial(ta.simulate(free, 1).truth.start, ta.Diagonal(0.3))
         return ta.StateSpaceModel(ta.Lorenz96(size), initial=initial, **errors)
@@ -64,8 +67,9 @@ SYSTEMS = {
     "AR(1) 0.9, diagonal Q": System(0.9, (1.0, 1.0)),
     "Lorenz-96, Q = 0.3": System(None, (0.3, 1.0)),
     "Lorenz-96, Q = 0.05": System(None, (0.05, 1.0), half_width=5),
+    "AR(1) 0.6 on a square, Q of length 3": System(0.6, (1.0, 0.5), 3, half_width=2, square=True),
+    "AR(1) 0.6, Q of length 100": System(0.6, (1.0, 0.5), 100),
 }
-SMOOTH, ROUGH, CHAOTIC, _ = SYSTEMS.values()
 LEARNERS = {
     "Laplace": ta.Laplace(),
     "Grid": ta.Grid(points=5),
@@ -95,13 +99,13 @@ def pair(values, form):
     return ", ".join(format(value, form) for value in values.tolist())
 
 
-def recovery(label, system, size, cycles, learner, members=20):
+def recovery(label, size, cycles, learner, members=20):
     """The median's error from the truth, the sd, and the distance from the exact mode in those sds: for Q, then R."""
-    began = time.process_time()
+    system, began = SYSTEMS[label], time.process_time()
     values, low, median, high, _ = learn(system, size, cycles, LEARNERS[learner], members)
     seconds, sd = time.process_time() - began, (high - low)[-1] / 3.92
     cells = [pair(median[-1].exp() / torch.tensor(system.truth) - 1, "+.1%"), pair(sd, ".2%"), "", ""]
-    if system.coefficient is not None:
+    if system.coefficient is not None and not system.square:
         mode, exact_sd = system.exact(values)
         cells[2:] = pair((median[-1] - mode) / sd, "+.1f"), pair(sd / exact_sd, ".2f")
     row(label, learner, members, *cells, f"{seconds:.0f}")
@@ -109,16 +113,16 @@ def recovery(label, system, size, cycles, learner, members=20):
 
 def bias(options):
     """Each system at 3,000 variables and 16 cycles."""
-    for label, system in SYSTEMS.items():
-        recovery(label, system, 3000, 16, "Laplace")
-    label = next(iter(SYSTEMS))
-    recovery(label, SMOOTH, 3000, 16, "Laplace, shared")
+    labels = list(SYSTEMS)
+    for label in labels:
+        recovery(label, 3000, 16, "Laplace")
+    recovery(labels[0], 3000, 16, "Laplace, shared")
+    recovery(labels[2], 3000, 16, "Laplace", members=60)
 
 
 def large(options):
     """One learner on one system, at 100,000 variables and 8 cycles."""
-    label = list(SYSTEMS)[options.system]
-    recovery(label, SYSTEMS[label], options.size, 8, options.learner)
+    recovery(list(SYSTEMS)[options.system], options.size, 8, options.learner)
     print(f"peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.1f} GB")
 
 

@@ -95,6 +95,30 @@ def test_they_keep_to_the_filters_device_and_precision(form):
     assert {each.device.type for each in state.learners[0].values()} == {"meta"}
 
 
+@pytest.mark.parametrize(
+    ("analysis", "learner", "message"),
+    [
+        (ta.ETKF(), ta.Laplace(window=1), "observations together .* analysis=LETKF"),
+        (ta.LETKF(), ta.Grid(), "each of 441 values .* fewer points"),
+        (ta.LETKF(), ta.Particles(), "fewer particles"),
+    ],
+)
+def test_what_cannot_fit_is_refused_with_what_can(analysis, learner, message, monkeypatch):
+    monkeypatch.setattr("torchassim.numerics.memory.capacity", lambda device: 2e8)
+    taper = ta.GaspariCohn(3) if isinstance(analysis, ta.LETKF) else None
+    with pytest.raises(MemoryError, match=message):
+        ta.Filter(ring(3000, None), 20, analysis, taper, learners=[learner])
+
+
+def test_a_scale_is_integrated_out_of_the_blocks_as_it_is_of_the_whole():
+    scale, found = ta.Unknown("scale", ta.InverseGamma(3, 3)), []
+    model = ring(20, model_error=ta.Exponential(scale, ta.LogNormal(2, 1)), observation_error=ta.Diagonal(scale))
+    for analysis in ta.LETKF(), ta.Stochastic():
+        enkf = ta.Filter(model, 10, analysis, ta.GaspariCohn(3), learners=[ta.Grid(), ta.ConjugateScale(["scale"])])
+        found.append(enkf.summary(run(enkf, random().normal((1, 20)))[0]))
+    torch.testing.assert_close(*found)
+
+
 def test_a_block_size_needs_letkf():
     with pytest.raises(ValueError, match="block_size is for LETKF"):
         ta.Filter(ring(8), 4, learners=[ta.Grid(block_size=4)])

@@ -140,6 +140,16 @@ def test_the_window_replays_irregular_times_and_forcing():
     assert abs(posterior["mean"] - noise.square().mean()) < 0.5 * posterior["sd"]
 
 
+def test_the_window_replays_each_readings_error_sd():
+    model, noise, error_sd = drifting()[0], 3 * random(1).normal((30, 20)), (2 * random(2).normal((30, 20))).exp()
+    enkf = ta.Filter(model, 2, learners=[ta.Laplace(window=16)])
+    state, _ = enkf(enkf.initialize(), noise[0])
+    for y, sd in zip(noise[1:], error_sd[1:], strict=True):
+        state, _ = enkf(state, y * sd, error_sd=sd)
+    mean, sd, *_ = enkf.summary(state)["observation_error.variance"]
+    assert abs(mean - noise.square().mean()) < 0.5 * sd
+
+
 def test_the_windows_memory_does_not_grow():
     model, values, _ = problem("Q and R")
     enkf = ta.Filter(model, 10, learners=[ta.Laplace(window=5)])

@@ -19,13 +19,11 @@ from torchassim.numerics.checks import require_between, require_choice, require_
 from torchassim.numerics.host import certainly_all
 from torchassim.numerics.interpolation import resample
 from torchassim.numerics.matrices import take_rows
-from torchassim.numerics.memory import require_memory
 from torchassim.numerics.random import Random
 from torchassim.numerics.resampling import choose
 
 _DEFAULT_POINTS = {1: 41, 2: 21, 3: 13, 4: 11}
 _MOST_POINTS = 1_000_000
-_COPIES_OF_ENSEMBLES = 6  # while the grid moves
 _MOVES_PER_CYCLE = 12
 _SUMMARY_NODES = 401
 _CARRIERS: dict[str, Callable[[Lattice, Tensor, Lattice], Tensor]] = {
@@ -87,11 +85,7 @@ class Grid(LikelihoodLearner):
                 f"A grid over {len(owners)} numbers would have {math.prod(self.shape):,} points, and the limit is "
                 f"{_MOST_POINTS:,}. Use Laplace, or fewer points."
             )
-        if not self.shared:
-            points = math.prod(self.shape)
-            held = _COPIES_OF_ENSEMBLES * points * cycle.members * cycle.model.size
-            instead = "Use Laplace, or fewer points."
-            require_memory(f"An ensemble for each of {points:,} grid points", held, cycle.model.like, instead)
+        self.require_ensembles(math.prod(self.shape), cycle, "Use Laplace, or fewer points.")
         limits = torch.stack([self._limits(axis) for axis in range(len(owners))], -1)
         self.register_buffer("limits", limits.to(self.prior_quantiles), persistent=False)
 
@@ -125,9 +119,8 @@ class Grid(LikelihoodLearner):
         if likelihood.index == 0:
             log_prior = self._log_prior(lattice, likelihood)
         if likelihood.index == 0 or self.forgetting < 1:
-            past = self._normalised(lattice, log_prior, self.forgetting**likelihood.moment.elapsed * past)[0][
-                "log_likelihood"
-            ]
+            kept = self.forgetting**likelihood.moment.elapsed * past
+            past = self._normalised(lattice, log_prior, kept)[0]["log_likelihood"]
 
         for moves_left in range(_MOVES_PER_CYCLE if self.refine else 0, -1, -1):
             latest, advanced = self._evaluate(lattice, carried, likelihood)
@@ -207,10 +200,8 @@ class Grid(LikelihoodLearner):
         return self.coordinates.values(self.lattice(state).points()), self.weights(state)
 
     def summary(self, state: LearnerState) -> dict[str, Tensor]:
-        lattice, log_weights = (
-            self.lattice(state),
-            (state["log_prior"] + state["log_likelihood"]).log_softmax(-1),
-        )
+        lattice = self.lattice(state)
+        log_weights = (state["log_prior"] + state["log_likelihood"]).log_softmax(-1)
         fine = torch.linspace(0, 1, _SUMMARY_NODES, dtype=log_weights.dtype, device=log_weights.device)
         marginals = [lattice.along(log_weights, j).logsumexp(-2).clamp_min(-1e4) for j in range(len(self.shape))]
         log_density = torch.stack([resample(each, fine * (each.shape[-1] - 1)) for each in marginals], -2)

@@ -63,6 +63,8 @@ class Laplace(LikelihoodLearner):
         self.window = 1 if self.shared else self.window or _DEFAULT_WINDOW
         self.windowed = None
         if not self.shared:
+            instead = "Use fewer unknowns; or Augmentation or OnlineEM, which need one ensemble."
+            self.require_ensembles(self.coordinates.size**2 + self.coordinates.size + 1, cycle, instead)
             # Following a posterior that millions of readings have narrowed would rerun the window at every cycle.
             in_errors = cycle.covariance_unknowns - cycle.model.slots["dynamics"].names
             smooth = [u.name in in_errors and u.prior.lower == 0 for u in self.coordinates.owners]

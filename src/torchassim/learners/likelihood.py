@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchassim.analysis.base import USE_LETKF, gain_elements
 from torchassim.analysis.letkf import LETKF
 from torchassim.cycle.ensemble import Cycle
 from torchassim.cycle.likelihood import Likelihood
@@ -14,11 +15,13 @@ from torchassim.learners.local import DEFAULT_BLOCK_SIZE, Local
 from torchassim.model.expressions import Values
 from torchassim.model.unknowns import sample_prior
 from torchassim.numerics.checks import require_count, require_flag
+from torchassim.numerics.memory import require_memory
 from torchassim.numerics.random import Random, Stream
 
 _PRIOR_DRAWS = 20_000
 _PRIOR_POINTS = 64
 _DRAWS_WITH_A_GAIN = 10
+_COPIES_OF_ENSEMBLES = 5  # while the candidates move
 
 
 class LikelihoodLearner(Learner):
@@ -58,7 +61,10 @@ class LikelihoodLearner(Learner):
             raise ValueError(f"{label}: a prior depends on {min(strangers)}, so {label} must claim that too.")
         self._alone = names == cycle.model.unknowns.keys()
         self._choose_form(cycle, names)
-        self.local = self._choose_blocks(cycle)
+        self.local, model = self._choose_blocks(cycle), cycle.model
+        if self.shared and self.local is None and (cycle.taper is not None or model.model_error is not None):
+            what = f"{label}'s likelihood of {model.observation_size:,} observations together"
+            require_memory(what, gain_elements(model, cycle.taper), model.like, USE_LETKF)
 
         # The filter's members get new draws every cycle, which averages away what the unknowns do through the forecast.
         # The candidates' ensembles do not. But where they run another analysis than the filter's, it must be worth it.
@@ -79,6 +85,12 @@ class LikelihoodLearner(Learner):
         ordered = z.sort(0).values
         self.register_buffer("prior_points", z[:_PRIOR_POINTS].clone(), persistent=False)
         self.register_buffer("prior_quantiles", torch.stack([ordered[rank] for rank in ranks]), persistent=False)
+
+    def require_ensembles(self, count: int, cycle: Cycle, instead: str) -> None:
+        """Refuse `count` candidates whose own ensembles would not fit in memory."""
+        if not self.shared:
+            what = f"{type(self).__name__} with an ensemble for each of {count:,} values"
+            require_memory(what, _COPIES_OF_ENSEMBLES * count * cycle.members * cycle.model.size, cycle.model.like, instead)
 
     def _choose_form(self, cycle: Cycle, names: set[str]) -> None:
         label, slots = type(self).__name__, cycle.model.slots

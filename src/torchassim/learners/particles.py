@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchassim.cycle.bank import mixture, pick, replace_failed
+from torchassim.cycle.ensemble import Cycle
 from torchassim.cycle.likelihood import Likelihood
 from torchassim.learners.base import LearnerState, Origin
 from torchassim.learners.likelihood import LikelihoodLearner
@@ -57,6 +58,10 @@ class Particles(LikelihoodLearner):
         self.threshold = require_between("threshold", threshold, 0, 1)
         self.rejuvenation = require_between("rejuvenation", rejuvenation, 0, 1)
         self.drift = require_between("drift", drift, 0, math.inf)
+
+    def prepare(self, cycle: Cycle) -> None:
+        super().prepare(cycle)
+        self.require_ensembles(self.particles, cycle, "Use Laplace, or fewer particles.")
 
     def initialize(self, origin: Origin, random: Random) -> LearnerState:
         batch = origin.members.shape[:-2]

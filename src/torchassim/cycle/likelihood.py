@@ -170,7 +170,7 @@ class Likelihood:
         model, (*_, members, size) = self.cycle.model, self.propagated.shape
         longest = max(size, model.observation_size)
         if self._blocks is None or isinstance(model.operator, MatrixOperator):
-            each = longest * model.observation_size
+            each = 3 * longest * model.observation_size  # R, S and its factor
         elif self._samples_model_error or model.slots["operator"].names:
             each = longest * members // _LOCAL_CHUNKS
         else:

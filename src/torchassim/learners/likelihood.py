@@ -90,7 +90,9 @@ class LikelihoodLearner(Learner):
         """Refuse `count` candidates whose own ensembles would not fit in memory."""
         if not self.shared:
             what = f"{type(self).__name__} with an ensemble for each of {count:,} values"
-            require_memory(what, _COPIES_OF_ENSEMBLES * count * cycle.members * cycle.model.size, cycle.model.like, instead)
+            require_memory(
+                what, _COPIES_OF_ENSEMBLES * count * cycle.members * cycle.model.size, cycle.model.like, instead
+            )
 
     def _choose_form(self, cycle: Cycle, names: set[str]) -> None:
         label, slots = type(self).__name__, cycle.model.slots

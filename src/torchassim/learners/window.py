@@ -63,7 +63,7 @@ class Window(nn.Module):
         stencil = {**frame._asdict(), "sums": members.new_zeros(*batch, count)}
         stencil["ensembles"] = members.unsqueeze(-3).expand(*batch, count, -1, -1).clone()
         state = stencil | {f"anchor_{name}": value for name, value in stencil.items()}
-        if bank.start is not None:  # the first window is run again from the initial distribution, which may need it
+        if bank.start is not None and bank.cycle.model.slots["initial"].names:  # reruns then draw new first ensembles
             state["start"] = bank.start.to(members).expand(*batch, -1)
         return state | {
             "observations": members.new_zeros(*batch, self.length, bank.cycle.model.observation_size),

@@ -130,10 +130,10 @@ def coverage(options):
     """How often the 95% interval holds the truth, over 100 twins of 128 variables, as the readings add up."""
     label = list(SYSTEMS)[options.system]
     system = SYSTEMS[label]
-    _, low, _, high, _ = learn(system, 128, 32, LEARNERS[options.learner], twins=100)
+    _, low, _, high, _ = learn(system, 128, 16, LEARNERS[options.learner], twins=100)
     truth = torch.tensor(system.truth).log()
     covered = ((low < truth) & (truth < high)).double().mean(1)
-    row(label, options.learner, *(pair(covered[cycles - 1], ".0%") for cycles in (4, 8, 16, 32)))
+    row(label, options.learner, *(pair(covered[cycles - 1], ".0%") for cycles in (2, 4, 8, 16)))
 
 
 if __name__ == "__main__":

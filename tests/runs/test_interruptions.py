@@ -222,7 +222,7 @@ def test_a_change_is_named_and_nothing_is_touched(tmp_path):
         "members was 5 and is 6": {"filter": ta.Filter(model, 6)},
         "analysis was Stochastic and is Serial": {"filter": ta.Filter(model, 5, ta.Serial())},
         "taper was None and is GaspariCohn": {"filter": ta.Filter(model, 5, taper=ta.GaspariCohn(2))},
-        "inflation was .* a list of 1": {"filter": ta.Filter(model, 5, inflation=1.1)},
+        "inflation was a list of 0 and is a list of 1": {"filter": ta.Filter(model, 5, inflation=1.1)},
         "model.model_error was Exponential and is None": {"filter": ta.Filter(transect(model_error=None), 5)},
         "length was 1.5 and is 1.6": {"filter": ta.Filter(model.given({"model_error.length": 1.6}), 5)},
         "sites": {"filter": ta.Filter(transect(sites=ta.Line([0, 1, 2, 3, 9])), 5)},
@@ -246,6 +246,25 @@ def test_a_change_is_named_and_nothing_is_touched(tmp_path):
     assert assimilate(tmp_path, observations=data(values=with_row(VALUES, 6, 0))).resumed_from_cycle == 6
 
 
+def test_a_part_that_was_shared_or_absent_is_a_change_too(tmp_path):
+    class Damped(torch.nn.Module):
+        def forward(self, x):
+            return getattr(self, "factor", 0.5) * x
+
+    scale, dynamics = ta.Unknown("scale", ta.Gamma(2, 1)), Damped()
+
+    def filter(variance=scale):
+        errors = {"model_error": ta.Diagonal(scale), "observation_error": ta.Diagonal(variance)}
+        return ta.Filter(transect(dynamics=dynamics, sites=ta.Line(5), **errors), 5, learners=[ta.Grid(points=5)])
+
+    stop_at(3, tmp_path, filter())
+    with pytest.raises(ValueError, match=r"observation_error.variance was .* and is 1.0"):
+        assimilate(tmp_path, filter(1))
+    dynamics.factor = 0.9
+    with pytest.raises(ValueError, match=r"dynamics.attributes was .* and is .*factor"):
+        assimilate(tmp_path, filter())
+
+
 @pytest.mark.parametrize("name", [name for name in kills.JOBS if name not in ("BatchEM", "GibbsSmoother", "training")])
 def test_added_rows_continue_a_run_as_if_they_had_been_there(tmp_path, name):
     for cycles in 4, 5, 11:
@@ -262,8 +281,9 @@ def test_added_rows_may_change_the_type_of_the_times_but_not_a_whole_record_meth
     kills.run("BatchEM", tmp_path / "em", kills.observations(4))
     with pytest.raises(ValueError, match="every pass of this method covers the whole record"):
         kills.run("BatchEM", tmp_path / "em", kills.observations(5))
-    with pytest.raises(ValueError, match="another method"):
-        assimilate(tmp_path / "em")
+    for other in "Grid", "training":
+        with pytest.raises(ValueError, match="another method"):
+            kills.run(other, tmp_path / "em")
 
 
 def test_the_clock_cuts_slow_steps_and_saves_but_changes_no_result(tmp_path, monkeypatch):

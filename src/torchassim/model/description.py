@@ -13,7 +13,7 @@ from torch.distributions.transforms import Transform
 
 import torchassim
 from torchassim.model.functions import Function
-from torchassim.numerics.host import is_ours
+from torchassim.numerics.host import is_foreign, is_ours
 
 INTERNAL = "_"
 _NOT_SETTINGS = ("training", "shapes", "domains")
@@ -26,10 +26,10 @@ def describe(root: nn.Module, trained: bool = True) -> dict[str, str]:
     Any other path starts with `INTERNAL`, and may change.
     """
     description: dict[str, str] = {}
-    seen: set[nn.Module] = set()
+    seen: dict[nn.Module, str] = {}
 
     def visit(module: nn.Module, path: str, public: str | None, arguments: Collection[str] | None) -> None:
-        seen.add(module)
+        seen[module] = (public or "another part").rstrip(".")
         if not (is_helper := _is_helper(module)):
             arguments = inspect.signature(type(module)).parameters if is_ours(module) else None
 
@@ -37,10 +37,16 @@ def describe(root: nn.Module, trained: bool = True) -> dict[str, str]:
             is_argument = arguments is None or name in arguments or name.isdigit()
             return f"{public}{name}" if public is not None and is_argument else None
 
-        for name, text in _settings(module, trained).items():
+        settings = _settings(module, trained)
+        if is_foreign(module):
+            description[f"{path}attributes"] = ", ".join(sorted([*settings, *module._modules]))
+        for name, text in settings.items():
             description.setdefault((key(name) if not is_helper or text == "None" else None) or path + name, text)
         for name, child in module._modules.items():
-            if child is None or child in seen:
+            if child is None:
+                continue
+            if child in seen:
+                description.setdefault(key(name) or path + name, f"the same as {seen[child]}")
                 continue
             description[path + name] = _kind(child, type(child).__name__)
             if (label := key(name)) is not None:
@@ -60,7 +66,7 @@ def _kind(module: nn.Module, name: str) -> str:
     if isinstance(module, Function):
         return module.extra_repr()
     count = sum(each.isdigit() for each in module._modules)
-    return f"a list of {count}" if count else name
+    return f"a list of {count}" if count or isinstance(module, nn.ModuleList) else name
 
 
 def _settings(module: nn.Module, trained: bool) -> dict[str, str]:

@@ -109,13 +109,14 @@ class Share(NamedTuple):
 
     def gather(self, tree: T, topic: str) -> T:
         """The whole, without gradients, of which each process's `tree` is its part."""
-        # The copy keeps a view from taking its whole storage along.
-        trees = self.processes.exchange(topic, map_tensors(lambda each: each.detach().to("cpu", copy=True), tree))
+        # Arrays pickle much faster than tensors, and without the rest of a view's storage.
+        arrays = zip(*self.processes.exchange(topic, [each.numpy(force=True) for each in leaves(tree)]), strict=True)
 
-        def join(own: Tensor, *parts: Tensor) -> Tensor:
+        def join(own: Tensor) -> Tensor:
+            parts = [torch.from_numpy(array) for array in next(arrays)]
             return (torch.cat(parts, self.axis) if own.ndim > self.axis else parts[0]).to(own.device)
 
-        return map_tensors(join, tree, *trees)
+        return map_tensors(join, tree)
 
 
 _PLAN: ContextVar[tuple[Processes, frozenset[Axis]]] = ContextVar("plan", default=(Processes(), frozenset()))

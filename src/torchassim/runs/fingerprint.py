@@ -82,17 +82,15 @@ def differences(before: Mapping[str, str], now: Mapping[str, str], internal: boo
 
 
 def require_same_settings(saved: Mapping[str, Any], description: Mapping[str, str]) -> None:
-    """Refuse a checkpoint of other settings. Another version's internals may differ, which is only reported."""
+    """Refuse a checkpoint of other settings. What another version may have changed by itself is only reported."""
     same_version = saved["version"] == torchassim.__version__
     if changes := differences(saved["description"], description, internal=same_version):
         raise ValueError(f"This folder holds a run with other settings: {changes}. {CURE}")
-    if not same_version:
-        changes = differences(saved["description"], description)
-        warnings.warn(
-            f"torchassim {saved['version']} began this run. Settings that it lacks are taken as they are now"
-            + (f", and so are these: {changes}." if changes else "."),
-            stacklevel=1,
-        )
+    unmatched = sorted({key.removeprefix(INTERNAL) for key in saved["description"].keys() ^ description.keys()})
+    if unmatched or not same_version:
+        notes = [f"torchassim {saved['version']} began this run", differences(saved["description"], description)]
+        notes += [f"{abridge(unmatched)} cannot be compared"] if unmatched else []
+        warnings.warn(f"{'; '.join(filter(None, notes))}. It goes on with the settings as they are now.", stacklevel=1)
 
 
 def require_same_data(before: Mapping[str, str], now: Mapping[str, str], what: str) -> None:

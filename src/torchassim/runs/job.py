@@ -110,7 +110,7 @@ def assimilate(
 
     with driving(out, device, devices, num_nodes, callbacks, logger) as driver, left_as_found(filter):
         axes = _axes(shard, settings.batch, driver.processes.size)
-        _refuse_other_kind(driver, isinstance(filter, IterativeMethod))
+        refuse_other_kind(driver, isinstance(filter, IterativeMethod))
         if isinstance(filter, IterativeMethod):
             job = driver.finish(partial(Iteration, filter, data, settings), _ITERATIONS, axes)
             last_pass = partial(run_filter, data=data, settings=settings, driver=driver, axes=axes)
@@ -163,8 +163,8 @@ def _axes(shard: Axis | None, batch: tuple[int, ...], processes: int) -> tuple[A
     return (shard,) if shard else ("replicates",) if enough else ("candidates", "members")
 
 
-def _refuse_other_kind(driver: Driver, iterates: bool) -> None:
-    """The two kinds of job keep their checkpoints apart, so neither would see the other's."""
+def refuse_other_kind(driver: Driver, iterates: bool) -> None:
+    """A job that `iterates` keeps its checkpoints apart from other jobs', so neither would see the other's."""
     passes, cycles = (bool(CheckpointFolder(driver.folder / name).existing()) for name in (_ITERATIONS, CHECKPOINTS))
     if driver.out and (passes or cycles) and passes != iterates:
         raise ValueError(f"{driver.folder} holds a run of another method. Use another output folder.")

@@ -21,7 +21,7 @@ from torchassim.runs.callbacks import CycleProgress
 from torchassim.runs.checkpoints import CheckpointFolder
 from torchassim.runs.evaluation import Run, estimated, physics_baseline, scores_of
 from torchassim.runs.fingerprint import DataDigest
-from torchassim.runs.job import CHECKPOINTS, observations_for, run_filter
+from torchassim.runs.job import CHECKPOINTS, observations_for, refuse_other_kind, run_filter
 from torchassim.runs.recorder import SCORES
 from torchassim.runs.result import Result, aligned
 from torchassim.runs.settings import RunSettings
@@ -129,6 +129,7 @@ def train(
     }
 
     with driving(out, device, devices, num_nodes, callbacks, logger) as driver, left_as_found(filter):
+        refuse_other_kind(driver, iterates=False)
         checkpoints = CheckpointFolder(driver.folder / CHECKPOINTS)
         checkpoint = driver.resume(module, checkpoints)
         resumed_from = module.cycle

@@ -45,7 +45,7 @@ def test_twenty_members_find_the_exact_posterior_of_q_and_r(form):
         assert abs(table[0] - exact[name][0]) < 0.75 * exact[name][1]
         assert table[1].item() == pytest.approx(exact[name][1], rel=0.15)
     assert "blocks of 64" in enkf.methods()[0]
-    assert not any("intervals" in caution for caution in enkf.cautions(state))
+    assert not enkf.cautions(run(enkf, values[:1])[0])
 
 
 def test_many_readings_leave_a_small_bias_and_the_run_says_so():
@@ -57,7 +57,7 @@ def test_many_readings_leave_a_small_bias_and_the_run_says_so():
         assert abs(table[0] - 1) < 0.06 + 3 * table[1]  # the bias, and the sampling error
         assert table[1] < 0.04
     (caution,) = enkf.cautions(state)
-    assert "20 members give, and after 10,500 readings" in caution
+    assert "20 members give, which after 10,500 readings" in caution
 
 
 def test_correlation_beyond_a_block_is_reported():

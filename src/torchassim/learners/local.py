@@ -11,8 +11,7 @@ from torchassim.cycle.likelihood import Likelihood
 
 DEFAULT_BLOCK_SIZE = 64
 
-# Both limits come from the coverage that benchmarks/local_likelihood.py measures.
-_TRUSTED_READINGS = 10  # per squared member
+_TRUSTED_READINGS = 2  # per squared member: there, 95% intervals on Lorenz-96 come to hold the truth under 90% of times
 _TRUSTED_CORRELATION = 0.3
 
 
@@ -51,13 +50,13 @@ class Local(nn.Module):
         readings, found = readings / tally[..., 0].numel(), []
         if readings > _TRUSTED_READINGS * self.members**2:
             found.append(
-                f"{label}'s intervals leave out the bias that {self.members} members give, and after {readings:,.0f} "
-                "readings that can be many times their width. Expect variances to be off by a few percent or more, "
-                "and repeat the run with more members to see by how much."
+                f"{label}'s intervals leave out the bias that {self.members} members give, which after {readings:,.0f} "
+                "readings can exceed their width. With 20 members Q has been 1% to 5% too large in linear models, and "
+                "over 20% in chaotic ones. Repeat the run with more members to see how far the values move."
             )
         if pairs and (correlation := products / squares) > max(_TRUSTED_CORRELATION, 4 / pairs**0.5):
             found.append(
                 f"{label} treats {self.describe()} as independent, but neighbouring blocks' innovations have a "
-                f"correlation of {correlation:.2f}, so its intervals are too narrow. Use a larger block_size."
+                f"correlation of {correlation:.2f}, so its intervals may be too narrow. Use a larger block_size."
             )
         return found

@@ -90,7 +90,9 @@ def test_the_default_form_suits_the_unknowns_and_is_reported():
 
 
 def drifting():
-    model = transect(20, model_error=None, observation_error=ta.Diagonal(PRIOR), initial=ta.Initial(0, ta.Diagonal(1e-16)))
+    model = transect(
+        20, model_error=None, observation_error=ta.Diagonal(PRIOR), initial=ta.Initial(0, ta.Diagonal(1e-16))
+    )
     return model, random().normal((120, 20)) * torch.where(torch.arange(120) < 60, 1, 2)[:, None]
 
 

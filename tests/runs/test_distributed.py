@@ -63,6 +63,11 @@ def with_particles(**options):
     return with_dynamics(smooth, ta.Particles(particles=5, **options), model_error=ta.Diagonal(ta.Gamma(2, 1)))
 
 
+def local():
+    model = transect(model_error=ta.Diagonal(1.0), observation_error=ta.Diagonal(ta.Gamma(2, 2)))
+    return ta.Filter(model, 8, ta.LETKF(), ta.GaspariCohn(2), learners=[ta.OnlineEM(), ta.Laplace(block_size=2)])
+
+
 def heavy_tailed():
     return ta.Filter(transect(measurement=ta.StudentT(3)), 8, ta.Gibbs())
 
@@ -72,6 +77,7 @@ RUNS = {
     "replicates of one record": (heavy_tailed, ONE, {"replicates": 2}),
     "replicates with inputs": (partial(with_dynamics, noisy), forced(), {}),
     "replicates of the exact filter": (lambda: ta.KalmanFilter(transect()), THREE, {}),
+    "replicates of a local filter": (local, THREE, {}),
     "grid points": (kills.JOBS["Grid"], ONE, {}),
     "grid points with one ensemble": (partial(with_particles, shared=True), ONE, {"shard": "candidates"}),
     "particles": (with_particles, THREE, {"shard": "candidates"}),
@@ -88,7 +94,7 @@ def run(name, rank=None):
 
 
 def train(rank=None, out=None, **options):
-    dynamics = ta.Hybrid(ta.Lorenz96(5, noise=0.1), ta.LocalNetwork(width=2, seed=rank or 0))
+    dynamics = ta.Hybrid(ta.Lorenz96(5, noise=0.1, step=0.025), ta.LocalNetwork(width=2, seed=rank or 0))
     enkf = ta.Filter(transect(dynamics=dynamics, initial={"mean": 1, "covariance": ta.Diagonal(1)}), 6)
     options |= {"epochs": 2, "window": 4, "sequences": 3, "burn_in": 1, "recompute": True, "progress": False}
     result = ta.train(enkf, kills.observations(), out, **options)

@@ -107,3 +107,10 @@ def test_added_rows_continue_a_monthly_run_but_never_change_its_interval():
     run_on(1, 3, 5, 9, 10, 11, 12, interval="2 months")
     run_on(1, 3, 5, 9, 10, 11, 12, interval="2 months", out="whole")
     xr.testing.assert_identical(*(xr.load_dataset(f"{out}/results.nc") for out in ("out", "whole")))
+
+
+def test_the_starters_mean_keeps_the_digits_that_a_small_spread_needs():
+    radius = 6378137.25 + 0.001 * noise(20)
+    pd.DataFrame({"radius": radius}).to_csv("y.csv")
+    command("init", "y.csv")
+    assert load_document(Path("y.yaml"))["model"]["dynamics"]["mean"] == pytest.approx(radius.mean(), abs=1e-4, rel=0)

@@ -70,6 +70,11 @@ class _Scales(NamedTuple):
     error_variance: float
     """For both Q and R. A random walk's mean squared change is Q + 2 R, and nothing simple tells them apart."""
 
+    def rounded(self, field: str) -> float:
+        """The mean keeps the digits that its spread needs, which are many for a coordinate or a frequency."""
+        digits = 3 + int(np.log10(max(abs(self.mean) / self.variance**0.5, 1e3))) if field == "mean" else 3
+        return _rounded(getattr(self, field), digits)
+
 
 def starter_config(observations: Path, sites: Path | None, overrides: Sequence[str], out: Path) -> str:
     """The text of a config for `observations`, to be saved as `out`. `overrides` give options for reading them."""
@@ -124,7 +129,7 @@ def _model_and_filter(data: Observations, sites: Sites) -> dict[str, Any]:
     scales = {name: _scales(values[:, part]) for name, part in parts.items()}
 
     def by_variable(field: str) -> str:
-        numbers = {name: _rounded(getattr(scale, field), 6 if field == "mean" else 3) for name, scale in scales.items()}
+        numbers = {name: scale.rounded(field) for name, scale in scales.items()}
         return str(numbers[""]) if "" in numbers else f"{{type: ByVariable, values: {_yaml(numbers)}}}"
 
     reach = _reach(sites)

@@ -153,7 +153,8 @@ class Result:
         return vars(self) | {"_dataset": self._dataset.compute()}  # an open file cannot be pickled
 
     def __repr__(self) -> str:
-        lines = [f"{self._dataset.sizes['time']} cycles in {self.seconds:.1f} s"]
+        cycles = self._dataset.sizes["time"]
+        lines = [f"{cycles} cycle{'s' * (cycles != 1)} in {self.seconds:.1f} s"]
         if self.resumed_from_cycle:
             lines[0] += f", resumed from cycle {self.resumed_from_cycle}"
         lines += self.methods

@@ -230,3 +230,15 @@ def test_any_dataset_gives_observations_or_a_clear_error(dataset, variables, tim
         assert str(error).startswith("The xarray data")
     else:
         assert data.values.shape == (len(data.times), len(data.sites))
+
+
+def test_a_snapshot_takes_its_own_time_and_not_its_forecasts_start():
+    snapshot = field().isel(time=2).assign_coords(reference=np.datetime64("2001-01-01"))
+    assert str(ta.read_observations(snapshot).times[0]).startswith("2001-03-01")
+
+
+def test_every_undeclared_mark_is_listed():
+    marked = field()
+    marked[0, 0, :3] = [-999, -9999, 1e20]
+    with pytest.raises(ValueError, match=r"to \[-9999, -999, 1e\+20\]"):
+        ta.read_observations(marked)

@@ -405,3 +405,83 @@ def test_any_frame_gives_observations_or_a_clear_error(columns):
         frame = frame.infer_objects()
     data = value_or_clear_error(lambda: ta.read_observations(frame))
     assert data is None or not data.values.isinf().any()
+
+
+@pytest.mark.parametrize(
+    "cells, date_format, dates",
+    [
+        ("870630 870701 870702", "%y%m%d", "1987-06-30 1987-07-01 1987-07-02"),
+        ("2020365 2020366 2021001", "%Y%j", "2020-12-30 2020-12-31 2021-01-01"),
+        ("2020.09 2020.1 2020.11 2020.12 2021.01", "%Y.%m", "2020-09 2020-10 2020-11 2020-12 2021-01"),
+    ],
+)
+def test_dates_that_pass_for_numbers_are_questioned(cells, date_format, dates):
+    text = "date,a\n" + "".join(f"{cell},1\n" for cell in cells.split())
+    with pytest.raises(ValueError, match=f"line 2.*`date_format` to '{date_format}'"):
+        read(text)
+    for source in "y.csv", pd.read_csv("y.csv"):
+        data = ta.read_observations(source, date_format=date_format)
+        np.testing.assert_array_equal(data.times, np.array(dates.split(), "datetime64[us]"))
+    assert read(text, interval=1).times[0] == float(cells.split()[0])
+
+
+@pytest.mark.parametrize(
+    "text, message, options, values",
+    [
+        ("a,b\n2,1\n1,2\n5,3\n", "'a' could be a site, or times", {"time": "a", "interval": 1}, [2, 1, NAN, NAN, 3]),
+        ("time,a,a_sd\n1,5,0.1\n", "'a_sd' could be a site, or describe 'a'", {"variables": "a"}, [5]),
+        ("time,A,A (flag)\n1,5,0\n", "describe 'A'", {"variables": "A"}, [5]),
+        (
+            "year,doy,a\n2020,366,1\n2021,2,3\n",
+            "'doy' could be",
+            {"time": ["year", "doy"], "date_format": "%Y %j", "interval": "1D"},
+            [1, NAN, 3],
+        ),
+        (
+            "year,Jan,Feb,Mar,Apr,May,June,July,Aug,Sep,Oct,Nov,Dec\n2000" + ",1" * 12,
+            "each month",
+            {"variables": "May"},
+            [1],
+        ),
+        ("time,a\n1,-999\n2,-8888\n3,7\n4,8\n", r"to \[-999, -8888\]", {"missing": [-999, -8888]}, [NAN, NAN, 7, 8]),
+        ("time,site,height,rain\n1,a,9,2\n", "one of: height, rain[.]", {"variables": "rain"}, [2]),
+    ],
+)
+def test_what_would_be_misread_names_the_option_that_reads_it(text, message, options, values):
+    with pytest.raises(ValueError, match=message):
+        read(text)
+    np.testing.assert_array_equal(read(text, **options).values.ravel(), values)
+
+
+def test_evenly_spaced_times_need_no_known_title_in_any_order():
+    assert read("Jahr,a\n2003,3\n2001,1\n2002,2\n").values.ravel().tolist() == [1, 2, 3]
+
+
+def test_quantities_and_units_are_not_mixed_silently():
+    with pytest.raises(ValueError, match=r"line 3.*'NO2' differs from this site's 'O3' on line 2"):
+        read("time,site,parameter,value\n1,a,O3,5\n1,a,NO2,9\n", duplicates="mean")
+    with pytest.warns(UserWarning, match=r"line 3.*'ppm' differs from 'ppb'"):
+        read("time,site,value,unit\n1,a,5,ppb\n1,b,0.006,ppm\n")
+    assert len(read("time,site,value,unit\n1,a,5,ppb\n2,a,,-\n3,a,6,PPB\n4,a,6,\n")) == 4
+
+
+def test_a_site_in_two_cases_is_pointed_out():
+    with pytest.warns(UserWarning, match=r"line 3.*'mill' differs only in case from 'Mill'"):
+        read("time,site,value\n1,Mill,5\n2,mill,6\n")
+
+
+def test_text_that_follows_the_time_is_not_taken_for_the_site():
+    with pytest.raises(ValueError, match="coordinates but no column of site names"):
+        read("time,lon,lat,run,sst\n1,0,0,early,5\n1,9,0,early,6\n")
+
+
+def test_durations_are_hours_as_in_xarray():
+    assert ta.read_observations(pd.Series([1, 2], pd.to_timedelta([30, 60], "min"))).times.tolist() == [0.5, 1]
+
+
+def test_labels_are_never_dropped_from_a_labelled_array():
+    frame = pd.DataFrame({"b": [1.0, 2], "a": [3.0, 4]}, [1, 3])
+    for labelled in frame, frame["a"], xr.DataArray(frame):
+        with pytest.raises(TypeError, match="read_observations"):
+            ta.Observations(labelled)
+    assert len(ta.Observations(frame["a"], frame.index, interval=1)) == 3

@@ -16,12 +16,15 @@ MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 TITLES = {
     "time": ("datetime", "timestamp", "date", "time", "dates", "times", "timeutc", "dateutc", "datetimeutc"),
     "part": ("year", "month", "day", "hour", "minute", "second"),
+    "count": ("t", "step", "cycle"),
+    "period": ("doy", "dayofyear", "julianday", "week", "quarter"),
     "site": tuple(
         noun + kind for noun in ("site", "station", "sensor", "location") for kind in ("", "id", "name", "code")
     ),
     "label": ("name", "id"),
     "value": ("value", "values", "observation", "obs"),
     "sd": ("errorsd", "sd", "std", "stdev", "stddev", "stderr", "sigma", "error", "uncertainty"),
+    "kind": ("variable", "parameter", "element", "quantity", "pollutant", "unit", "units"),
     "note": ("note", "notes", "comment", "comments", "remark", "remarks"),
     "lon": ("lon", "long", "lng", "longitude"),
     "lat": ("lat", "latitude"),
@@ -95,6 +98,8 @@ def frame_table(data: "pd.DataFrame | pd.Series[Any]") -> Table:
 def _cells(column: "pd.Series[Any]") -> Array:
     if column.dtype.kind in "iuf":
         return column.to_numpy(np.float64, na_value=np.nan) if column.hasnans else column.to_numpy()
+    if column.dtype.kind == "m":
+        return np.asarray(column.dt.total_seconds() / 3600)
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
     if all(hasattr(cell, "calendar") for cell in column):  # cftime dates, which a text table cannot hold

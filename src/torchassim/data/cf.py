@@ -75,6 +75,7 @@ def with_coordinates(dataset: xr.Dataset) -> xr.Dataset:
 def with_time_axis(dataset: xr.Dataset, name: str) -> xr.Dataset:
     """`dataset` with an axis of length 1 for its time, if the variable `name` is a single dated snapshot."""
     single = [key for key, each in dataset[name].coords.items() if not each.ndim and is_time(str(key), each.variable)]
+    single = [key for key in single if text(dataset[key], "standard_name") == "time" or key == "time"] or single
     return dataset.expand_dims(single) if len(single) == 1 and not _time_candidates(dataset[name]) else dataset
 
 

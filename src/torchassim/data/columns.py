@@ -1,5 +1,6 @@
 """Which columns of a table hold the times, the sites, the values and their errors."""
 
+import re
 from collections.abc import Callable, Iterable, Sequence
 from itertools import takewhile
 from typing import NamedTuple
@@ -7,11 +8,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchassim.data.cells import TITLES, Table, plain
+from torchassim.data.cells import MONTHS, TITLES, Table, plain
 from torchassim.data.numbers import is_missing, parse_number
 from torchassim.numerics.checks import abridge
 
 Titles = str | Sequence[str] | None
+
+_COMPANION = re.compile(rf"(.+?)[\W_]+(?:{'|'.join(TITLES['sd'])}|error_sd|err|flag|qc|qa|quality)\W*")
 
 
 class Roles(NamedTuple):
@@ -41,13 +44,16 @@ def find_roles(table: Table, time: Titles, site_column: str | None, variables: T
         sd = sd or likely_sd
         values = values or _long_values(table, [column for column in free if column not in sd])
         if len(values) != 1:
+            choices = [table.header[column] for column in values] or table.header
             raise ValueError(
                 f"{table.source} is a long table, with sites in {table.header[site[0]]!r}, so it takes one column of "
-                f"values. Set `variables` to one of: {abridge(table.header)}."
+                f"values. Set `variables` to one of: {abridge(choices)}."
             )
     elif not values:
         sd = sd or _wide_sd(table, free, likely_sd)
         values = _wide_values(table, [column for column in free if column not in sd])
+    if not site and not time and len(times) == 1:
+        _refuse_readings_as_times(table, times[0])
     if len(sd) > 1:
         raise ValueError(f"Set `error_sd` to one column of {table.source}: {abridge(table.header[c] for c in sd)}.")
     return Roles(times, site[0] if site else None, values, sd[0] if sd else None)
@@ -83,7 +89,7 @@ def _time_columns(table: Table, taken: set[int]) -> list[int]:
         return by_parts
     # A first column without a title is the time, unless it only counts the rows and has the time beside it.
     if free[1:] and not table.header[free[0]] and not _is_text(table, free[0]):
-        is_time = _is_text(table, free[1]) or table.header[free[1]] in ("t", "step", "cycle", *TITLES["part"])
+        is_time = _is_text(table, free[1]) or table.header[free[1]] in (*TITLES["count"], *TITLES["part"])
         free = free[1:] if is_time else free
     return [titles[title] for title in TITLES["time"] if title in titles][:1] or by_parts or free[:1] or [0]
 
@@ -92,13 +98,18 @@ def _site_column(table: Table, times: list[int], free: list[int], values_are_nam
     """The column of sites, if the table is long: one with such a title, or else the only one of text."""
     if titled := _among(free, table, "site"):
         return titled[:1]
-    times_repeat = pd.DataFrame({column: table.columns[column] for column in times}).duplicated().any()
+
+    def repeats(columns: list[int]) -> int:
+        return int(pd.DataFrame({column: table.columns[column] for column in columns}).duplicated().sum())
+
+    times_repeat = repeats(times)
     labels = _among(free, table, "label")
     for column in labels:
         names = len(set(table.columns[column]))
         if _is_text(table, column, any) or names == 1 or (times_repeat and names < len(table.rows)):
             return [column]
-    if len(texts := [column for column in free if times_repeat and _is_text(table, column, any)]) == 1:
+    texts = [column for column in free if times_repeat and _is_text(table, column, any)]
+    if len(texts) == 1 and repeats([*times, *texts]) < times_repeat:
         return texts
     if labels and not values_are_named:
         raise ValueError(
@@ -129,11 +140,38 @@ def _wide_sd(table: Table, free: list[int], likely: list[int]) -> list[int]:
 def _wide_values(table: Table, free: list[int]) -> list[int]:
     if table.titled("lon") and table.titled("lat"):
         raise ValueError(f"{table.source} has coordinates but no column of site names. Add one, or set `site_column`.")
-    for column in _among(free, table, "part") + _among(free, table, "time"):
+    for column in _among(free, table, "part") + _among(free, table, "time") + _among(free, table, "period"):
         raise ValueError(
             f"{table.source}: column {table.header[column]!r} could be a site, or part of the time. "
             "List the columns of times in `time`, or those of values in `variables`."
         )
     if not free:
         raise ValueError(f"{table.source} needs a column of times and one of values. It has: {abridge(table.header)}")
+    titles = {table.header[column].casefold(): table.header[column] for column in free}
+    if {title[:3] for title in titles} >= set(MONTHS.split("|")):
+        raise ValueError(
+            f"{table.source} has a column for each month, and each would become a site. Give it a row for each month, "
+            "or list the columns in `variables` if they are sites."
+        )
+    for title, spelt in titles.items():
+        if (companion := _COMPANION.fullmatch(title)) and companion[1] in titles:
+            raise ValueError(
+                f"{table.source}: column {spelt!r} could be a site, or describe {titles[companion[1]]!r}. List the "
+                "columns of values in `variables`. An error sd for each site needs a long table."
+            )
     return free
+
+
+def _refuse_readings_as_times(table: Table, column: int) -> None:
+    """Only its place made this column the time, and its numbers are neither in order nor evenly spaced."""
+    if any(column in table.titled(kind) for kind in ("time", "part", "count", "period")) or not table.header[column]:
+        return
+    numbers = np.array([parse_number(str(cell).replace(",", "."), ".") for cell in table.columns[column]])
+    if not np.isfinite(numbers).all() or (np.diff(numbers) >= 0).all() or (np.diff(numbers) <= 0).all():
+        return
+    gaps = np.diff(np.sort(numbers))
+    if not gaps.min() or np.isclose(gaps, gaps.min(), rtol=0.02, atol=0).mean() <= 0.5:
+        raise ValueError(
+            f"{table.source}: column {table.header[column]!r} could be a site, or times that are out of order. "
+            "Add a column of times, or name the one that has them in `time`."
+        )

@@ -29,6 +29,12 @@ _ORDERS = (
     *("%Y %m", "%m %Y", "%b %Y", "%Y %b"),
 )
 _WITHOUT_CENTURY = ("%d %m %y", "%m %d %y", "%y %m %d", "%d %b %y", "%b %d %y", "%b %y")
+# Dates that pass for numbers. The group is the part after whose end the numbers jump.
+_DISGUISES = {
+    "%y%m%d": re.compile(r"(\d\d(?:0[1-9]|1[0-2]))(?:0[1-9]|[12]\d|3[01])"),
+    "%Y%j": re.compile(r"((?:1[6-9]|2[0-2])\d\d)(?!000)(?:[0-2]\d\d|3[0-5]\d|36[0-6])"),
+    "%Y.%m": re.compile(r"((?:1[6-9]|2[0-2])\d\d)\.(?:0[1-9]|1[0-2]?)"),
+}
 
 
 def read_times(
@@ -47,7 +53,8 @@ def read_times(
     first = columns[0]
     if hasattr(table.columns[first][0], "calendar"):
         return table.columns[first]
-    if table.columns[first].dtype.kind == "f" and len(columns) == 1 and (table.columns[first] % 1).any():
+    is_fractional = table.columns[first].dtype.kind == "f" and (table.columns[first] % 1).any()
+    if is_fractional and len(columns) == 1 and date_format is None:
         return _numbers(table, first, decimal)
     codes, distinct = pd.factorize(_joined(table, columns))
     cells = [" ".join(unprotected(cell).split()) for cell in distinct]
@@ -62,6 +69,17 @@ def read_times(
             return _numbers(table, first, decimal)
     clocks, zones = reader.read(cells, date_format)
     return _in_utc(table, first, clocks[codes], zones[codes], groups, timezone)
+
+
+def refuse_disguised_dates(table: Table, column: int, times: Array) -> None:
+    """Read as numbers, 870630 and 870701 would have 70 empty cycles between them."""
+    if times.dtype.kind not in "if":
+        return
+    cells = pd.unique(table.text(column))
+    for date_format, pattern in _DISGUISES.items():
+        if all(map(pattern.fullmatch, cells)) and len({pattern.sub(r"\1", cell) for cell in cells}) > 1:
+            cure = f"Set `date_format` to {date_format!r} if it is one, or else `interval` to a number."
+            raise table.refuse(0, column, f"could be a date or a plain number. {cure}")
 
 
 def _joined(table: Table, columns: Sequence[int]) -> Array:
@@ -129,6 +147,8 @@ class _DateReader:
         return found["day"], timedelta(hours=hour, minutes=minute, seconds=second), zone
 
     def _stated(self, cells: Sequence[str], pattern: str, date_format: str) -> list[datetime]:
+        if date_format == "%Y.%m":  # stored as a number, October has lost its zero
+            cells = [re.sub(r" 1$", " 10", cell) for cell in cells] if any(" 0" in cell for cell in cells) else cells
         dates = _parsed(cells, pattern)
         if len(dates) < len(cells):
             raise self.refuse(len(dates), f"does not fit `date_format`, {date_format!r}.")

@@ -21,6 +21,7 @@ _Row = tuple[int, list[str]]
 LARGEST_TABLE_MB = 256
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
+_TELLING = TITLES.keys() - {"count", "period", "kind"}  # these are as likely in a row of units, such as "week"
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 1000, 2**22
 _NUMBER = re.compile(r"[+\-\u2212]?[.,]?\d[\d.,]*([eE][+-]?\d+)?")
 _DATE = re.compile(rf"(\d+[-/.]\d+[-/.]\d+|\d{{4}}-\d\d|(\d+[- ]?)?(?i:{MONTHS})[A-Za-z]*[- ][\d, ]*\d\d)([ T]\d.*)?")
@@ -107,7 +108,7 @@ def _has_data(cells: Sequence[str]) -> bool:
     return not cells[0].startswith("#") and any(_NUMBER.fullmatch(cell) or _DATE.fullmatch(cell) for cell in cells)
 
 
-def _is_titled(cells: Sequence[str], kinds: Iterable[str] = TITLES) -> bool:
+def _is_titled(cells: Sequence[str], kinds: Iterable[str] = _TELLING) -> bool:
     return any(plain(cell) in TITLES[kind] for cell in cells for kind in kinds)
 
 

@@ -224,6 +224,7 @@ def _numbers(array: xr.DataArray, missing: Sequence[float] | None) -> Array:
     table = np.empty((len(array), math.prod(array.shape[1:])))
     if not table.size:
         raise ValueError(f"{array.name} is empty: its dimensions are {dict(array.sizes)}")
+    marks = set[float]()
     for rows in row_blocks(table.shape):
         block = array.variable[rows].values.reshape(-1, table.shape[1])
         table[rows] = np.where(block, 1, np.nan) if block.dtype == bool else cf.mask_invalid(block.astype(float), array)
@@ -231,18 +232,17 @@ def _numbers(array: xr.DataArray, missing: Sequence[float] | None) -> Array:
         for value in _USUAL_FILLS if missing is None else missing:
             hits = np.isclose(block, value, rtol=1e-7, atol=0)
             if missing is None and hits.any():
-                raise _undeclared(array, value)
+                marks.add(value)
             block[hits] = np.nan
-        if missing is None and (huge := np.isfinite(block) & (np.abs(block) > _HUGE)).any():
-            raise _undeclared(array, block[huge][0])
+        if missing is None:
+            marks.update(np.unique(block[np.isfinite(block) & (np.abs(block) > _HUGE)])[:10].tolist())
+    if marks:  # all are listed, since nothing is questioned once `missing` is set
+        listed = [f"{mark:.8g}" for mark in sorted(marks)[:10]]
+        raise ValueError(
+            f"{array.name} holds {listed[0]}, which looks like a mark for missing values but is not its _FillValue. "
+            f"Set `missing` to [{', '.join(listed)}] if it is one, or to [] if it is a real value."
+        )
     return table
-
-
-def _undeclared(array: xr.DataArray, value: float) -> ValueError:
-    return ValueError(
-        f"{array.name} holds {value:.8g}, which looks like a mark for missing values but is not its _FillValue. "
-        f"Set `missing` to [{value:.8g}] if it is one, or to [] if it is a real value."
-    )
 
 
 def _times(clock: xr.DataArray) -> tuple[Array, dict[str, str]]:

@@ -12,7 +12,7 @@ from torchassim.data.writing import unprotected
 _MISSING = re.compile(r"|n[./]?a\.?|-?nan|null|none|nil|missing|<na>|#n/a|\\n|[.?]|[-\u2013\u2014]+", re.IGNORECASE)
 _CODES = (
     *(sign * nines for sign in (1, -1) for nines in (99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999)),
-    *(-99, -32767, -32768, 32767),
+    *(-99, -888, -6999, -7777, -8888, -9999.99, -99999.9, -32767, -32768, 32767, 65535),
 )
 _HUGE = 1e20  # and beyond: the fill values of NetCDF and of many models
 _SPELLINGS = {
@@ -117,13 +117,13 @@ def _refuse_codes(table: Table, columns: Sequence[int], numbers: Array) -> None:
     else:
         suspect &= (numbers < 0) & (size < _HUGE)
     for row, column in np.argwhere(suspect).tolist():
-        code = (
-            np.format_float_positional(numbers[row, column], 6, trim="-")
-            if size[row, column] < _HUGE
-            else numbers[row, column]
+        # All of them, since nothing is questioned once `missing` is set.
+        codes = ", ".join(
+            np.format_float_positional(code, 6, trim="-") if abs(code) < _HUGE else str(code)
+            for code in pd.unique(numbers[suspect])[:10]
         )
         raise table.refuse(
             row,
             columns[column],
-            f"looks like a code for a missing value. Set `missing` to [{code}], or to [] if it is real.",
+            f"looks like a code for a missing value. Set `missing` to [{codes}], or to [] if it is real.",
         )

@@ -57,6 +57,11 @@ class Observations:
         truth: Truth | None = None,
         error_sd: Any = None,
     ) -> None:
+        if hasattr(values, "to_numpy") and (np.ndim(values) > 1 or times is None):
+            raise TypeError(
+                f"Observations would ignore the times and names of this {type(values).__name__}. "
+                "Give it to read_observations, or pass its .to_numpy()."
+            )
         rows = _as_rows(values)
         rows = rows[:, None] if rows.ndim == 1 else rows
         if rows.ndim < 2 or not rows.numel():

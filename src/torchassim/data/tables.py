@@ -1,8 +1,10 @@
 """From a table to observations, or to sites."""
 
 import re
+import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
 from typing import Literal, get_args
 
 import numpy as np
@@ -10,7 +12,7 @@ import pandas as pd
 
 from torchassim.data.cells import Array, Table
 from torchassim.data.columns import Roles, find_axes, find_roles
-from torchassim.data.dates import read_times
+from torchassim.data.dates import read_times, refuse_disguised_dates
 from torchassim.data.numbers import decimal_mark, read_numbers
 from torchassim.data.observations import Observations
 from torchassim.data.writing import unprotected
@@ -46,9 +48,13 @@ def table_observations(
     measured = roles.values if roles.sd is None else [*roles.values, roles.sd]
     mark = _checked_mark(decimal) or decimal_mark(table, measured)
     times = read_times(table, roles.time, groups, date_format, timezone, decimal)
+    if interval is None or isinstance(interval, str):
+        refuse_disguised_dates(table, roles.time[0], times)
     advice = "Add it to `missing` if it means no value, or choose the columns with `variables`."
     values = read_numbers(table, roles.values, mark, missing, advice)
     sd = None if roles.sd is None else _read_sd(table, roles.sd, mark, missing, values)
+    if roles.site is not None:
+        _check_one_quantity(table, roles, groups, values)
 
     times, cycles = np.unique(times, return_inverse=True)
     if len(times) * len(names) > _MOST_VALUES:
@@ -111,6 +117,10 @@ def _site_names(table: Table, column: int) -> tuple[Array, list[str]]:
         raise table.refuse(
             int((codes == spelt.index("")).argmax()), column, "is not a site's name. Every row needs one."
         )
+    for again, first in islice(_repeats(np.array([name.casefold() for name in spelt], dtype=object)), 1):
+        if spelt[again] != spelt[first]:
+            problem = f"differs only in case from {spelt[first]!r}, and is read as another site."
+            warnings.warn(str(table.refuse(int((codes == again).argmax()), column, problem)), stacklevel=2)
     position = {name: index for index, name in enumerate(_in_order(set(spelt)))}
     return np.array([position[name] for name in spelt])[codes], list(position)
 
@@ -133,6 +143,23 @@ def _matched(table: Table, names: list[str], known: Sequence[str]) -> list[str]:
     return matched
 
 
+def _check_one_quantity(table: Table, roles: Roles, groups: Array, values: Array) -> None:
+    """A long table may list several quantities, or units, in its one column of values."""
+    for column in sorted(set(table.titled("kind")) - {roles.site, *roles.values}):
+        cells = table.text(column)
+        rows = np.flatnonzero((cells != "") & ~np.isnan(values[:, 0]))
+        kinds = pd.Series(cells[rows], dtype=object).str.casefold()
+        for odd in np.flatnonzero(kinds != kinds.groupby(groups[rows]).transform("first")).tolist():
+            earlier = rows[(groups[rows] == groups[rows[odd]]).argmax()]
+            problem = f"differs from this site's {cells[earlier]!r} on {table.place(earlier)}."
+            raise table.refuse(rows[odd], column, f"{problem} Keep the rows of one quantity, in one unit.")
+        if kinds.nunique() > 1:
+            problem = (
+                f"differs from {cells[rows[0]]!r} on {table.place(rows[0])}, but all values are read as one quantity."
+            )
+            warnings.warn(str(table.refuse(rows[(kinds != kinds[0]).argmax()], column, problem)), stacklevel=2)
+
+
 def _read_sd(table: Table, column: int, mark: str, missing: Sequence[float | str] | None, values: Array) -> Array:
     sd = read_numbers(table, [column], mark, missing or ())
     for row in np.flatnonzero(~(sd[:, 0] > 0) & ~np.isnan(values).all(-1)).tolist():
@@ -151,6 +178,7 @@ def _refuse_duplicates(table: Table, roles: Roles, slots: Array) -> None:
         what, cure = "time and site", ""
         if roles.site is None:
             what, cure = "time", " If each row is one site's, set `site_column`."
+            cure += " If the time takes several columns, list them in `time`."
         problem = f"repeats the {what} on {table.place(earlier)}. Set `duplicates` to 'mean', 'first' or 'last'.{cure}"
         raise table.refuse(row, roles.time[0], problem)
 

@@ -114,3 +114,8 @@ def test_the_starters_mean_keeps_the_digits_that_a_small_spread_needs():
     pd.DataFrame({"radius": radius}).to_csv("y.csv")
     command("init", "y.csv")
     assert load_document(Path("y.yaml"))["model"]["dynamics"]["mean"] == pytest.approx(radius.mean(), abs=1e-4, rel=0)
+
+
+def test_running_the_data_instead_of_a_config_points_to_init():
+    Path("y.csv").write_text("time,a\n1,0\n")
+    assert "torchassim init" in command("run", "y.csv", "--out", "out", status=1)

@@ -31,6 +31,8 @@ class ConfigError(ValueError):
 
 def load_document(path: Path, overrides: Sequence[str] = ()) -> dict[str, Any]:
     """The YAML 1.2 mapping in `path`, with each `key.path=value` applied."""
+    if path.suffix.lower() in (".csv", ".tsv", ".nc", ".nc4"):
+        raise ConfigError(f"{path} looks like data, not a config. `torchassim init` writes a config for it.")
     text = read_text(path, LARGEST_CONFIG_MB, "Large arrays belong in Python code.", "Save it as UTF-8.")
     document = _parse_indented(text.replace("\xa0", " "), path)  # web pages indent with no-break spaces
     if not isinstance(document, dict):

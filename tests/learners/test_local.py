@@ -101,6 +101,7 @@ def test_they_keep_to_the_filters_device_and_precision(form):
         (ta.ETKF(), ta.Laplace(window=1), "observations together .* analysis=LETKF"),
         (ta.LETKF(), ta.Grid(), "each of 441 values .* fewer points"),
         (ta.LETKF(), ta.Particles(), "fewer particles"),
+        (ta.LETKF(), ta.Laplace(block_size=5000), "blocks of 3,000 .* smaller block_size"),
     ],
 )
 def test_what_cannot_fit_is_refused_with_what_can(analysis, learner, message, monkeypatch):

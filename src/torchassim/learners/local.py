@@ -8,9 +8,11 @@ from torchassim.analysis.innovation import Innovation, Observed, count_present
 from torchassim.analysis.patches import PatchUpdate
 from torchassim.cycle.ensemble import Cycle
 from torchassim.cycle.likelihood import Likelihood
+from torchassim.numerics.memory import require_memory
 
 DEFAULT_BLOCK_SIZE = 64
 
+_COPIES_OF_A_BLOCK = 5  # distances, weights, P, S and its factor
 _TRUSTED_READINGS = 2  # per squared member: there, 95% intervals on Lorenz-96 come to hold the truth under 90% of times
 _TRUSTED_CORRELATION = 0.3
 
@@ -25,7 +27,9 @@ class Local(nn.Module):
     def __init__(self, cycle: Cycle, block_size: int, shared: bool) -> None:
         super().__init__()
         assert cycle.taper is not None
-        self.members = cycle.members
+        self.members, size = cycle.members, min(block_size, cycle.model.observation_size)
+        what = f"The likelihood of blocks of {size:,} observations"
+        require_memory(what, _COPIES_OF_A_BLOCK * size**2, cycle.model.like, "Use a smaller block_size.")
         self.blocks = Groups.compact("blocks", cycle.model.operator.sites, block_size)
         self.update = None if shared else PatchUpdate(cycle.model, cycle.taper, self.blocks)
 

@@ -24,3 +24,11 @@ def test_normal_draws_are_normal():
 def test_a_bad_seed_is_refused(seed):
     with pytest.raises(ValueError, match="seed must be a whole number"):
         random(seed)
+
+
+def test_branches_are_independent_and_leave_their_source_alone():
+    source = random()
+    draws = [source.branch(0).normal((9,)), source.branch(1).normal((9,)), source.normal((9,))]
+    assert torch.equal(draws[2], random().normal((9,)))
+    assert torch.equal(draws[0], random().branch(0).normal((9,)))
+    assert len(torch.cat([*draws, source.branch(0).normal((9,))]).unique()) == 36

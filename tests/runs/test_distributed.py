@@ -39,6 +39,11 @@ def noisy(x, random, forcing=0):
     return 0.5 * x + forcing + random.normal(x.shape) + random.uniform(x.shape) + random.gamma(1 + x.abs()).log()
 
 
+def kicked(x, random):
+    """One draw for each member, and one for each run."""
+    return 0.5 * x + random.normal(x.shape[:-1])[..., None] + random.uniform(x.shape[:-2])[..., None, None]
+
+
 def smooth(x):
     SHAPES.add(x.shape[:-1])
     return 0.5 * x
@@ -83,6 +88,8 @@ RUNS = {
     "particles": (with_particles, THREE, {"shard": "candidates"}),
     "Laplace": (kills.JOBS["Laplace"], ONE, {}),
     "members": (partial(with_dynamics, noisy), forced(), {"shard": "members"}),
+    "members with one draw each": (partial(with_dynamics, kicked), ONE, {"shard": "members"}),
+    "replicates with one draw each": (partial(with_dynamics, kicked), THREE, {}),
     "members with their own values": (lorenz, ONE, {"forecast": 2}),
 }
 

@@ -61,7 +61,7 @@ class Random:
         share = current_share() or self._copied_in
         if share is None or self.stream == Stream.SETUP or share.axis == self.shared_axis:
             return None
-        return share if shape is None or (len(shape) > share.axis + 1 and shape[share.axis] == share.length) else None
+        return share if shape is None or (len(shape) > share.axis and shape[share.axis] == share.length) else None
 
     def _draw(self, sampler: Callable[..., Tensor], shape: Sequence[int], dtype: torch.dtype) -> Tensor:
         share = self._share(shape)
@@ -104,6 +104,14 @@ class Random:
         twin._copied_in = self._share()
         if self._generator is not None:
             twin._generator = self._generator.clone_state()
+        return twin
+
+    def branch(self, key: int) -> "Random":
+        """An independent source for each `key`, which leaves this one's next draws as they were."""
+        twin = self.copy()
+        if (generator := twin._generator) is not None:
+            place = int(torch.randint(_WORD, (), generator=generator, device=self.device))
+            generator.manual_seed(_scramble(place, _round_keys(key)))
         return twin
 
     @contextmanager

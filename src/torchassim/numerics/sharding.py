@@ -143,6 +143,14 @@ def own_share(name: Axis, total: int, axis: int = 0) -> Iterator[Share | None]:
         yield share
 
 
+@contextmanager
+def behind_new_axis() -> Iterator[None]:
+    """For draws that have one more axis in front of the batch."""
+    share = current_share()
+    with _setting(_SHARE, share and share._replace(axis=share.axis + 1)):
+        yield
+
+
 def sharded(name: Axis, function: Callable[..., T], *inputs: Any, axis: int) -> T:
     """`function(*inputs)`, which must treat the entries along `axis` independently, and keep that axis in its results.
 

@@ -80,6 +80,13 @@ def heavy_tailed():
 RUNS = {
     **{f"replicates of {name}": (build, THREE, {}) for name, build in kills.JOBS.items() if name != "training"},
     "replicates of one record": (heavy_tailed, ONE, {"replicates": 2}),
+    "replicates with an importance E-step": (
+        partial(
+            with_dynamics, smooth, ta.OnlineEM(["model_error"], expectation="importance"), model_error=ta.Diagonal(1.0)
+        ),
+        THREE,
+        {},
+    ),
     "replicates with inputs": (partial(with_dynamics, noisy), forced(), {}),
     "replicates of the exact filter": (lambda: ta.KalmanFilter(transect()), THREE, {}),
     "replicates of a local filter": (local, THREE, {}),

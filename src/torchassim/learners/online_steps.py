@@ -19,6 +19,7 @@ from torchassim.numerics.forms import Form
 from torchassim.numerics.groups import draw_errors
 from torchassim.numerics.matrices import centre
 from torchassim.numerics.random import Random
+from torchassim.numerics.sharding import behind_new_axis
 
 Expected = tuple[dict[str, Tensor], LearnerState]
 """The second moments by covariance, and the new queue."""
@@ -197,7 +198,8 @@ class ImportanceStep(ExpectationStep):
         # The draws go on a new first axis, where they broadcast against values that each member carries.
         noise = torch.zeros_like(propagated).unsqueeze(0)
         if MODEL in errors.covariances:
-            noise = draw_errors(errors.covariances[MODEL], (self.samples, *propagated.shape), random)
+            with behind_new_axis():
+                noise = draw_errors(errors.covariances[MODEL], (self.samples, *propagated.shape), random)
         predicted = cycle.observer(after.parameters, after.moment).own(propagated + noise)
         fit = cycle.measurement(after.parameters, after.moment).log_likelihood(
             *after.observed, predicted, errors.covariances[OBSERVATION]

@@ -1,6 +1,7 @@
 """Covariances that are never formed, against the dense ones, on sites that are few enough for both."""
 
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -54,9 +55,20 @@ class Basis:
         self.used = 0
 
     def normal(self, shape):
-        self.used += shape[-1]
+        self.used, self.count = self.used + shape[-1], shape[-2]
         assert self.used <= shape[-2]
         return torch.eye(shape[-2], dtype=torch.float64)[:, self.used - shape[-1] : self.used].expand(shape)
+
+    def branch(self, key):
+        """Further unit vectors, given out a row at a time."""
+        rows = []
+
+        def normal(shape):
+            if not rows:
+                rows.extend(self.normal((*shape[:-2], self.count, shape[-1])).split(1, -2))
+            return rows.pop(0)
+
+        return SimpleNamespace(normal=normal)
 
 
 @pytest.fixture
@@ -124,6 +136,36 @@ def test_an_indefinite_embedding_grows_until_it_is_exact(both):
     implicit, dense = both(ta.Matern(1.0, 1.5, 1.5), ta.Plane(mesh(range(5), range(4))))
     assert implicit.base._embed((9, 8))[0].spectrum.min() < -0.01
     assert_same(implicit, dense)
+
+
+def test_draws_hardly_move_when_the_embedding_doubles():
+    """Otherwise the likelihood of an unknown length would jump there."""
+    sites, shapes = ta.Plane(mesh(range(46), range(45))), set()
+    for length in 4.2, 4.4, 5.0, 12.0:
+        sources = random(), random()
+        matrices = [ta.Matern(1.0, length, 1.5).on(sites)() for _ in sources]
+        shapes.add(shape := matrices[0].base.embedding.shape)
+        matrices[1].base.embedding = matrices[1].base._embed((2 * shape[0], 2 * shape[1]))[0]
+        small, large = (each.draw((6, sites.size), source) for each, source in zip(matrices, sources, strict=True))
+        assert (small - large).square().mean().sqrt() < 0.05  # independent draws give 1.4
+        assert_close(*(source.normal((3,)) for source in sources))
+    assert len(shapes) > 2
+
+
+def test_the_cells_that_doublings_add_get_independent_noise():
+    base = ta.Matern(1.0, 12.0, 1.5).on(ta.Plane(mesh(range(45), range(45))))().base
+    source, count = random(), 2 * math.prod(base.embedding.shape)
+    draws = torch.cat([noise.flatten() for _ in range(2) for noise in base.white_noise((2,), source)])
+    assert len(draws) == 2 * count
+    pairs = torch.complex(draws[::2].float(), draws[1::2].float()).view(torch.int64)
+    assert len(pairs.unique()) == count  # single draws do repeat, in 24 bits
+
+
+def test_blocks_do_not_grow_beyond_the_dense_matrix():
+    sites = ta.Sphere(*mesh(np.arange(0, 355, 7), np.arange(-60, 60, 3)).T)  # 7 does not divide 360
+    embedding = ta.Exponential(1.0, 500.0).on(sites)().base.embedding
+    assert embedding.too_small
+    assert embedding.shape[0] * 40**2 <= sites.size**2
 
 
 def test_one_that_cannot_grow_enough_is_sampled_densely(both):

@@ -5,8 +5,9 @@ Along directions that are not evenly spaced, such as latitude, it leaves a small
 Source: Wood and Chan (1994); Dietrich and Newsam (1997).
 """
 
+import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchassim.numerics.host import has_values
-from torchassim.numerics.implicit import ImplicitMatrix, at
+from torchassim.numerics.implicit import MOST_DENSE, ImplicitMatrix, at
 from torchassim.numerics.matrices import add_diagonal, cholesky
 from torchassim.numerics.memory import require_memory
 from torchassim.numerics.random import Random
@@ -46,6 +47,19 @@ class Axis(NamedTuple):
 
         needed = max(least, self.length + (self.length - 1 if self.reach is None else self.reach))
         return min(int(next_fast_len(needed, real=True)), self.period or 2 * needed)
+
+    def doubled_to(self, size: int) -> tuple[list[slice], Tensor]:
+        """The cells that each doubling adds, numbered as they come, and their order round the ring of `size`.
+
+        New cells go into the middle of the padding, where they are farthest from the grid.
+        """
+        order = torch.arange(self.embedded())
+        stages = [slice(0, len(order))]
+        while (old := len(order)) < size:
+            stages.append(slice(old, new := self.embedded(2 * old)))
+            middle = (self.length + old) // 2
+            order = torch.cat([order[:middle], torch.arange(old, new), order[middle:]])
+        return stages, order
 
 
 class Cells(NamedTuple):
@@ -109,7 +123,9 @@ class Stationary:
                 return found
             worst = cut.index(max(cut))
             shape[worst] = axes[worst].embedded(2 * shape[worst])
-            if math.prod(shape) * self.cells.tracks > min(_MOST_CELLS_PER_SITE * sites, _MOST_CELLS):
+            cells = math.prod(shape) * self.cells.tracks
+            outgrows_dense = cells * self.cells.tracks > max(sites, MOST_DENSE) ** 2
+            if cells > min(_MOST_CELLS_PER_SITE * sites, _MOST_CELLS) or outgrows_dense:
                 return found._replace(too_small=True)
 
     def _embed(self, shape: tuple[int, ...]) -> tuple[Embedding, Tensor]:
@@ -140,6 +156,34 @@ class Stationary:
         strides = [math.prod(sizes[axis + 1 :]) for axis in range(len(sizes))]
         flat = torch.stack([place * stride for place, stride in zip(self.cells.places, strides, strict=True)]).sum(0)
         return flat, math.prod(sizes)
+
+    def white_noise(self, lead: Sequence[int], random: Random) -> Iterator[Tensor]:
+        """Standard normals `(*lead, cells)`, a few of the last axis of `lead` at a time.
+
+        The smallest embedding's cells get the same noise however far it has been doubled, and what the doublings add
+        comes from branches of `random`. So with common random numbers the draws, and a likelihood made from them,
+        stay all but continuous in the numbers that decide the embedding's size.
+        """
+        layers, axes, shape = self.cells.fields * self.cells.tracks, self.cells.axes, self.embedding.shape
+        least = tuple(axis.embedded() for axis in axes)
+        cells, (*batch, count) = layers * math.prod(least), lead
+        step = max(_CELLS_PER_DRAW // cells, 1)
+        noises = (random.normal((*batch, min(step, count - done), cells)) for done in range(0, count, step))
+        if shape == least:
+            yield from noises
+            return
+        stages, orders = zip(*map(Axis.doubled_to, axes, shape), strict=True)
+        first, *tiles = itertools.product(*stages)
+        sources = [random.branch(sum(part.start * _MOST_CELLS**k for k, part in enumerate(tile))) for tile in tiles]
+        for row in itertools.chain.from_iterable(noise.split(1, -2) for noise in noises):
+            grown = row.new_empty(*batch, 1, layers, *shape)
+            grown[(..., *first)] = row.unflatten(-1, (layers, *least))
+            for tile, source in zip(tiles, sources, strict=True):
+                sizes = (layers, *(part.stop - part.start for part in tile))
+                grown[(..., *tile)] = source.normal((*batch, 1, math.prod(sizes))).unflatten(-1, sizes)
+            for dim, order in enumerate(orders, -len(shape)):
+                grown = grown.index_select(dim, order.to(grown.device))
+            yield grown.flatten(len(lead))
 
     def convolve(self, blocks: Tensor, rows: Tensor) -> Tensor:
         """`rows` over the embedding's cells, `(*batch, k, cells)`, with each wavenumber multiplied by its block."""
@@ -175,11 +219,7 @@ class StationaryMatrix(ImplicitMatrix):
         base = self.base
         if base.embedding.too_small:
             return self.formed(_TOO_WIDE).draw(shape, random)
-        index, cells = base.flat_index()
-        step = max(_CELLS_PER_DRAW // cells, 1)
-        noises = (
-            random.normal((*shape[:-2], min(step, shape[-2] - done), cells)) for done in range(0, shape[-2], step)
-        )
+        index, noises = base.flat_index()[0], base.white_noise(shape[:-1], random)
         root, scale = base.embedding.root, self.scale.unsqueeze(-2)
         return torch.cat([base.convolve(root, noise)[..., index] * scale for noise in noises], -2)
 

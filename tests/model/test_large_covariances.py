@@ -211,6 +211,12 @@ def test_each_draw_of_the_numbers_has_its_own_covariance_and_gradient(name, both
         assert_close(derivatives(found), derivatives(dense.dense()), rtol=1e-6, atol=1e-6)
 
 
+def test_fine_steps_far_from_the_origin_are_not_taken_for_rounding(both):
+    sites = ta.Plane(mesh(5e6 + 5 * np.arange(9), 5 * np.arange(4))).float()  # metres of a map projection
+    implicit, dense = both(ta.Exponential(1.0, 10.0).float(), sites)
+    assert_close(implicit.dense(), dense.dense())
+
+
 def test_what_counts_as_a_grid():
     single = ta.Sphere(*mesh(np.arange(0, 360, 0.3, dtype=float), [0, 1]).float().T)
     assert find_grid(single)[0].axes[0][:2] == (1200, 1200)

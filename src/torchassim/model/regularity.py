@@ -84,7 +84,10 @@ def _levels(values: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
     """The increasing distinct `values`, taking as one those within `tolerance`, and which each value is."""
     distinct, which = values.unique(return_inverse=True)
     is_new = distinct.diff(prepend=distinct[:1] - math.inf) > tolerance
-    return distinct[is_new], (is_new.cumsum(0) - 1)[which]
+    level = is_new.cumsum(0) - 1
+    if (distinct - distinct[is_new][level]).max() > tolerance:  # a chain of small steps, which rounding does not make
+        return distinct, which
+    return distinct[is_new], level[which]
 
 
 def _ruler(values: Tensor, rounding: float, is_angle: bool = False) -> _Ruler | None:

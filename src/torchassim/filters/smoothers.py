@@ -27,7 +27,8 @@ class Smoother(Filter):
     With a `lag`, each state is conditioned on that many later cycles: the analysis updates the recent members
     along with the present ones, under the same taper (Evensen and van Leeuwen, 2000). Memory grows with the lag.
     Without one, each state is conditioned on the whole record, by an untapered pass backwards (Cosme and others,
-    2012). That stores two ensembles per cycle. The other arguments are those of `Filter`.
+    2012). That stores two ensembles per cycle. The other arguments are those of `Filter`; there is no
+    `replace_failed`, because a replaced member has no past.
     """
 
     def __init__(

@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 import torchassim as ta
 from torchassim.filters.sweep import Record, sweep
-from torchassim.numerics.compilation import compile_kernels
+from torchassim.numerics.compilation import Compilable, compile_kernels
 from torchassim.numerics.trees import map_tensors, stack
 
 VALUES = with_gaps(ta.simulate(transect(), 4, replicates=2).values)
@@ -103,3 +103,16 @@ def test_a_compiled_flow_sees_changed_settings_and_keeps_gradients():
         with torch.no_grad():
             assert_close(flow(state), state * math.exp(-0.01 * flow.field.speed))
     assert flow(state).requires_grad
+
+
+@pytest.mark.parametrize(
+    "draw", [lambda r, x: r.gamma(x), lambda r, x: r.branch(1).normal(x.shape), lambda r, x: r.integer()]
+)
+def test_draws_that_cannot_be_made_ahead_leave_the_kernel_eager(draw):
+    class Noisy(Compilable):
+        def kernel(self, x, random):
+            return x + draw(random, x)
+
+    compile_kernels(module := Noisy())
+    with pytest.warns(RuntimeWarning, match="running eagerly.*ahead of the graph"):
+        assert module.graph_for(torch.ones(3), random()) is None

@@ -81,7 +81,7 @@ def test_the_unbiased_correction_is_unbiased_where_all_of_s_is_sampled():
 )
 def test_several_scales_each_take_their_own_observations(arrange, groups):
     error = ta.Diagonal(arrange(ta.InverseGamma([2, 3], [5, 7])))
-    model = scaled(4, model_error=None, observation_error=error, initial=ta.Initial(0, ta.Diagonal(1e-16)))
+    model = scaled(4, model_error=None, observation_error=error, initial=ta.Initial(0, ta.Diagonal(0)))
     values = with_gaps(random().normal((9, 4)))
     state, _ = run(ta.Filter(model, 5, learners=[ta.ConjugateScale()]), values)
     assert_close(

@@ -38,7 +38,7 @@ def test_section_4_1_1_of_stroud_katzfuss_and_wikle(seed):
 
 def noise_only(prior, size=4, **changes):
     """The state is all but zero, so the observations are the errors and the posterior has a closed form."""
-    initial = {"mean": 0, "covariance": ta.Diagonal(1e-16)}
+    initial = {"mean": 0, "covariance": ta.Diagonal(0)}
     return transect(
         size, **({"initial": initial, "model_error": None, "observation_error": ta.Diagonal(prior)} | changes)
     )

@@ -62,7 +62,7 @@ def test_each_e_step_converges_to_the_exact_expectation(analysis, expectation, l
 
 def test_step_sizes_and_averaging():
     # With no state, the E-step is y^2 itself.
-    model = transect(1, model_error=None, observation_error=ta.Diagonal(1.0), initial=ta.Initial(0, ta.Diagonal(1e-20)))
+    model = transect(1, model_error=None, observation_error=ta.Diagonal(1.0), initial=ta.Initial(0, ta.Diagonal(0)))
     iterates = [1.0]
     for k, y in enumerate((2, 3), start=1):
         iterates.append(iterates[-1] + (k + 1) ** -0.6 * (y**2 - iterates[-1]))
@@ -90,7 +90,7 @@ def test_irregular_steps_give_the_variance_per_interval():
 )
 def test_errors_are_divided_by_each_readings_own_sd(analysis, expectation):
     # With no state, the E-step is (y / sd)^2, and the first guess where y is missing.
-    still = ta.Initial(0, ta.Diagonal(1e-20))
+    still = ta.Initial(0, ta.Diagonal(0))
     model = transect(3, model_error=None, observation_error=ta.Diagonal([2.0] * 3), initial=still)
     data = ta.Observations(tensor([[6, np.nan, 1]]), error_sd=tensor([[3, 5, 0.5]]))
     taper = ta.GaspariCohn(1) if isinstance(analysis, ta.LETKF) else None
@@ -140,7 +140,7 @@ def test_what_it_cannot_start_from_is_refused(model_error, message):
 
 def test_shrinkage_takes_its_stated_fraction_of_the_off_diagonal_moments():
     error = ta.Full(torch.eye(2))
-    model = transect(2, model_error=None, observation_error=error, initial=ta.Initial(0, ta.Diagonal(1e-20)))
+    model = transect(2, model_error=None, observation_error=error, initial=ta.Initial(0, ta.Diagonal(0)))
     enkf = ta.Filter(model, 4, learners=[ta.OnlineEM(["observation_error"], lag=0, step=0.25)])
     found = enkf.summary(run(enkf, tensor([[2, 3]]))[0])["observation_error.matrix"][..., 0]
     assert_close(found[0], tensor([0.75 + 0.25 * 4, 0.25 * 6 * (1 - 0.5 * (2 * 0.25) ** 2)]))

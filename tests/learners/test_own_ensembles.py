@@ -90,9 +90,7 @@ def test_the_default_form_suits_the_unknowns_and_is_reported():
 
 
 def drifting():
-    model = transect(
-        20, model_error=None, observation_error=ta.Diagonal(PRIOR), initial=ta.Initial(0, ta.Diagonal(1e-16))
-    )
+    model = transect(20, model_error=None, observation_error=ta.Diagonal(PRIOR), initial=ta.Initial(0, ta.Diagonal(0)))
     return model, random().normal((120, 20)) * torch.where(torch.arange(120) < 60, 1, 2)[:, None]
 
 
@@ -126,7 +124,7 @@ def test_the_window_replays_irregular_times_and_forcing():
         sites=2,
         model_error=None,
         observation_error=ta.Diagonal(PRIOR),
-        initial=ta.Initial(0, ta.Diagonal(1e-16)),
+        initial=ta.Initial(0, ta.Diagonal(0)),
     )
     elapsed, forcing, noise = (
         0.5 + random(1).uniform((40,)),

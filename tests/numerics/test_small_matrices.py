@@ -42,3 +42,9 @@ def test_a_matrix_without_a_factor_is_flagged_and_spoils_no_other(place, entry):
 
 def test_large_matrices_are_left_to_torch():
     assert small_matrices.product(torch.ones(2, 129), torch.ones(129, 2)) is NotImplemented
+
+
+@pytest.mark.parametrize("upper", [False, True])
+def test_a_factor_comes_from_the_same_triangle_as_in_torch(upper):
+    half = positive_definite(11).triu() if upper else positive_definite(11).tril()
+    assert_close(small_matrices.cholesky_ex(half, upper=upper)[0], torch.linalg.cholesky(half, upper=upper))

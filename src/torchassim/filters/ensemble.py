@@ -181,7 +181,9 @@ class Filter(SequentialFilter[FilterState]):
         if not super().seems_sound(state, step):
             return super()._fault(state, step, y)
         identical = (state.members == state.members[..., :1, :]).flatten(-2).all(-1) & ~y.isnan().all(-1)
-        return NO_SPREAD if self.cycle.analysis.has_gaussian_forecast and identical.any() else None
+        # A state that is known exactly still leaves unknowns to learn from the observations.
+        is_futile = self.cycle.analysis.has_gaussian_forecast and not self.model.unknowns
+        return NO_SPREAD if is_futile and identical.any() else None
 
     def values(self, state: FilterState) -> Values:
         return self.learners.parameters_of(state.learners, state.members.ndim - 2).aligned(self.model.unknowns)

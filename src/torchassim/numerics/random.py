@@ -5,7 +5,7 @@ import hashlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from enum import IntEnum
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -49,12 +49,13 @@ class Random:
         self._copied_in: Share | None = None
         self.dtype = like.dtype
         self.device = like.device
+        self._made: torch.Generator | None = None
 
-    @cached_property
+    @property
     def _generator(self) -> torch.Generator | None:
-        if self.device.type == "meta":
-            return None
-        return torch.Generator(self.device).manual_seed(self.seed)
+        if self._made is None and self.device.type != "meta":
+            self._made = torch.Generator(self.device).manual_seed(self.seed)
+        return self._made
 
     def _share(self, shape: Sequence[int] | None = None) -> Share | None:
         """The share of which the draws, or those of this `shape`, are a part."""
@@ -84,6 +85,11 @@ class Random:
         draws = self._draw(torch.randn, shape, torch.float32).to(self.dtype)
         return draws if self.shared_axis is None else draws.expand(*shape)
 
+    def narrow_normal(self, shape: Sequence[int]) -> Tensor:
+        """The draws of `normal` before they are widened, which a compiled graph does for less."""
+        draws = self._draw(torch.randn, shape, torch.float32)
+        return draws if self.shared_axis is None else draws.expand(*shape)
+
     def uniform(self, shape: Sequence[int]) -> Tensor:
         """Uniform draws on the open interval (0, 1)."""
         return self._draw(torch.rand, shape, self.dtype).clamp_min(torch.finfo(self.dtype).eps / 4).expand(shape)
@@ -103,7 +109,7 @@ class Random:
         twin = copy.copy(self)
         twin._copied_in = self._share()
         if self._generator is not None:
-            twin._generator = self._generator.clone_state()
+            twin._made = self._generator.clone_state()
         return twin
 
     def branch(self, key: int) -> "Random":

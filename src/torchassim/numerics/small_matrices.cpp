@@ -31,8 +31,11 @@ View<T> matrix(const at::Tensor& batch, int64_t index) {
 }
 
 template <typename T>
-void copy(T* to, const T* from, int64_t count) {  // For rows this short, a call of memcpy costs more than the copy.
-  for (; count >= W; count -= W, to += W, from += W) std::memcpy(to, from, W * sizeof(T));
+void copy(T* to, const T* from, int64_t count) {
+  for (; count >= W; count -= W, to += W, from += W) {
+    std::memcpy(to, from, W * sizeof(T));
+    asm("" : "+r"(to));  // Or the loop becomes one call of memcpy, which costs more than copying a row this short.
+  }
   for (int j = 0; j < W; ++j)
     if (j < count) to[j] = from[j];
 }
@@ -167,7 +170,7 @@ at::Tensor solution(const at::Tensor& triangle, const at::Tensor& right, bool up
   return out;
 }
 
-// U with U' U = symmetric, all NaN where there is none.
+// U with U' U = symmetric, from its upper triangle; all NaN where there is none.
 at::Tensor upper_factor(const at::Tensor& symmetric) {
   at::Tensor out = at::empty(symmetric.sizes(), symmetric.options());
   for_each_matrix(out, [&](auto of) {

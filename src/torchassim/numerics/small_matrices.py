@@ -60,7 +60,7 @@ def cholesky_ex(matrix: Tensor, *, upper: bool = False, check_errors: bool = Fal
     """`torch.linalg.cholesky_ex`, but `info` is only zero or one."""
     if check_errors or not _suits(matrix):
         return NotImplemented
-    factor = _batched("upper_factor", (matrix,))
+    factor = _batched("upper_factor", (matrix if upper else matrix.mT,))  # only that triangle is read
     return factor if upper else factor.mT, factor[..., 0, 0].isnan().int()
 
 

@@ -72,20 +72,34 @@ class _Tape(Random):
         self.dtype, self.device, self.draws = like.dtype, like.device, draws
         self.requests: list[tuple[str, tuple[int, ...]]] = []
 
-    def _answer(self, kind: str, shape: Sequence[int]) -> Tensor:
+    def _answer(self, kind: str, shape: Sequence[int], dtype: torch.dtype) -> Tensor:
         self.requests.append((kind, tuple(shape)))
-        return next(self.draws) if self.draws else torch.full(tuple(shape), 0.5, dtype=self.dtype, device=self.device)
+        return next(self.draws) if self.draws else torch.full(tuple(shape), 0.5, dtype=dtype, device=self.device)
 
     def normal(self, shape: Sequence[int]) -> Tensor:
-        return self._answer("normal", shape)
+        return self.narrow_normal(shape).to(self.dtype)
+
+    def narrow_normal(self, shape: Sequence[int]) -> Tensor:
+        return self._answer("narrow_normal", shape, torch.float32)
 
     def uniform(self, shape: Sequence[int]) -> Tensor:
-        return self._answer("uniform", shape)
+        return self._answer("uniform", shape, self.dtype)
 
     def gamma(self, concentration: Tensor) -> Tensor:
-        if self.draws:
-            raise NotImplementedError("gamma draws cannot be made ahead of the graph")
+        self._only_in_rehearsal("gamma draws")
         return concentration
+
+    def branch(self, key: int) -> Random:
+        self._only_in_rehearsal("branches")
+        return self
+
+    def integer(self) -> int:
+        self._only_in_rehearsal("seeds")
+        return 0
+
+    def _only_in_rehearsal(self, kind: str) -> None:
+        if self.draws:
+            raise NotImplementedError(f"{kind} cannot be drawn ahead of the graph")
 
 
 def trace(function: Callable[..., Any], args: tuple[Any, ...], slots: Sequence[Slot]) -> Graph | None:

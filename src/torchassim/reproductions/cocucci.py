@@ -102,7 +102,7 @@ def lorenz63(quick: bool) -> Findings:
 
 def banded(quick: bool) -> Findings:
     """Section 3.2: a banded Q on 8 variables, constant and then changing."""
-    model, cycles, seeds = lorenz96(8), 1000 if quick else 2000, 5
+    model, cycles, seeds = lorenz96(8), 1000 if quick else 2000, 41
     data = ta.simulate(model, cycles, truth={"model_error": ta.Banded([Q, NEIGHBOUR])}, replicates=seeds)
     (figure, ((left, right),)), rows = panels(1, 2), []
     truths = [("variance", Q, 0.05), ("neighbours", NEIGHBOUR, 0.02), ("others", 0, 0.02)]

@@ -18,6 +18,7 @@ from torchassim.runs.resumable import Resumable
 from torchassim.runs.settings import RunSettings
 
 _ELEMENTS_PER_CHUNK = 2**20
+_LARGEST_REUSED_BYTES = 31 * 2**20
 _LOGGED = ("log_likelihood", "chi_square", "rmse", "crps", "holdout_rmse", "holdout_crps")
 
 _Chunk = tuple[Any, tuple[Any, Step], dict[str, Tensor]]
@@ -35,6 +36,12 @@ class Assimilation(Resumable):
         # The two ways round differently, so the choice must not depend on where a chunk is cut.
         self._may_scan = settings.compile and data.held_out is None and data.elapsed.min() == data.elapsed.max() == 1
         self._without_gradients = torch.no_grad if _may_differentiate(filter) else torch.inference_mode
+
+    def on_fit_start(self) -> None:
+        super().on_fit_start()
+        # Once glibc has seen a block this large freed, it stops handing smaller ones back to the system, to be
+        # faulted in again at every step. That would cost a third of a batched run.
+        torch.empty(_LARGEST_REUSED_BYTES, dtype=torch.uint8, device="cpu")
 
     def first_state(self) -> Any:
         return self.filter.initialize(self.settings.seed, self.settings.batch, self.start)

@@ -12,7 +12,7 @@ import time
 from functools import partial
 
 import numpy as np
-from workloads import BURN_IN, FORCING, INITIAL_VARIANCE, WORKLOADS
+from workloads import BURN_IN, DAPPER_CYCLES, FORCING, INITIAL_VARIANCE, WORKLOADS
 
 
 def torchassim_model(work):
@@ -89,9 +89,9 @@ def dapper(work, twin, error_only):
     dapper.tools.progressbar.disable_progbar = True
     dpr.rc.comps["error_only"] = error_only
     dpr.set_seed(1)
-    # DAPPER has no batch axis, so its time per run is that of one run.
-    start, truth, values = twin["start"][0], twin["truth"][:, 0], twin["values"][:, 0]
-    times = modelling.Chronology(work.step, dko=work.steps, Ko=work.cycles - 1, BurnIn=0)
+    # DAPPER has no batch axis, so its time per run is that of one run. A part of a long twin is enough to time it.
+    start, truth, values = twin["start"][0], twin["truth"][:DAPPER_CYCLES, 0], twin["values"][:DAPPER_CYCLES, 0]
+    times = modelling.Chronology(work.step, dko=work.steps, Ko=len(values) - 1, BurnIn=0)
     observations = modelling.partial_Id_Obs(work.size, np.arange(work.size)) | {"noise": 1}
     if work.radius:
         observations["localizer"] = nd_Id_localization((work.size,), (2,))
@@ -104,7 +104,9 @@ def dapper(work, twin, error_only):
         enkf = kind(N=work.members, infl=work.inflation)
         began = time.perf_counter()
         enkf.assimilate(model, path, values, liveplots=False)
-        return (time.perf_counter() - began) * work.runs, enkf.stats.err.rms.a[BURN_IN:].mean()
+        return (time.perf_counter() - began) * work.runs * work.cycles / len(values), enkf.stats.err.rms.a[
+            BURN_IN:
+        ].mean()
 
     return run
 
@@ -169,7 +171,7 @@ CONTESTANTS = {
 
 def main(name, workload, twin_path, threads):
     if hasattr(os, "sched_setaffinity"):  # JAX has no thread setting, but obeys this
-        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(threads)])
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[-int(threads) :])
     answers, sys.stdout = sys.stdout, sys.stderr
     work, began = WORKLOADS[workload], time.perf_counter()
     run = CONTESTANTS[name][0](work, dict(np.load(twin_path)))

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 FORCING = 8.0
 INITIAL_VARIANCE = 0.001
-BURN_IN = 100
+BURN_IN = 30
+DAPPER_CYCLES = 400
 
 
 @dataclass(frozen=True)
@@ -26,8 +27,8 @@ class Workload:
 
 
 WORKLOADS = {
-    "A": Workload("one small run", members=40, inflation=1.06, cycles=5000),
-    "B": Workload("64 runs at once", members=40, inflation=1.06, cycles=300, runs=64),
-    "C": Workload("50 integration steps per cycle", members=100, inflation=1.08, cycles=300, interval=0.25, steps=50),
-    "D": Workload("LETKF, 1,000 variables", members=20, inflation=1.02, cycles=130, size=1000, radius=4),
+    "A": Workload("one small run", members=40, inflation=1.06, cycles=3000),
+    "B": Workload("64 runs at once", members=40, inflation=1.06, cycles=150, runs=64),
+    "C": Workload("50 integration steps per cycle", members=100, inflation=1.08, cycles=150, interval=0.25, steps=50),
+    "D": Workload("LETKF, 1,000 variables", members=20, inflation=1.02, cycles=40, size=1000, radius=4),
 }

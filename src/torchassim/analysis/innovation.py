@@ -6,10 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchassim.numerics.gaussian import Terms
 from torchassim.numerics.host import free_to_read
 from torchassim.numerics.matrices import Matrix, NoiseMatrix
-
-LOG_TWO_PI = math.log(2 * math.pi)
 
 
 class Observed(NamedTuple):
@@ -60,10 +59,8 @@ class Innovation(NamedTuple):
         residual: Tensor, variance: Tensor, whitened: Tensor, log_det: Tensor, observed: Observed
     ) -> "Innovation":
         """From innovations that are already whitened."""
-        constant = count_present(observed) * LOG_TWO_PI
-        return Innovation(
-            residual, variance, whitened, (torch.linalg.vecdot(whitened, whitened) + log_det + constant) / -2
-        )
+        terms = Terms((whitened * whitened).sum(-1), log_det)
+        return Innovation(residual, variance, whitened, terms.log_density(count_present(observed)))
 
 
 def count_present(observed: Observed) -> Tensor | int:

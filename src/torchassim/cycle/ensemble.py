@@ -315,6 +315,8 @@ class Cycle(Compilable):
 
     def _gain_values(self, parameters: Parameters, moment: Moment) -> dict[str, Tensor]:
         """The values that a gain is computed for. What members carry in the operator is in their spread instead."""
+        if not (parameters.drawn or parameters.carried):
+            return {}
         names = self.covariance_unknowns | self.model.slots["measurement"].names
         names |= self.observed_unknowns - parameters.carried.keys()
         if moment.elapsed != 1 and self.model.model_error is not None:

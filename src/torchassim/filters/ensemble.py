@@ -1,6 +1,7 @@
 """The ensemble filter."""
 
 import math
+import operator
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -174,8 +175,10 @@ class Filter(SequentialFilter[FilterState]):
         return states, Step(innovation.log_likelihood.squeeze(-1), innovation, members[:0], (), memory)
 
     def seems_sound(self, state: FilterState, step: Step) -> bool:
-        lowest, highest = state.members.sum(-1).aminmax(dim=-1)
-        return math.isfinite(((highest - lowest).log() + step.log_likelihood).sum().item())
+        if not super().seems_sound(state, step):
+            return False
+        sums = state.members[..., :2, :].sum(-1).flatten().tolist()  # two members that differ show that there is spread
+        return all(map(operator.ne, sums[::2], sums[1::2]))
 
     def _fault(self, state: FilterState, step: Step, y: Tensor) -> str | None:
         if not super().seems_sound(state, step):

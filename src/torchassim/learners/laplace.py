@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchassim.analysis.innovation import LOG_TWO_PI
 from torchassim.cycle.ensemble import Cycle
 from torchassim.cycle.likelihood import Likelihood
 from torchassim.learners.base import LearnerState, Origin
@@ -15,6 +14,7 @@ from torchassim.learners.stencil import Frame
 from torchassim.learners.summaries import summarise_density
 from torchassim.learners.window import Window
 from torchassim.numerics.checks import require_between, require_count
+from torchassim.numerics.gaussian import LOG_TWO_PI
 from torchassim.numerics.matrices import DenseMatrix, centre, take_rows
 from torchassim.numerics.optimize import derivatives, maximise
 from torchassim.numerics.random import Random

@@ -12,18 +12,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchassim.analysis.innovation import LOG_TWO_PI, Observed
+from torchassim.analysis.innovation import Observed
 from torchassim.cycle.likelihood import Likelihood
 from torchassim.learners.base import LearnerState, Origin
 from torchassim.learners.coordinates import Coordinates
 from torchassim.learners.stencil import Frame, Stencil, where_run
 from torchassim.model.functions import Moment
+from torchassim.numerics.gaussian import LOG_TWO_PI
 from torchassim.numerics.host import certainly_all, has_values
 
 _LONGEST_STEP = 3.0  # in stencil radii
 _LEAST_CURVATURE = 0.25  # so a stencil at most doubles in one move
 _SETTLED_WITHIN = 0.6  # stencil radii from the centre
 _FAR = 10.0  # stencil radii
+_EARLY = 20  # cycles
 _PASSES = 15
 _RERUN_GROWTH = 1.6
 
@@ -40,6 +42,8 @@ class Fit(NamedTuple):
     settled: Tensor
     far: Tensor
     """Whether the quadratic cannot be trusted as far away as the mean is."""
+    flat: Tensor
+    """Whether the posterior seems much wider than the stencil."""
 
 
 class Window(nn.Module):
@@ -91,7 +95,8 @@ class Window(nn.Module):
         )
         fit = self._fit(frame, sums)
         scheduled = slot + 1 == self.length or (likelihood.index < self.length and slot + 1 in self._reruns)
-        due = (~fit.settled & scheduled) | fit.far | ~sums.isfinite().all(-1)
+        # While the posterior is still far from normal, a stencil that has gone flat would report it much too wide.
+        due = (~fit.settled & scheduled) | (fit.flat & (likelihood.index < _EARLY)) | fit.far | ~sums.isfinite().all(-1)
 
         for _ in range(_PASSES if has_values(sums) else 1):
             if certainly_all(~due):
@@ -226,6 +231,7 @@ class Window(nn.Module):
             log_mass,
             settled,
             travelling | (distance > _FAR),
+            (variances > 2).any(-1),
         )
 
     def _next_frame(self, frame: Frame, fit: Fit, sums: Tensor) -> Frame:

@@ -79,6 +79,9 @@ class Component(nn.Module):
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any:
+            # Known numbers are read many times in a cycle, and Module's own search is slow.
+            if (found := self.__dict__.get("_buffers", {}).get(name)) is not None:
+                return found
             found = super().__getattr__(name)
             return found() if type(found) is Trained else found
 

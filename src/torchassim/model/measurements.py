@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchassim.model.component import POSITIVE, Component, Number
 from torchassim.numerics.checks import require_flag
+from torchassim.numerics.gaussian import Terms
 from torchassim.numerics.groups import by_draw, count_draws, draw_errors, per_member
 from torchassim.numerics.matrices import NoiseMatrix
 from torchassim.numerics.random import Random
@@ -90,7 +91,7 @@ class Gaussian(Measurement):
             )
         distance = by_draw(error.whiten, residual, count_draws(error.diagonal(), 1)).square().sum(-1)
         log_det = per_member(error.log_det().unsqueeze(-1), predicted.shape[-2]).squeeze(-1)
-        return -(distance + log_det + count * math.log(2 * math.pi)) / 2
+        return Terms(distance, log_det).log_density(count)
 
 
 class StudentT(Measurement):

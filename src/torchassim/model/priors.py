@@ -11,10 +11,9 @@ from torch.distributions import Distribution, constraints
 from torch.distributions.transforms import Transform
 
 from torchassim.model.component import POSITIVE, REAL, Component, Domain, Number
+from torchassim.numerics.gaussian import LOG_TWO_PI
 from torchassim.numerics.random import Random
 from torchassim.numerics.special import normal_cdf, normal_quantile
-
-_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
 class Prior(Component):
@@ -195,7 +194,7 @@ class TorchPrior(Prior):
 
 
 def _normal_log_prob(value: Tensor, mean: Tensor, sd: Tensor) -> Tensor:
-    return -((value - mean) / sd).square() / 2 - sd.log() - _LOG_ROOT_TWO_PI
+    return -((value - mean) / sd).square() / 2 - sd.log() - LOG_TWO_PI / 2
 
 
 def _gamma_log_prob(value: Tensor, concentration: Tensor, rate: Tensor) -> Tensor:

@@ -145,9 +145,10 @@ class StateSpaceModel(nn.Module):
             extras["forcing"] = _per_run(moment.forcing, members)
 
         def run(members: Tensor, values: Values) -> Tensor:
-            if not isinstance(self.dynamics, Dynamics) or is_foreign(self.dynamics):
+            dynamics = self.part("dynamics", values, moment.end)
+            if not isinstance(dynamics, Dynamics) or is_foreign(dynamics):
                 members = members.clone()  # the dynamics may work in place, and the old state must stay as it was
-            result: Tensor = self.part("dynamics", values, moment.end)(members, **extras)
+            result: Tensor = dynamics(members, **extras)
             if not isinstance(result, Tensor) or result.shape != members.shape:
                 found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
                 raise ValueError(f"The dynamics must keep the shape {tuple(members.shape)}, but returned {found}")

@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -56,9 +56,9 @@ def compile_kernels(root: nn.Module) -> None:
             module._compiler = _Compiler()
 
 
-def seconds_compiling(root: nn.Module) -> float:
-    """The time that the kernels within `root` have taken to compile so far."""
-    return sum(each._compiler.seconds for each in root.modules() if isinstance(each, Compilable) and each._compiler)
+def seconds_compiling(modules: Iterable[Compilable]) -> float:
+    """The time that their kernels have taken to compile so far."""
+    return sum(each._compiler.seconds for each in modules if each._compiler)
 
 
 @contextmanager

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from torchassim.numerics.matrices import DenseMatrix
 
+LOG_TWO_PI = math.log(2 * math.pi)
+
 
 class Terms(NamedTuple):
     """The squared `distance` e' S^-1 e, and `log_det`, log |S|. They are NaN where S is not positive definite."""
@@ -23,7 +25,7 @@ class Terms(NamedTuple):
 
     def log_density(self, count: Tensor | int) -> Tensor:
         """log N(e; 0, S), for `count` components."""
-        return (self.distance + self.log_det + count * math.log(2 * math.pi)) / -2
+        return torch.rsub(self.distance + self.log_det, count * (-LOG_TWO_PI / 2), alpha=0.5)
 
 
 def normal_terms(covariance: Tensor, residual: Tensor) -> Terms:

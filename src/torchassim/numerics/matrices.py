@@ -21,7 +21,7 @@ def cholesky(matrix: Tensor) -> Tensor:
     """The lower Cholesky factor, all NaN where `matrix` is not positive definite."""
     upper, info = torch.linalg.cholesky_ex(matrix, upper=True)  # LAPACK is a quarter faster this way up
     factor: Tensor = upper.mT
-    if free_to_read(info) and not info.any():
+    if free_to_read(info) and not (info.any() if info.numel() != 1 else info.item()):
         return factor
     return torch.where((info == 0)[..., None, None], factor, torch.nan)
 

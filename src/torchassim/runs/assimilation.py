@@ -9,7 +9,7 @@ from torch import Tensor
 from torchassim.data.observations import Observations
 from torchassim.filters.base import SequentialFilter, Step
 from torchassim.filters.sweep import Record, sweep
-from torchassim.numerics.compilation import seconds_compiling
+from torchassim.numerics.compilation import Compilable, seconds_compiling
 from torchassim.numerics.host import is_foreign
 from torchassim.numerics.trees import leaves, map_tensors
 from torchassim.runs.history import History
@@ -35,6 +35,7 @@ class Assimilation(Resumable):
         self.total = len(data)
         # The two ways round differently, so the choice must not depend on where a chunk is cut.
         self._may_scan = settings.compile and data.held_out is None and data.elapsed.min() == data.elapsed.max() == 1
+        self._kernels = [each for each in filter.modules() if isinstance(each, Compilable)]
         self._without_gradients = torch.no_grad if _may_differentiate(filter) else torch.inference_mode
 
     def on_fit_start(self) -> None:
@@ -54,9 +55,9 @@ class Assimilation(Resumable):
 
     def work(self, units: range) -> tuple[Any, dict[str, Tensor]]:
         cycles, data = self.record(units), self.data
-        self.seconds += seconds_compiling(self.filter)
+        self.seconds += seconds_compiling(self._kernels)
         last, together, more = self._scan(cycles) or self._sweep(cycles, units)
-        self.seconds -= seconds_compiling(self.filter)  # so that compiling is not counted as time spent on cycles
+        self.seconds -= seconds_compiling(self._kernels)  # so that compiling is not counted as time spent on cycles
         truth = None if data.truth is None else self.rows(data.truth.states, units)
         return last, record(self.filter, *together, cycles.values, truth, self.settings.scores) | more
 

@@ -43,10 +43,13 @@ class Lorenz96(Flow):
 
 def advection(x: Tensor, rest: Tensor) -> Tensor:
     """(x_{k+1} - x_{k-2}) x_{k-1} + rest_k, round a ring."""
-    if not has_values(x) and x.stride(-1) != 1:  # compiled with the members adjacent, a roll is only an offset
-        return torch.addcmul(rest, x.roll(-1, -1) - x.roll(2, -1), x.roll(1, -1))
-    # Otherwise one padded copy and its shifted views cost less than three rolls.
-    size = x.shape[-1]
-    first, _, last_two = x.split_with_sizes((1, size - 3, 2), -1)
-    two_back, back, _, ahead = torch.cat([last_two, x, first], -1).unfold(-1, size, 1).unbind(-2)
+    # These three ways of shifting give the same numbers, and each is the fastest in its place.
+    if has_values(x):
+        size, laps = x.shape[-1], torch.cat((x, x), -1)
+        ahead, two_back, back = laps[..., 1 : size + 1], laps[..., size - 2 : -2], laps[..., size - 1 : -1]
+    elif x.stride(-1) == 1:  # compiled
+        padded = torch.cat((x[..., -2:], x, x[..., :1]), -1)
+        ahead, two_back, back = padded[..., 3:], padded[..., :-3], padded[..., 1:-2]
+    else:  # compiled with the members adjacent
+        ahead, two_back, back = (x.roll(shift, -1) for shift in (-1, 2, 1))
     return torch.addcmul(rest, ahead - two_back, back)

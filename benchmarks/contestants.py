@@ -1,7 +1,7 @@
 """One library on one workload, in a process of its own: `contestants.py NAME WORKLOAD TWIN.npz THREADS`.
 
 Each contestant returns a function that filters the twin, and gives its seconds and the RMSE of its analysis mean.
-The process answers each line of its input with one such run.
+The process answers each line of its input with the median of a few such runs.
 """
 
 import json
@@ -12,7 +12,7 @@ import time
 from functools import partial
 
 import numpy as np
-from workloads import BURN_IN, DAPPER_CYCLES, FORCING, INITIAL_VARIANCE, WORKLOADS
+from workloads import BURN_IN, DAPPER_CYCLES, FORCING, INITIAL_VARIANCE, SECONDS_PER_TURN, WORKLOADS
 
 
 def torchassim_model(work):
@@ -177,16 +177,14 @@ def main(name, workload, twin_path, threads):
     run = CONTESTANTS[name][0](work, dict(np.load(twin_path)))
     start_up = time.perf_counter() - began
     for _ in sys.stdin:
-        began = time.perf_counter()
-        seconds, rmse, *overhead = run()
-        answer = {
-            "microseconds": seconds / work.cycles / work.runs * 1e6,
-            "rmse": float(rmse),
-            "overhead": sum(overhead),
-        }
-        print(
-            json.dumps(answer | {"start_up": start_up, "wall": time.perf_counter() - began}), file=answers, flush=True
-        )
+        # A process that has been idle starts slowly, which would count against whoever's run is shortest.
+        runs, began = [], time.perf_counter()
+        while time.perf_counter() - began < SECONDS_PER_TURN:
+            runs.append(run())
+        seconds, rmse, *overhead = sorted(runs)[(len(runs) - 1) // 2]
+        answer = {"microseconds": seconds / work.cycles / work.runs * 1e6, "rmse": float(rmse), "start_up": start_up}
+        answer |= {"overhead": sum(overhead), "wall": (time.perf_counter() - began) / len(runs)}
+        print(json.dumps(answer), file=answers, flush=True)
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ FORCING = 8.0
 INITIAL_VARIANCE = 0.001
 BURN_IN = 30
 DAPPER_CYCLES = 400
+SECONDS_PER_TURN = 1.5
 
 
 @dataclass(frozen=True)

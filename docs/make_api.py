@@ -24,7 +24,7 @@ METHODS = {
     "Filter": FILTER,
     "FilterState": ("mean", "detach"),
     "Observations": ("hold_out",),
-    "Result": ("parameters", "scores", "summary", "draws", "to_xarray", "plot", "load"),
+    "Result": ("parameters", "scores", "summary", "draws", "to_xarray", "plot", "save", "load"),
     "NormalMarginals": SCORES,
 }
 INTRODUCTION = """# API reference

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 import xarray as xr
-from support import Crash, axis, exact_posterior, random, run, tensor, transect, with_gaps
+from support import ROOT, Crash, axis, exact_posterior, random, run, tensor, transect, with_gaps
 from torch.testing import assert_close
 
 import torchassim as ta
@@ -206,3 +206,12 @@ def test_drifting_unknowns_go_on_drifting_in_a_forecast():
     model = transect(dynamics=ta.AR1(0, ta.Normal(0, 1e-3)), sites=1, model_error=None)
     enkf = ta.Filter(model, 2000, learners=[ta.Particles(particles=2, drift=0.5)])
     assert enkf.forecast(enkf.initialize(), 16)[-1].sd.item() == pytest.approx(2, rel=0.07)
+
+
+def test_early_intervals_on_the_nile_are_no_wider_than_the_prior():
+    prior, start = ta.LogNormal(9330, 1), ta.Initial(919.35, ta.Diagonal(28400))
+    model = ta.StateSpaceModel(ta.AR1(0.796, 919.35), ta.Diagonal(prior), start, ta.Diagonal(prior), sites=1)
+    values = ta.read_observations(ROOT / "configs" / "nile.csv").values[:12]
+    result = ta.assimilate(ta.Filter(model, 100, learners=[ta.Laplace()]), values, progress=False).to_xarray()
+    # The exact quantile is 41,000 to 52,000 from cycle 7 on, and the prior's is 66,000.
+    assert result["parameter.observation_error.variance"].sel(statistic="q975")[6:].max() < 66_000

@@ -127,9 +127,11 @@ class Result:
 
         return draw_report(self._dataset)
 
-    def save(self, folder: str | Path, summary: dict[str, Any] | None = None) -> None:
+    def save(self, folder: str | Path) -> None:
         """Write results.nc, any draws.nc, report.png and summary.json, unless they are there already."""
-        folder, summary = Path(folder), summary or self.summary
+        self._save(Path(folder), self.summary)
+
+    def _save(self, folder: Path, summary: dict[str, Any]) -> None:
         if not _holds(folder, summary):
             self._write(folder, summary)
         if is_large(self._dataset):

@@ -157,7 +157,7 @@ def train(
         del summary["resumed_from_cycle"]
         if driver.out:
             save_weights(filter, driver.out / "weights.pt")
-            result.save(driver.out, summary)
+            result._save(driver.out, summary)
     for caution in result.cautions if driver.processes.is_first else ():
         warnings.warn(caution, stacklevel=2)
     return TrainingResult(summary, result, baseline)

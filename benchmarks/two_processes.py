@@ -13,7 +13,7 @@ import torch
 import torchassim as ta
 from torchassim.runs.launch import is_first, join
 
-TARGET, ROUNDS = 1.6, 3
+TARGET, ROUNDS = 1.6, 21
 
 
 def main(cycles):
@@ -37,9 +37,11 @@ def main(cycles):
         return False
     ratio = statistics.median(one / two for one, two in times)
     apart = float((one.state.members - two.state.members).abs().max())
+    best_one, best_two = map(min, zip(*times, strict=True))
+    print(f"The best round on one takes {best_one / best_two:.2f} times as long as the best on two.")
     print(f"Two processes are {ratio:.2f} times as fast (target {TARGET}). The members differ by at most {apart:.1e}.")
     return ratio < TARGET or apart > 1e-8
 
 
 if __name__ == "__main__":
-    sys.exit(main(int(sys.argv[1]) if len(sys.argv) > 1 else 20))
+    sys.exit(main(int(sys.argv[1]) if len(sys.argv) > 1 else 5))

@@ -1,5 +1,6 @@
 """Starting a job's processes, or finding those that torchrun or srun has started."""
 
+import atexit
 import logging
 import os
 import signal
@@ -117,6 +118,15 @@ def _start(devices: int | None, num_nodes: int | None) -> None:
     _launch = _Launch(
         Processes(fabric.global_rank, fabric.world_size, fabric.local_rank, group), fabric.strategy.launcher
     )
+    atexit.register(_leave)
+
+
+def _leave() -> None:
+    """Stop gloo's threads. One that is still freeing a message when Python shuts down aborts the process."""
+    global _launch
+    _launch = _Launch(_launch.processes._replace(group=None))
+    if dist.is_initialized():
+        dist.destroy_process_group()
 
 
 def _launcher() -> tuple[type[ClusterEnvironment], int, int]:

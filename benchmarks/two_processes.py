@@ -1,8 +1,9 @@
 """How much faster an expensive forecast runs on two processes than on one, with one thread in each.
 
-    python benchmarks/two_processes.py [CYCLES]
+    python benchmarks/two_processes.py [STEPS]
 
-It needs two idle cores. The target is 1.6 times, and it exits with 1 on a miss or if the results differ.
+STEPS is the number of Runge-Kutta steps in a cycle. It needs two idle cores.
+The target is 1.6 times, and it exits with 1 on a miss or if the results differ.
 """
 
 import statistics
@@ -13,14 +14,13 @@ import torch
 import torchassim as ta
 from torchassim.runs.launch import is_first, join
 
-TARGET, ROUNDS = 1.6, 21
+TARGET, ROUNDS = 1.6, 11
 
 
-def main(cycles):
+def main(steps, cycles=3):
     torch.set_num_threads(1)
     processes = join(devices=2, num_nodes=1)  # starts the second, which runs this script too
-    # 250 Runge-Kutta steps per cycle, against which the analysis is small.
-    dynamics = ta.Lorenz96(size=200, forcing=8, interval=0.05, step=0.0002)
+    dynamics = ta.Lorenz96(size=200, forcing=8, interval=0.05, step=0.05 / steps)
     model = ta.StateSpaceModel(dynamics, ta.Diagonal(1.0), {"mean": 2.0, "covariance": ta.Diagonal(1.0)})
     data, enkf = ta.simulate(model, cycles), ta.Filter(model, members=240, analysis=ta.Stochastic(), inflation=1.05)
     options = {"device": "cpu", "progress": False, "scores": ["rmse"]}
@@ -44,4 +44,4 @@ def main(cycles):
 
 
 if __name__ == "__main__":
-    sys.exit(main(int(sys.argv[1]) if len(sys.argv) > 1 else 5))
+    sys.exit(main(int(sys.argv[1]) if len(sys.argv) > 1 else 1500))

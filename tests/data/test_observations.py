@@ -85,3 +85,14 @@ def test_a_memory_mapped_array_is_not_copied(tmp_path):
     np.save(tmp_path / "values.npy", np.ones((5, 2), np.float32))
     mapped = np.load(tmp_path / "values.npy", mmap_mode="r")
     assert ta.Observations(mapped).values.data_ptr() == mapped.ctypes.data
+
+
+@pytest.mark.parametrize("kind", [np.array, torch.tensor, list])
+def test_a_mark_for_missing_in_an_array_is_refused_until_it_is_declared(kind):
+    values = kind([[1.0, -999.9], [-9999.0, -1500.0]])
+    with pytest.raises(ValueError, match=r"Set `missing` to \[-9999, -999.9\]"):
+        ta.read_observations(values)
+    read = ta.read_observations(values, missing=[-9999, -999.9]).values
+    assert read.nan_to_num(7).tolist() == [[1, 7], [7, -1500]]
+    assert values[1][0] == -9999
+    assert ta.read_observations(values, missing=[]).values[1, 0] == -9999

@@ -13,6 +13,7 @@ import xarray as xr
 from torchassim.data import cf
 from torchassim.data.blocks import row_blocks
 from torchassim.data.formats import CLASSIC_NETCDF, signature
+from torchassim.data.marks import blank_marks
 from torchassim.data.observations import Observations
 from torchassim.model.layout import STATIONS, Array, Coordinate, Layout, Variable
 from torchassim.model.sites import Sites, sites_of
@@ -21,8 +22,6 @@ from torchassim.numerics.checks import abridge
 Source = str | Path | xr.Dataset | xr.DataArray
 
 _LONGEST_DIMENSION = 100_000_000
-_USUAL_FILLS = (-999.0, -999.9, -9999.0, -9999.9, -99999.0, -32767.0, -32768.0)
-_HUGE = 1e19
 _KEPT = ("units", "long_name", "standard_name", "grid_mapping")
 
 
@@ -219,29 +218,13 @@ def _require_placed(variable: Variable, coordinates: dict[str, Coordinate]) -> N
 
 def _numbers(array: xr.DataArray, missing: Sequence[float] | None) -> Array:
     """`(times, cells)` in float64, with NaN for whatever is missing."""
-    if any(isinstance(value, str) for value in missing or ()):
-        raise ValueError(f"`missing` must list numbers, not {missing}")
     table = np.empty((len(array), math.prod(array.shape[1:])))
     if not table.size:
         raise ValueError(f"{array.name} is empty: its dimensions are {dict(array.sizes)}")
-    marks = set[float]()
     for rows in row_blocks(table.shape):
         block = array.variable[rows].values.reshape(-1, table.shape[1])
         table[rows] = np.where(block, 1, np.nan) if block.dtype == bool else cf.mask_invalid(block.astype(float), array)
-        block = table[rows]
-        for value in _USUAL_FILLS if missing is None else missing:
-            hits = np.isclose(block, value, rtol=1e-7, atol=0)
-            if missing is None and hits.any():
-                marks.add(value)
-            block[hits] = np.nan
-        if missing is None:
-            marks.update(np.unique(block[np.isfinite(block) & (np.abs(block) > _HUGE)])[:10].tolist())
-    if marks:  # all are listed, since nothing is questioned once `missing` is set
-        listed = [f"{mark:.8g}" for mark in sorted(marks)[:10]]
-        raise ValueError(
-            f"{array.name} holds {listed[0]}, which looks like a mark for missing values but is not its _FillValue. "
-            f"Set `missing` to [{', '.join(listed)}] if it is one, or to [] if it is a real value."
-        )
+    blank_marks(torch.from_numpy(table), missing, str(array.name))
     return table
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 from torchassim.data.cells import Table, frame_table
 from torchassim.data.delimited import read_table
 from torchassim.data.formats import is_netcdf
+from torchassim.data.marks import blank_marks
 from torchassim.data.observations import Observations
 from torchassim.data.tables import Duplicates, table_observations, table_sites
 from torchassim.model.sites import Sites
@@ -78,9 +79,7 @@ def read_observations(
     elif isinstance(observations, Observations):
         data = _call(lambda: observations, (), options, "Observations")
     else:
-        data = _call(
-            lambda interval=None: Observations(observations, None, None, located, interval), (), options, "an array"
-        )
+        data = _call(_array_observations, (observations, located), options, "an array")
     return data if located is None else data.arranged_for(located)
 
 
@@ -113,6 +112,15 @@ def read_sites(
     from torchassim.data.netcdf import read_netcdf_sites
 
     return _call(read_netcdf_sites, (_source(path),), options, "NetCDF data")
+
+
+def _array_observations(
+    values: Any, sites: Sites | None, interval: float | None = None, missing: Sequence[float] | None = None
+) -> Observations:
+    data = Observations(values, sites=sites)
+    rows = data.values.clone() if missing else data.values  # it may be the caller's own tensor
+    blank_marks(rows, missing, "The array given to read_observations")
+    return Observations(rows, sites=sites, interval=interval)
 
 
 def _is_table(source: object) -> bool:

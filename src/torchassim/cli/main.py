@@ -105,8 +105,9 @@ def sweep(config: Path, overrides: tuple[str, ...], over: tuple[str, ...], out: 
 
         done = run_sweep(config, overrides, over, out)
         _report(repr(done))
-    if done.failures:
-        raise click.ClickException(f"{done.failures} of the runs failed.")
+        if done.failures:
+            _report(f"Error: {done.failures} of the runs failed.", err=True)
+            raise click.exceptions.Exit(1)
 
 
 @main.command()
@@ -136,12 +137,12 @@ def reproduce(names: tuple[str, ...], out: Path, quick: bool) -> None:
         raise click.ClickException(f"{misses} of our figures missed their targets.")
 
 
-def _report(text: str) -> None:
+def _report(text: str, err: bool = False) -> None:
     """Every process of a distributed job runs the command, but one speaks for all."""
     from torchassim.runs.launch import is_first
 
     if is_first():
-        click.echo(text)
+        click.echo(text, err=err)
 
 
 @contextmanager

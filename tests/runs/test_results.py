@@ -182,3 +182,21 @@ def test_a_result_of_format_1_still_opens(tmp_path):
     assert list(result.parameters["model_error.variance"]) == ["mean", "sd", "q025", "q500", "q975"]
     result.save(tmp_path)
     xr.testing.assert_identical(ta.Result.load(tmp_path).to_xarray(), found)
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        np.array([1968, 1970, 1972, 1974, 1976]),
+        np.array([0.25, 0.5, 0.75, 1, 1.25]),
+        np.array(["2020-02-28T12", "2020-02-28T18", "2020-02-29T00", "2020-02-29T06", "2020-02-29T12"], "M8[us]"),
+        np.array(["2000-12-31", "2001-01-31", "2001-02-28", "2001-03-31", "2001-04-30"], "M8[us]"),
+        np.array(["2000-12-28", "2001-01-28", "2001-02-28", "2001-03-28", "2001-04-28"], "M8[us]"),
+        xr.date_range("2000-02-27", periods=5, calendar="360_day", use_cftime=True).values,
+    ],
+)
+def test_a_forecast_has_the_times_that_the_data_would_go_on_to(times, tmp_path):
+    model = transect()
+    data = ta.Observations(ta.simulate(model, 3).values, times[:3])
+    assimilate(ta.KalmanFilter(model), data, tmp_path, forecast=2)
+    assert ta.Result.load(tmp_path).to_xarray()["forecast_mean"]["forecast_time"].values.tolist() == times[3:].tolist()

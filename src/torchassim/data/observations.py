@@ -74,6 +74,7 @@ class Observations:
             self.names = check_names(names, rows.shape[-1])
 
         self.values, self.error_sd = rows, None if error_sd is None else _like(rows, error_sd)
+        self._interval: float | str = 1
         if times is None and interval is None:
             self.times, self.elapsed = np.arange(1, len(rows) + 1), torch.ones(1).double().expand(len(rows)).numpy()
         else:
@@ -96,7 +97,7 @@ class Observations:
         timeline = build_timeline(times, interval)
         if len(timeline.rows) != len(self):
             raise ValueError(f"There are {len(self)} rows of observations but {len(timeline.rows)} times")
-        self.times, self.elapsed = timeline.times, timeline.elapsed
+        self.times, self.elapsed, self._interval = timeline.times, timeline.elapsed, timeline.interval
 
         def with_gaps(rows: Tensor) -> Tensor:
             table = rows.new_full((len(self.times), *rows.shape[1:]), torch.nan)

@@ -63,6 +63,18 @@ def build_timeline(times: Any, interval: float | str | None = None) -> Timeline:
     return Timeline(_filled(times, rows, int(unit) if in_months else None), elapsed, rows, interval)
 
 
+def times_after(times: Array, interval: float | str, count: int) -> Array:
+    """The times of the `count` cycles that follow `times`."""
+    ahead, last = np.arange(1, count + 1), times[-1:].repeat(count)
+    if times.dtype.kind not in "MO":
+        keeps_whole = times.dtype.kind != "f" and float(interval).is_integer()
+        return np.asarray(last + ahead * (int(interval) if keeps_whole else float(interval)))
+    unit, in_months = _duration(interval)
+    if in_months:
+        return _months_later(last, ahead * int(unit), times[-2:][:1].repeat(count))
+    return _later(last, np.rint(ahead * unit * 1e6).astype("timedelta64[us]"))
+
+
 def _as_times(times: Any) -> Array:
     array = np.asarray(times)
     if array.ndim == 1 and array.dtype.kind == "O" and len(array) and all(hasattr(t, "calendar") for t in array):
@@ -183,14 +195,14 @@ def _filled(times: Array, rows: Array, months_per_cycle: int | None) -> Array:
     return np.insert(times.astype(between.dtype), row + 1, between)
 
 
-def _months_later(before: Array, count: Array, after: Array) -> Array:
-    """The same place in the month as `before`, which is the last day if it is for both `before` and `after`."""
+def _months_later(before: Array, count: Array, neighbour: Array) -> Array:
+    """The same place in the month as `before`, which is the last day if it is for its `neighbour` too."""
 
     def place(dates: Array) -> tuple[Array, Array]:
         start, length = _month_bounds(_months(dates), dates)
         return _span(start, dates), _span(start, dates) >= length - _DAY
 
-    (offset, ends_month), (_, next_ends_month) = place(before), place(after)
+    (offset, ends_month), (_, also_ends_month) = place(before), place(neighbour)
     start, length = _month_bounds(_months(before) + count, before)
     last_day = length - _DAY + offset % _DAY
-    return _later(start, np.where(ends_month & next_ends_month, last_day, np.minimum(offset, last_day)))
+    return _later(start, np.where(ends_month & also_ends_month, last_day, np.minimum(offset, last_day)))

@@ -52,6 +52,7 @@ def conclude_filtering(
         dataset = dataset.assign(label.by_time({name: Table.of(rows) for name, rows in later.items()}))
         if settings.forecast:
             dataset = dataset.assign(label.forecast(filter.forecast(job.state, settings.forecast)))
+            dataset = dataset.set_coords("forecast_time")
     result = Result(
         dataset, job.state, job.seconds, job.resumed_from, filter.cautions(job.state), filter.methods(), fingerprint
     )

@@ -10,6 +10,7 @@ import xarray as xr
 
 from torchassim import __version__
 from torchassim.data.observations import Observations
+from torchassim.data.timeline import times_after
 from torchassim.filters.iterative import Conclusion
 from torchassim.learners.summaries import STATISTICS
 from torchassim.model.layout import Array
@@ -90,7 +91,8 @@ class Labeller:
             "burn_in": self.settings.burn_in,
             "scores": " ".join(self.settings.scores),
         }
-        coordinates = {"time": self._times(), "statistic": list(STATISTICS), **self.places.coordinates()}
+        times = self._times("time", data.times, axis="T")
+        coordinates = {"time": times, "statistic": list(STATISTICS), **self.places.coordinates()}
         return xr.Dataset(variables, coordinates, about)
 
     def by_time(self, tables: Mapping[str, Table]) -> dict[str, xr.Variable]:
@@ -126,6 +128,8 @@ class Labeller:
         }
         about = {"long_name": "intervals after the last time"}
         variables = {"lead": xr.Variable("lead", np.arange(1, len(forecasts) + 1), about)}
+        times = times_after(self.data.times, self.data._interval, len(forecasts))
+        variables["forecast_time"] = self._times("lead", times, long_name="time that the forecast is for")
         for name, rows in columns.items():
             variables |= self._field(f"forecast_{name}", Table.of(torch.stack(rows)), ("lead", *self.runs))
         return variables
@@ -145,12 +149,12 @@ class Labeller:
             axes += ("statistic",)
         return {f"parameter.{name}": table.variable(axes, {"long_name": f"{kind} of {name}", "parameter": name})}
 
-    def _times(self) -> xr.Variable:
-        times, attrs = self.data.times, dict(self.places.observed.time)
+    def _times(self, dimension: str, times: Array, **about: str) -> xr.Variable:
+        attrs = dict(self.places.observed.time)
         calendar = attrs.pop("calendar", None)  # cftime dates carry their own
         encoding = {"calendar": calendar} if times.dtype.kind == "M" and calendar in _STANDARD_CALENDARS else {}
         dated = {"standard_name": "time"} if times.dtype.kind in "MO" else attrs
-        return xr.Variable("time", times, {"axis": "T", **dated}, encoding)
+        return xr.Variable(dimension, times, about | dated, encoding)
 
 
 def fingerprint_of(dataset: xr.Dataset, *more: Any) -> str:

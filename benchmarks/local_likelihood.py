@@ -117,12 +117,13 @@ def bias(options):
     for label in labels:
         recovery(label, 3000, 16, "Laplace")
     recovery(labels[0], 3000, 16, "Laplace, shared")
-    recovery(labels[2], 3000, 16, "Laplace", members=60)
+    for members in (60, 200):
+        recovery(labels[2], 3000, 16, "Laplace", members)
 
 
 def large(options):
     """One learner on one system, at 100,000 variables and 8 cycles."""
-    recovery(list(SYSTEMS)[options.system], options.size, 8, options.learner)
+    recovery(list(SYSTEMS)[options.system], options.size, 8, options.learner, options.members)
     print(f"peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.1f} GB")
 
 
@@ -143,6 +144,7 @@ if __name__ == "__main__":
     parser.add_argument("--learner", choices=LEARNERS, default="Laplace")
     parser.add_argument("--system", type=int, choices=range(len(SYSTEMS)), default=0, help=f"of {list(SYSTEMS)}")
     parser.add_argument("--size", type=int, default=100_000)
+    parser.add_argument("--members", type=int, default=20)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -42,7 +43,7 @@ class Assimilation(Resumable):
         super().on_fit_start()
         # Once glibc has seen a block this large freed, it stops handing smaller ones back to the system, to be
         # faulted in again at every step. That would cost a third of a batched run.
-        torch.empty(_LARGEST_REUSED_BYTES, dtype=torch.uint8, device="cpu")
+        np.empty(_LARGEST_REUSED_BYTES, np.uint8)
 
     def first_state(self) -> Any:
         return self.filter.initialize(self.settings.seed, self.settings.batch, self.start)

@@ -242,3 +242,20 @@ def test_every_undeclared_mark_is_listed():
     marked[0, 0, :3] = [-999, -9999, 1e20]
     with pytest.raises(ValueError, match=r"to \[-9999, -999, 1e\+20\]"):
         ta.read_observations(marked)
+
+
+def test_a_mark_among_packed_values_is_found_by_its_stored_number(tmp_path):
+    def packed(*stored):
+        about = {"scale_factor": 0.1, "add_offset": 20.0}
+        xr.DataArray(np.array(stored, "i2"), {"time": [1, 2, 3]}, name="v", attrs=about).to_netcdf(tmp_path / "t.nc")
+        return tmp_path / "t.nc"
+
+    def read(path, **options):
+        return ta.read_observations(path, **options).values.nan_to_num(7).flatten().tolist()
+
+    with pytest.raises(ValueError, match=r"Set `missing` to \[-9999\]"):
+        read(packed(10, -9999, 30))
+    for mark in (-9999, -979.9):
+        assert read(packed(10, -9999, 30), missing=mark) == pytest.approx([21, 7, 23])
+    for options in ({}, {"missing": -9999}):
+        assert read(packed(-20000, -9999, 30), **options) == pytest.approx([-1980, -979.9, 23])

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 import torch
@@ -96,3 +98,39 @@ def test_a_mark_for_missing_in_an_array_is_refused_until_it_is_declared(kind):
     assert read.nan_to_num(7).tolist() == [[1, 7], [7, -1500]]
     assert values[1][0] == -9999
     assert ta.read_observations(values, missing=[]).values[1, 0] == -9999
+
+
+@pytest.mark.parametrize("mark", [9999, -99.9, 999.9, -999.99, -999999, 32767, 1e20])
+@pytest.mark.parametrize("kind", [np.float32, np.float64])
+def test_an_array_is_questioned_as_a_table_is(mark, kind):
+    values = np.array([[1, mark], [3, 4]], kind)
+    with pytest.raises(ValueError, match=re.escape(f"Set `missing` to [{mark}]")):
+        ta.read_observations(values)
+    assert ta.read_observations(values, missing=mark).values.nan_to_num(7).tolist() == [[1, 7], [3, 4]]
+
+
+def test_nines_among_their_like_are_readings():
+    assert ta.read_observations([[999.9, 999], [1013, 1002]]).values.isfinite().all()
+
+
+@pytest.mark.parametrize("kind", [np.float16, torch.float16, torch.bfloat16])
+def test_a_mark_is_found_in_half_precision(kind):
+    values = (torch.tensor if isinstance(kind, torch.dtype) else np.array)([1, -9999], dtype=kind)
+    with pytest.raises(ValueError, match=r"Set `missing` to \[-9999"):
+        ta.read_observations(values)
+    assert ta.read_observations(values, missing=-9999).values.nan_to_num(7).tolist() == [[1], [7]]
+
+
+@pytest.mark.parametrize("missing", [np.float32(0), np.int16(0), np.array([0]), np.array([0, -1]), torch.tensor(0)])
+def test_missing_may_come_from_numpy_or_torch(missing):
+    assert ta.read_observations([1, 0], missing=missing).values.nan_to_num(7).tolist() == [[1], [7]]
+
+
+def test_infinity_as_a_mark_blanks_only_itself():
+    assert ta.read_observations([1, np.inf], missing=np.inf).values.nan_to_num(7).tolist() == [[1], [7]]
+
+
+@pytest.mark.parametrize("missing", [True, [None], [[1]]])
+def test_what_is_no_mark_is_refused(missing):
+    with pytest.raises(ValueError, match="must list numbers or words"):
+        ta.read_observations([1, 0], missing=missing)

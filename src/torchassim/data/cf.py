@@ -186,13 +186,19 @@ def as_rectangle(dataset: xr.Dataset, names: Sequence[str], time: str) -> xr.Dat
     return xr.Dataset(tables, {**fixed, time: xr.Variable(time, distinct, times.attrs, times.encoding)})
 
 
+def packing(array: xr.DataArray) -> tuple[float, float]:
+    """The scale and the offset with which `array` was unpacked."""
+    scale, offset = (float(np.ravel(array.encoding.get(*key))[0]) for key in (("scale_factor", 1), ("add_offset", 0)))
+    return scale, offset
+
+
 def mask_invalid(values: Array, array: xr.DataArray) -> Array:
     """`values` of `array` with NaN where CF counts them as missing but xarray does not.
 
     Those are values outside the valid range, and cells that were never written.
     """
     stored = np.dtype(array.encoding.get("dtype", array.dtype))
-    scale, offset = (float(np.ravel(array.encoding.get(*key))[0]) for key in (("scale_factor", 1), ("add_offset", 0)))
+    scale, offset = packing(array)
     packed = (values - offset) / scale
     packed = np.rint(packed) if stored.kind in "iu" else packed
     low, high = np.ravel(array.attrs.get("valid_range", (None, None)))

@@ -7,14 +7,10 @@ import numpy as np
 import pandas as pd
 
 from torchassim.data.cells import Array, Table
+from torchassim.data.marks import HUGE, is_apart, is_code
 from torchassim.data.writing import unprotected
 
 _MISSING = re.compile(r"|n[./]?a\.?|-?nan|null|none|nil|missing|<na>|#n/a|\\n|[.?]|[-\u2013\u2014]+", re.IGNORECASE)
-_CODES = (
-    *(sign * nines for sign in (1, -1) for nines in (99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999)),
-    *(-99, -888, -6999, -7777, -8888, -9999.99, -99999.9, -32767, -32768, 32767, 65535),
-)
-_HUGE = 1e20  # and beyond: the fill values of NetCDF and of many models
 _SPELLINGS = {
     point: re.compile(
         rf"([+-]?)(\d*|[1-9]\d{{0,2}}(?:[{group} '\u2019]\d{{3}})+)(?:[{point}](\d*))?(?:[ed]([+-]?\d+))?"
@@ -100,26 +96,15 @@ def _column(table: Table, column: int, point: str, missing: Sequence[float | str
 
 def _refuse_codes(table: Table, columns: Sequence[int], numbers: Array) -> None:
     """A run of nines is a code if it lies far outside the other values, or is the only negative one."""
-    size = np.abs(numbers)
-    with np.errstate(over="ignore"):
-        suspect = np.isin(numbers.astype(np.float32), np.array(_CODES, dtype=np.float32)) | (size >= _HUGE)
+    suspect = is_code(numbers)
     if not suspect.any():
         return
     others = numbers[~suspect & ~np.isnan(numbers)]
-    if others.size:
-        low, high = others.min(), others.max()
-        outside = np.maximum(low - numbers, numbers - high)
-        suspect &= (
-            (outside > np.maximum(high - low, size / 2))
-            | ((numbers < 0) & (low >= 0))
-            | ((numbers <= -999) & (outside > size / 2))
-        )
-    else:
-        suspect &= (numbers < 0) & (size < _HUGE)
+    suspect &= is_apart(numbers, others.min(initial=np.inf), others.max(initial=-np.inf))
     for row, column in np.argwhere(suspect).tolist():
         # All of them, since nothing is questioned once `missing` is set.
         codes = ", ".join(
-            np.format_float_positional(code, 6, trim="-") if abs(code) < _HUGE else str(code)
+            np.format_float_positional(code, 6, trim="-") if abs(code) <= HUGE else str(code)
             for code in pd.unique(numbers[suspect])[:10]
         )
         raise table.refuse(

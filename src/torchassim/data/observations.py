@@ -62,7 +62,7 @@ class Observations:
                 f"Observations would ignore the times and names of this {type(values).__name__}. "
                 "Give it to read_observations, or pass its .to_numpy()."
             )
-        rows = _as_rows(values)
+        rows = as_rows(values)
         rows = rows[:, None] if rows.ndim == 1 else rows
         if rows.ndim < 2 or not rows.numel():
             raise ValueError(f"Observations need shape (times, ..., sites) and a value, not {tuple(rows.shape)}")
@@ -74,7 +74,7 @@ class Observations:
             self.names = check_names(names, rows.shape[-1])
 
         self.values, self.error_sd = rows, None if error_sd is None else _like(rows, error_sd)
-        self._interval: float | str = 1
+        self._interval: float | str | None = 1
         if times is None and interval is None:
             self.times, self.elapsed = np.arange(1, len(rows) + 1), torch.ones(1).double().expand(len(rows)).numpy()
         else:
@@ -86,7 +86,7 @@ class Observations:
                 lambda block: ~((sd[block] > 0) & sd[block].isfinite()), "The error sd", "must be a positive number."
             )
 
-        self.forcing = None if forcing is None else _as_rows(forcing)
+        self.forcing = None if forcing is None else as_rows(forcing)
         if self.forcing is not None and self.forcing.shape[:1] != (len(self),):
             raise ValueError(f"forcing needs a row for each of the {len(self)} cycles, absent rows included")
         self.truth = None if truth is None else truth._replace(states=truth.states[: len(self)])
@@ -196,7 +196,8 @@ class Observations:
         return f"Observations({len(self)} cycles, {self.values.shape[-1]} sites, {self.times[0]} to {self.times[-1]})"
 
 
-def _as_rows(values: Any) -> Tensor:
+def as_rows(values: Any) -> Tensor:
+    """`values` as floats, with NaN where they are masked. A tensor or a memory-mapped array may not be copied."""
     if isinstance(values, Tensor):
         return values if values.is_floating_point() else values.double()
     if isinstance(values, np.memmap) and values.dtype in (np.float32, np.float64) and min(values.strides) >= 0:
@@ -207,7 +208,7 @@ def _as_rows(values: Any) -> Tensor:
 
 
 def _like(rows: Tensor, error_sd: Any) -> Tensor:
-    sd = _as_rows(error_sd).to(rows)
+    sd = as_rows(error_sd).to(rows)
     try:
         return (sd[:, None] if sd.ndim == 1 and rows.shape[1:] == (1,) else sd).expand_as(rows)
     except RuntimeError:

@@ -6,13 +6,15 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
+import numpy as np
 import pandas as pd
+import torch
 
 from torchassim.data.cells import Table, frame_table
 from torchassim.data.delimited import read_table
 from torchassim.data.formats import is_netcdf
-from torchassim.data.marks import blank_marks
-from torchassim.data.observations import Observations
+from torchassim.data.marks import as_marks, blank_marks
+from torchassim.data.observations import Observations, as_rows
 from torchassim.data.tables import Duplicates, table_observations, table_sites
 from torchassim.model.sites import Sites
 
@@ -67,8 +69,8 @@ def read_observations(
     options = {name: value for name, value in locals().items() if value is not None}
     options.pop("observations", None)
     located = None if options.pop("sites", None) is None else read_sites(sites)
-    if isinstance(missing, str | int | float):
-        options["missing"] = [missing]
+    if missing is not None:
+        options["missing"] = as_marks(missing)
     if _is_table(observations):
         table = _table(observations, options)
         return _call(table_observations, (table, located), options, table.source)
@@ -93,7 +95,7 @@ def read_sites(
     encoding: str | None = None,
     variables: str | Sequence[str] | None = None,
     time: str | None = None,
-    missing: Sequence[float] | None = None,
+    missing: float | Sequence[float] | None = None,
     vertical_scale: float | None = None,
 ) -> Sites:
     """Read the grid or the stations of NetCDF data, or a table of names and coordinates, from a file or an object.
@@ -102,6 +104,8 @@ def read_sites(
     `read_observations`; the last four are for NetCDF.
     """
     options = {name: value for name, value in locals().items() if value is not None and name != "path"}
+    if missing is not None:
+        options["missing"] = as_marks(missing)
     if isinstance(path, Sites):
         return path
     if _is_table(path):
@@ -117,9 +121,9 @@ def read_sites(
 def _array_observations(
     values: Any, sites: Sites | None, interval: float | None = None, missing: Sequence[float] | None = None
 ) -> Observations:
-    data = Observations(values, sites=sites)
-    rows = data.values.clone() if missing else data.values  # it may be the caller's own tensor
-    blank_marks(rows, missing, "The array given to read_observations")
+    rows = as_rows(values).clone() if missing else as_rows(values)  # it may be the caller's own tensor
+    precision = torch.float16 if isinstance(values, np.ndarray) and values.dtype == np.float16 else rows.dtype
+    blank_marks(torch.atleast_1d(rows), missing, "The array given to read_observations", precision)
     return Observations(rows, sites=sites, interval=interval)
 
 

@@ -189,6 +189,10 @@ def test_a_result_of_format_1_still_opens(tmp_path):
     [
         np.array([1968, 1970, 1972, 1974, 1976]),
         np.array([0.25, 0.5, 0.75, 1, 1.25]),
+        np.array([0.5, 0.6, 0.7, 0.8, 0.9]),
+        np.array(["2000-12-30", "2001-01-30", "2001-02-28", "2001-03-30", "2001-04-30"], "M8[us]"),
+        np.array(["2000-12-16T12", "2001-01-16T12", "2001-02-15T00", "2001-03-16T12", "2001-04-16T00"], "M8[us]"),
+        np.array(["2000-11-29T15", "2000-12-30T15", "2001-01-30T15", "2001-02-27T15", "2001-03-30T15"], "M8[us]"),
         np.array(["2020-02-28T12", "2020-02-28T18", "2020-02-29T00", "2020-02-29T06", "2020-02-29T12"], "M8[us]"),
         np.array(["2000-12-31", "2001-01-31", "2001-02-28", "2001-03-31", "2001-04-30"], "M8[us]"),
         np.array(["2000-12-28", "2001-01-28", "2001-02-28", "2001-03-28", "2001-04-28"], "M8[us]"),
@@ -200,3 +204,14 @@ def test_a_forecast_has_the_times_that_the_data_would_go_on_to(times, tmp_path):
     data = ta.Observations(ta.simulate(model, 3).values, times[:3])
     assimilate(ta.KalmanFilter(model), data, tmp_path, forecast=2)
     assert ta.Result.load(tmp_path).to_xarray()["forecast_mean"]["forecast_time"].values.tolist() == times[3:].tolist()
+
+
+def test_the_forecast_of_a_lone_date_has_times_only_by_a_given_interval(tmp_path):
+    model, days = transect(), np.array(["2020-02-28", "2020-02-29"], "M8[us]")
+
+    def forecast(interval):
+        data = ta.Observations(ta.simulate(model, 1).values, days[:1], interval=interval)
+        return assimilate(ta.KalmanFilter(model), data, tmp_path, forecast=1).to_xarray()
+
+    assert "forecast_time" not in forecast(None)
+    assert forecast("1 day")["forecast_time"].values.tolist() == days[1:].tolist()

@@ -1,5 +1,6 @@
 """From observation times to model intervals."""
 
+import math
 import re
 import warnings
 from typing import Any, NamedTuple
@@ -13,19 +14,19 @@ Array = np.ndarray[Any, Any]
 _MOST_CYCLES_PER_ROW = 1000
 _TOLERANCE = 1e-3  # of an interval: times are often written with few digits
 _MONTH_TOLERANCE = 0.12  # of a month: the 28th is a tenth of a month later in February than in March
-_DAY, _SECOND = np.timedelta64(1, "D"), np.timedelta64(1, "s")
+_DAY, _HOUR, _SECOND = np.timedelta64(1, "D"), np.timedelta64(1, "h"), np.timedelta64(1, "s")
 
 
 class Timeline(NamedTuple):
     """The `times` of all cycles, the intervals `elapsed` before each, and the cycle of each input row.
 
-    `interval` is the one that was given or inferred, in a form that can be given again.
+    `interval` is the one that was given or inferred, in a form that can be given again. A lone date shows none.
     """
 
     times: Array
     elapsed: Array
     rows: Array
-    interval: float | str
+    interval: float | str | None
 
 
 def build_timeline(times: Any, interval: float | str | None = None) -> Timeline:
@@ -60,18 +61,21 @@ def build_timeline(times: Any, interval: float | str | None = None) -> Timeline:
     rows = np.concatenate([[0], counts.cumsum()]).astype(np.int64)
     elapsed = np.ones(rows[-1] + 1)
     elapsed[rows[1:]] = np.where(regular, 1, steps)
-    return Timeline(_filled(times, rows, int(unit) if in_months else None), elapsed, rows, interval)
+    known = None if inferred and dated and len(times) == 1 else interval
+    return Timeline(_filled(times, rows, int(unit) if in_months else None), elapsed, rows, known)
 
 
 def times_after(times: Array, interval: float | str, count: int) -> Array:
     """The times of the `count` cycles that follow `times`."""
     ahead, last = np.arange(1, count + 1), times[-1:].repeat(count)
     if times.dtype.kind not in "MO":
-        keeps_whole = times.dtype.kind != "f" and float(interval).is_integer()
-        return np.asarray(last + ahead * (int(interval) if keeps_whole else float(interval)))
+        if times.dtype.kind != "f" and float(interval).is_integer():
+            return np.asarray(last.astype(np.int64) + ahead * int(interval))
+        digits = 8 - math.floor(math.log10(float(interval)))  # so that 0.7 is followed by 0.8
+        return np.array([round(time, digits) for time in (last + ahead * float(interval)).tolist()])
     unit, in_months = _duration(interval)
     if in_months:
-        return _months_later(last, ahead * int(unit), times[-2:][:1].repeat(count))
+        return _months_after(times[-12:], ahead * int(unit))
     return _later(last, np.rint(ahead * unit * 1e6).astype("timedelta64[us]"))
 
 
@@ -206,3 +210,19 @@ def _months_later(before: Array, count: Array, neighbour: Array) -> Array:
     start, length = _month_bounds(_months(before) + count, before)
     last_day = length - _DAY + offset % _DAY
     return _later(start, np.where(ends_month & also_ends_month, last_day, np.minimum(offset, last_day)))
+
+
+def _months_after(dates: Array, ahead: Array) -> Array:
+    """The months `ahead` of the last of `dates`, at the distance that all keep from a month's start, end or middle."""
+    last = dates[-1:].repeat(len(ahead))
+    start, length = _month_bounds(np.concatenate([_months(dates), _months(last) + ahead]), dates)
+    known = len(dates)
+    offset = _span(start[:known], dates)
+    for halves in (2, 0, 1) if offset[-1] >= length[known - 1] - _DAY else (0, 2, 1):
+        anchor = length * halves // 2
+        for shift in (offset - anchor[:known])[::-1]:  # February may have cut the last one short
+            place = np.minimum(anchor + shift, length - _DAY + (anchor + shift) % _DAY)
+            # Summer time moves a zoned date by an hour.
+            if place[known - 1] == offset[-1] and (np.abs(place[:known] - offset) <= _HOUR).all():
+                return _later(start, place)[known:]
+    return _months_later(last, ahead, dates[-2:][:1].repeat(len(ahead)))

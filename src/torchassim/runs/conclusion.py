@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
+import xarray as xr
 
 from torchassim.data.observations import Observations
 from torchassim.data.sequences import between
@@ -42,7 +43,7 @@ def conclude_filtering(
     tables, label = job.tables(), Labeller(filter.model, between(data, 0, int(job.state.cycle)), settings)
     kept = {name.removeprefix(KEPT_PREFIX): tables.pop(name) for name in list(tables) if name.startswith(KEPT_PREFIX)}
     dataset = label.dataset(tables)
-    fingerprint = fingerprint_of(dataset, settings.forecast)
+    fingerprint = _fingerprint(dataset, data, settings)
     if job.out and job.resumed_from == len(data) and (saved := saved_result(job.out, fingerprint, job.seconds)):
         saved.state, saved.resumed_from_cycle = job.state, job.resumed_from
         return saved
@@ -52,7 +53,7 @@ def conclude_filtering(
         dataset = dataset.assign(label.by_time({name: Table.of(rows) for name, rows in later.items()}))
         if settings.forecast:
             dataset = dataset.assign(label.forecast(filter.forecast(job.state, settings.forecast)))
-            dataset = dataset.set_coords("forecast_time")
+            dataset = dataset.set_coords(dataset.keys() & {"forecast_time"})
     result = Result(
         dataset, job.state, job.seconds, job.resumed_from, filter.cautions(job.state), filter.methods(), fingerprint
     )
@@ -75,5 +76,10 @@ def conclude_iterating(
     dataset = last.to_xarray().assign(label.iterations({} if found.draws else traces, found))
     resumed_from = job.resumed_from * len(data) + last.resumed_from_cycle
     methods = [f"{type(method).__name__} learns {abridge(found.summary)}, in {job.state.cycle} passes"]
-    cautions, fingerprint = [*found.cautions, *last.cautions], fingerprint_of(dataset, settings.forecast)
+    cautions, fingerprint = [*found.cautions, *last.cautions], _fingerprint(dataset, data, settings)
     return Result(dataset, last.state, job.seconds + last.seconds, resumed_from, cautions, methods, fingerprint)
+
+
+def _fingerprint(dataset: xr.Dataset, data: Observations, settings: RunSettings) -> str:
+    """The interval dates a forecast, and a short record's times may not show it."""
+    return fingerprint_of(dataset, settings.forecast and (settings.forecast, data._interval))

@@ -128,8 +128,9 @@ class Labeller:
         }
         about = {"long_name": "intervals after the last time"}
         variables = {"lead": xr.Variable("lead", np.arange(1, len(forecasts) + 1), about)}
-        times = times_after(self.data.times, self.data._interval, len(forecasts))
-        variables["forecast_time"] = self._times("lead", times, long_name="time that the forecast is for")
+        if self.data._interval is not None:
+            times = times_after(self.data.times, self.data._interval, len(forecasts))
+            variables["forecast_time"] = self._times("lead", times, long_name="time that the forecast is for")
         for name, rows in columns.items():
             variables |= self._field(f"forecast_{name}", Table.of(torch.stack(rows)), ("lead", *self.runs))
         return variables

@@ -79,3 +79,16 @@ def test_a_bad_sweep_is_refused_before_anything_is_written(config, tmp_path, ove
     with pytest.raises(ConfigError):
         run_sweep(config, [], over, tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+def test_an_error_in_the_users_dynamics_fails_only_its_run(config, tmp_path, monkeypatch):
+    (tmp_path / "swept_dynamics.py").write_text(
+        "def bad(state):\n    return 1 / 0\n\ndef good(state):\n    return state\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    over = ["model.dynamics={function: swept_dynamics.bad},{function: swept_dynamics.good}"]
+    (tmp_path / "levels.csv").write_text("time,a\n1,0.5\n2,0.7\n")
+    config.write_text(CONFIG.replace("simulate: {cycles: 6}", "observations: levels.csv"))
+    bad, good = run_sweep(config, [], over, tmp_path / "out").rows
+    assert bad["error"].startswith("ZeroDivisionError: division by zero")
+    assert good["error"] is None

@@ -112,8 +112,11 @@ def _run(config: Path, overrides: Sequence[str], point: Point, out: Path) -> dic
     try:
         experiment = load_experiment(config, [*overrides, *_as_overrides(point), *_IN_ONE_PROCESS, *quiet])
         summary = experiment.run(out / folder).summary
-    except (FilterError, ValueError, MemoryError) as error:  # this point's own; a full disk would be everyone's
-        return row | {"error": str(error)}
+    except OSError:
+        raise  # such as a full disk, which is every point's
+    except Exception as error:  # the user's own dynamics may raise anything
+        kind = [] if isinstance(error, FilterError | ValueError) else [f"{type(error).__name__}:"]
+        return row | {"error": " ".join([*kind, str(error), *getattr(error, "__notes__", ())])}
     row |= {f"scores.{name}": value for name, value in summary["scores"].items()}
     for name, posterior in summary["parameters"].items():
         row |= {f"parameters.{name}.{key}": value for key, value in posterior.items() if not isinstance(value, list)}

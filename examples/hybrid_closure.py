@@ -42,7 +42,7 @@ physics_error = result.baseline.model.model_error().dense()
 settled = ta.assimilate(ta.Filter(model, members=50, learners=[ta.OnlineEM()]), data, progress=False)
 trained_error = torch.tensor(settled.parameters["model_error.matrix"]["mean"])
 for axes, error, title in (before, physics_error, "physics alone"), (after, trained_error, "with the network"):
-    image = axes.imshow(error, cmap="RdBu_r", vmin=-physics_error.max(), vmax=physics_error.max())
+    image = axes.imshow(error.numpy(), cmap="RdBu_r", vmin=-physics_error.max(), vmax=physics_error.max())
     axes.set_title(f"Q, {title}: variance {error.diag().mean():.3f}")
 figure.colorbar(image, ax=after)
 figure.savefig("runs/closure/closure.png", dpi=90)

@@ -58,6 +58,7 @@ def test_look_alikes_of_times_and_levels_are_not_taken_for_them():
     expected, ground = ta.read_observations(field()), field().isel(time=0, drop=True).fillna(0)
     assert torch.equal(ta.read_observations(field(units="K").rename("t")).values, expected.values)
     assert ta.read_observations(field(units="K").isel(lat=0, lon=1).rename("t")).values.tolist() == [[1], [101], [201]]
+    assert ta.read_observations(field().isel(lat=0, lon=1).rename("t")).values.tolist() == [[1], [101], [201]]
     assert torch.equal(
         ta.read_observations(field().assign_coords(altitude=ground)).sites.coordinates, expected.sites.coordinates
     )

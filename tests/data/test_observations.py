@@ -134,3 +134,23 @@ def test_infinity_as_a_mark_blanks_only_itself():
 def test_what_is_no_mark_is_refused(missing):
     with pytest.raises(ValueError, match="must list numbers or words"):
         ta.read_observations([1, 0], missing=missing)
+
+
+@pytest.mark.parametrize("read", [ta.Observations, ta.read_observations])
+def test_an_interval_without_times_is_refused(read):
+    with pytest.raises(ValueError, match="`interval`"):
+        read(np.ones((3, 2)), interval=0.5)
+
+
+@pytest.mark.parametrize("read", [ta.Observations, ta.read_observations])
+@pytest.mark.parametrize(
+    "values", [[1j, 2], torch.tensor([1j, 2]), np.arange(2).astype("M8[D]"), np.arange(2).astype("m8[D]")], ids=str
+)
+def test_values_that_are_not_real_numbers_are_refused(read, values):
+    with pytest.raises(TypeError, match="real numbers"):
+        read(values)
+
+
+def test_a_list_of_masked_rows_keeps_its_masks():
+    rows = [np.ma.array([1, 2], mask=[0, 1]), np.ma.array([3, 4], mask=[1, 0])]
+    assert ta.Observations(rows).values.isnan().tolist() == [[False, True], [True, False]]

@@ -60,6 +60,8 @@ def is_time(name: str, array: xr.Variable) -> bool:
 def with_coordinates(dataset: xr.Dataset) -> xr.Dataset:
     """`dataset` with the times, positions and station names that it lists as data turned into coordinates."""
     times = {name for name, array in dataset.variables.items() if array.ndim and is_time(str(name), array)}
+    # Beside another time, a variable that has only its name t to go by is data.
+    times = times - {name for name in times & set(dataset.data_vars) if not _is_more_than_t(dataset, name)} or times
     if clocks := times & set(dataset.dims):
         times = {name for name in times if dataset[name].ndim == 1} | clocks
     moving = clocks or {dataset[name].dims[-1] for name in times - _auxiliary(dataset)}
@@ -229,6 +231,10 @@ def _time_candidates(array: xr.DataArray) -> list[str]:
     return [
         name for name in names if array[name].ndim and (is_time(name, array[name].variable) or _is_cftime(array, name))
     ]
+
+
+def _is_more_than_t(dataset: xr.Dataset, name: Any) -> bool:
+    return str(name).lower() != "t" or is_time("", dataset.variables[name])
 
 
 def _is_cftime(array: xr.DataArray, name: str) -> bool:

@@ -38,7 +38,7 @@ class Observations:
             becomes a cycle without observations.
         names: The columns' names; by default, those of `sites`.
         sites: Where the columns were observed, for the model to use.
-        interval: The time that one step of the model stands for, as a number or a duration such as "6h";
+        interval: How much of `times` one step of the model stands for, as a number or a duration such as "6h";
             by default, the most common gap.
         forcing: An input for the dynamics, with a row for each cycle.
         truth: The truth of a twin.
@@ -75,10 +75,12 @@ class Observations:
 
         self.values, self.error_sd = rows, None if error_sd is None else _like(rows, error_sd)
         self._interval: float | str | None = 1
-        if times is None and interval is None:
+        if times is not None:
+            self._lay_out(times, interval)
+        elif interval is None:
             self.times, self.elapsed = np.arange(1, len(rows) + 1), torch.ones(1).double().expand(len(rows)).numpy()
         else:
-            self._lay_out(np.arange(1, len(rows) + 1) if times is None else times, interval)
+            raise ValueError("`interval` needs `times`. Give both, or neither for one step of the model per row.")
         self._refuse(lambda block: self.values[block].isinf(), "The observation", "is infinite. Use NaN for missing.")
         if (sd := self.error_sd) is not None:
             sd = self.error_sd = sd.masked_fill(self.values.isnan(), 1)
@@ -198,6 +200,9 @@ class Observations:
 
 def as_rows(values: Any) -> Tensor:
     """`values` as floats, with NaN where they are masked. A tensor or a memory-mapped array may not be copied."""
+    dtype = values.dtype if isinstance(values, Tensor) else np.ma.asanyarray(values).dtype
+    if dtype.is_complex if isinstance(dtype, torch.dtype) else dtype.kind in "cmM":
+        raise TypeError(f"Expected real numbers, not {dtype}. Split complex values in two, and give dates as `times`.")
     if isinstance(values, Tensor):
         return values if values.is_floating_point() else values.double()
     if isinstance(values, np.memmap) and values.dtype in (np.float32, np.float64) and min(values.strides) >= 0:

@@ -118,13 +118,11 @@ def read_sites(
     return _call(read_netcdf_sites, (_source(path),), options, "NetCDF data")
 
 
-def _array_observations(
-    values: Any, sites: Sites | None, interval: float | None = None, missing: Sequence[float] | None = None
-) -> Observations:
+def _array_observations(values: Any, sites: Sites | None, missing: Sequence[float] | None = None) -> Observations:
     rows = as_rows(values).clone() if missing else as_rows(values)  # it may be the caller's own tensor
     precision = torch.float16 if isinstance(values, np.ndarray) and values.dtype == np.float16 else rows.dtype
     blank_marks(torch.atleast_1d(rows), missing, "The array given to read_observations", precision)
-    return Observations(rows, sites=sites, interval=interval)
+    return Observations(rows, sites=sites)
 
 
 def _is_table(source: object) -> bool:

@@ -56,7 +56,7 @@ class Local(nn.Module):
             found.append(
                 f"{label}'s intervals leave out the bias that {self.members} members give, which after {readings:,.0f} "
                 "readings can exceed their width. With 20 members Q has been 1% to 5% too large in linear models, and "
-                "over 20% in chaotic ones. Repeat the run with more members to see how far the values move."
+                "10% to 25% in chaotic ones. Repeat the run with more members to see how far the values move."
             )
         if pairs and (correlation := products / squares) > max(_TRUSTED_CORRELATION, 4 / pairs**0.5):
             found.append(

@@ -149,6 +149,7 @@ def _report(text: str, err: bool = False) -> None:
 def _plain_messages(traceback: bool) -> Iterator[None]:
     """Show warnings, and errors that the user can mend, as one line each."""
     from torchassim.filters.faults import FilterError
+    from torchassim.numerics.checks import with_notes
 
     def show(message: Warning | str, *args: Any, **kwargs: Any) -> None:
         click.echo(f"Warning: {message}", err=True)
@@ -160,4 +161,4 @@ def _plain_messages(traceback: bool) -> Iterator[None]:
         except (ValueError, TypeError, OSError, MemoryError, FloatingPointError, FilterError) as error:
             if traceback:
                 raise
-            raise click.ClickException(" ".join([str(error), *getattr(error, "__notes__", ())])) from error
+            raise click.ClickException(with_notes(error)) from error

@@ -12,7 +12,7 @@ from torchassim.cli.document import ConfigError, load_document, parse_value
 from torchassim.cli.experiment import load_experiment
 from torchassim.data.writing import write_table
 from torchassim.filters.faults import FilterError
-from torchassim.numerics.checks import abridge
+from torchassim.numerics.checks import abridge, with_notes
 from torchassim.runs.files import atomic
 from torchassim.runs.launch import is_first, join, stop_the_others
 from torchassim.runs.result import aligned
@@ -115,8 +115,8 @@ def _run(config: Path, overrides: Sequence[str], point: Point, out: Path) -> dic
     except OSError:
         raise  # such as a full disk, which is every point's
     except Exception as error:  # the user's own dynamics may raise anything
-        kind = [] if isinstance(error, FilterError | ValueError) else [f"{type(error).__name__}:"]
-        return row | {"error": " ".join([*kind, str(error), *getattr(error, "__notes__", ())])}
+        kind = "" if isinstance(error, FilterError | ValueError) else f"{type(error).__name__}: "
+        return row | {"error": kind + with_notes(error)}
     row |= {f"scores.{name}": value for name, value in summary["scores"].items()}
     for name, posterior in summary["parameters"].items():
         row |= {f"parameters.{name}.{key}": value for key, value in posterior.items() if not isinstance(value, list)}

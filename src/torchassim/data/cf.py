@@ -61,7 +61,9 @@ def with_coordinates(dataset: xr.Dataset) -> xr.Dataset:
     """`dataset` with the times, positions and station names that it lists as data turned into coordinates."""
     times = {name for name, array in dataset.variables.items() if array.ndim and is_time(str(name), array)}
     # Beside another time, a variable that has only its name t to go by is data.
-    times = times - {name for name in times & set(dataset.data_vars) if not _is_more_than_t(dataset, name)} or times
+    called_t = {name for name in dataset.data_vars if str(name).lower() == "t"}
+    doubtful = {name for name in called_t if not is_time("", dataset.variables[name])}
+    times = (times - doubtful) or times
     if clocks := times & set(dataset.dims):
         times = {name for name in times if dataset[name].ndim == 1} | clocks
     moving = clocks or {dataset[name].dims[-1] for name in times - _auxiliary(dataset)}
@@ -188,6 +190,12 @@ def as_rectangle(dataset: xr.Dataset, names: Sequence[str], time: str) -> xr.Dat
     return xr.Dataset(tables, {**fixed, time: xr.Variable(time, distinct, times.attrs, times.encoding)})
 
 
+def stored_dtype(array: xr.DataArray) -> np.dtype[Any]:
+    """The type that `array` had before it was unpacked."""
+    stored: np.dtype[Any] = np.dtype(array.encoding.get("dtype", array.dtype))
+    return stored
+
+
 def packing(array: xr.DataArray) -> tuple[float, float]:
     """The scale and the offset with which `array` was unpacked."""
     scale, offset = (float(np.ravel(array.encoding.get(*key))[0]) for key in (("scale_factor", 1), ("add_offset", 0)))
@@ -199,7 +207,7 @@ def mask_invalid(values: Array, array: xr.DataArray) -> Array:
 
     Those are values outside the valid range, and cells that were never written.
     """
-    stored = np.dtype(array.encoding.get("dtype", array.dtype))
+    stored = stored_dtype(array)
     scale, offset = packing(array)
     packed = (values - offset) / scale
     packed = np.rint(packed) if stored.kind in "iu" else packed
@@ -231,10 +239,6 @@ def _time_candidates(array: xr.DataArray) -> list[str]:
     return [
         name for name in names if array[name].ndim and (is_time(name, array[name].variable) or _is_cftime(array, name))
     ]
-
-
-def _is_more_than_t(dataset: xr.Dataset, name: Any) -> bool:
-    return str(name).lower() != "t" or is_time("", dataset.variables[name])
 
 
 def _is_cftime(array: xr.DataArray, name: str) -> bool:

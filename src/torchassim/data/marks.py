@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from torchassim.data.blocks import row_blocks
-
-Array = np.ndarray[Any, Any]
+from torchassim.model.layout import Array
 
 HUGE = 1e19  # and beyond: the fill values of NetCDF and of many models
 _USUAL = (-999.0, -999.9, -9999.0, -9999.9, -99999.0, -32767.0, -32768.0)  # in an array, suspect wherever they lie

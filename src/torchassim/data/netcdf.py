@@ -224,7 +224,7 @@ def _numbers(array: xr.DataArray, missing: Sequence[float] | None) -> Array:
     for rows in row_blocks(table.shape):
         block = array.variable[rows].values.reshape(-1, table.shape[1])
         table[rows] = np.where(block, 1, np.nan) if block.dtype == bool else cf.mask_invalid(block.astype(float), array)
-    is_whole = np.dtype(array.encoding.get("dtype", array.dtype)).kind in "iu"
+    is_whole = cf.stored_dtype(array).kind in "iu"
     blank_marks(torch.from_numpy(table), missing, str(array.name), packing=cf.packing(array) if is_whole else (1, 0))
     return table
 

@@ -61,3 +61,8 @@ def abridge(names: Iterable[str], limit: int = 20) -> str:
     """Comma-separated `names`, cut short after `limit`."""
     listed = list(names)
     return ", ".join(listed[:limit]) + (f" and {len(listed) - limit} more" if len(listed) > limit else "")
+
+
+def with_notes(error: BaseException) -> str:
+    """The message of `error` and the notes that were added to it."""
+    return " ".join([str(error), *getattr(error, "__notes__", ())])

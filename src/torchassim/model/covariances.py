@@ -102,7 +102,8 @@ class Full(Covariance):
         )
         if isinstance(self.matrix, Tensor) and has_values(self.matrix):
             known = self.matrix.detach()
-            if (known - known.mT).abs().max() > 1e-5 * known.abs().max():
+            sd = known.diagonal().abs().sqrt()
+            if ((known - known.mT).abs() > 1e-5 * sd.outer(sd)).any():
                 raise ValueError("Full: matrix must be symmetric")
 
     def build(self, size: int) -> NoiseMatrix:

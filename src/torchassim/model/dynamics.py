@@ -14,6 +14,9 @@ class Dynamics(Component):
     Any module or function will do as dynamics. Deriving from this class adds `add_number` and the hooks below.
     """
 
+    is_exact_over_any_step = False
+    """Whether one long step, with `grow_error`, equals its intervals taken in turn."""
+
     @property
     def is_brief(self) -> bool:
         """Whether an interval is a few tensor operations, which can be compiled along with the analysis."""
@@ -35,6 +38,10 @@ class Dynamics(Component):
     def grow_error(self, covariance: NoiseMatrix, elapsed: float) -> NoiseMatrix:
         """The model error's covariance after `elapsed` intervals, given that after one."""
         return covariance.scaled(elapsed)
+
+    def cautions(self) -> list[str]:
+        """Ways in which these dynamics may not do what was meant, each with what to try."""
+        return []
 
 
 class AffineDynamics(Dynamics):

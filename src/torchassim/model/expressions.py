@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchassim.numerics.arrays import as_tensor
+
 Values = Mapping[str, Tensor]
 """Values of unknowns by name, each of shape `(*lead, *unknown.shape)`. In a filter `lead` is `(*batch, draws)`."""
 
@@ -126,9 +128,9 @@ def as_float64(value: Any) -> Tensor:
     """A float64 tensor from numbers of any kind. A parameter stays itself, so that it can be trained."""
     if isinstance(value, nn.Parameter):
         return value
-    if isinstance(value, Tensor):
-        return value.to(torch.float64)
-    return torch.tensor(value, dtype=torch.float64)
+    if value is None or isinstance(value, str):  # NumPy would make a number of either
+        raise TypeError(f"Expected numbers, not {value!r}")
+    return as_tensor(value).to(torch.float64)
 
 
 def set_tensor(module: nn.Module, name: str, value: Tensor) -> None:

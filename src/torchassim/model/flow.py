@@ -1,15 +1,18 @@
 """Dynamics given by a differential equation."""
 
 import math
+import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
+from torchassim.model.adaptive import solve_adaptively
+from torchassim.model.binding import replaced
 from torchassim.model.component import NON_NEGATIVE, Number
 from torchassim.model.dynamics import Dynamics
-from torchassim.model.functions import apply_network, as_module, extras_of
+from torchassim.model.functions import apply_network, as_module, extras_of, only
 from torchassim.numerics.checks import require_choice, require_flag, require_positive
 from torchassim.numerics.compilation import Compilable, members_adjacent
 from torchassim.numerics.host import has_values
@@ -53,8 +56,7 @@ class Flow(Dynamics, Compilable):
     ) -> None:
         self._configure(interval, step, method, noise, adjoint, rtol, atol)
         self.field = as_module(tendency)
-        self._field_extras = extras_of(self.field) & {"time", "forcing"}
-        self.extras |= self._field_extras
+        self._field_extras = _rate_extras(self.field)
 
     def _configure(
         self,
@@ -83,8 +85,17 @@ class Flow(Dynamics, Compilable):
             raise ValueError("noise is added after fixed steps, so it needs method='rk4'")
         self.closure: nn.Module | None = None
         """A network that is added to the tendency; see `Hybrid`."""
-        self._field_extras = frozenset()
-        self.extras = frozenset({"elapsed"} if noise is None else {"elapsed", "random"})
+        self._field_extras = self._closure_extras = frozenset()
+
+    @property
+    def extras(self) -> frozenset[str]:
+        own = {"elapsed"} if "noise" not in self.domains else {"elapsed", "random"}
+        return self._field_extras | self._closure_extras | own
+
+    def with_closure(self, network: nn.Module | None) -> Self:
+        """A copy that adds `network` to the tendency."""
+        extras = frozenset() if network is None else _rate_extras(network)
+        return replaced(self, {("closure",): network, ("_closure_extras",): extras})
 
     def tendency(self, state: Tensor, **extras: Any) -> Tensor:
         """dx/dt."""
@@ -105,7 +116,7 @@ class Flow(Dynamics, Compilable):
         """Advance `state` by `elapsed` intervals from `time`, which is counted in intervals."""
         duration = elapsed * self.interval
         clock = None
-        if "time" in self._field_extras:
+        if "time" in self._field_extras or "time" in self._closure_extras:
             clock = torch.as_tensor(time, dtype=state.dtype, device=state.device) * self.interval
         if self.method != "rk4":
             return self._solve_adaptively(state, duration, clock, forcing)
@@ -147,35 +158,31 @@ class Flow(Dynamics, Compilable):
         return state
 
     def _rate(self, state: Tensor, clock: Tensor | None, offset: Tensor | float, forcing: Any) -> Tensor:
-        extras = {"forcing": forcing} if "forcing" in self._field_extras and forcing is not None else {}
+        extras = {} if forcing is None else {"forcing": forcing}
         if clock is not None:
             extras["time"] = clock + offset
-        rate = self.tendency(state, **extras)
-        return rate if self.closure is None else rate + apply_network(self.closure, state)
+        rate = self.tendency(state, **(extras and only(self._field_extras, extras)))
+        if self.closure is None:
+            return rate
+        return rate + apply_network(self.closure, state, **only(self._closure_extras, extras))
 
     def _solve_adaptively(self, state: Tensor, duration: float, clock: Tensor | None, forcing: Any) -> Tensor:
-        import torchdiffeq
-
-        solve, options = (
-            torchdiffeq.odeint,
-            dict[str, Any](method=self.method, rtol=self.rtol, atol=self.atol),
-        )
-        if self.adjoint:
-            # The adjoint ignores any tensor that it is not told about.
-            solve, options["adjoint_params"] = torchdiffeq.odeint_adjoint, _trainable(self, forcing)
-        span = torch.arange(2, dtype=state.dtype, device=state.device) * duration
-        try:
-            path: Tensor = solve(lambda t, x: self._rate(x, clock, t, forcing), state, span, **options)
-        except AssertionError as error:
-            if "underflow" not in str(error) and "non-finite" not in str(error):
-                raise
-            # The solver gave up on a blown-up member. NaN lets the filter report it with the cycle.
-            return torch.full_like(state, torch.nan)
-        return path[-1]
+        options = dict[str, Any](method=self.method, rtol=self.rtol, atol=self.atol)
+        if self.adjoint:  # the adjoint ignores any tensor that it is not told about
+            options["adjoint_params"] = _trainable(self, forcing)
+        return solve_adaptively(lambda t, x: self._rate(x, clock, t, forcing), state, duration, **options)
 
     def extra_repr(self) -> str:
         settings = f"interval={self.interval:g}, step={self.step:g}, method={self.method}"
         return ", ".join(filter(None, [super().extra_repr(), settings]))
+
+
+def _rate_extras(function: nn.Module) -> frozenset[str]:
+    declared = extras_of(function)
+    for name in sorted(declared & {"elapsed", "random"}):
+        cure = "Use Flow's `noise`" if name == "random" else "The flow itself covers the length of the step"
+        warnings.warn(f"A tendency is a rate at one instant, so it is never given `{name}`. {cure}.", stacklevel=3)
+    return declared & {"time", "forcing"}
 
 
 def _trainable(module: nn.Module, forcing: Any) -> tuple[Tensor, ...]:

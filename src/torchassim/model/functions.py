@@ -1,6 +1,7 @@
 """Calling users' functions of an ensemble, with the extras that their signatures ask for."""
 
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -24,9 +25,21 @@ class Moment(NamedTuple):
     def end(self) -> float:
         return self.start + self.elapsed
 
+    def by_interval(self) -> list["Moment"]:
+        """Steps of one interval that end where this one does, after any fraction that is left over.
+
+        The fraction comes first, so that an analysis always follows a whole interval's model error if it can.
+        """
+        whole = math.ceil(self.elapsed - 1e-9) - 1
+        if whole < 1:
+            return [self]
+        first = self._replace(elapsed=1.0 if self.elapsed - whole > 1 - 1e-9 else self.elapsed - whole)
+        return [first, *(self._replace(start=self.end - left, elapsed=1.0) for left in range(whole, 0, -1))]
+
 
 def extras_of(function: Callable[..., Any]) -> frozenset[str]:
     """Which of `time`, `elapsed`, `forcing` and `random` the function takes by keyword."""
+    function = getattr(function, "_orig_mod", function)  # torch.compile hides a module's signature
     declared = getattr(function, "extras", None)
     if isinstance(declared, frozenset):
         return declared
@@ -78,9 +91,14 @@ def as_module(function: Callable[..., Any]) -> nn.Module:
     return function if isinstance(function, nn.Module) else Function(function)
 
 
-def apply_network(network: nn.Module, state: Tensor) -> Tensor:
+def only(names: frozenset[str], extras: dict[str, Any]) -> dict[str, Any]:
+    """Those of `extras` that have these `names`."""
+    return {name: extra for name, extra in extras.items() if name in names}
+
+
+def apply_network(network: nn.Module, state: Tensor, **extras: Any) -> Tensor:
     """`network(state)`, which must keep the shape."""
-    result: Tensor = network(state.clone())  # it may work in place
+    result: Tensor = network(state.clone(), **extras)  # it may work in place
     if result.shape != state.shape:
         raise ValueError(
             f"A hybrid's network must keep the shape {tuple(state.shape)}, but returned {tuple(result.shape)}"

@@ -5,10 +5,9 @@ from typing import Any, Literal
 
 from torch import Tensor, nn
 
-from torchassim.model.binding import replaced
 from torchassim.model.dynamics import Dynamics
 from torchassim.model.flow import Flow
-from torchassim.model.functions import apply_network, as_module, extras_of
+from torchassim.model.functions import apply_network, as_module, extras_of, only
 from torchassim.model.sites import Sites
 from torchassim.numerics.checks import require_choice, require_instance
 from torchassim.numerics.matrices import NoiseMatrix
@@ -16,6 +15,9 @@ from torchassim.numerics.matrices import NoiseMatrix
 
 class Hybrid(Dynamics):
     """Known dynamics, with a network for what they lack. Networks map `(..., state)` to the same shape.
+
+    Like any dynamics, a network gets the keywords that its `forward` declares: `time` and `forcing` in a tendency,
+    and otherwise `elapsed` and `random` too.
 
     Args:
         physics: Any dynamics; a `Flow` for `form="tendency"`.
@@ -45,9 +47,13 @@ class Hybrid(Dynamics):
                 raise ValueError("Hybrid: a tendency needs physics that is a Flow. Use form='correction'.")
             if physics.closure is not None:
                 raise ValueError("Hybrid: this physics already has a network. Start from its physics_alone().")
-            self.physics = replaced(physics, {("closure",): network})
-        self._physics_extras = extras_of(self.physics)
-        self.extras = self._physics_extras | (set() if spread is None else {"random"})
+            self.physics = physics.with_closure(network)
+        self._physics_extras, self._correction_extras, self._spread_extras = (
+            frozenset() if part is None else extras_of(part) for part in (self.physics, self.correction, spread)
+        )
+        # Only the physics can tell whether a step may be irregular.
+        of_networks = (self._correction_extras | self._spread_extras) - {"elapsed"}
+        self.extras = self._physics_extras | of_networks | (set() if spread is None else {"random"})
 
     @property
     def network(self) -> nn.Module | None:
@@ -55,7 +61,7 @@ class Hybrid(Dynamics):
 
     def physics_alone(self) -> nn.Module:
         """The dynamics without any network."""
-        return replaced(self.physics, {("closure",): None}) if isinstance(self.physics, Flow) else self.physics
+        return self.physics.with_closure(None) if isinstance(self.physics, Flow) else self.physics
 
     @property
     def _known(self) -> Dynamics:
@@ -81,13 +87,16 @@ class Hybrid(Dynamics):
     def grow_error(self, covariance: NoiseMatrix, elapsed: float) -> NoiseMatrix:
         return self._known.grow_error(covariance, elapsed)
 
+    def cautions(self) -> list[str]:
+        return self._known.cautions()
+
     def forward(self, state: Tensor, **extras: Any) -> Tensor:
-        elapsed = extras.get("elapsed", 1.0)
-        result: Tensor = self.physics(state.clone(), **{k: v for k, v in extras.items() if k in self._physics_extras})
+        extras = {"elapsed": 1.0} | extras
+        result: Tensor = self.physics(state.clone(), **only(self._physics_extras, extras))
         if self.correction is not None:
-            result = result + elapsed * apply_network(self.correction, state)
+            correction = apply_network(self.correction, state, **only(self._correction_extras, extras))
+            result = result + extras["elapsed"] * correction
         if self.spread is not None:
-            result = result + elapsed**0.5 * apply_network(self.spread, state).exp() * extras["random"].normal(
-                state.shape
-            )
+            log_sd = apply_network(self.spread, state, **only(self._spread_extras, extras))
+            result = result + extras["elapsed"] ** 0.5 * log_sd.exp() * extras["random"].normal(state.shape)
         return result

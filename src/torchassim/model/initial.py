@@ -48,6 +48,18 @@ class NearTruth(Initial):
         super().__init__(0.0, Diagonal(variance))
 
 
+def as_true_start(state: Tensor) -> Tensor:
+    """`state`, marked as the start of a twin, so that a filter is not told the truth unless its model asks for it."""
+    marked = state.clone()
+    vars(marked)["is_true_start"] = True
+    return marked
+
+
+def is_true_start(state: Tensor) -> bool:
+    """Whether `state` has that mark, or is part of one that has."""
+    return any(getattr(each, "is_true_start", False) for each in (state, state._base))
+
+
 def as_initial(initial: Initial | str | Mapping[str, Any]) -> Initial:
     """Read the short forms `"climatology"`, `{"near_truth": v}` and `{"mean": m, "covariance": c}`."""
     if isinstance(initial, Initial):

@@ -1,5 +1,6 @@
 """The state-space model: stated once, and used by every filter and by simulation."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, Self
@@ -9,31 +10,36 @@ from torch import Tensor, nn
 
 from torchassim.model.binding import Slots, copy_tree
 from torchassim.model.covariances import Covariance, Diagonal
-from torchassim.model.dynamics import Dynamics
+from torchassim.model.dynamics import AffineDynamics, Dynamics
 from torchassim.model.expressions import TIME, Values
-from torchassim.model.functions import Function, Moment, as_module, extras_of
-from torchassim.model.initial import Climatology, Initial, NearTruth, as_initial, require_covariance
+from torchassim.model.forcing import for_members, read_forcing
+from torchassim.model.functions import Moment, as_module, extras_of
+from torchassim.model.initial import Climatology, Initial, NearTruth, as_initial, is_true_start, require_covariance
+from torchassim.model.interpolation import Interpolation
 from torchassim.model.measurements import Gaussian, Measurement
 from torchassim.model.operators import Nonlinear, Operator, Selection
 from torchassim.model.overrides import with_values
+from torchassim.model.probes import has_user_code, jumps, mixing_of_members, trial_copy
 from torchassim.model.sites import Sites
-from torchassim.model.unknowns import Unknown, collect_unknowns, name_priors
+from torchassim.model.unknowns import Unknown, collect_unknowns, name_priors, sample_prior
+from torchassim.numerics.arrays import as_tensor
 from torchassim.numerics.checks import require_instance
 from torchassim.numerics.groups import draw_errors
-from torchassim.numerics.host import has_values, is_foreign, is_ours
-from torchassim.numerics.matrices import NoiseMatrix
-from torchassim.numerics.random import Random
+from torchassim.numerics.host import has_values, is_foreign
+from torchassim.numerics.matrices import NoiseMatrix, centre
+from torchassim.numerics.modules import Assembly
+from torchassim.numerics.random import Random, Stream
 from torchassim.numerics.sharding import Processes, Share, sharded
 
 PARTS = ("dynamics", "model_error", "operator", "observation_error", "measurement", "initial")
 _LARGE = 2**22
 
 
-class StateSpaceModel(nn.Module):
+class StateSpaceModel(Assembly):
     """x_t = dynamics(x_{t-1}) + w_t and y_t = operator(x_t) + v_t, with w_t ~ N(0, Q) and v_t ~ N(0, R).
 
     Any number in any part may be known, a prior, an `Unknown` or an `nn.Parameter`. The model, with any
-    network in it, is converted to float64; call `.float()` for float32.
+    network in it, is converted to float64 (and complex128); call `.float()` for float32.
 
     Args:
         dynamics: A module or function from `(*batch, members, state)` to the same shape. It receives
@@ -83,6 +89,11 @@ class StateSpaceModel(nn.Module):
         self.unknowns: dict[str, Unknown] = collect_unknowns(self)
         self.slots = {part: Slots(getattr(self, part)) for part in PARTS}
         self._extras = extras_of(self.dynamics)
+        self._users_parts = [part for part in ("dynamics", "operator") if has_user_code(getattr(self, part))]
+        self._mixing: dict[int, list[str]] = {}
+        """What the users' parts were found to do to members, by the number of the members' axes."""
+        self._jumps: dict[bool, bool] = {}
+        """Whether the dynamics were found to move a state in no time, without a forcing and with one."""
         for label, covariance in self.named_modules():
             known = isinstance(covariance, Covariance) and not Slots(covariance).paths
             if known and has_values(self.like) and not covariance.is_valid():
@@ -125,8 +136,82 @@ class StateSpaceModel(nn.Module):
         model.index()
         return model
 
-    def propagate(self, members: Tensor, values: Values, moment: Moment, random: Random) -> Tensor:
-        """The dynamics applied to `members`. `values` hold one draw for all, or one for each member."""
+    def cautions(self) -> list[str]:
+        """Ways in which the model may not do what was meant, each with what to try."""
+        found = self.dynamics.cautions() if isinstance(self.dynamics, Dynamics) else []
+        if any(self._jumps.values()) and self.model_error is not None:
+            found.append(
+                "The dynamics move a state even when `elapsed` is all but zero, so a long step is not cut into "
+                "intervals, and its model error grows in proportion to its length. Scale all of a step by `elapsed`."
+            )
+        return [*found, *dict.fromkeys(text for texts in self._mixing.values() for text in texts)]
+
+    def as_forcing(self, forcing: Any, batch: Sequence[int]) -> Tensor:
+        """One cycle's `forcing` as `propagate` takes it, for runs of shape `batch`."""
+        return read_forcing(forcing, tuple(batch), self.size, self.like)
+
+    def steps(self, moment: Moment, always: bool = False) -> list[Moment]:
+        """The steps that make up a cycle's forecast, each of which is followed by its own model error.
+
+        A long step goes interval by interval, as it would through cycles without observations. Unless that is wanted
+        `always`, dynamics that give the same in one step take one.
+        """
+        if moment.elapsed == 1:
+            return [moment]
+        steps = moment.by_interval()
+        if "elapsed" not in self._extras:
+            if steps[0].elapsed != 1:
+                raise ValueError(
+                    f"The step lasts {moment.elapsed:g} intervals, but the dynamics can only advance by one. "
+                    "Use regular times, with NaN for missing rows, or dynamics that take `elapsed`."
+                )
+            return steps
+        is_timed = self.slots["dynamics"].is_timed or self.slots["model_error"].is_timed
+        # With no error to add between its intervals, a user's function is trusted with the whole step.
+        is_exact = getattr(self.dynamics, "is_exact_over_any_step", self.model_error is None) and not is_timed
+        return [moment] if len(steps) == 1 or (is_exact and not always) or self._moves_in_no_time(moment) else steps
+
+    def _moves_in_no_time(self, moment: Moment) -> bool:
+        """Such dynamics act once for each call, so more calls would change their meaning."""
+        is_forced = moment.forcing is not None
+        if is_forced not in self._jumps and "dynamics" in self._users_parts and has_values(self.like):
+            trial = Moment(forcing=None if moment.forcing is None else torch.ones_like(moment.forcing))
+            with trial_copy(self) as model:
+                self._jumps[is_forced] = jumps(
+                    lambda states, elapsed: model._on_trial("dynamics", {}, trial._replace(elapsed=elapsed), states),
+                    self.like.new_ones(self.size),
+                )
+        return self._jumps.get(is_forced, False)
+
+    def _check_members_apart(self, members: Tensor, values: Values, moment: Moment) -> None:
+        """Refuse, or warn of, dynamics or an operator that were written for one state."""
+        rank, labels = members.ndim - 1, {"dynamics": "The dynamics", "operator": "The observation functions"}
+        one_draw = {name: value.detach()[(0,) * rank] for name, value in values.items()}
+        with trial_copy(self) as model:
+            found = [
+                mixing_of_members(partial(model._on_trial, part, one_draw, moment), members, labels[part])
+                for part in self._users_parts
+            ]
+        self._mixing[members.ndim] = [text for text in found if text]
+        for text in self._mixing[members.ndim]:
+            warnings.warn(text, stacklevel=2)
+
+    def _on_trial(self, part: str, values: Values, moment: Moment, states: Tensor) -> Tensor:
+        """The dynamics or the operator, for `states` of any shape. All get one value of each unknown, and one forcing."""
+        values = sample_prior(self.unknowns.values(), (), Random(0, stream=Stream.SETUP, like=states), values)
+        values = {name: value[(None,) * (states.ndim - 1)] for name, value in values.items()}
+        if part == "operator":
+            observed: Tensor = self.observation_operator(values, moment)(states)
+            return observed
+        if (forcing := moment.forcing) is not None and forcing.ndim > 1:
+            moment = moment._replace(forcing=forcing.flatten(0, -2)[0].expand(*states.shape[:-2], -1))
+        self._trials = getattr(self, "_trials", 0) + 1
+        extras = self._keywords(states, moment, Random(0, self._trials, Stream.SETUP, like=states))
+        advanced: Tensor = self.part("dynamics", values, moment.end)(states, **extras)
+        return advanced
+
+    def _keywords(self, members: Tensor, moment: Moment, random: Random) -> dict[str, Any]:
+        """Those that the dynamics declare."""
         extras: dict[str, Any] = {}
         if "time" in self._extras:
             extras["time"] = members.new_zeros(()) + moment.start  # a number, or a traced tensor
@@ -134,15 +219,17 @@ class StateSpaceModel(nn.Module):
             extras["random"] = random
         if "elapsed" in self._extras:
             extras["elapsed"] = moment.elapsed
-        elif moment.elapsed != 1:
-            raise ValueError(
-                f"The step lasts {moment.elapsed:g} intervals, but the dynamics can only advance by one. "
-                "Use regular times, with NaN for missing rows, or dynamics that take `elapsed`."
-            )
         if moment.forcing is not None:
             if "forcing" not in self._extras:
                 raise ValueError("A forcing was given, but the dynamics take no `forcing` argument.")
-            extras["forcing"] = _per_run(moment.forcing, members)
+            extras["forcing"] = for_members(moment.forcing, members)
+        return extras
+
+    def propagate(self, members: Tensor, values: Values, moment: Moment, random: Random) -> Tensor:
+        """The dynamics applied to `members` for one of `steps`. `values` hold one draw for all, or one for each."""
+        if self._users_parts and members.ndim not in self._mixing and has_values(members):
+            self._check_members_apart(members, values, moment)
+        extras = self._keywords(members, moment, random)
 
         def run(members: Tensor, values: Values) -> Tensor:
             dynamics = self.part("dynamics", values, moment.end)
@@ -161,8 +248,7 @@ class StateSpaceModel(nn.Module):
 
     def _advances_members_apart(self) -> bool:
         """Whether it is known that a member's forecast is the same without the others."""
-        plain = all(is_ours(each) and not isinstance(each, Function) for each in self.dynamics.modules())
-        return plain and not self.draws_in_dynamics
+        return "dynamics" not in self._users_parts and not self.draws_in_dynamics
 
     def part(self, name: str, values: Values, time: float = 0.0) -> Any:
         """One of `PARTS` at `time`, with its unknowns at `values`."""
@@ -171,7 +257,7 @@ class StateSpaceModel(nn.Module):
         return self.slots[name].fill(getattr(self, name), values)
 
     def model_covariance(self, values: Values, moment: Moment) -> NoiseMatrix | None:
-        """Q for a step of `moment.elapsed` intervals, or None for a perfect model."""
+        """Q for one of `steps`, or None for a perfect model."""
         if self.model_error is None:
             return None
         matrix: NoiseMatrix = self.part("model_error", values, moment.end)()
@@ -191,7 +277,7 @@ class StateSpaceModel(nn.Module):
         return operator.at(moment.end, self.like)
 
     def advance(self, members: Tensor, values: Values, moment: Moment, random: Random) -> Tensor:
-        """A draw of the next state for each member: the dynamics, then model error."""
+        """A draw of the state after one of `steps`, for each member: the dynamics, then model error."""
         members = self.propagate(members, values, moment, random)
         covariance = self.model_covariance(values, moment)
         return members if covariance is None else members + draw_errors(covariance, members.shape, random)
@@ -203,17 +289,33 @@ class StateSpaceModel(nn.Module):
             count = (self.dynamics if isinstance(self.dynamics, Dynamics) else Dynamics()).spin_up()
         return [Moment(start) for start in range(-count, 0)]
 
-    def initial_moments(self, values: Values, start: Tensor | None) -> tuple[Tensor, NoiseMatrix]:
-        """The mean and covariance before any spin-up. `start` is the mean of a `NearTruth`."""
-        initial = self.part("initial", values)
-        if not isinstance(initial, NearTruth):
-            return initial.mean, initial.covariance()
+    def as_start(self, start: Any, batch: Sequence[int]) -> Tensor | None:
+        """The mean that a caller gives to the initial state of runs of shape `batch`, if it is to be used."""
         if start is None:
+            return None
+        start = as_tensor(start)
+        if is_true_start(start) and not isinstance(self.initial, NearTruth):
+            warnings.warn(
+                "A twin's true start is ignored unless the model has initial: near_truth. To start from it all the "
+                "same, pass a clone.",
+                stacklevel=3,
+            )
+            return None
+        shape = (*batch, self.size)
+        fits = all(given in (1, needed) for given, needed in zip(start.shape[::-1], shape[::-1], strict=False))
+        if not fits or start.ndim > len(shape) or (has_values(start) and not start.isfinite().all()):
+            raise ValueError(f"start must be finite, with shape {shape} or {shape[-1:]}, but has {tuple(start.shape)}")
+        return start.to(self.like).expand(*start.shape[:-1], self.size)
+
+    def initial_moments(self, values: Values, start: Tensor | None) -> tuple[Tensor, NoiseMatrix]:
+        """The mean and covariance before any spin-up. `start` replaces the mean, unless there is a spin-up."""
+        initial = self.part("initial", values)
+        if start is None and isinstance(initial, NearTruth):
             raise ValueError(
                 "initial: near_truth needs the true start of a twin, as in initialize(start=data.truth.start). "
                 "For real data, use 'climatology' or a mean and covariance."
             )
-        return start.to(self.like), initial.covariance()
+        return initial.mean if start is None or initial.spin_up != 0 else start.to(self.like), initial.covariance()
 
     def sample_initial(
         self, lead: Sequence[int], values: Values, random: Random, start: Tensor | None = None
@@ -221,7 +323,10 @@ class StateSpaceModel(nn.Module):
         """Initial members `(*lead, state)`, where `lead` is `(*batch, members)`."""
         mean, covariance = self.initial_moments(values, None if start is None else start.unsqueeze(-2))
         members = mean + draw_errors(covariance, (*lead, self.size), random)
-        return self._run_freely(members, self.initial, values, random)
+        members = self._run_freely(members, self.initial, values, random)
+        if start is None or self.initial.spin_up == 0:
+            return members
+        return start.unsqueeze(-2) + centre(members)[1]
 
     def sample_true_start(self, lead: Sequence[int], values: Values, random: Random) -> Tensor:
         """The true initial state of a twin."""
@@ -230,9 +335,12 @@ class StateSpaceModel(nn.Module):
         return self.sample_initial(lead, values, random)
 
     def _run_freely(self, members: Tensor, initial: Initial, values: Values, random: Random) -> Tensor:
+        # Through a chaotic spin-up, the gradient of each member grows without bound and says nothing of the climate.
+        keeps_gradients = torch.is_grad_enabled() and isinstance(self.dynamics, AffineDynamics)
         for moment in self.spin_up(initial):
             try:
-                members = self.advance(members, values, moment, random)
+                with torch.set_grad_enabled(keeps_gradients):
+                    members = self.advance(members, values, moment, random)
             except TypeError as error:
                 if "'forcing'" not in str(error):
                     raise
@@ -242,6 +350,18 @@ class StateSpaceModel(nn.Module):
                 ) from error
         return members
 
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        # Kernels, tapers and local domains have tables that were made from the places, so those cannot be replaced.
+        for path, module in self.named_modules(prefix=prefix.removesuffix(".")):
+            tables = module.named_buffers(path, recurse=False) if isinstance(module, Sites | Interpolation) else ()
+            for key, own in tables:
+                saved = state_dict.get(key, own)
+                if saved.shape == own.shape and has_values(own):
+                    if not torch.allclose(saved.to(own).double(), own.double(), rtol=1e-6):
+                        warnings.warn(f"The saved {key} is of other places. The model keeps its own.", stacklevel=2)
+                    state_dict[key] = own
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
 
 def _in_parts(run: Callable[[Tensor, Values], Tensor], members: Tensor, values: Values) -> Tensor:
     """`run` on a few members at a time. An array of 32 MB comes fresh from the system, which doubles its cost."""
@@ -249,18 +369,6 @@ def _in_parts(run: Callable[[Tensor, Values], Tensor], members: Tensor, values: 
     step = max(_LARGE // 2 // (members.numel() // count), 1)
     parts = (Share(Processes(), axis, first, min(step, count - first), count) for first in range(0, count, step))
     return torch.cat([run(*part.take((members, values))) for part in parts], axis)
-
-
-def _per_run(forcing: Tensor, members: Tensor) -> Tensor:
-    """`forcing` with an axis for the members, if it differs between runs."""
-    if forcing.ndim <= 1:
-        return forcing
-    if forcing.shape[:-1] != members.shape[:-2]:
-        raise ValueError(
-            f"A cycle's forcing must be a number, a vector, or a vector for each run of the batch "
-            f"{tuple(members.shape[:-2])}, but has shape {tuple(forcing.shape)}"
-        )
-    return forcing.unsqueeze(-2)
 
 
 def indefinite_message(label: str) -> str:

@@ -11,7 +11,7 @@ from torch.distributions import Distribution
 from torchassim.model.binding import Slots, open_slots, replaced
 from torchassim.model.component import Component
 from torchassim.model.description import describe
-from torchassim.model.expressions import Expression, Values
+from torchassim.model.expressions import Constant, Expression, Values
 from torchassim.model.lookups import Lookup
 from torchassim.model.priors import Prior, TorchPrior
 from torchassim.numerics.random import Random
@@ -85,6 +85,8 @@ def name_priors(module: M, prefix: str) -> M:
 
 def _check_support(owner: nn.Module, name: str, unknown: Expression) -> None:
     unknown = unknown.values if isinstance(unknown, Lookup) else unknown
+    if isinstance(owner, Component) and isinstance(unknown, Constant) and name in owner.domains:
+        owner.check_number(name, unknown.value)
     if isinstance(owner, Component) and isinstance(unknown, Unknown) and name in owner.domains:
         domain, prior = owner.domains[name][0], unknown.prior
         if prior.lower < domain.lower or prior.upper > domain.upper:

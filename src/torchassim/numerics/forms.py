@@ -26,11 +26,12 @@ class Form:
         """The second moment of a vector whose variances are multiplied by `factor`, `(*batch, n)`."""
         return moment * self.outer(factor.sqrt().unsqueeze(-2))
 
-    def at_least_zero(self, moment: Tensor) -> Tensor:
-        """The nearest that is positive semi-definite, as far as the kept entries show."""
-        values, vectors = torch.linalg.eigh(moment.nan_to_num())
+    def at_least_zero(self, moment: Tensor, variances: Tensor) -> Tensor:
+        """The nearest that is positive semi-definite, as far as the kept entries show, in units of `variances`."""
+        units = self.outer(variances.sqrt().unsqueeze(-2))
+        values, vectors = torch.linalg.eigh((moment / units).nan_to_num())
         nearest: Tensor = (vectors * values.clamp_min(0).unsqueeze(-2)) @ vectors.mT
-        return nearest
+        return nearest * units
 
 
 class Variances(Form):
@@ -42,7 +43,7 @@ class Variances(Form):
     def outer(self, rows: Tensor) -> Tensor:
         return rows.square().sum(-2)
 
-    def at_least_zero(self, moment: Tensor) -> Tensor:
+    def at_least_zero(self, moment: Tensor, variances: Tensor) -> Tensor:
         return moment.clamp_min(0)
 
 
@@ -64,5 +65,5 @@ class Bands(Form):
     def outer(self, rows: Tensor) -> Tensor:
         return torch.stack([(rows * rows.roll(-band, -1)).sum(-2) for band in range(self.count)], -2)
 
-    def at_least_zero(self, moment: Tensor) -> Tensor:
+    def at_least_zero(self, moment: Tensor, variances: Tensor) -> Tensor:
         return torch.cat([moment[..., :1, :].clamp_min(0), moment[..., 1:, :]], -2)

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchassim.numerics.host import free_to_read
 from torchassim.numerics.random import Random
 from torchassim.numerics.special import safe_sqrt
+from torchassim.numerics.square_root import exact_root
 
 _LARGEST_KEPT_DENSE = 128
 
@@ -138,6 +139,10 @@ class NoiseMatrix(Matrix):
     def is_valid(self) -> Tensor:
         """Whether C is positive semi-definite, `(*batch,)`."""
 
+    def exact_root(self) -> Tensor:
+        """Rows U with U' U = C, in float64, without gradients or a jitter."""
+        return exact_root(self.dense())
+
     def was_jittered(self) -> Tensor | bool:
         """Whether draws from C have owed anything to a jitter on its diagonal, `(*batch,)`."""
         return False
@@ -165,6 +170,9 @@ class DiagonalMatrix(NoiseMatrix):
 
     def dense(self) -> Tensor:
         return torch.diag_embed(self.variance) if self._dense is None else self._dense
+
+    def exact_root(self) -> Tensor:
+        return torch.diag_embed(self.variance.detach().double().sqrt())
 
     def solve(self, rows: Tensor) -> Tensor:
         return rows / self.variance.unsqueeze(-2)
@@ -211,6 +219,7 @@ class DenseMatrix(NoiseMatrix):
         self.matrix = matrix
         self._factor: Tensor | None = None
         self._root: Tensor | None = None
+        self._exact_root: Tensor | None = None
 
     @property
     def factor(self) -> Tensor:
@@ -227,8 +236,14 @@ class DenseMatrix(NoiseMatrix):
         return self._root
 
     def _jitter(self) -> Tensor:
-        precision = torch.finfo(self.matrix.dtype)
-        return (self.diagonal() * (4 * self.matrix.shape[-1] * precision.eps)).add(precision.tiny**0.5)
+        precision, variance = torch.finfo(self.matrix.dtype), self.diagonal()
+        # The least that lets a zero variance through. Added to the others, it would swamp those in small units.
+        return torch.where(variance == 0, precision.tiny**0.75, variance * (4 * variance.shape[-1] * precision.eps))
+
+    def exact_root(self) -> Tensor:
+        if self._exact_root is None:
+            self._exact_root = super().exact_root()
+        return self._exact_root
 
     def was_jittered(self) -> Tensor | bool:
         # The jitter matters only where it is a good part of a pivot.

@@ -89,6 +89,9 @@ class _Tape(Random):
         self._only_in_rehearsal("gamma draws")
         return concentration
 
+    def copy(self) -> Random:
+        return self  # only a backward pass replays draws, and a graph has none
+
     def branch(self, key: int) -> Random:
         self._only_in_rehearsal("branches")
         return self

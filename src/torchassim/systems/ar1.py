@@ -1,5 +1,7 @@
 """Relaxation to a mean, site by site."""
 
+import warnings
+
 import torch
 from torch import Tensor
 
@@ -8,14 +10,23 @@ from torchassim.model.dynamics import AffineDynamics
 from torchassim.numerics.host import free_to_read
 from torchassim.numerics.matrices import DenseMatrix, DiagonalMatrix, NoiseMatrix
 
+_LAGGING_MEAN = (
+    "AR1 relaxes towards each cycle's mean, so a mean that varies in time is followed late and damped, and is not the "
+    "state's own mean. For anomalies around a season or a trend, use AR1(coefficient) and give that mean to the "
+    "operator, as the offset of a MatrixOperator."
+)
+
 
 class AR1(AffineDynamics):
     """x -> mean + coefficient (x - mean), with one value of each or one per site.
 
     A coefficient of 1 is a random walk. Over an irregular step of t intervals it is an Ornstein-Uhlenbeck
     process: the coefficient a becomes a^t and Q_ij grows by (1 - (a_i a_j)^t) / (1 - a_i a_j).
+
+    A `mean` that varies in time is a target that the state lags behind, and not the state's own mean.
     """
 
+    is_exact_over_any_step = True
     coefficient: Tensor
     mean: Tensor
 
@@ -23,6 +34,12 @@ class AR1(AffineDynamics):
         super().__init__()
         self.add_number("coefficient", coefficient, ranks=(0, 1))
         self.add_number("mean", mean, ranks=(0, 1))
+        for caution in self.cautions():
+            warnings.warn(caution, stacklevel=2)
+
+    def cautions(self) -> list[str]:
+        has_memory = not isinstance(self.coefficient, Tensor) or bool(self.coefficient.any())
+        return [_LAGGING_MEAN] if getattr(self.mean, "is_timed", False) and has_memory else []
 
     def forward(self, state: Tensor, elapsed: float = 1.0) -> Tensor:
         if elapsed % 1 and free_to_read(self.coefficient) and (self.coefficient < 0).any():
@@ -37,10 +54,17 @@ class AR1(AffineDynamics):
         a = self.coefficient
         if isinstance(covariance, DiagonalMatrix) or not self.shapes["coefficient"]:
             return covariance.scaled(_geometric_sum(a.square(), elapsed))
-        return DenseMatrix(covariance.dense() * _geometric_sum(a.unsqueeze(-1) * a.unsqueeze(-2), elapsed))
+        grown = DenseMatrix(covariance.dense() * _geometric_sum(a.unsqueeze(-1) * a.unsqueeze(-2), elapsed))
+        # Among several values of the unknowns, one that fails only loses its weight.
+        if elapsed % 1 and free_to_read(a) and covariance.is_valid().all() and not grown.is_valid().any():
+            raise ValueError(
+                f"No covariance over {elapsed:g} intervals adds up to this model_error: it is too strongly correlated "
+                "for sites whose AR1 coefficients differ so much. Use one coefficient, or a shorter `interval`."
+            )
+        return grown
 
 
 def _geometric_sum(ratio: Tensor, terms: float) -> Tensor:
     is_one = (ratio - 1).abs() < torch.finfo(ratio.dtype).eps ** 0.5
-    ratio = torch.where(is_one, 0.5, ratio)  # any value that keeps the unused branch finite
-    return torch.where(is_one, terms, (1 - ratio**terms) / (1 - ratio))
+    away = torch.where(is_one, 0.5, ratio)  # any value that keeps the unused branch finite
+    return torch.where(is_one, terms * (1 + (terms - 1) * (ratio - 1) / 2), (1 - away**terms) / (1 - away))

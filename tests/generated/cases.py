@@ -10,10 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from generated.oracle import Joint
 from scipy.special import gamma, kv
 
 import torchassim as ta
-from generated.oracle import Joint
 
 KERNELS = ("Exponential", "PoweredExponential", "Matern")
 CHOICES = {
@@ -192,18 +192,13 @@ class Case:
         if kind == "function":
 
             def observe(x, time):
-                return x @ torch.tensor(self.operator.at(self._time(time))).T + torch.tensor(
-                    self.bias.at(self._time(time))
-                )
+                matrix, bias = (torch.tensor(each.at(float(time))) for each in (self.operator, self.bias))
+                return x @ matrix.T + bias
 
             return ta.Nonlinear(observe, sites)
         if kind == "Interpolation":
             return ta.Interpolation(sites)
         return ta.Selection(self.operator.table[0].argmax(1).tolist()) if kind == "Selection" else None
-
-    @staticmethod
-    def _time(time):
-        return float(time.detach())
 
     def data(self, copies=1):
         """The record, with each run `copies` times over. One run alone has no batch axis."""
@@ -241,7 +236,7 @@ class Case:
             positions=self.positions[order],
             stations=self.stations[columns],
             matrix=matrix.map(lambda each: each[np.ix_(order, order)]),
-            offset=Number(offset[:, order], self.offset.clock or self.matrix.clock and _clock_of(offset, self.matrix)),
+            offset=Number(offset[:, order], self.offset.clock or _clock_of(offset, self.matrix)),
             push=(self.push * scale[:, None])[order],
             model_error=self.model_error and self.model_error.recast(scale, order),
             operator=operator.map(lambda each: each[np.ix_(columns, order)]),
@@ -294,6 +289,8 @@ class _Maker:
             parts["forcing"] = None
         if parts["dynamics"] in ("Linear", "Transect") and parts["times"] == "irregular":
             parts["times"] = "absent rows"
+        if parts["dynamics"] == "function" and parts["times"] == "irregular":  # else it gets a long step whole
+            parts["model_error"] = parts["model_error"] or "Diagonal"
 
     def number(self, draw, varies=True):
         """Under a clock, two numbers in three vary."""

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-
-import torchassim as ta
 from generated.cases import NOISY, generate
 from generated.oracle import answers
 from generated.running import FILTERED, SMOOTHED, assimilate, tables
+
+import torchassim as ta
 
 COPIES = 20
 DIAGONAL = {"observation_error": "Diagonal"}

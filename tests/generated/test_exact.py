@@ -5,13 +5,13 @@ import itertools
 import numpy as np
 import pytest
 import torch
+from generated.cases import CHOICES, EXACT, KERNELS, NOISY, generate
+from generated.oracle import Joint, answers
+from generated.running import FILTERED, SMOOTHED, assimilate, tables
 from scipy.special import gammaln
 from scipy.stats import norm
 
 import torchassim as ta
-from generated.cases import CHOICES, EXACT, KERNELS, NOISY, generate
-from generated.oracle import Joint, answers
-from generated.running import FILTERED, SMOOTHED, assimilate, tables
 
 SEEDS = range(120)
 
@@ -82,7 +82,9 @@ def test_the_gradient_of_the_likelihood_over_a_batch_of_values(seed):
     kalman = ta.KalmanFilter(model, {"scale": values})
     state, total = kalman.initialize(), 0
     for cycle, y in enumerate(data.values):
-        state, step = kalman(state, y, data.elapsed[cycle], error_sd=None if data.error_sd is None else data.error_sd[cycle])
+        state, step = kalman(
+            state, y, data.elapsed[cycle], error_sd=None if data.error_sd is None else data.error_sd[cycle]
+        )
         total = total + step.log_likelihood
     total.sum().backward()
 
@@ -108,7 +110,9 @@ def test_a_conjugate_scale(seed):
     posterior, count = Joint(case).given(case.values[:, 0]), np.isfinite(case.values).sum()
     squares = posterior.mean @ posterior.mean
     shape, rate = 3 + count / 2, 2 + squares / 2
-    evidence = posterior.log_likelihood + squares / 2 + 3 * np.log(2) - gammaln(3) + gammaln(shape) - shape * np.log(rate)
+    evidence = (
+        posterior.log_likelihood + squares / 2 + 3 * np.log(2) - gammaln(3) + gammaln(shape) - shape * np.log(rate)
+    )
     assert result.scores["log_likelihood"] == pytest.approx(evidence, rel=1e-8), case
     found, right = tables(result, SMOOTHED), answers(case)
     np.testing.assert_allclose(found["smoothed_mean"][0], right["smoothed_mean"], rtol=1e-7, atol=1e-7)

@@ -55,6 +55,12 @@ class Innovation(NamedTuple):
         return Innovation.from_parts(residual, covariance.diagonal(), whitened, covariance.log_det(), observed)
 
     @staticmethod
+    def from_factor(residual: Tensor, factor: Tensor, whitened: Tensor, observed: Observed) -> "Innovation":
+        """From the upper Cholesky `factor` of a restricted covariance."""
+        log_det = 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        return Innovation.from_parts(residual, factor.square().sum(-2), whitened, log_det, observed)
+
+    @staticmethod
     def from_parts(
         residual: Tensor, variance: Tensor, whitened: Tensor, log_det: Tensor, observed: Observed
     ) -> "Innovation":

@@ -48,10 +48,12 @@ class LETKF(Analysis):
             raise ValueError("LETKF needs a taper, such as GaspariCohn(half_width), to set its reach. Or use ETKF.")
         require_local_observations("LETKF", model)
         model.operator.sites.subset([0]).distances(model.sites.subset([0]))  # refuses mixed geometries
-        size = min(self.domain_size, model.size)
-        domains = find_domains(model.sites, model.operator.sites, size, taper.reach())
+        self.reach_to(model, taper.reach())
+
+    def reach_to(self, model: StateSpaceModel, reach: float) -> None:
+        domains = find_domains(model.sites, model.operator.sites, min(self.domain_size, model.size), reach)
         for name, table in domains._replace(neighbours=domains.neighbours.int())._asdict().items():
-            self.register_buffer(name, table, persistent=False)
+            self.register_buffer(name, table.to(model.like.device), persistent=False)
 
     @property
     def domains(self) -> Domains:

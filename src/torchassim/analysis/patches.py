@@ -39,8 +39,11 @@ class PatchUpdate(Analysis):
         super().__init__()
         self.blocks = blocks
         self.domains = Groups.compact("domains", model.sites, _DOMAIN_SIZE)
-        self.patches = _patches(self.domains, model.operator.sites, taper.reach() / 2)
+        self.reach_to(model, taper.reach())
         self.register_buffer("place", self.domains.index.flatten()[: model.size].argsort(), persistent=False)
+
+    def reach_to(self, model: StateSpaceModel, reach: float) -> None:
+        self.patches = _patches(self.domains, model.operator.sites, reach / 2).to(model.like.device)
 
     def forward(self, forecast: Forecast, observed: Observed, random: Random) -> Update:
         taper, observer = forecast.taper, forecast.observer
@@ -107,7 +110,7 @@ def _patches(domains: Groups, observations: Sites, radius: float) -> Groups:
     within = int(np.max(tree.query_ball_point(points, radius, return_length=True)))
     ranks, rows = range(1, min(max(within, _FEWEST_NEIGHBOURS), observations.size) + 1), []
     for sites in domains.index.split(_DOMAINS_PER_QUERY):
-        nearest = np.asarray(tree.query(points[sites.numpy()], ranks)[1])
+        nearest = np.asarray(tree.query(points[sites.numpy(force=True)], ranks)[1])
         rows += [torch.from_numpy(np.unique(each)) for each in nearest]
     index = torch.nn.utils.rnn.pad_sequence(rows, batch_first=True, padding_value=-1)
     return Groups("patches", observations, index.clamp_min(0), index >= 0)

@@ -1,6 +1,7 @@
 """Compactly supported correlations that damp the sample covariance between distant sites."""
 
-from typing import Self
+import math
+from typing import Protocol, Self, runtime_checkable
 
 import torch
 from torch import Tensor
@@ -8,7 +9,16 @@ from torch import Tensor
 from torchassim.model.binding import replaced
 from torchassim.model.component import POSITIVE, Component
 from torchassim.model.sites import Sites
+from torchassim.model.state_space import StateSpaceModel
 from torchassim.model.trained import Trained
+
+
+@runtime_checkable
+class Localised(Protocol):
+    """A module with tables of what lies within a taper's reach, which a filter keeps up to date."""
+
+    def reach_to(self, model: StateSpaceModel, reach: float) -> None:
+        """Make the tables for this `reach`."""
 
 
 class Taper(Component):
@@ -37,8 +47,12 @@ class Taper(Component):
         return replaced(self, {("_sites",): (state_sites, observation_sites), ("_memo",): {}})
 
     def reach(self) -> float:
-        """The distance from which it is zero, with room to grow if the half-width is being trained."""
-        return 2 * float(self.half_width.detach()) * (2 if self.half_width.requires_grad else 1)
+        """A distance from which it is zero. While it is trained, this moves in steps, so that tables last."""
+        support = 2 * float(self.half_width.detach())
+        if not 0 < support < math.inf:
+            raise ValueError(f"The taper's half_width has become {support / 2:g}. Train it as Trained(half_width).")
+        is_trained = self._parameters or self._modules
+        return 2 ** (math.ceil(2 * math.log2(support)) / 2) if is_trained else support
 
     @property
     def locates_observations(self) -> bool:

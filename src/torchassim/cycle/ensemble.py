@@ -11,18 +11,20 @@ from torchassim.analysis.base import Analysis, Columns, Forecast, Memory, Observ
 from torchassim.analysis.inflation import Inflation
 from torchassim.analysis.innovation import Innovation, Observed
 from torchassim.analysis.tapers import Taper
-from torchassim.cycle.mending import JITTERED, REPLACED, replace_failed_members
+from torchassim.cycle.mending import JITTERED, REPLACED, failed_members, replace_members, with_healthy_copies
 from torchassim.cycle.parameters import Parameters
 from torchassim.model.binding import open_slots, replaced, shallow_copy
 from torchassim.model.covariances import Diagonal
 from torchassim.model.dynamics import Dynamics
+from torchassim.model.expressions import Values
 from torchassim.model.functions import Moment
 from torchassim.model.measurements import Measurement
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.numerics.compilation import Compilable
 from torchassim.numerics.groups import draw_errors
-from torchassim.numerics.host import free_to_read
+from torchassim.numerics.host import certainly_all, free_to_read
 from torchassim.numerics.matrices import NoiseMatrix, centre
+from torchassim.numerics.modules import Assembly
 from torchassim.numerics.random import Random
 from torchassim.numerics.resampling import equal_log_weights
 from torchassim.numerics.sharding import is_sharded
@@ -59,7 +61,7 @@ class Outcome(NamedTuple):
     """The same after model error."""
 
 
-class Cycle(Compilable):
+class Cycle(Compilable, Assembly):
     """Everything in a cycle but the learning. It is pure: the same arguments give the same result."""
 
     _recomputes = False
@@ -131,9 +133,17 @@ class Cycle(Compilable):
                 f"{user} needs the analysis to update more than the state, and {name} cannot. Use SIR or Stochastic."
             )
 
+    def steps(self, moment: Moment) -> list[Moment]:
+        """The steps of a cycle's forecast. Inflation acts after each, as it does in cycles without observations."""
+        return self.model.steps(moment, always=bool(self._inflation))
+
     def run_dynamics(self, members: Tensor, parameters: Parameters, moment: Moment, random: Random) -> Tensor:
-        """The dynamics alone."""
-        values = parameters.aligned(self.model.slots["dynamics"].names, self.members)
+        """The dynamics alone, for one of `steps`."""
+        return self._dynamics(
+            members, parameters.aligned(self.model.slots["dynamics"].names, self.members), moment, random
+        )
+
+    def _dynamics(self, members: Tensor, values: Values, moment: Moment, random: Random) -> Tensor:
         if not (self._recomputes and torch.is_grad_enabled()):
             return self.model.propagate(members, values, moment, random)
         sources, snapshot = [random], random.copy()
@@ -145,14 +155,40 @@ class Cycle(Compilable):
         return propagated
 
     def propagate(self, ensemble: Ensemble, parameters: Parameters, moment: Moment, random: Random) -> Ensemble:
-        """Run the dynamics, and inflate."""
-        members, memory = self.run_dynamics(ensemble.members, parameters, moment, random), ensemble.memory
-        if REPLACED in memory:
-            members, failed = replace_failed_members(members, random)
-            memory = memory | {REPLACED: memory[REPLACED] + failed.sum(-1)}
+        """Run the dynamics, and inflate. Each step but the last also gets its model error."""
+        (members, memory, log_weights), (*earlier, last) = ensemble, self.steps(moment)
+        for step in earlier:
+            members, memory = self._mended_dynamics(members, memory, parameters, step, random)
+            members = torch.lerp(members, self._inflated(members, memory, random), step.elapsed)
+            members = self._with_model_error(members, self.covariances(parameters, step)[0], random)
+        members, memory = self._mended_dynamics(members, memory, parameters, last, random)
+        return Ensemble(self._inflated(members, memory, random), memory, log_weights)
+
+    def _mended_dynamics(
+        self, members: Tensor, memory: Memory, parameters: Parameters, moment: Moment, random: Random
+    ) -> tuple[Tensor, Memory]:
+        if REPLACED not in memory:
+            return self.run_dynamics(members, parameters, moment, random), memory
+        replay = random.copy() if torch.is_grad_enabled() else random
+        propagated = self.run_dynamics(members, parameters, moment, random)
+        failed = failed_members(propagated)
+        if propagated.requires_grad and not certainly_all(~failed):
+            # Zero times an infinite derivative is NaN, so a member that blew up must not be in the graph at all.
+            values = parameters.aligned(self.model.slots["dynamics"].names, self.members)
+            healthy = map_tensors(lambda table: with_healthy_copies(table, failed), (members, values))
+            propagated = self._dynamics(*healthy, moment, replay)
+        return replace_members(propagated, failed, random), memory | {REPLACED: memory[REPLACED] + failed.sum(-1)}
+
+    def _inflated(self, members: Tensor, memory: Memory, random: Random) -> Tensor:
         for inflation in self._inflation:
             members = inflation(members, memory, random)
-        return Ensemble(members, memory, ensemble.log_weights)
+        return members
+
+    def _with_model_error(self, members: Tensor, model_error: NoiseMatrix | None, random: Random) -> Tensor:
+        if model_error is None:
+            return members
+        errors = draw_errors(model_error, members.shape, random)
+        return members + (centre(errors)[1] if self.analysis.centres_noise else errors)
 
     def update(
         self,
@@ -240,11 +276,8 @@ class Cycle(Compilable):
         passengers: dict[str, Passenger],
     ) -> Outcome:
         model_error, observation_error = self.covariances(parameters, moment)
-        propagated = members = ensemble.members
-        if model_error is not None:
-            errors = draw_errors(model_error, propagated.shape, random)
-            members = propagated + (centre(errors)[1] if self.analysis.centres_noise else errors)
-        noisy = members
+        propagated = ensemble.members
+        noisy = members = self._with_model_error(propagated, model_error, random)
 
         names = sorted(passengers, key=lambda name: not passengers[name].located)
         riders, columns = [passengers[name].values for name in names], _columns(members, passengers)
@@ -285,7 +318,8 @@ class Cycle(Compilable):
         )
 
     def covariances(self, parameters: Parameters, moment: Moment) -> tuple[NoiseMatrix | None, NoiseMatrix]:
-        """Q and R."""
+        """Q, for the last of `steps`, and R."""
+        moment = self.steps(moment)[-1]
         model, values = self.model, self._gain_values(parameters, moment)
         return model.model_covariance(values, moment), model.observation_covariance(values, moment)
 

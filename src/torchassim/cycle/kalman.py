@@ -4,43 +4,165 @@ Means are `(*batch, 1, n)` and covariances `(*batch, 1, n, n)`: the axis of leng
 parameter values, so a model's parts serve here as they do for an ensemble.
 """
 
+import warnings
+from typing import NamedTuple
+
+import torch
 from torch import Tensor
 
 from torchassim.analysis.innovation import Innovation, Observed
 from torchassim.model.expressions import Values
 from torchassim.model.functions import Moment
+from torchassim.model.operators import Tangent
 from torchassim.model.state_space import StateSpaceModel
-from torchassim.numerics.matrices import DenseMatrix
+from torchassim.numerics.host import certainly_all, free_to_read
+from torchassim.numerics.matrices import DenseMatrix, DiagonalMatrix, NoiseMatrix, cholesky
 from torchassim.numerics.random import Random
+from torchassim.numerics.square_root import Conditioned, condition, exact_root, joined
+from torchassim.numerics.trees import map_tensors
 
 
-def kalman_forecast(
-    model: StateSpaceModel, mean: Tensor, covariance: Tensor, values: Values, moment: Moment
-) -> tuple[Tensor, Tensor, Tensor]:
-    """M mean + b, M P M' + Q, and M P, which is the covariance of the new state with the old."""
-    mean = model.propagate(mean, values, moment, Random(0, like=mean))
-    transition = model.part("dynamics", values).transition(model.size, moment.elapsed)
-    cross = transition @ covariance
-    covariance = cross @ transition.mT
-    model_error = model.model_covariance(values, moment)
-    return mean, covariance if model_error is None else covariance + model_error.dense(), cross
+class Transition(NamedTuple):
+    """A cycle's forecast: its `mean`, and the `matrix` M and the `error` Q that lead to it."""
+
+    mean: Tensor
+    matrix: Tensor
+    error: NoiseMatrix
+
+    @staticmethod
+    def of(model: StateSpaceModel, mean: Tensor, values: Values, moment: Moment) -> "Transition":
+        """From the last analysis `mean`."""
+        matrix = error = None
+        for step in model.steps(moment):
+            mean = model.propagate(mean, values, step, Random(0, like=mean))
+            latest = model.part("dynamics", values, step.end).transition(model.size, step.elapsed)
+            added = model.model_covariance(values, step) or DiagonalMatrix(mean.new_zeros(model.size))
+            added = _if_valid(model, "model_error", added)
+            matrix = latest if matrix is None else latest @ matrix
+            error = added if error is None else DenseMatrix(latest @ error.dense() @ latest.mT + added.dense())
+        assert matrix is not None and error is not None
+        return Transition(mean, matrix, error)
+
+    def covariance(self, before: Tensor) -> tuple[Tensor, Tensor]:
+        """M P M' + Q, and M P, which is the covariance of the new state with the old."""
+        cross = self.matrix @ before
+        return cross @ self.matrix.mT + self.error.dense(), cross
+
+    def magnitudes(self, sd: Tensor) -> Tensor:
+        """The sds of the forecast if none of its terms cancelled, which set the size of its rounding errors."""
+        return (self.matrix.detach().abs() @ sd.unsqueeze(-1)).squeeze(-1) + self.error.diagonal().detach().sqrt()
 
 
-def kalman_update(
-    model: StateSpaceModel,
-    mean: Tensor,
-    covariance: Tensor,
-    observed: Observed,
-    values: Values,
-    moment: Moment,
-) -> tuple[Tensor, Tensor, Innovation]:
+class Readings(NamedTuple):
+    """A cycle's `observed` values, their `residual` e from the forecast, the `tangent` H and the `error` R."""
+
+    observed: Observed
+    residual: Tensor
+    tangent: Tangent
+    error: NoiseMatrix
+
+    @staticmethod
+    def of(model: StateSpaceModel, mean: Tensor, observed: Observed, values: Values, moment: Moment) -> "Readings":
+        """From the forecast's `mean`."""
+        operator = model.observation_operator(values, moment)
+        error = _if_valid(model, "observation_error", model.observation_covariance(values, moment))
+        return Readings(observed, observed.mask(observed.values - operator(mean)), operator.tangent(mean), error)
+
+
+class Analysed(NamedTuple):
+    """N(`mean`, `covariance`), with rows `root` whose product is the covariance, and the fit that led to it."""
+
+    mean: Tensor
+    covariance: Tensor
+    root: Tensor
+    innovation: Innovation
+
+
+def kalman_update(forecast: Tensor, covariance: Tensor, readings: Readings) -> Analysed:
     """mean + K e and P - K H P, with K = P H' S^-1 and S = H P H' + R."""
-    operator = model.observation_operator(values, moment)
-    tangent = operator.tangent(mean)
+    observed, residual, tangent, error = readings
     cross = tangent.times(DenseMatrix(covariance))
-    total = observed.restrict(DenseMatrix(tangent.apply(cross) + model.observation_covariance(values, moment).dense()))
-    innovation = Innovation.of(observed.mask(observed.values - operator(mean)), total, observed)
+    total = observed.restrict(DenseMatrix(tangent.apply(cross) + error.dense()))
+    innovation = Innovation.of(residual, total, observed)
     white_cross = total.whiten(observed.mask(cross.mT.squeeze(-3)).unsqueeze(-3))
-    mean = mean + (white_cross @ innovation.whitened.unsqueeze(-1)).squeeze(-1)
+    mean = forecast + (white_cross @ innovation.whitened.unsqueeze(-1)).squeeze(-1)
     covariance = covariance - white_cross @ white_cross.mT
-    return mean, (covariance + covariance.mT) / 2, innovation
+    covariance = (covariance + covariance.mT) / 2
+    return Analysed(mean, covariance, cholesky(covariance.detach()).mT, innovation)
+
+
+def square_root_cycle(root: Tensor, transition: Transition, readings: Readings, sources: int = 0) -> Conditioned:
+    """The forecast and the update at once, in float64 and without gradients, from the last analysis's `root`.
+
+    The state and the readings are made of standard normals: n for the last state, n for the model error and m for the
+    observation error. The first `sources` of them are conditioned too, which is all that a smoother needs.
+    """
+    with torch.no_grad():
+        root, present, count = root.double(), readings.observed.present, readings.residual.shape[-1]
+        operator = readings.tangent.apply(torch.eye(root.shape[-1]).to(transition.mean)).double()
+        state = joined([root @ transition.matrix.double().mT, transition.error.exact_root()], -2)
+        predicted = joined([state @ operator, readings.error.exact_root()], -2)
+        if present is not None:  # as in `restrict`, a missing reading is a standard normal that nothing else shares
+            predicted = joined([predicted * present.unsqueeze(-2), torch.diag_embed(~present).double()], -2)
+        rows = predicted.shape[-2]
+        state = torch.nn.functional.pad(state, (0, 0, 0, rows - state.shape[-2]))
+
+        of_state = transition.magnitudes(root.norm(dim=-2).to(transition.mean)).double()
+        of_readings = (of_state.unsqueeze(-2) @ operator.abs()).squeeze(-2) + readings.error.diagonal().sqrt()
+        of_readings = readings.observed.mask(of_readings.expand(*of_readings.shape[:-1], count))
+        magnitudes = joined([of_readings.unsqueeze(-2), of_state.unsqueeze(-2)], -1).squeeze(-2)
+        loadings = joined([predicted, state, torch.eye(rows, sources).to(root)], -1)
+        return condition(loadings, readings.residual.double(), magnitudes)
+
+
+def kalman_cycle(
+    covariance: Tensor, root: Tensor | None, transition: Transition, forecast_covariance: Tensor, readings: Readings
+) -> Analysed:
+    """`kalman_update`, or the slower `square_root_cycle` where P - K H P would cancel too many digits.
+
+    `covariance` and `root` are those of the last analysis. Gradients always come from `kalman_update`.
+    """
+    plain = kalman_update(transition.mean, forecast_covariance, readings)
+    sd = covariance.detach().diagonal(dim1=-2, dim2=-1).sqrt()
+    least = torch.finfo(sd.dtype).eps ** (1 / 6) * transition.magnitudes(sd)  # so two thirds of the digits are left
+    if certainly_all(plain.root.diagonal(dim1=-2, dim2=-1) > least):
+        return plain
+
+    factor, whitened, (shift, rows), _ = square_root_cycle(root_of(covariance, root), transition, readings)
+    fit = Innovation.from_factor(readings.residual, factor, whitened, readings.observed)
+    exact = Analysed(transition.mean + shift, rows.mT @ rows, rows, fit)
+    _question_gradients(plain.innovation.log_likelihood, fit.log_likelihood)
+    return map_tensors(_with_gradient, exact, plain)
+
+
+def root_of(covariance: Tensor, root: Tensor | None) -> Tensor:
+    """`root`, unless the caller has since given the state another covariance."""
+    if root is None:
+        return exact_root(covariance)
+    sd = root.norm(dim=-2)
+    rounding = 8 * root.shape[-1] * torch.finfo(root.dtype).eps * sd.unsqueeze(-1) * sd.unsqueeze(-2)
+    agrees = ((root.mT @ root - covariance.detach()).abs() <= rounding).all((-2, -1), keepdim=True)
+    return root if certainly_all(agrees) else torch.where(agrees, root, exact_root(covariance))
+
+
+def _with_gradient(value: Tensor, approximation: Tensor) -> Tensor:
+    value = value.detach().to(approximation)
+    return value + (approximation - approximation.detach()) if approximation.requires_grad else value
+
+
+def _question_gradients(approximation: Tensor, log_likelihood: Tensor) -> None:
+    if approximation.requires_grad and free_to_read(log_likelihood):
+        is_close = torch.isclose(approximation.detach().double(), log_likelihood, rtol=1e-3, atol=1e-3)
+        if (log_likelihood.isfinite() & ~is_close).any():
+            warnings.warn(
+                "The initial variance is so far above the errors' that the exact filter's gradients are lost in "
+                "rounding. Use a start whose variance is at most 1e10 times theirs, in float64.",
+                stacklevel=1,
+            )
+
+
+def _if_valid(model: StateSpaceModel, part: str, covariance: NoiseMatrix) -> NoiseMatrix:
+    """NaN in place of a covariance that has turned invalid with time. Any other was checked before the first cycle."""
+    if not model.slots[part].is_timed:
+        return covariance
+    return covariance.scaled(torch.where(covariance.is_valid(), 1, torch.nan).unsqueeze(-1).to(model.like))

@@ -1,24 +1,21 @@
-"""One step backwards in time: the Rauch-Tung-Striebel update, exact and for ensembles."""
+"""One step backwards in time, exact and for ensembles."""
 
 import torch
 from torch import Tensor
 
 from torchassim.numerics.matrices import centre
+from torchassim.numerics.square_root import Gaussian, joined
 
 
-def smooth_moments(
-    mean: Tensor, covariance: Tensor, cross: Tensor, forecast: tuple[Tensor, Tensor], smoothed: tuple[Tensor, Tensor]
-) -> tuple[Tensor, Tensor]:
-    """Condition u ~ N(`mean`, `covariance`) on later data, which reach it only through the next state x.
+def smooth_sources(sources: Gaussian, later: Gaussian) -> Gaussian:
+    """A cycle's standard normal `sources`, given the data up to it, conditioned on all the data after it.
 
-    With `cross` = cov(x, u), `(*batch, n, k)`, and J = cross' P_f^+, the result is mean + J (m_s - m_f) and
-    covariance + J (P_s - P_f) J'. `forecast` and `smoothed` are the moments of x before and after those data.
-    Source: Rauch, Tung and Striebel (1965).
+    Those data reach them only through the z of the cycle's analysis, mean + z root, whose smoothed distribution is
+    `later`. This is the smoother of Rauch, Tung and Striebel (1965), in coordinates where it needs no inverse.
     """
-    gain = cross.mT @ _pseudo_inverse(forecast[1])
-    mean = mean + (gain @ (smoothed[0] - forecast[0]).unsqueeze(-1)).squeeze(-1)
-    covariance = covariance + gain @ (smoothed[1] - forecast[1]) @ gain.mT
-    return mean, (covariance + covariance.mT) / 2
+    size = later.mean.shape[-1]
+    through_state = Gaussian(sources.mean, sources.rows[..., :size, :]).at(later)
+    return Gaussian(through_state.mean, joined([through_state.rows, sources.rows[..., size:, :]], -2))
 
 
 def smooth_members(earlier: Tensor, forecast: Tensor, smoothed: Tensor) -> Tensor:
@@ -27,16 +24,12 @@ def smooth_members(earlier: Tensor, forecast: Tensor, smoothed: Tensor) -> Tenso
     All are `(*batch, members, n)`. The regression is by least squares, since the anomalies may lack full rank.
     Source: Cosme, Verron, Brasseur, Blum and Auroux (2012).
     """
-    _, anomalies = centre(forecast)
-    # Centring leaves a singular value of the size of the members' own rounding, which is not signal.
-    noise_floor = torch.finfo(forecast.dtype).eps * max(forecast.shape[-2:]) * forecast.detach().abs().amax((-2, -1))
-    inverse: Tensor = torch.linalg.pinv(anomalies.nan_to_num(), atol=10 * noise_floor.nan_to_num())
-    return earlier + (smoothed - forecast) @ (inverse @ centre(earlier)[1])
-
-
-def _pseudo_inverse(covariance: Tensor) -> Tensor:
-    """A generalised inverse. A forecast covariance is singular when Q is; scaling first makes units irrelevant."""
-    scale = covariance.diagonal(dim1=-2, dim2=-1).clamp_min(torch.finfo(covariance.dtype).tiny ** 0.5).rsqrt()
-    outer = scale.unsqueeze(-1) * scale.unsqueeze(-2)
-    inverse: Tensor = torch.linalg.pinv(covariance * outer, hermitian=True)
-    return inverse * outer
+    anomalies, precision = centre(centre(forecast)[1])[1], torch.finfo(forecast.dtype)  # twice, for a large offset
+    # Each component is measured in its own spread, so that units do not decide what counts as rank. One whose spread
+    # is near the rounding of its values is scaled down further, until that rounding falls below the tolerance.
+    tolerance = precision.eps ** (2 / 3)
+    rounding = precision.eps * forecast.shape[-1] ** 0.5 * forecast.detach().norm(dim=-2, keepdim=True)
+    unit = torch.maximum(anomalies.detach().norm(dim=-2, keepdim=True), 4 * rounding / tolerance)
+    unit = torch.where(unit > 0, unit, 1)
+    inverse: Tensor = torch.linalg.pinv((anomalies / unit).nan_to_num(), atol=tolerance)
+    return earlier + (smoothed - forecast) / unit @ (inverse @ centre(earlier)[1])

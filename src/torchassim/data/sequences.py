@@ -7,6 +7,8 @@ from torch import Tensor
 
 from torchassim.data.observations import Observations, Truth
 from torchassim.filters.sweep import Record
+from torchassim.model.initial import NearTruth
+from torchassim.model.state_space import StateSpaceModel
 from torchassim.numerics.sharding import Share
 
 _TABLES = ("values", "held_out", "forcing", "error_sd")
@@ -56,6 +58,11 @@ def runs_of(data: Observations, share: Share | None) -> Observations:
     if data.truth is not None:
         part.truth = Truth(take(data.truth.start, 0), take(data.truth.states), {})
     return part
+
+
+def start_of(data: Observations, model: StateSpaceModel) -> Tensor | None:
+    """A twin's true start, for the one kind of model that may know it."""
+    return data.truth.start if data.truth is not None and isinstance(model.initial, NearTruth) else None
 
 
 def as_record(data: Observations, cycles: range, batch: Sequence[int], like: Tensor) -> Record:

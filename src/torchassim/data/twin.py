@@ -10,6 +10,7 @@ from torchassim.model.covariances import Diagonal
 from torchassim.model.dynamics import Dynamics
 from torchassim.model.expressions import Expression, as_float64
 from torchassim.model.functions import Moment
+from torchassim.model.initial import as_true_start
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.model.unknowns import sample_prior
 from torchassim.numerics.checks import require_between, require_count
@@ -51,6 +52,8 @@ def simulate(
     inputs = None if forcing is None else as_float64(forcing).to(model.like)
     if inputs is not None and inputs.shape[:1] != (cycles,):
         raise ValueError(f"forcing needs a row for each of the {cycles} cycles")
+    if inputs is not None and not inputs.isfinite().all():
+        raise ValueError(f"Row {int((~inputs.isfinite()).nonzero()[0, 0])} of the forcing is not finite. Fill it in.")
 
     random = Random(seed, stream=Stream.TRUTH, like=model.like)
     values = sample_prior((sensor.unknowns | world.unknowns).values(), lead, random)
@@ -58,7 +61,7 @@ def simulate(
     states = state.new_empty((cycles, *batch, model.size))
     observations = state.new_empty((cycles, *batch, model.observation_size))
     for cycle in range(cycles):
-        moment = Moment(cycle, forcing=None if inputs is None else inputs[cycle])
+        moment = Moment(cycle, forcing=None if inputs is None else model.as_forcing(inputs[cycle], batch))
         state = world.advance(state, values, moment, random)
         seen = state[..., : model.size]
         exact, error = sensor.observation_operator(values, moment)(seen), sensor.observation_covariance(values, moment)
@@ -77,7 +80,7 @@ def simulate(
     for name, value in (truth or {}).items():
         if name in model.unknowns and not isinstance(value, Expression):
             parameters[name] = as_float64(value).to(state).expand((*batch, *model.unknowns[name].shape))
-    known = Truth(start[..., 0, : model.size], states, parameters)
+    known = Truth(as_true_start(start[..., 0, : model.size]), states, parameters)
     return Observations(observations, sites=model.operator.sites, forcing=inputs, truth=known)
 
 

@@ -1,22 +1,26 @@
 """What all filters have in common."""
 
 import math
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchassim.analysis.innovation import Innovation, Observed
-from torchassim.filters.faults import FilterError, explain_failure
+from torchassim.filters.faults import FilterError, explain_failure, unresolved_errors
 from torchassim.model.expressions import Values
 from torchassim.model.functions import Moment
+from torchassim.model.record import Record
 from torchassim.model.state_space import StateSpaceModel
+from torchassim.numerics.arrays import as_tensor
 from torchassim.numerics.checks import require_count, require_positive
 from torchassim.numerics.compilation import compile_kernels
 from torchassim.numerics.host import free_to_read
 from torchassim.numerics.marginals import Marginals
+from torchassim.numerics.modules import Assembly
 
 
 class State(Protocol):
@@ -49,7 +53,7 @@ class Step(NamedTuple):
     """Whatever else the method reports, such as an adaptive inflation factor."""
 
 
-class SequentialFilter(nn.Module, Generic[S]):
+class SequentialFilter(Assembly, Generic[S]):
     """A recurrent cell: `state, step = filter(state, y)`."""
 
     state_type: type[S]
@@ -58,7 +62,8 @@ class SequentialFilter(nn.Module, Generic[S]):
     def initialize(self, seed: int = 0, batch: Sequence[int] | int = (), start: Tensor | None = None) -> S:
         """The state before any data, for independent runs of shape `batch`.
 
-        `start`, `(*batch, state)`, is the true start of a twin, for a model with `initial: near_truth`.
+        `start`, `(*batch, state)`, replaces the mean of the initial distribution. A twin's own `truth.start` does so
+        only for a model with `initial: near_truth`, which needs it.
         """
         raise NotImplementedError
 
@@ -81,13 +86,23 @@ class SequentialFilter(nn.Module, Generic[S]):
             self.model.measurement.check_readings(y)
             if error_sd is not None and not ((error_sd > 0) & error_sd.isfinite()).all():
                 raise ValueError(f"Cycle {state.cycle + 1}: every reading needs a positive, finite error_sd.")
+        if forcing is not None:
+            forcing = self.model.as_forcing(forcing, y.shape[:-1])
         try:
             after, step = self.advance(state, Observed.of(y), Moment(state.time, elapsed, forcing, error_sd))
         except Exception as error:
             error.add_note(f"This was in cycle {state.cycle + 1}.")
+            if forcing is not None and y.ndim == 2 and forcing.shape == y.shape[:1]:
+                error.add_note(f"For one value in each run, a cycle's forcing needs shape ({len(y)}, 1).")
             raise
         if readable:
+            if forcing is not None and not self.seems_sound(after, step) and not forcing.isfinite().all():
+                raise FilterError(f"Cycle {after.cycle}: its row of the forcing is missing or infinite. Fill it in.")
             self.check(after, step, y)
+            # Looking costs more than a cycle, so it is done ever more rarely.
+            if y.dtype != torch.float64 and int(after.cycle).bit_count() == 1:
+                for caution in self._unresolved(after):
+                    warnings.warn(caution, stacklevel=1)
         return after, step
 
     def scan(self, state: S, values: Tensor, moments: Sequence[Moment]) -> tuple[S, Step] | None:
@@ -155,17 +170,26 @@ class SequentialFilter(nn.Module, Generic[S]):
         """What a run must store from this cycle, for `conclude`."""
         return {}
 
-    def conclude(self, kept: Mapping[str, Tensor], state: S) -> dict[str, Tensor]:
-        """More results by cycle, from all that was `kept` and the last state."""
+    def conclude(
+        self, kept: Mapping[str, Tensor], state: S, record: Callable[[], Record], start: Tensor | None
+    ) -> dict[str, Tensor]:
+        """More results by cycle, from all that was `kept` and the last state, or from the `record` and its `start`."""
         return {}
 
     def cautions(self, state: S) -> list[str]:
         """Reasons to doubt the result, each with what to try."""
-        return []
+        return self.model.cautions() + self._unresolved(state)
+
+    @torch.no_grad()
+    def _unresolved(self, state: S) -> list[str]:
+        return unresolved_errors(self.model, self.values(state), state.ensemble, state.time)
 
     def _per_site(self, name: str, given: Any, state: S) -> Tensor:
-        like = state.ensemble
-        values = given.to(like) if isinstance(given, Tensor) else like.new_tensor(given)
+        like, names = state.ensemble, self.model.operator.sites.names
+        if type(given) is not Tensor and names and set(map(str, getattr(given, "keys", tuple)())) == set(names):
+            by_name = {str(site): value for site, value in given.items()}  # a row of a table, in any order
+            given = [by_name[site] for site in names]
+        values = as_tensor(given).to(like)
         expected = (*like.shape[:-2], self.model.observation_size)
         if values.shape == expected:
             return values

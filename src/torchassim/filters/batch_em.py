@@ -1,8 +1,6 @@
 """Expectation-maximisation over the whole record."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from functools import reduce
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -12,13 +10,12 @@ from torchassim.analysis.innovation import Observed
 from torchassim.analysis.stochastic import Stochastic
 from torchassim.cycle.ensemble import Cycle
 from torchassim.cycle.parameters import Parameters
-from torchassim.cycle.smoothing import smooth_moments
+from torchassim.filters.faults import FilterError
 from torchassim.filters.iterative import Conclusion, IterationState, IterativeMethod, forward_pass
-from torchassim.filters.kalman import KalmanState
 from torchassim.filters.smoothers import KalmanSmoother, Smoother
 from torchassim.filters.sweep import Record
 from torchassim.learners.estimates import check_estimate, fit, open_up
-from torchassim.learners.expectations import MODEL, OBSERVATION, Errors
+from torchassim.learners.expectations import OBSERVATION, Errors
 from torchassim.learners.passive import Given
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.numerics.checks import abridge, require_count
@@ -79,28 +76,65 @@ class BatchEM(IterativeMethod):
     def forward(
         self, state: IterationState, record: Record, start: Tensor | None = None
     ) -> tuple[IterationState, dict[str, Tensor]]:
-        smoother: Any = self._smoother(state.values)
-        batch = record.values.shape[1:-1]
-        # The same draws in every pass make the iteration a fixed map, which settles.
-        last, kept, log_likelihood = forward_pass(smoother, smoother.initialize(state.seed, batch, start), record)
+        smoother, rank = self._smoother(state.values), record.values.ndim - 2
+        # With a cycle for each step of the forecast, every model error is one that the smoother sees.
+        record, _ = record.by_step(smoother.cycle.steps if isinstance(smoother, Smoother) else self.model.steps)
         cycle = Cycle(self.model, self.members or 1, Stochastic())
-        parameters = Parameters(
-            {name: value.unsqueeze(len(batch)) for name, value in state.values.items()}, {}, len(batch)
-        )
+        parameters = Parameters({name: value.unsqueeze(rank) for name, value in state.values.items()}, {}, rank)
         errors = [
             Errors.of(cycle, parameters, moment, Observed.of(y))
             for y, moment in zip(record.values, record.moments(), strict=True)
         ]
-        smoothed = list(smoother.backwards(kept, last))[::-1]
+        if isinstance(smoother, Smoother):
+            sums, log_likelihood = self._sample_moments(smoother, errors, record, start, state.seed)
+        else:
+            sums, log_likelihood = self._exact_moments(smoother, errors, record, start)
+        if not log_likelihood.isfinite().all():
+            raise FilterError(
+                f"Iteration {state.cycle + 1}: the covariance of the innovations is not positive definite. Check that "
+                "the observation error is above zero, and that no reading is fixed by the others."
+            )
 
         values: dict[str, Tensor] = {}
         for part in self.estimate:
-            if self.members is None:
-                moments = _exact_moments(part, errors, smoothed, kept)
-            else:
-                moments = _sample_moments(part, errors, smoothed, state.seed)
-            values |= fit(self.model, part, state.values, reduce(Tensor.add, moments) / len(errors))
+            values |= fit(self.model, part, state.values, sums[part] / len(errors))
         return IterationState(values, state.seed, state.cycle + 1), {"log_likelihood": log_likelihood, **state.values}
+
+    def _exact_moments(
+        self, smoother: KalmanSmoother, cycles: Sequence[Errors], record: Record, start: Tensor | None
+    ) -> tuple[dict[str, Tensor], Tensor]:
+        """The sums over cycles of the errors' second moments, and the log-likelihood."""
+        log_likelihood = record.values.new_zeros(())
+        sums = dict.fromkeys(self.estimate, log_likelihood)
+        for errors, smoothed in zip(reversed(cycles), smoother.smooth(record, start, errors=True), strict=True):
+            log_likelihood = log_likelihood + smoothed.log_likelihood.squeeze(-1).to(log_likelihood)
+            for part in self.estimate:
+                mean, rows = smoothed.errors[part]
+                rows = errors.standard(part, torch.cat([mean, rows.squeeze(-3)], -2).to(log_likelihood))
+                # The smoother has already filled in the errors of missing readings.
+                sums[part] = (
+                    sums[part] + errors.form(part).outer(rows) + (0 if part == OBSERVATION else errors.remainder(part))
+                )
+        return sums, log_likelihood
+
+    def _sample_moments(
+        self, smoother: Smoother, cycles: Sequence[Errors], record: Record, start: Tensor | None, seed: int
+    ) -> tuple[dict[str, Tensor], Tensor]:
+        """The same from an ensemble. The same draws in every pass make the iteration a fixed map, which settles."""
+        first = smoother.initialize(seed, record.values.shape[1:-1], start)
+        last, kept, log_likelihood = forward_pass(smoother, first, record)
+        smoothed = list(smoother.backwards(kept, last))[::-1]
+        sums = dict.fromkeys(self.estimate, log_likelihood.new_zeros(()))
+        for index, (errors, earlier, members) in enumerate(zip(cycles, smoothed, smoothed[1:], strict=False)):
+            for part in self.estimate:
+                if part == OBSERVATION:
+                    sample = errors.residuals(members)
+                else:
+                    replay = Random(seed, index, Stream.CYCLE, like=members)
+                    rerun = errors.cycle.run_dynamics(earlier, errors.parameters, errors.moment, replay)
+                    sample = errors.standard(part, members - rerun)
+                sums[part] = sums[part] + errors.sample_moment(part, sample) + errors.remainder(part)
+        return sums, log_likelihood
 
     def final(self, state: IterationState, traces: Mapping[str, Tensor]) -> Conclusion:
         cautions = []
@@ -111,30 +145,3 @@ class BatchEM(IterativeMethod):
             )
         summary = {name: value.unsqueeze(-1) for name, value in state.values.items()}
         return Conclusion(self._smoother(state.values), summary, cautions=cautions)
-
-
-def _exact_moments(
-    part: str, cycles: Sequence[Errors], smoothed: Sequence[KalmanState], kept: Mapping[str, Tensor]
-) -> Iterator[Tensor]:
-    for index, (errors, (mean, covariance, *_)) in enumerate(zip(cycles, smoothed[1:], strict=True)):
-        if part == MODEL:
-            prior = errors.covariances[MODEL].dense().squeeze(-3)
-            forecast = kept["forecast_mean"][index], kept["forecast_covariance"][index]
-            mean, covariance = smooth_moments(torch.zeros_like(mean), prior, prior, forecast, (mean, covariance))
-            yield errors.from_moments(part, mean, covariance)
-        else:
-            observer = errors.cycle.observer(errors.parameters, errors.moment)
-            tangent = observer.central.tangent(mean)
-            residual = errors.completed(errors.observed.values - observer.own(mean.unsqueeze(-2))).squeeze(-2)
-            covariance = errors.completed(errors.completed(tangent.apply(tangent.apply(covariance).mT)).mT)
-            yield errors.from_moments(part, residual, covariance) + errors.unseen()
-
-
-def _sample_moments(part: str, cycles: Sequence[Errors], smoothed: Sequence[Tensor], seed: int) -> Iterator[Tensor]:
-    for index, (errors, earlier, members) in enumerate(zip(cycles, smoothed, smoothed[1:], strict=False)):
-        if part == OBSERVATION:
-            yield errors.sample_moment(part, errors.residuals(members)) + errors.unseen()
-        else:
-            replay = Random(seed, index, Stream.CYCLE, like=members)
-            rerun = errors.cycle.run_dynamics(earlier, errors.parameters, errors.moment, replay)
-            yield errors.sample_moment(part, errors.standard(part, members - rerun))

@@ -7,13 +7,14 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchassim.analysis.base import Analysis, Memory
 from torchassim.analysis.inflation import Inflation, Multiplicative
 from torchassim.analysis.innovation import Observed
 from torchassim.analysis.stochastic import Stochastic
-from torchassim.analysis.tapers import Taper
+from torchassim.analysis.tapers import Localised, Taper
 from torchassim.cycle.bank import Bank
 from torchassim.cycle.ensemble import Cycle, Ensemble
 from torchassim.cycle.mending import without_mending
@@ -30,7 +31,7 @@ from torchassim.model.trained import Trained
 from torchassim.model.unknowns import sample_prior
 from torchassim.numerics.checks import require_count, require_flag, require_instance
 from torchassim.numerics.groups import by_draw, count_draws
-from torchassim.numerics.host import free_to_read
+from torchassim.numerics.host import free_to_read, has_values
 from torchassim.numerics.marginals import Marginals, SampleMarginals
 from torchassim.numerics.matrices import DiagonalMatrix
 from torchassim.numerics.random import Random, Stream
@@ -114,9 +115,20 @@ class Filter(SequentialFilter[FilterState]):
             require_flag("replace_failed", replace_failed),
         ).to(model.like)
         self.learners = Team(claims, self.cycle)
+        self._localised = tuple(module for module in self.modules() if isinstance(module, Localised))
+        self._reach = self.cycle.taper.reach() if self._localised and self.cycle.taper is not None else None
+
+    def _follow_taper(self) -> None:
+        """Training, or loading weights, may have changed which observations are within reach."""
+        taper = self.cycle.taper
+        if self._localised and taper is not None and has_values(taper.half_width) and taper.reach() != self._reach:
+            with torch.inference_mode(False), torch.no_grad():
+                for module in self._localised:
+                    module.reach_to(self.model, taper.reach())
+            self._reach = taper.reach()
 
     def initialize(self, seed: int = 0, batch: Sequence[int] | int = (), start: Tensor | None = None) -> FilterState:
-        lead = (*as_batch(batch), self.members)
+        lead, start = (*as_batch(batch), self.members), self.model.as_start(start, as_batch(batch))
         random = Random(seed, stream=Stream.INITIAL, like=self.model.like)
         draws = sample_prior(self.model.unknowns.values(), lead, random)
         members, memory, log_weights = self.cycle.initialize(self.model.sample_initial(lead, draws, random, start))
@@ -127,6 +139,7 @@ class Filter(SequentialFilter[FilterState]):
         return FilterState(members, log_weights, memory, self.learners.initialize(origin, random), int(seed))
 
     def advance(self, state: FilterState, observed: Observed, moment: Moment) -> tuple[FilterState, Step]:
+        self._follow_taper()
         cycle, team, rank = self.cycle, self.learners, state.members.ndim - 2
         if not team:  # with nothing to learn, the stages below are the cycle itself
             outcome = cycle(_ensemble(state), observed, Parameters({}, {}, rank), moment, _draws(state))
@@ -226,7 +239,8 @@ class Filter(SequentialFilter[FilterState]):
         random = Random(state.seed, state.cycle, Stream.FORECAST, like=state.members)
         values, members, found = self.learners.member_values(state.learners, self.members, random), state.members, []
         for cycle in range(require_count("cycles", cycles)):
-            moment = Moment(state.time + cycle, forcing=None if forcing is None else forcing[cycle])
+            row = None if forcing is None else self.model.as_forcing(forcing[cycle], members.shape[:-2])
+            moment = Moment(state.time + cycle, forcing=row)
             values |= self.learners.wander(values, random)
             members = self.model.advance(members, values, moment, random)
             found.append(SampleMarginals(members, state.log_weights))
@@ -242,7 +256,7 @@ class Filter(SequentialFilter[FilterState]):
 
     def cautions(self, state: FilterState) -> list[str]:
         found = self.cycle.analysis.cautions(state.memory) + self.learners.cautions(state.learners)
-        return mending_cautions(state.memory) + found
+        return super().cautions(state) + mending_cautions(state.memory) + found
 
     def extra_repr(self) -> str:
         return f"members={self.members}"

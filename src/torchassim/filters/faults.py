@@ -1,16 +1,19 @@
 """Telling the user why a cycle failed."""
 
+import torch
 from torch import Tensor
 
 from torchassim.analysis.base import Memory
 from torchassim.cycle.mending import JITTERED, REPLACED
 from torchassim.model.expressions import Values
+from torchassim.model.functions import Moment
 from torchassim.model.state_space import StateSpaceModel, indefinite_message
 
 NO_SPREAD = (
     "the members are identical, so no observation can move them. Give the initial state a variance above zero, and "
     "the model a model_error; or look for a huge value, which rounds their differences away."
 )
+_COARSE = 0.02  # of an error's sd. Rounding then adds little noise, but loses the small updates of a slow state.
 
 
 class FilterError(RuntimeError):
@@ -33,12 +36,40 @@ def explain_failure(model: StateSpaceModel, values: Values, forecast: Tensor, y:
     for part in ("model_error", "observation_error"):
         if getattr(model, part) is not None and not model.part(part, values, time).is_valid().all():
             return indefinite_message(part)
+    if coarse := unresolved_errors(model, values, forecast, time):
+        return coarse[0]
     return (
         "the covariance of the innovations is not positive definite"
         + (", or the likelihood has no finite gradient in the unknowns" if values else "")
-        + ". Check that the observation error is above zero, that the operator gives finite values, that any taper "
-        "on a ring has a half-width of at most a quarter of it, and that the members have not diverged; or try float64."
+        + ". Check that the observation error is above zero, that the initial variance is at most 1e12 times it, that "
+        "the operator gives finite values, that any taper on a ring has a half-width of at most a quarter of it, and that the members have not diverged; or try float64."
     )
+
+
+def unresolved_errors(model: StateSpaceModel, values: Values, members: Tensor, time: float) -> list[str]:
+    """A caution if the floating-point numbers around the state or the readings are too far apart for their errors."""
+    if members.dtype == torch.float64:  # an error too small for that is a way of writing zero
+        return []
+    mean, moment, precision = members.mean(-2, keepdim=True), Moment(time - 1), torch.finfo(members.dtype).eps
+    values = {name: value.mean(-len(model.unknowns[name].shape) - 1, keepdim=True) for name, value in values.items()}
+    parts = {
+        "observation_error": (
+            model.observation_operator(values, moment)(mean),
+            model.observation_covariance(values, moment),
+        ),
+        "model_error": (mean, model.model_covariance(values, moment)),
+    }
+    for part, (level, covariance) in parts.items():
+        if covariance is not None:
+            level, sd = (each.flatten() for each in torch.broadcast_tensors(level.abs(), covariance.diagonal().sqrt()))
+            coarseness = torch.where(sd > 0, precision * level / sd, 0).nan_to_num()
+            if coarseness.max() > _COARSE:
+                worst, name = coarseness.argmax(), str(members.dtype).removeprefix("torch.")
+                return [
+                    f"{name} cannot resolve the sd of {part}, {sd[worst]:.2g}, beside values of {level[worst]:.3g}, so "
+                    "the estimates are rounded and updates are lost. Use float64, or subtract a reference value."
+                ]
+    return []
 
 
 def mending_cautions(memory: Memory) -> list[str]:

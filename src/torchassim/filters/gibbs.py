@@ -100,23 +100,54 @@ class GibbsSmoother(IterativeMethod):
             (*record.values.shape[1:-1], self.chains),
             Random(seed, stream=Stream.INITIAL, like=record.values),
         )
-        record, start = _for_chains(record, self.chains), None if start is None else start.unsqueeze(-2)
+        cycles, (record, _), start = (
+            len(record.values),
+            self._for_chains(record),
+            None if start is None else start.unsqueeze(-2),
+        )
         self._smoother(self.coordinates.values(record.values.new_zeros(self.coordinates.size))).require_room(
             len(record.values), lead
         )
         z = self._start(record, start, seed, random)
-        totals = z.new_zeros(len(record.values), *lead[:-1], self.model.size)
-        return IterationState(
-            {"z": z, "scale": torch.full_like(z, _FIRST_SCALE), "mean": totals, "scatter": totals}, seed
-        )
+        totals = z.new_zeros(cycles, *lead[:-1], self.model.size)
+        scale = _FIRST_SCALE * torch.where(self._in_logs(z), 1, self._prior_widths(z)).expand(z.shape)
+        return IterationState({"z": z, "scale": scale, "mean": totals, "scatter": totals}, seed)
+
+    def _for_chains(self, record: Record) -> tuple[Record, list[int]]:
+        """The record for a batch of chains, and where its own cycles are.
+
+        Each step of a forecast is made a cycle, since the density of a trajectory is known only step by step.
+        """
+
+        def repeated(table: Tensor) -> Tensor:
+            return table.unsqueeze(-2).expand(*table.shape[:-1], self.chains, -1)
+
+        record, own = record.by_step(partial(self.model.steps, always=self.inflation is not None))
+        forcing, lead = record.forcing, record.values.shape[1:-1]
+        if forcing is not None and forcing.ndim > 1:
+            forcing = repeated(torch.stack([row.expand(*lead, -1) for row in forcing]))
+        error_sd = None if record.error_sd is None else repeated(record.error_sd)
+        return Record(repeated(record.values), record.elapsed, forcing, error_sd), own
+
+    def _in_logs(self, like: Tensor) -> Tensor:
+        """Which coordinates are logarithms or logits, and so have no units."""
+        priors = [owner.prior for owner in self.coordinates.owners]
+        return like.new_tensor([math.isfinite(each.lower) or math.isfinite(each.upper) for each in priors]).bool()
+
+    def _prior_widths(self, like: Tensor) -> Tensor:
+        """In each coordinate, half the range of the prior's central 68%."""
+        draws = sample_prior(self.coordinates.unknowns, (1000,), Random(0, stream=Stream.SETUP, like=like))
+        ordered = self.coordinates.encode(draws).sort(0).values
+        return (ordered[840] - ordered[160]) / 2
 
     def _start(self, record: Record, start: Tensor | None, seed: int, random: Random) -> Tensor:
         """For each chain, the most probable of a few trials, by the filter's likelihood. A chain moves slowly, and a
         raw draw from a vague prior can be beyond floating point."""
         coordinates, lead = self.coordinates, record.values.shape[1:-1]
         trials = coordinates.encode(sample_prior(coordinates.unknowns, (*lead, _TRIALS), random))
-        in_logs = trials.new_tensor([math.isfinite(owner.prior.lower) for owner in coordinates.owners])
-        wild = in_logs * trials.abs() > _WILD
+        # A narrow prior far from 1 is in other units, and means what it says.
+        widths = self._prior_widths(trials)
+        wild = self._in_logs(trials) & ((widths > _WILD / 5) | (widths == 0)) & (trials.abs() > _WILD)
         trials = torch.where(wild, 2 * random.normal(trials.shape), trials)
         values, cycle = coordinates.values(trials), self._smoother(coordinates.values(trials[..., 0, :])).cycle
         shared = self.model.sample_initial(
@@ -141,8 +172,9 @@ class GibbsSmoother(IterativeMethod):
     def forward(
         self, state: IterationState, record: Record, start: Tensor | None = None
     ) -> tuple[IterationState, dict[str, Tensor]]:
-        record, start = _for_chains(record, self.chains), None if start is None else start.unsqueeze(-2)
+        (record, own), start = self._for_chains(record), None if start is None else start.unsqueeze(-2)
         path, mean, sd = self.draw_trajectory(state, record, start)
+        mean, sd = mean[own], sd[own]
         random = Random(state.seed, state.cycle, Stream.LEARNERS, like=path)
         z, scale, forms = state.values["z"].clone(), state.values["scale"].clone(), []
         for j, owner in enumerate(self.coordinates.owners):
@@ -213,15 +245,6 @@ class GibbsSmoother(IterativeMethod):
         return Conclusion(
             self._smoother(self.coordinates.values(pooled.mean(-2))), summary, rows, draws, _unmixed(draws, rank)
         )
-
-
-def _for_chains(record: Record, chains: int) -> Record:
-    def repeated(table: Tensor) -> Tensor:
-        return table.unsqueeze(-2).expand(*table.shape[:-1], chains, -1)
-
-    forcing = record.forcing if record.forcing is None or record.forcing.ndim <= 2 else repeated(record.forcing)
-    error_sd = None if record.error_sd is None else repeated(record.error_sd)
-    return Record(repeated(record.values), record.elapsed, forcing, error_sd)
 
 
 def _unmixed(draws: Mapping[str, Tensor], rank: int) -> list[str]:

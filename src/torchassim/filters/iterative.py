@@ -3,11 +3,12 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchassim.filters.base import SequentialFilter
 from torchassim.filters.sweep import Record, sweep
 from torchassim.model.state_space import StateSpaceModel
+from torchassim.numerics.modules import Assembly
 from torchassim.numerics.trees import stack
 
 
@@ -33,7 +34,7 @@ class Conclusion(NamedTuple):
     cautions: Sequence[str] = ()
 
 
-class IterativeMethod(nn.Module):
+class IterativeMethod(Assembly):
     """`assimilate` calls it `iterations` times, with checkpoints, and then runs its `final` filter for the results."""
 
     state_type = IterationState

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchassim.analysis.base import USE_LETKF
 from torchassim.analysis.innovation import Observed
-from torchassim.cycle.kalman import kalman_forecast, kalman_update
+from torchassim.cycle.kalman import Readings, Transition, kalman_cycle, root_of
 from torchassim.filters.base import SequentialFilter, Step, as_batch
 from torchassim.learners.base import Learner, LearnerState
 from torchassim.learners.conjugate import ConjugateScale
@@ -20,7 +20,6 @@ from torchassim.model.state_space import StateSpaceModel, indefinite_message
 from torchassim.model.unknowns import check_value
 from torchassim.numerics.checks import abridge, require_choice
 from torchassim.numerics.marginals import NormalMarginals
-from torchassim.numerics.matrices import DenseMatrix
 from torchassim.numerics.memory import require_memory
 from torchassim.numerics.trees import map_tensors
 
@@ -36,6 +35,8 @@ class KalmanState(NamedTuple):
     learners: tuple[LearnerState, ...] = ()
     cycle: int = 0
     time: float = 0.0
+    root: Tensor | None = None
+    """Rows whose product is `covariance`, and which hold more of its digits. They are ignored if they disagree."""
 
     @property
     def ensemble(self) -> Tensor:
@@ -89,8 +90,9 @@ class KalmanFilter(SequentialFilter[KalmanState]):
             leads.append(value({}).shape[: value({}).ndim - len(model.unknowns[name].shape)])
         self.batch = tuple(torch.broadcast_shapes(*leads))
         given = self.values(self._without_moments(()))
-        for part in ("model_error", "observation_error"):
-            if model.slots[part].names and not model.part(part, given).is_valid().all():
+        covariances = {part: model.part(part, given, 1) for part in ("model_error", "observation_error")}
+        for part, covariance in (covariances | {"initial": model.part("initial", given).covariance}).items():
+            if model.slots[part].names and not covariance.is_valid().all():
                 raise ValueError(f"With these values, {indefinite_message(part)}")
 
     def _require_memory(self, batch: Sequence[int]) -> None:
@@ -112,30 +114,38 @@ class KalmanFilter(SequentialFilter[KalmanState]):
     def initialize(self, seed: int = 0, batch: Sequence[int] | int = (), start: Tensor | None = None) -> KalmanState:
         model, lead = self.model, (*torch.broadcast_shapes(as_batch(batch), self.batch), 1)
         self._require_memory(lead)
-        state = self._without_moments(lead[:-1])
+        state, start = self._without_moments(lead[:-1]), model.as_start(start, lead[:-1])
         values = self.values(state)
         mean, initial = model.initial_moments(values, None if start is None else start.unsqueeze(-2))
         mean, covariance = mean.expand(*lead, model.size), initial.dense().expand(*lead, -1, -1)
         for moment in model.spin_up(model.initial):
-            mean, covariance, _ = kalman_forecast(model, mean, covariance, values, moment)
+            transition = Transition.of(model, mean, values, moment)
+            mean, covariance = transition.mean, transition.covariance(covariance)[0]
+        mean = mean if start is None else start.unsqueeze(-2).expand(mean.shape)
         return KalmanState(mean.squeeze(-2).contiguous(), covariance.squeeze(-3).contiguous(), state.learners)
 
     def advance(self, state: KalmanState, observed: Observed, moment: Moment) -> tuple[KalmanState, Step]:
-        model, values = self.model, self.values(state)
-        forecast, covariance, cross = kalman_forecast(
-            model, state.ensemble, state.covariance.unsqueeze(-3), values, moment
+        model, values, before = self.model, self.values(state), state.covariance.unsqueeze(-3)
+        transition = Transition.of(model, state.ensemble, values, moment)
+        covariance, cross = transition.covariance(before)
+        prior = transition.mean.squeeze(-2), covariance.squeeze(-3), cross.squeeze(-3)
+        readings = Readings.of(model, transition.mean, observed, values, moment)
+        mean, covariance, root, innovation = kalman_cycle(
+            before, None if state.root is None else state.root.unsqueeze(-3), transition, covariance, readings
         )
-        prior = forecast.squeeze(-2), covariance.squeeze(-3), cross.squeeze(-3)
-        mean, covariance, innovation = kalman_update(model, forecast, covariance, observed, values, moment)
         log_likelihood, learners = innovation.log_likelihood.squeeze(-1), state.learners
         if self.scale is not None:
             posterior, gain = self.scale.learn(learners[0], innovation, observed, torch.ones_like(observed.values))
-            covariance = (
-                covariance * (self.scale.reference(posterior) / self.scale.reference(learners[0]))[..., None, None]
-            )
+            growth = (self.scale.reference(posterior) / self.scale.reference(learners[0]))[..., None, None]
+            covariance, root = covariance * growth, root * growth.detach().sqrt()
             log_likelihood, learners = log_likelihood + gain, (posterior,)
-        step = Step(log_likelihood, innovation, forecast, prior)
-        return KalmanState(mean.squeeze(-2), covariance.squeeze(-3), learners, state.cycle + 1, moment.end), step
+        after = KalmanState(
+            mean.squeeze(-2), covariance.squeeze(-3), learners, state.cycle + 1, moment.end, root.squeeze(-3)
+        )
+        return after, Step(log_likelihood, innovation, transition.mean, prior)
+
+    def essentials(self, state: KalmanState) -> KalmanState:
+        return state._replace(root=None)
 
     def summary(self, state: KalmanState) -> dict[str, Tensor]:
         return {} if self.scale is None else self.scale.summary(state.learners[0])
@@ -151,23 +161,17 @@ class KalmanFilter(SequentialFilter[KalmanState]):
 
     def predictive(self, state: KalmanState, y: Tensor, error_sd: Tensor | None = None) -> NormalMarginals:
         model, values, moment = self.model, self.values(state), Moment(state.time - 1, error_sd=error_sd)
-        operator, errors = (
-            model.observation_operator(values, moment),
-            model.observation_covariance(values, moment),
-        )
-        tangent, predicted, observed = (
-            operator.tangent(state.ensemble),
-            operator(state.ensemble),
-            Observed.of(y),
-        )
-        total = tangent.apply(tangent.times(DenseMatrix(state.covariance.unsqueeze(-3)))) + errors.dense()
-        # Correlated errors are partly known from those that the assimilated sites reveal.
-        regression = observed.restrict(errors).solve(
-            observed.mask(errors.dense().expand(total.shape).squeeze(-3)).unsqueeze(-3)
-        )
-        mean = predicted + (regression @ observed.mask(observed.values - predicted).unsqueeze(-1)).squeeze(-1)
+        observed, residual, tangent, errors = Readings.of(model, state.ensemble, Observed.of(y), values, moment)
+        predicted, whole = model.observation_operator(values, moment)(state.ensemble), errors.dense()
+        signal = tangent.apply(root_of(state.covariance, state.root).to(y).unsqueeze(-3))
+        # Correlated errors are partly known from those that the assimilated sites reveal. One without variance reveals
+        # nothing.
+        revealing = Observed(observed.values, ~observed.values.isnan() & (errors.diagonal() > 0))
+        across = revealing.mask(whole.expand(*y.shape[:-1], 1, -1, -1).squeeze(-3)).unsqueeze(-3)
+        regression = revealing.restrict(errors).solve(across)
+        mean = predicted + (regression @ residual.unsqueeze(-1)).squeeze(-1)
         remainder = torch.eye(y.shape[-1], dtype=y.dtype, device=y.device) - regression
-        variance = (remainder @ total * remainder).sum(-1)
+        variance = (signal @ remainder.mT).square().sum(-2) + (remainder @ whole * remainder).sum(-1)
         return self._normal(state, mean.squeeze(-2), variance.squeeze(-2))
 
 

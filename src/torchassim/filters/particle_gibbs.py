@@ -22,6 +22,8 @@ class ParticleGibbs(GibbsSmoother):
         self, state: IterationState, record: Record, start: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor]:
         model, reference, lead = self.model, state.values.get("path"), (*record.values.shape[1:-1], self.members)
+        if reference is not None and len(reference) != len(record.values) + 1:
+            reference = None  # a checkpoint of format 1 has no states within a long step
         values = self.coordinates.values(state.values["z"].unsqueeze(-2))
         random = Random(state.seed, state.cycle, like=record.values)
 

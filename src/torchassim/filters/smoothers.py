@@ -1,24 +1,29 @@
 """Filters whose results also hold each state given later observations."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchassim.analysis.base import Analysis
+from torchassim.analysis.innovation import Innovation, Observed
 from torchassim.analysis.tapers import Taper
-from torchassim.cycle.smoothing import smooth_members, smooth_moments
+from torchassim.cycle.kalman import Readings, Transition, square_root_cycle
+from torchassim.cycle.smoothing import smooth_members, smooth_sources
 from torchassim.filters.base import Step
 from torchassim.filters.ensemble import Filter, FilterState, InflationSetting
 from torchassim.filters.kalman import KalmanFilter, KalmanState
 from torchassim.learners.base import Learner
 from torchassim.learners.conjugate import ConjugateScale
 from torchassim.learners.passive import RecentPast
+from torchassim.model.record import Record
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.numerics.checks import require_count, require_instance
 from torchassim.numerics.marginals import SampleMarginals
 from torchassim.numerics.memory import require_memory
+from torchassim.numerics.square_root import Gaussian, exact_root, triangle
 
 
 class Smoother(Filter):
@@ -100,14 +105,28 @@ class Smoother(Filter):
         )
         return path[-cycles - 1 :], mean[-cycles:], sd[-cycles:]
 
-    def conclude(self, kept: Mapping[str, Tensor], state: FilterState) -> dict[str, Tensor]:
+    def conclude(
+        self, kept: Mapping[str, Tensor], state: FilterState, record: Callable[[], Record], start: Tensor | None
+    ) -> dict[str, Tensor]:
         _, mean, sd = self.trajectory(kept, state)
         return {"smoothed_mean": mean, "smoothed_spread": sd}
 
 
-class KalmanSmoother(KalmanFilter):
-    """The exact filter, with the exact smoothed states in the results. It stores three covariances per cycle.
+class Smoothed(NamedTuple):
+    """One cycle given the whole record, in float64, with leading shape `(*batch, 1)`."""
 
+    state: Gaussian
+    log_likelihood: Tensor
+    """That of the cycle's readings, given those before them."""
+    errors: dict[str, Gaussian]
+    """Its model error and its observation error, by the name of their covariance, if they were asked for."""
+
+
+class KalmanSmoother(KalmanFilter):
+    """The exact filter, with the exact smoothed states in the results.
+
+    After the last cycle it passes over the record again in square-root form, and then backwards. So it stays exact
+    with a vague start, singular errors and mixed units. That holds three matrices of the state's size per cycle.
     The arguments are those of `KalmanFilter`. Source: Rauch, Tung and Striebel (1965).
     """
 
@@ -115,31 +134,46 @@ class KalmanSmoother(KalmanFilter):
         """Refuse a record that the backward pass could not hold in memory."""
         _require_room(self.model, cycles, batch, 3 * self.model.size**2)
 
-    def keep(self, before: KalmanState, after: KalmanState, step: Step) -> dict[str, Tensor]:
-        names = ("mean", "covariance", "forecast_mean", "forecast_covariance", "cross")
-        kept = dict(zip(names, (before.mean, before.covariance, *step.prior), strict=True))
-        if self.scale is not None:
-            # All covariances are proportional to the scale, so they can be kept at a scale of 1.
-            scale = self.scale.reference(before.learners[0]).unsqueeze(-1)
-            kept |= {name: kept[name] / scale for name in ("covariance", "forecast_covariance", "cross")}
-        return kept
+    def smooth(self, record: Record, start: Tensor | None = None, errors: bool = False) -> Iterator[Smoothed]:
+        """Each cycle of `record`, from the last to the first. Any conjugate scale is at its value before the data."""
+        model, first = self.model, self.initialize(batch=record.values.shape[1:-1], start=start)
+        values, size, cycles = self.values(first), model.size, []
+        state = Gaussian(first.ensemble.double(), exact_root(first.covariance.unsqueeze(-3)))
+        for y, moment in zip(record.values, record.moments(), strict=True):
+            transition = Transition.of(model, state.mean.to(y), values, moment)
+            readings = Readings.of(model, transition.mean, Observed.of(y), values, moment)
+            found = square_root_cycle(state.rows, transition, readings, 2 * size + y.shape[-1] if errors else size)
+            state = Gaussian(transition.mean + found.state.mean, found.state.rows.clone())
+            fit = Innovation.from_factor(readings.residual, found.factor, found.whitened, readings.observed)
+            roots = [each.error.exact_root() for each in (transition, readings) if errors]
+            sources = Gaussian(found.others.mean, found.others.rows.clone())  # a view would keep the whole array
+            cycles.append((state, fit.log_likelihood, sources, roots))
 
-    def backwards(self, kept: Mapping[str, Tensor], state: KalmanState) -> Iterator[KalmanState]:
-        """The smoothed distributions, from the last cycle back to the initial state."""
-        scale = 1 if self.scale is None else self.scale.reference(state.learners[0]).unsqueeze(-1)
-        yield state
-        smoothed = state.mean, state.covariance / scale
-        for cycle in reversed(range(len(kept["mean"]))):
-            mean, covariance, cross = (kept[name][cycle] for name in ("mean", "covariance", "cross"))
-            forecast = kept["forecast_mean"][cycle], kept["forecast_covariance"][cycle]
-            smoothed = smooth_moments(mean, covariance, cross, forecast, smoothed)
-            yield state._replace(mean=smoothed[0], covariance=smoothed[1] * scale)
+        z = Gaussian(torch.zeros_like(state.mean), torch.eye(size).to(state.mean))
+        for state, log_likelihood, sources, roots in reversed(cycles):
+            sources = smooth_sources(sources, z)
+            of_errors = sources.part(slice(size, 2 * size)), sources.part(slice(2 * size, None))
+            named = zip(("model_error", "observation_error"), roots, of_errors, strict=False)
+            yield Smoothed(
+                state.at(z),
+                log_likelihood,
+                {name: Gaussian(root.new_zeros(()), root).at(own) for name, root, own in named},
+            )
+            z = Gaussian(sources.mean[..., :size], triangle(sources.rows[..., :size]))
 
-    def conclude(self, kept: Mapping[str, Tensor], state: KalmanState) -> dict[str, Tensor]:
-        marginals = [self.marginals(each) for each in self.backwards(kept, state)][-2::-1]
+    def conclude(
+        self, kept: Mapping[str, Tensor], state: KalmanState, record: Callable[[], Record], start: Tensor | None
+    ) -> dict[str, Tensor]:
+        growth: Tensor | float = 1.0
+        if self.scale is not None:  # every covariance is proportional to it
+            growth = self.scale.reference(state.learners[0]) / self.scale.reference(self.scale.prior_state(()))
+        states = (cycle.state for cycle in self.smooth(record(), start))
+        marginals = [
+            self._normal(state, mean[..., 0, :], rows.square().sum((-3, -2)) * growth) for mean, rows in states
+        ]
         return {
-            "smoothed_mean": torch.stack([m.mean for m in marginals]),
-            "smoothed_spread": torch.stack([m.sd for m in marginals]),
+            "smoothed_mean": torch.stack([each.mean for each in reversed(marginals)]).to(state.mean),
+            "smoothed_spread": torch.stack([each.sd for each in reversed(marginals)]).to(state.mean),
         }
 
 

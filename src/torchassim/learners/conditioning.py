@@ -12,7 +12,8 @@ from torch import Tensor, nn
 
 from torchassim.analysis.base import Columns
 from torchassim.analysis.blocks import LocalMoments, by_site, take
-from torchassim.analysis.domains import Domains, group_by, merge_domains, nearest_sites
+from torchassim.analysis.domains import group_by, merge_domains, nearest_sites
+from torchassim.analysis.letkf import LETKF
 from torchassim.analysis.moments import Moments
 from torchassim.learners.base import Aftermath
 from torchassim.learners.expectations import MODEL, OBSERVATION, Errors
@@ -70,7 +71,7 @@ class Conditioning(nn.Module):
 
 
 class LocalConditioning(Conditioning):
-    """Each block of a few of LETKF's `domains` is conditioned on the observations that reach it.
+    """Each block of a few of the `analysis`'s domains is conditioned on the observations that reach it.
 
     An expectation given some of the data is still right on average, so the true covariances remain a fixed point.
     Time and memory are linear in the size of the state. R must be diagonal, and Q diagonal or banded if estimated.
@@ -79,8 +80,16 @@ class LocalConditioning(Conditioning):
     neighbours: Tensor
     reached: Tensor
 
-    def __init__(self, model: StateSpaceModel, domains: Domains) -> None:
+    def __init__(self, model: StateSpaceModel, analysis: LETKF) -> None:
         super().__init__()
+        self._analysis = (analysis,)  # in a tuple, so that it is not registered as a child
+        self._merge(model)
+
+    def reach_to(self, model: StateSpaceModel, reach: float) -> None:
+        self._merge(model)  # the analysis has been brought up to date first
+
+    def _merge(self, model: StateSpaceModel) -> None:
+        domains = self._analysis[0].domains
         blocks = merge_domains(domains, max(_SITES_PER_BLOCK // domains.sites.shape[1], 1))
         self.register_buffer("neighbours", blocks.neighbours, persistent=False)
         self.register_buffer("reached", blocks.distances.isfinite(), persistent=False)

@@ -40,9 +40,6 @@ class ConjugateScale(Learner):
             `"unbiased"` takes ((N - m - 2) s - m lambda) / (N - 1), which is exact only if all of S is sampled.
     """
 
-    prior_count: Tensor
-    prior_squares: Tensor
-
     def __init__(
         self, unknowns: Sequence[str] | None = None, correction: Literal["shrink", "unbiased"] | None = None
     ) -> None:
@@ -64,9 +61,21 @@ class ConjugateScale(Learner):
 
     def prepare_for(self, model: StateSpaceModel) -> None:
         """The part of the set-up that the exact filter shares."""
-        concentration, rate, self.starts_scaled = check_scales(model, self.coordinates)
-        self.register_buffer("prior_count", 2 * concentration, persistent=False)
-        self.register_buffer("prior_squares", 2 * rate, persistent=False)
+        self.starts_scaled = check_scales(model, self.coordinates)
+
+    def _twice_prior(self, name: str) -> Tensor:
+        """Read each time, since loading weights may change it."""
+        return 2 * torch.cat(
+            [getattr(u.prior, name).detach().expand(u.shape).flatten() for u in self.coordinates.unknowns]
+        )
+
+    @property
+    def prior_count(self) -> Tensor:
+        return self._twice_prior("concentration")
+
+    @property
+    def prior_squares(self) -> Tensor:
+        return self._twice_prior("rate")
 
     def meet(self, team: Sequence[Learner]) -> None:
         hosts = [

@@ -44,9 +44,13 @@ class Errors(NamedTuple):
             return None if self.moment.error_sd is None else self.moment.error_sd**-2
         if self.moment.elapsed == 1:
             return None
+        return (self._regular().diagonal() / self.covariances[MODEL].diagonal()).squeeze(-2)
+
+    def _regular(self) -> NoiseMatrix:
+        """Q for one interval."""
         regular = self.cycle.covariances(self.parameters, Moment(self.moment.end - 1))[0]
         assert regular is not None
-        return (regular.averaged().diagonal() / self.covariances[MODEL].diagonal()).squeeze(-2)
+        return regular.averaged()
 
     def standard(self, part: str, errors: Tensor) -> Tensor:
         """This cycle's `errors`, `(*batch, k, n)`, made standard."""
@@ -71,7 +75,16 @@ class Errors(NamedTuple):
             return seen
         return error.times(self.observed.restrict(error).solve(seen.unsqueeze(-3))).squeeze(-3)
 
-    def unseen(self) -> Tensor:
+    def remainder(self, part: str) -> Tensor:
+        """What to add to the second moment of standard errors, so that its expectation is the stated covariance."""
+        if part == OBSERVATION:
+            return self._unseen()
+        if self.moment.elapsed == 1:
+            return torch.zeros_like(self.prior(part))
+        # Where sites relax at different rates, an irregular step changes their correlations too.
+        return self.form(part).of(self._regular()).squeeze(self.parameters.batch_rank) - self.prior(part)
+
+    def _unseen(self) -> Tensor:
         """The second moment of what `completed` leaves out: cov(v | its observed components)."""
         error, present = self.covariances[OBSERVATION], self.observed.present
         if present is None:
@@ -91,8 +104,3 @@ class Errors(NamedTuple):
         mean = errors.mean(-2, keepdim=True)
         rows = torch.cat([mean, (errors - mean) * (errors.shape[-2] - 1) ** -0.5], -2)
         return self.form(part).outer(rows)
-
-    def from_moments(self, part: str, mean: Tensor, covariance: Tensor) -> Tensor:
-        """The second moment from the exact `mean`, `(*batch, n)`, and `covariance` of errors that are not standard."""
-        form = self.form(part)
-        return self.standard_moment(part, form.outer(mean.unsqueeze(-2)) + form.of_dense(covariance))

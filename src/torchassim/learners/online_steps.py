@@ -106,7 +106,7 @@ class AnalyticStep(ExpectationStep):
         self.conditioning = Conditioning()
         is_sparse = all(type(getattr(model, part).form) is not Form for part in parts)
         if isinstance(analysis, LETKF) and is_sparse and (model.operator.is_linear or model.model_error is None):
-            self.conditioning = LocalConditioning(model, analysis.domains)
+            self.conditioning = LocalConditioning(model, analysis)
         self.has_offset = isinstance(self.conditioning, LocalConditioning) and model.model_error is not None
 
     def dense_elements(self, cycle: Cycle) -> int:
@@ -134,6 +134,7 @@ class AnalyticStep(ExpectationStep):
             *earlier, newest = lessons[part]
             mean = errors.standard(part, newest.shift.unsqueeze(-2))
             rest = errors.prior(part) - errors.standard_moment(part, newest.explained)
+            rest = rest + errors.remainder(part) if part == MODEL else rest
             if self.lag:
                 shifts, explained = (torch.stack(each, rank) for each in zip(*earlier, strict=True))
                 means = torch.cat([state[f"mean:{part}"] + shifts, mean], rank)
@@ -141,7 +142,8 @@ class AnalyticStep(ExpectationStep):
                 queue |= {f"mean:{part}": means[..., 1:, :], f"rest:{part}": rests.narrow(rank, 1, self.lag)}
                 queue[f"errors:{part}"] = self._analysed(part, errors._replace(parameters=after.parameters), after)
                 # Sampling error in the later cycles' covariances can explain more than there is.
-                mean, rest = means[..., :1, :], errors.form(part).at_least_zero(rests.select(rank, 0))
+                variances = errors.covariances[part].diagonal().squeeze(-2)
+                mean, rest = means[..., :1, :], errors.form(part).at_least_zero(rests.select(rank, 0), variances)
             expected[part] = errors.form(part).outer(mean) + rest
         return expected, queue
 
@@ -152,7 +154,12 @@ class AnalyticStep(ExpectationStep):
         model, rank, start = after.cycle.model, after.members.ndim - 2, after.previous.mean(-2, keepdim=True)
         values = after.parameters.aligned(model.slots["dynamics"].names)
         values = {name: value.mean(rank, keepdim=True) for name, value in values.items()}
-        moved, unmoved = (model.propagate(x, values, after.moment, after.replay()) for x in (start + offset, start))
+        moved, unmoved, draws, same_draws = start + offset, start, after.replay(), after.replay()
+        for step in after.cycle.steps(after.moment):
+            moved, unmoved = (
+                model.propagate(moved, values, step, draws),
+                model.propagate(unmoved, values, step, same_draws),
+            )
         propagated = after.propagated._replace(members=after.propagated.members + (moved - unmoved))
         mean, anomalies = centre(propagated.members)
         # The state is the propagated members plus this cycle's model error, so its shift is the sum of theirs.
@@ -170,13 +177,17 @@ class SmootherStep(ExpectationStep):
         errors, rank = Errors.of(after.cycle, after.parameters, after.moment, after.observed), after.members.ndim - 2
         expected, queue = {}, {}
         for part in self.parts:
-            rest = errors.unseen() if part == OBSERVATION else torch.zeros_like(errors.prior(part))
+            rest = errors.remainder(part)
             if self.lag:
                 sample, queue[f"errors:{part}"] = self._analysed(part, errors, after).tensor_split(
                     [self.sizes[part]], -1
                 )
                 rests = torch.cat([state[f"rest:{part}"], rest.unsqueeze(rank)], rank)
                 rest, queue[f"rest:{part}"] = rests.select(rank, 0), rests.narrow(rank, 1, self.lag)
+            elif (
+                part == MODEL and len(after.cycle.steps(after.moment)) > 1
+            ):  # running again would miss the noise between
+                sample = after.members - smooth_members(after.propagated.members, after.forecast, after.members)
             elif part == MODEL:
                 earlier = smooth_members(after.previous, after.forecast, after.members)
                 sample = errors.standard(
@@ -217,5 +228,5 @@ class ImportanceStep(ExpectationStep):
         for part in self.parts:
             sample = (noise if part == MODEL else after.observed.values - predicted).movedim(0, -3).flatten(-3, -2)
             sample = errors.standard(part, sample if part == MODEL else errors.completed(sample))
-            expected[part] = errors.form(part).outer(root * sample) + (0 if part == MODEL else errors.unseen())
+            expected[part] = errors.form(part).outer(root * sample) + errors.remainder(part)
         return expected, {}

@@ -18,8 +18,8 @@ from torchassim.numerics.random import Random, Stream
 _TIMES_CHECKED = 24
 
 
-def check_scales(model: StateSpaceModel, scales: Coordinates) -> tuple[Tensor, Tensor, bool]:
-    """The scales' prior concentrations and rates, and whether the initial covariance is scaled too."""
+def check_scales(model: StateSpaceModel, scales: Coordinates) -> bool:
+    """Refuse unknowns that are not conjugate scales. Returns whether the initial covariance is scaled too."""
     names = [unknown.name for unknown in scales.unknowns]
     for unknown in scales.unknowns:
         if not isinstance(unknown.prior, InverseGamma) or unknown.parents:
@@ -34,8 +34,9 @@ def check_scales(model: StateSpaceModel, scales: Coordinates) -> tuple[Tensor, T
 
     if scales.size == 1:
         for part in ("observation_error", "model_error"):
-            if getattr(model, part) is not None and not _proportional(
-                covariance(part, 3 * ones), 3 * covariance(part, ones)
+            times = range(1, _TIMES_CHECKED + 1) if model.slots[part].is_timed else [1]
+            if getattr(model, part) is not None and not all(
+                _proportional(covariance(part, 3 * ones, time), 3 * covariance(part, ones, time)) for time in times
             ):
                 raise _refusal(f"{names[0]} must multiply all of {part}. Share one Unknown between R and any Q")
     else:
@@ -44,16 +45,12 @@ def check_scales(model: StateSpaceModel, scales: Coordinates) -> tuple[Tensor, T
         trials = ones + torch.eye(scales.size, dtype=ones.dtype, device=ones.device)
         for time in range(1, _TIMES_CHECKED + 1):
             shares = covariance("observation_error", trials, time) / covariance("observation_error", ones, time) - 1
-            if not (_proportional(shares, shares.round()) and (shares.round().sum(0) == 1).all()):
+            if not ((shares - shares.round()).abs().max() < 1e-5 and (shares.round().sum(0) == 1).all()):
                 raise _refusal("each observation's variance must be proportional to exactly one of the scales")
 
     base, tripled = (_entries(model.initial_moments({**others, **scales.split(f)}, ones)[1]) for f in (ones, 3 * ones))
     forgets_start = bool(model.spin_up(model.initial)) and model.model_error is not None
-    concentration, rate = (
-        torch.cat([getattr(u.prior, name).detach().expand(u.shape).flatten() for u in scales.unknowns])
-        for name in ("concentration", "rate")
-    )
-    return concentration, rate, scales.size == 1 and (forgets_start or _proportional(tripled, 3 * base))
+    return scales.size == 1 and (forgets_start or _proportional(tripled, 3 * base))
 
 
 def governed_observations(cycle: Cycle, scales: Coordinates, parameters: Parameters, moment: Moment) -> Tensor:
@@ -73,7 +70,8 @@ def _entries(matrix: NoiseMatrix) -> Tensor:
 
 
 def _proportional(found: Tensor, expected: Tensor) -> bool:
-    return bool((found - expected).abs().max() <= 1e-5 * expected.abs().max())
+    """Entry by entry, since the components may be in different units."""
+    return bool(((found - expected).abs() <= 1e-5 * expected.abs() + torch.finfo(found.dtype).tiny).all())
 
 
 def _refusal(reason: str) -> ValueError:

@@ -1,6 +1,7 @@
 """From a finished job to its result."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import torch
 import xarray as xr
 
 from torchassim.data.observations import Observations
-from torchassim.data.sequences import between
+from torchassim.data.sequences import as_record, between, start_of
 from torchassim.filters.base import SequentialFilter
 from torchassim.filters.iterative import IterativeMethod
 from torchassim.numerics.checks import abridge
@@ -49,7 +50,9 @@ def conclude_filtering(
         return saved
 
     with torch.no_grad():
-        later = filter.conclude({name: torch.from_numpy(table.load()) for name, table in kept.items()}, job.state)
+        rows = {name: torch.from_numpy(table.load()) for name, table in kept.items()}
+        record = partial(as_record, data, range(int(job.state.cycle)), settings.batch, filter.model.like)
+        later = filter.conclude(rows, job.state, record, start_of(data, filter.model))
         dataset = dataset.assign(label.by_time({name: Table.of(rows) for name, rows in later.items()}))
         if settings.forecast:
             dataset = dataset.assign(label.forecast(filter.forecast(job.state, settings.forecast)))

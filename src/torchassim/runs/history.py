@@ -31,7 +31,7 @@ class History:
             self.layout = [(name, array.dtype.str, array.shape[1:]) for name, array in arrays.items()]
         block = np.empty(len(next(iter(arrays.values()))), dtype=self.layout)
         for name, _, _ in self.layout:
-            block[name] = arrays[name]
+            block[name] = arrays.get(name, 0)  # an earlier format may have kept what is no longer needed
         self.file.write(block.view(np.uint8).data)
 
     def sync(self) -> None:

@@ -12,7 +12,7 @@ from pytorch_lightning import LightningModule
 from torch import Tensor
 
 from torchassim.data.observations import Observations
-from torchassim.data.sequences import as_record, for_each_run, runs_of
+from torchassim.data.sequences import as_record, for_each_run, runs_of, start_of
 from torchassim.filters.sweep import Record
 from torchassim.model.description import describe
 from torchassim.numerics.sharding import Processes, Share, own_share
@@ -84,7 +84,7 @@ class Resumable(LightningModule):
 
     @property
     def start(self) -> Tensor | None:
-        return None if self.data.truth is None else self.data.truth.start
+        return start_of(self.data, self.filter.model)
 
     def record(self, cycles: range) -> Record:
         """The data of `cycles`, on the device."""

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from torchassim.data.observations import Observations
-from torchassim.data.sequences import as_record, runs_of, side_by_side
+from torchassim.data.sequences import as_record, runs_of, side_by_side, start_of
 from torchassim.filters.base import SequentialFilter, Step
 from torchassim.filters.sweep import sweep
 from torchassim.model.component import Component
@@ -232,7 +232,7 @@ class FilterTraining(LightningModule):
 
     @torch.no_grad()
     def _warmed_up(self, data: Observations, seed: int, random: Random | None = None) -> Any:
-        state = self.filter.initialize(seed, data.batch, None if data.truth is None else data.truth.start)
+        state = self.filter.initialize(seed, data.batch, start_of(data, self.filter.model))
         return self._mean_loss(state, data, range(self.burn_in), random)[0] if self.burn_in else state
 
     def _mean_loss(

@@ -8,7 +8,8 @@ from support import assert_identical, random, run, transect, with_gaps
 from torch.testing import assert_close
 
 import torchassim as ta
-from torchassim.filters.sweep import Record, sweep
+from torchassim.filters.sweep import sweep
+from torchassim.model.record import Record
 from torchassim.numerics.compilation import Compilable, compile_kernels
 from torchassim.numerics.trees import map_tensors, stack
 

@@ -7,7 +7,8 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
 
 import torchassim as ta
-from torchassim.filters.sweep import Record, sweep
+from torchassim.filters.sweep import sweep
+from torchassim.model.record import Record
 from torchassim.numerics.trees import map_tensors
 from torchassim.runs.recorder import SCORES, holdout_rows, record, stacked
 

@@ -34,7 +34,7 @@ EXACT = {"dynamics": CHOICES["dynamics"][:-1], "operator": CHOICES["operator"][:
 NOISY = {"observation_error": CHOICES["observation_error"][:-2]}
 """What an analysis takes that divides by R."""
 
-_KNOTS = [0.5, 3.0, 6.5]
+KNOTS = [0.5, 3.0, 6.5]
 
 
 @dataclass(frozen=True)
@@ -46,12 +46,12 @@ class Number:
 
     def at(self, time):
         if self.clock == "Schedule":
-            return np.tensordot([np.interp(time, _KNOTS, unit) for unit in np.eye(3)], self.table, 1)
+            return np.tensordot([np.interp(time, KNOTS, unit) for unit in np.eye(3)], self.table, 1)
         return self.table[(round(time) - 1) % 3 if self.clock else 0]
 
     def stated(self):
         if self.clock == "Schedule":
-            return ta.Schedule(_KNOTS, self.table)
+            return ta.Schedule(KNOTS, self.table)
         return ta.Periodic(self.table) if self.clock else self.table[0]
 
     def map(self, function):
@@ -220,13 +220,23 @@ class Case:
                 error_sd=None if self.error_sd is None else batched(self.error_sd)[rows],
             )
 
+    def scaled(self, factor, parts=("model_error", "observation_error")):
+        """The case with the covariances `parts` multiplied by `factor`."""
+        sizes = {part: len(getattr(self, part).positions) for part in parts}
+        return self.replace(
+            **{part: getattr(self, part).recast(np.full(n, factor**0.5), np.arange(n)) for part, n in sizes.items()}
+        )
+
+    def readings_follow(self, by_site, order):
+        """The number of each reading's nearest site, and the order of the readings."""
+        nearest = np.abs(self.stations[:, None] - self.positions).argmin(1)
+        return by_site[nearest], order if self.parts["operator"] == "all" else np.arange(self.observation_size)
+
     def recast(self, scale=None, shift=None, order=None):
         """The same problem for the state `(scale * x + shift)[order]`. Each reading follows its nearest component."""
         scale = np.ones(self.size) if scale is None else scale
         shift, order = 0 * scale if shift is None else shift, np.arange(self.size) if order is None else order
-        nearest = np.abs(self.stations[:, None] - self.positions).argmin(1)
-        gain, zero = scale[nearest], shift[nearest]
-        columns = order if self.parts["operator"] == "all" else np.arange(self.observation_size)
+        (gain, columns), (zero, _) = self.readings_follow(scale, order), self.readings_follow(shift, order)
         matrix = self.matrix.map(lambda each: each * scale[:, None] / scale)
         operator = self.operator.map(lambda each: each * gain[:, None] / scale)
         offset, bias = self.offset.table * scale + shift, self.bias.table * gain + zero - operator.table @ shift
@@ -273,6 +283,14 @@ def generate(seed, cycles=7, size=None, **allowed):
             if all(_has_a_density(joint, values[:, run]) for run, joint in enumerate(joints)):
                 return case.replace(values=values)
     raise AssertionError(f"No record with a density has the parts {allowed}")
+
+
+def with_spread(seed, **allowed):
+    """A case for an ensemble, which refuses a state that is known at all times."""
+    case = generate(seed, **allowed)
+    if case.parts["start"] == "known" and case.model_error is None:
+        return generate(seed, **allowed | {"start": "Diagonal"})
+    return case
 
 
 def _has_a_density(joint, values):

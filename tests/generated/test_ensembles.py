@@ -2,29 +2,15 @@
 
 import numpy as np
 import pytest
-from generated.cases import NOISY, generate
+from generated.cases import generate, with_spread
+from generated.methods import ANALYSES
 from generated.oracle import answers
-from generated.running import FILTERED, SMOOTHED, assimilate, tables
+from generated.running import FILTERED, SMOOTHED, assimilate, seeds, tables
 
 import torchassim as ta
 
 COPIES = 20
-DIAGONAL = {"observation_error": "Diagonal"}
-# A particle filter cannot find a narrow posterior from a vague start, nor renew its particles without model error.
-PARTICLES = NOISY | {"start": ("Diagonal", "known"), "model_error": ("Diagonal", "Exponential"), "error_sd": False}
 EVERYWHERE = ta.GaspariCohn(1e6)
-
-ANALYSES = {
-    "Stochastic": (ta.Stochastic(), {}),
-    "classical": (ta.Stochastic(classical=True), {}),
-    "ETKF": (ta.ETKF(), NOISY),
-    "Serial": (ta.Serial(), NOISY),
-    "SerialSquareRoot": (ta.SerialSquareRoot(), NOISY),
-    "LETKF": (ta.LETKF(domain_size=2), DIAGONAL | {"start": ("Diagonal", "Full", "known")}),
-    "Huber": (ta.Huber(clip=10), {}),
-    "Gibbs": (ta.Gibbs(sweeps=1), DIAGONAL),
-    "SIR": (ta.SIR(), PARTICLES | {"operator": ("Selection", "MatrixOperator", "Interpolation", "function")}),
-}
 
 
 def assert_converges(case, method, members, names, lag=None):
@@ -44,14 +30,10 @@ def assert_converges(case, method, members, names, lag=None):
 
 def build(kind, name, seed, members=1000, **options):
     analysis, allowed = ANALYSES[name]
-    case = generate([seed, len(name), len(options)], **allowed)
+    case = with_spread([seed, len(name), len(options)], **allowed)
     members *= 4 if name == "SIR" else 1
     taper = EVERYWHERE if name == "LETKF" else None
     return case, kind(case.model(), members, analysis=analysis, taper=taper, **options), members
-
-
-def seeds(quick, every):
-    return [pytest.param(seed, marks=[pytest.mark.slow] * (seed >= quick)) for seed in range(every)]
 
 
 @pytest.mark.parametrize("seed", seeds(3, 12))
@@ -76,7 +58,7 @@ def test_smoothers_of_the_whole_record(name, seed):
 
 @pytest.mark.parametrize("seed", seeds(6, 20))
 def test_steps_that_are_not_whole(seed):
-    case = generate(seed, times="irregular", dynamics=("AR1", "AR1 by site", "function", "function"))
+    case = with_spread(seed, times="irregular", dynamics=("AR1", "AR1 by site", "function", "function"))
     assert_converges(case, ta.Smoother(case.model(), 1000), 1000, (*FILTERED, *SMOOTHED, "log_likelihood"))
 
 

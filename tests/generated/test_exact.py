@@ -58,17 +58,6 @@ def test_predictions_at_a_held_out_site(seed):
     np.testing.assert_allclose(found["holdout_rmse"][0], np.abs(means - held), rtol=1e-6, atol=1e-7, err_msg=case)
 
 
-def scaled(case, factor):
-    """The case with Q and R multiplied by `factor`."""
-    parts = {name: getattr(case, name) for name in ("model_error", "observation_error")}
-    return case.replace(
-        **{
-            name: part.recast(np.full(len(part.positions), factor**0.5), np.arange(len(part.positions)))
-            for name, part in parts.items()
-        }
-    )
-
-
 SCALABLE = {"model_error": ("Diagonal", "some zeros", *KERNELS), "observation_error": ("Diagonal", "zero", *KERNELS)}
 
 
@@ -89,7 +78,7 @@ def test_the_gradient_of_the_likelihood_over_a_batch_of_values(seed):
     total.sum().backward()
 
     def right(factor):
-        return Joint(scaled(case, factor)).given(case.values[:, 0]).log_likelihood
+        return Joint(case.scaled(factor)).given(case.values[:, 0]).log_likelihood
 
     np.testing.assert_allclose(total.detach(), [right(0.5), right(2)], rtol=1e-8, err_msg=case)
     slopes = [(right(each + 1e-4) - right(each - 1e-4)) / 2e-4 for each in (0.5, 2)]

@@ -28,7 +28,7 @@ def failed_members(members: Tensor) -> Tensor:
 
 
 def with_healthy_copies(table: Tensor, failed: Tensor) -> Tensor:
-    """`table`, `(*batch, members, ...)`, with a healthy member's entry at each that `failed`. It may have one for all."""
+    """`table`, `(*batch, members or 1, ...)`, with a healthy member's entry at each that `failed`."""
     axis = failed.ndim - 1
     if table.shape[axis] == 1:
         return table

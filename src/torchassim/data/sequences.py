@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 from torch import Tensor
 
 from torchassim.data.observations import Observations, Truth
-from torchassim.filters.sweep import Record
 from torchassim.model.initial import NearTruth
+from torchassim.model.record import Record
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.numerics.sharding import Share
 

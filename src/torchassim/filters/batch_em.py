@@ -13,10 +13,10 @@ from torchassim.cycle.parameters import Parameters
 from torchassim.filters.faults import FilterError
 from torchassim.filters.iterative import Conclusion, IterationState, IterativeMethod, forward_pass
 from torchassim.filters.smoothers import KalmanSmoother, Smoother
-from torchassim.filters.sweep import Record
 from torchassim.learners.estimates import check_estimate, fit, open_up
 from torchassim.learners.expectations import OBSERVATION, Errors
 from torchassim.learners.passive import Given
+from torchassim.model.record import Record
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.numerics.checks import abridge, require_count
 from torchassim.numerics.random import Random, Stream

@@ -17,13 +17,13 @@ from torchassim.filters.conditionals import closed_form, draw, has_form
 from torchassim.filters.faults import FilterError
 from torchassim.filters.iterative import Conclusion, IterationState, IterativeMethod, forward_pass
 from torchassim.filters.smoothers import Smoother
-from torchassim.filters.sweep import Record
 from torchassim.learners.coordinates import Coordinates
 from torchassim.learners.passive import Given
 from torchassim.learners.summaries import summarise_sample
 from torchassim.model.expressions import Values
 from torchassim.model.functions import Moment
 from torchassim.model.measurements import Gaussian, Measurement
+from torchassim.model.record import Record
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.model.unknowns import sample_prior
 from torchassim.numerics.checks import require_count

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torchassim.filters.base import SequentialFilter
-from torchassim.filters.sweep import Record, sweep
+from torchassim.filters.sweep import sweep
+from torchassim.model.record import Record
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.numerics.modules import Assembly
 from torchassim.numerics.trees import stack

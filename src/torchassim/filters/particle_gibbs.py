@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchassim.filters.gibbs import GibbsSmoother
 from torchassim.filters.iterative import IterationState
-from torchassim.filters.sweep import Record
+from torchassim.model.record import Record
 from torchassim.numerics.matrices import take_rows
 from torchassim.numerics.random import Random
 from torchassim.numerics.resampling import choose

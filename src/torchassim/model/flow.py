@@ -85,7 +85,8 @@ class Flow(Dynamics, Compilable):
             raise ValueError("noise is added after fixed steps, so it needs method='rk4'")
         self.closure: nn.Module | None = None
         """A network that is added to the tendency; see `Hybrid`."""
-        self._field_extras = self._closure_extras = frozenset()
+        self._field_extras: frozenset[str] = frozenset()
+        self._closure_extras: frozenset[str] = frozenset()
 
     @property
     def extras(self) -> frozenset[str]:

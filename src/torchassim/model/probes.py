@@ -36,7 +36,7 @@ def has_user_code(module: nn.Module) -> bool:
 
 @contextmanager
 def trial_copy(module: M) -> Iterator[M]:
-    """A copy to call in place of `module`. The caller's counters, generators and running statistics stay as they are."""
+    """A copy to call in place of `module`, so that the caller's counters, generators and statistics stay put."""
     memo: dict[int, Any] = {id(each): each for each in module.parameters()}
     memo |= {id(each): each.detach().clone() for each in module.buffers()}
     functions = [each.function for each in module.modules() if isinstance(each, Function)]
@@ -58,7 +58,7 @@ def _copied(item: Any, memo: dict[int, Any]) -> Any:
         return memo[id(item)]
     if type(item) is functools.partial:
         keywords = {name: _copied(each, memo) for name, each in item.keywords.items()}
-        return functools.partial(*(_copied(each, memo) for each in (item.func, *item.args)), **keywords)
+        return functools.partial(_copied(item.func, memo), *(_copied(each, memo) for each in item.args), **keywords)
     if not isinstance(item, types.FunctionType):
         with suppress(Exception):
             return copy.deepcopy(item, memo)

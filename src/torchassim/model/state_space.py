@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor, nn
@@ -19,16 +19,16 @@ from torchassim.model.interpolation import Interpolation
 from torchassim.model.measurements import Gaussian, Measurement
 from torchassim.model.operators import Nonlinear, Operator, Selection
 from torchassim.model.overrides import with_values
-from torchassim.model.probes import has_user_code, jumps, mixing_of_members, trial_copy
 from torchassim.model.sites import Sites
-from torchassim.model.unknowns import Unknown, collect_unknowns, name_priors, sample_prior
+from torchassim.model.trials import Trials
+from torchassim.model.unknowns import Unknown, collect_unknowns, name_priors
 from torchassim.numerics.arrays import as_tensor
 from torchassim.numerics.checks import require_instance
 from torchassim.numerics.groups import draw_errors
 from torchassim.numerics.host import has_values, is_foreign
 from torchassim.numerics.matrices import NoiseMatrix, centre
 from torchassim.numerics.modules import Assembly
-from torchassim.numerics.random import Random, Stream
+from torchassim.numerics.random import Random
 from torchassim.numerics.sharding import Processes, Share, sharded
 
 PARTS = ("dynamics", "model_error", "operator", "observation_error", "measurement", "initial")
@@ -89,14 +89,10 @@ class StateSpaceModel(Assembly):
         self.unknowns: dict[str, Unknown] = collect_unknowns(self)
         self.slots = {part: Slots(getattr(self, part)) for part in PARTS}
         self._extras = extras_of(self.dynamics)
-        self._users_parts = [part for part in ("dynamics", "operator") if has_user_code(getattr(self, part))]
-        self._mixing: dict[int, list[str]] = {}
-        """What the users' parts were found to do to members, by the number of the members' axes."""
-        self._jumps: dict[bool, bool] = {}
-        """Whether the dynamics were found to move a state in no time, without a forcing and with one."""
+        self._trials = Trials(self)
         for label, covariance in self.named_modules():
-            known = isinstance(covariance, Covariance) and not Slots(covariance).paths
-            if known and has_values(self.like) and not covariance.is_valid():
+            is_known = isinstance(covariance, Covariance) and not Slots(covariance).paths
+            if is_known and has_values(self.like) and not cast(Covariance, covariance).is_valid():
                 raise ValueError(indefinite_message(label))
 
     @property
@@ -139,12 +135,7 @@ class StateSpaceModel(Assembly):
     def cautions(self) -> list[str]:
         """Ways in which the model may not do what was meant, each with what to try."""
         found = self.dynamics.cautions() if isinstance(self.dynamics, Dynamics) else []
-        if any(self._jumps.values()) and self.model_error is not None:
-            found.append(
-                "The dynamics move a state even when `elapsed` is all but zero, so a long step is not cut into "
-                "intervals, and its model error grows in proportion to its length. Scale all of a step by `elapsed`."
-            )
-        return [*found, *dict.fromkeys(text for texts in self._mixing.values() for text in texts)]
+        return found + self._trials.cautions(self)
 
     def as_forcing(self, forcing: Any, batch: Sequence[int]) -> Tensor:
         """One cycle's `forcing` as `propagate` takes it, for runs of shape `batch`."""
@@ -169,49 +160,12 @@ class StateSpaceModel(Assembly):
         is_timed = self.slots["dynamics"].is_timed or self.slots["model_error"].is_timed
         # With no error to add between its intervals, a user's function is trusted with the whole step.
         is_exact = getattr(self.dynamics, "is_exact_over_any_step", self.model_error is None) and not is_timed
-        return [moment] if len(steps) == 1 or (is_exact and not always) or self._moves_in_no_time(moment) else steps
+        if len(steps) == 1 or (is_exact and not always) or self._trials.moves_in_no_time(self, moment):
+            return [moment]
+        return steps
 
-    def _moves_in_no_time(self, moment: Moment) -> bool:
-        """Such dynamics act once for each call, so more calls would change their meaning."""
-        is_forced = moment.forcing is not None
-        if is_forced not in self._jumps and "dynamics" in self._users_parts and has_values(self.like):
-            trial = Moment(forcing=None if moment.forcing is None else torch.ones_like(moment.forcing))
-            with trial_copy(self) as model:
-                self._jumps[is_forced] = jumps(
-                    lambda states, elapsed: model._on_trial("dynamics", {}, trial._replace(elapsed=elapsed), states),
-                    self.like.new_ones(self.size),
-                )
-        return self._jumps.get(is_forced, False)
-
-    def _check_members_apart(self, members: Tensor, values: Values, moment: Moment) -> None:
-        """Refuse, or warn of, dynamics or an operator that were written for one state."""
-        rank, labels = members.ndim - 1, {"dynamics": "The dynamics", "operator": "The observation functions"}
-        one_draw = {name: value.detach()[(0,) * rank] for name, value in values.items()}
-        with trial_copy(self) as model:
-            found = [
-                mixing_of_members(partial(model._on_trial, part, one_draw, moment), members, labels[part])
-                for part in self._users_parts
-            ]
-        self._mixing[members.ndim] = [text for text in found if text]
-        for text in self._mixing[members.ndim]:
-            warnings.warn(text, stacklevel=2)
-
-    def _on_trial(self, part: str, values: Values, moment: Moment, states: Tensor) -> Tensor:
-        """The dynamics or the operator, for `states` of any shape. All get one value of each unknown, and one forcing."""
-        values = sample_prior(self.unknowns.values(), (), Random(0, stream=Stream.SETUP, like=states), values)
-        values = {name: value[(None,) * (states.ndim - 1)] for name, value in values.items()}
-        if part == "operator":
-            observed: Tensor = self.observation_operator(values, moment)(states)
-            return observed
-        if (forcing := moment.forcing) is not None and forcing.ndim > 1:
-            moment = moment._replace(forcing=forcing.flatten(0, -2)[0].expand(*states.shape[:-2], -1))
-        self._trials = getattr(self, "_trials", 0) + 1
-        extras = self._keywords(states, moment, Random(0, self._trials, Stream.SETUP, like=states))
-        advanced: Tensor = self.part("dynamics", values, moment.end)(states, **extras)
-        return advanced
-
-    def _keywords(self, members: Tensor, moment: Moment, random: Random) -> dict[str, Any]:
-        """Those that the dynamics declare."""
+    def keywords(self, members: Tensor, moment: Moment, random: Random) -> dict[str, Any]:
+        """Those that the dynamics declare, for one of `steps`."""
         extras: dict[str, Any] = {}
         if "time" in self._extras:
             extras["time"] = members.new_zeros(()) + moment.start  # a number, or a traced tensor
@@ -227,9 +181,8 @@ class StateSpaceModel(Assembly):
 
     def propagate(self, members: Tensor, values: Values, moment: Moment, random: Random) -> Tensor:
         """The dynamics applied to `members` for one of `steps`. `values` hold one draw for all, or one for each."""
-        if self._users_parts and members.ndim not in self._mixing and has_values(members):
-            self._check_members_apart(members, values, moment)
-        extras = self._keywords(members, moment, random)
+        self._trials.check_members_apart(self, members, values, moment)
+        extras = self.keywords(members, moment, random)
 
         def run(members: Tensor, values: Values) -> Tensor:
             dynamics = self.part("dynamics", values, moment.end)
@@ -248,7 +201,7 @@ class StateSpaceModel(Assembly):
 
     def _advances_members_apart(self) -> bool:
         """Whether it is known that a member's forecast is the same without the others."""
-        return "dynamics" not in self._users_parts and not self.draws_in_dynamics
+        return "dynamics" not in self._trials.users_parts and not self.draws_in_dynamics
 
     def part(self, name: str, values: Values, time: float = 0.0) -> Any:
         """One of `PARTS` at `time`, with its unknowns at `values`."""
@@ -289,11 +242,11 @@ class StateSpaceModel(Assembly):
             count = (self.dynamics if isinstance(self.dynamics, Dynamics) else Dynamics()).spin_up()
         return [Moment(start) for start in range(-count, 0)]
 
-    def as_start(self, start: Any, batch: Sequence[int]) -> Tensor | None:
+    def as_start(self, given: Any, batch: Sequence[int]) -> Tensor | None:
         """The mean that a caller gives to the initial state of runs of shape `batch`, if it is to be used."""
-        if start is None:
+        if given is None:
             return None
-        start = as_tensor(start)
+        start = as_tensor(given)
         if is_true_start(start) and not isinstance(self.initial, NearTruth):
             warnings.warn(
                 "A twin's true start is ignored unless the model has initial: near_truth. To start from it all the "

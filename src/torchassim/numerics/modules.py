@@ -20,13 +20,13 @@ class Assembly(nn.Module):
                 return fn(tensor)
             return torch.view_as_complex(fn(torch.view_as_real(tensor.resolve_conj())))
 
-        super()._apply(converted, recurse)
+        super()._apply(converted, recurse)  # type: ignore[no-untyped-call]
         return self
 
     def named_modules(
         self, memo: set[nn.Module] | None = None, prefix: str = "", remove_duplicate: bool = True
     ) -> Iterator[tuple[str, nn.Module]]:
-        return super().named_modules(memo if remove_duplicate else None, prefix)
+        yield from super().named_modules(memo if remove_duplicate else None, prefix)
 
     def state_dict(self, *args: Any, **kwargs: Any) -> Any:
         tensors, prefix = super().state_dict(*args, **kwargs), kwargs.get("prefix", "")

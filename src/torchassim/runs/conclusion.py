@@ -20,6 +20,7 @@ from torchassim.runs.lazy import Table
 from torchassim.runs.recorder import KEPT_PREFIX
 from torchassim.runs.result import Result, saved_result
 from torchassim.runs.settings import RunSettings
+from torchassim.runs.suitability import ambiguous_forcing, dependent_columns, short_steps
 
 
 class Finished(NamedTuple):
@@ -61,6 +62,8 @@ def conclude_filtering(
         dataset, job.state, job.seconds, job.resumed_from, filter.cautions(job.state), filter.methods(), fingerprint
     )
     result.cautions += diagnose(result.to_xarray(), filter.model)
+    result.cautions += ambiguous_forcing(filter.model, data, settings.batch) + short_steps(filter, job.state, data)
+    result.cautions += dependent_columns(filter.model, data)
     return result
 
 

@@ -20,13 +20,16 @@ _DIVERGED, _TOO_LARGE, _TOO_SMALL, _CORRELATED, _UNINFORMED = 4.0, 1.3, 0.6, 0.1
 
 def diagnose(dataset: xr.Dataset, model: StateSpaceModel) -> list[str]:
     """What the innovations and the posteriors say. It needs no truth."""
-    signs = _innovation_signs(dataset) if model.measurement.is_gaussian else []
+    signs = (_innovation_signs(dataset) + _start_signs(dataset)) if model.measurement.is_gaussian else []
     return [*signs, *_uninformed(dataset, model), *_mixed_units(model)]
 
 
 def _innovation_signs(run: xr.Dataset) -> list[str]:
-    first, cycles = run.attrs["burn_in"], run.sizes["time"] - run.attrs["burn_in"]
-    recent, noise = _mean_chi_square(run, first + cycles - max(cycles // 10, 1))
+    seen = _observed_cycles(run)
+    seen = seen[seen >= run.attrs["burn_in"]]
+    if not len(seen):
+        return []
+    recent, noise = _mean_chi_square(run, seen[-max(len(seen) // 10, 1)])
     if ((recent > _DIVERGED) & (recent > 1 + 2 * _STANDARD_ERRORS * noise)).any():
         where = f" in {int((recent > _DIVERGED).sum())} of {recent.size} replicates" if recent.size > 1 else ""
         return [
@@ -34,7 +37,7 @@ def _innovation_signs(run: xr.Dataset) -> list[str]:
             "that it expects. Try more members, a taper, inflation or more model error."
         ]
     signs = []
-    ratio, error = (float(np.ma.masked_invalid(each).mean()) for each in _mean_chi_square(run, first + cycles // 2))
+    ratio, error = (float(np.nanmean(each)) for each in _mean_chi_square(run, seen[len(seen) // 2]))
     if ratio > max(_TOO_LARGE, 1 + _STANDARD_ERRORS * error):
         signs.append(
             f"The innovations are too large, with {ratio:.2f} times the expected variance, so the spread is too small. "
@@ -53,6 +56,28 @@ def _innovation_signs(run: xr.Dataset) -> list[str]:
             f"to {cause}. Put priors on the model error or on the dynamics."
         )
     return signs
+
+
+def _observed_cycles(run: xr.Dataset) -> Array:
+    """The numbers of the cycles in which any replicate has a reading."""
+    return np.flatnonzero(run["observed"].values.reshape(run.sizes["time"], -1).any(1))
+
+
+def _start_signs(run: xr.Dataset) -> list[str]:
+    """The later innovations do not show a bad start, although it is in the first estimates and the likelihood."""
+    seen = _observed_cycles(run)
+    if len(seen) < 2 or seen[0] < run.attrs["burn_in"]:
+        return []
+    ratio, count = (run[name][seen[0]].values.reshape(-1) for name in ("chi_square", "observed"))
+    later, count = np.nanmean(_mean_chi_square(run, seen[len(seen) // 2])[0]), count[count > 0]
+    ratio = np.median(ratio[~np.isnan(ratio)])
+    # Three sds in every reading, or five in a lone one.
+    if ratio < (9 + 16 / np.median(count)) * max(later, 1):
+        return []
+    return [
+        f"The first readings lie {ratio**0.5:.3g} standard deviations from the initial distribution, which biases the "
+        "first estimates, the likelihood and whatever is learnt. Give `initial` a mean near the data, or more variance."
+    ]
 
 
 def _mean_chi_square(run: xr.Dataset, start: int) -> tuple[Array, Array]:

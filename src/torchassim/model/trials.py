@@ -1,0 +1,111 @@
+"""What a model has found out about the parts that a user wrote, by trying copies of them."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from itertools import count
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from torchassim.model.expressions import Values
+from torchassim.model.functions import Moment
+from torchassim.model.probes import Map, has_user_code, jumps, mixing_of_members, trial_copy
+from torchassim.model.unknowns import sample_prior
+from torchassim.numerics.host import has_values
+from torchassim.numerics.random import Random, Stream
+
+if TYPE_CHECKING:
+    from torchassim.model.state_space import StateSpaceModel
+
+_LABELS = {"dynamics": "The dynamics", "operator": "The observation functions"}
+
+
+class Trials:
+    """Each trial is made once, when it first matters, and its finding is kept."""
+
+    def __init__(self, model: "StateSpaceModel") -> None:
+        self.users_parts = [part for part in _LABELS if has_user_code(getattr(model, part))]
+        self._mixing: dict[int, list[str]] = {}
+        """What those parts do to members, by the number of the members' axes."""
+        self._jumps: dict[bool, bool] = {}
+        """Whether the dynamics move a state in no time, without a forcing and with one."""
+
+    def check_members_apart(self, model: "StateSpaceModel", members: Tensor, values: Values, moment: Moment) -> None:
+        """Refuse, or warn of, dynamics or an operator that were written for one state."""
+        if not self.users_parts or members.ndim in self._mixing or not has_values(members):
+            return
+        one_draw = {name: value.detach()[(0,) * (members.ndim - 1)] for name, value in values.items()}
+        with _on_trial(model, one_draw) as trial:
+            found = [mixing_of_members(trial.part(part, moment), members, _LABELS[part]) for part in self.users_parts]
+        self._mixing[members.ndim] = [text for text in found if text]
+        for text in self._mixing[members.ndim]:
+            warnings.warn(text, stacklevel=2)
+
+    def moves_in_no_time(self, model: "StateSpaceModel", moment: Moment) -> bool:
+        """Such dynamics act once for each call, so more calls would change their meaning."""
+        is_forced = moment.forcing is not None
+        if is_forced not in self._jumps and "dynamics" in self.users_parts and has_values(model.like):
+            forcing = None if moment.forcing is None else torch.ones_like(moment.forcing)
+            with _on_trial(model, {}) as trial:
+                self._jumps[is_forced] = jumps(
+                    lambda states, elapsed: trial.part("dynamics", Moment(0, elapsed, forcing))(states),
+                    model.like.new_ones(model.size),
+                )
+        return self._jumps.get(is_forced, False)
+
+    def cautions(self, model: "StateSpaceModel") -> list[str]:
+        found = list(dict.fromkeys(text for texts in self._mixing.values() for text in texts))
+        if any(self._jumps.values()) and model.model_error is not None:
+            found.append(
+                "The dynamics move a state even when `elapsed` is all but zero, so a long step is not cut into "
+                "intervals, and its model error grows in proportion to its length. Scale all of a step by `elapsed`."
+            )
+        return found
+
+
+def growth_of_errors(model: "StateSpaceModel", state: Tensor, values: Values, moment: Moment) -> float:
+    """The factor by which the dynamics multiply the sd of small model errors around `state`, in a typical component.
+
+    `values` hold one draw of the unknowns, without leading axes. It is 1 if nothing can be found out.
+    """
+    with _on_trial(model, values) as trial, suppress(Exception):
+        error = model.model_covariance(trial.values(state[None]), moment)
+        assert error is not None
+        sd = 0.1 * error.diagonal().sqrt().flatten()
+        nudged = state + sd * Random(0, stream=Stream.SETUP, like=state).normal(
+            (200 if len(sd) < 10_000 else 8, len(sd))
+        )
+        return float((trial.part("dynamics", moment)(nudged).std(0) / nudged.std(0))[sd > 0].median())
+    return 1.0
+
+
+class _Trial:
+    """A copy of a model, whose parts take states of any shape. All get one value of each unknown, and one forcing."""
+
+    def __init__(self, model: "StateSpaceModel", values: Values) -> None:
+        self.model, self._values, self._calls = model, values, count(1)
+
+    def values(self, states: Tensor) -> Values:
+        random = Random(0, stream=Stream.SETUP, like=states)
+        values = sample_prior(self.model.unknowns.values(), (), random, self._values)
+        return {name: value[(None,) * (states.ndim - 1)] for name, value in values.items()}
+
+    def part(self, name: str, moment: Moment) -> Map:
+        if name == "operator":
+            return lambda states: self.model.observation_operator(self.values(states), moment)(states)
+        return lambda states: self._propagate(states, moment)
+
+    def _propagate(self, states: Tensor, moment: Moment) -> Tensor:
+        if (forcing := moment.forcing) is not None and forcing.ndim > 1:
+            moment = moment._replace(forcing=forcing.flatten(0, -2)[0].expand(*states.shape[:-2], -1))
+        keywords = self.model.keywords(states, moment, Random(0, next(self._calls), Stream.SETUP, like=states))
+        propagated: Tensor = self.model.part("dynamics", self.values(states), moment.end)(states, **keywords)
+        return propagated
+
+
+@contextmanager
+def _on_trial(model: "StateSpaceModel", values: Values) -> Iterator[_Trial]:
+    with trial_copy(model) as copied:
+        yield _Trial(copied, values)

@@ -1,0 +1,91 @@
+"""Ways in which a record does not suit a method, although the two fit in shape. Each comes with what to try."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchassim.data.observations import Observations
+from torchassim.filters.base import SequentialFilter, State
+from torchassim.model.dynamics import Dynamics
+from torchassim.model.forcing import ambiguity
+from torchassim.model.functions import Moment
+from torchassim.model.layout import Array
+from torchassim.model.state_space import StateSpaceModel
+from torchassim.model.trials import growth_of_errors
+from torchassim.numerics.checks import abridge
+
+_LARGEST_GROWTH = 1.25  # of an error's sd in one interval, which changes its variance over short steps by a fifth
+_MOST_COLUMNS, _MOST_ROWS = 1000, 5000
+
+
+def ambiguous_forcing(model: StateSpaceModel, data: Observations, batch: tuple[int, ...]) -> list[str]:
+    return [] if data.forcing is None else ambiguity(tuple(data.forcing.shape[1:]), batch, model.size)
+
+
+def short_steps(filter: SequentialFilter[Any], state: State, data: Observations) -> list[str]:
+    """A fraction of an interval gets that fraction of Q. That adds up to Q only if the dynamics leave errors alone."""
+    model, fractions = filter.model, data.elapsed % 1
+    is_linear = getattr(type(model.dynamics), "grow_error", Dynamics.grow_error) is Dynamics.grow_error
+    short = int(((fractions > 0.05) & (fractions < 0.95) & (data.elapsed < 2)).sum())
+    if model.model_error is None or model.draws_in_dynamics or not is_linear or short < max(len(data) / 10, 1):
+        return []
+    first = (0,) * (state.ensemble.ndim - 1)
+    values = {name: value[first] for name, value in filter.values(state).items()}
+    forcing = None if data.forcing is None else data.forcing[-1].to(model.like)
+    with torch.no_grad():
+        growth = growth_of_errors(model, state.ensemble[first], values, Moment(state.time - 1, 1, forcing))
+    if not abs(np.log(max(growth, 1e-9))) > np.log(_LARGEST_GROWTH):
+        return []
+    return [
+        f"{short} steps hold a fraction of an interval, and get that fraction of the model error. But the dynamics "
+        f"multiply an error by {growth:.2g} in one interval, so the spread depends on how time is cut. Use a shorter "
+        "interval, or state the error in continuous time, with Flow(noise=...) or AR1."
+    ]
+
+
+def dependent_columns(model: StateSpaceModel, data: Observations) -> list[str]:
+    """If a column is constant or is fixed by others, the likelihood grows without bound as R becomes singular."""
+    if not any(name.startswith("observation_error.") for name in model.unknowns):
+        return []
+    if not any(model.observation_error.shapes.values()) or data.values.shape[-1] > _MOST_COLUMNS:
+        return []  # one column cannot drive a variance that all share to zero, and many would be slow to compare
+    rows = data.values[:_MOST_ROWS]
+    values = rows.reshape(len(rows), -1, rows.shape[-1])[:, 0].double().numpy()
+    names = data.names or model.operator.sites.names or [str(column) for column in range(values.shape[1])]
+    found = _constant(values)
+    if not (is_constant := bool(found)) and not (found := _repeated(values) or _collinear(values)):
+        return []
+    columns = abridge([names[column] for column in found])
+    fault = (
+        f"The readings of {columns} are constant" if is_constant else f"The columns {columns} fix one another exactly"
+    )
+    return [
+        f"{fault}, so the likelihood grows without bound as the observation error shrinks to nothing, and its estimate "
+        "cannot be trusted. Drop a column, or do not estimate the observation error."
+    ]
+
+
+def _constant(values: Array) -> list[int]:
+    masked = np.ma.masked_invalid(values)
+    return np.flatnonzero(((masked.max(0) == masked.min(0)) & (masked.count(0) > 10)).filled(False)).tolist()
+
+
+def _repeated(values: Array) -> list[int]:
+    """The first two columns that are the same but for their units, wherever both have a reading."""
+    seen = (~np.isnan(values)).astype(float)
+    centred = np.ma.masked_invalid(values).anom(0).filled(0)
+    count = seen.T @ seen
+    sums, squares = centred.T @ seen, (centred**2).T @ seen
+    covariance, variance = count * (centred.T @ centred) - sums * sums.T, count * squares - sums**2
+    is_repeated = (count > 10) & (covariance**2 > (1 - 1e-10) * variance * variance.T) & (variance * variance.T > 0)
+    return np.argwhere(np.triu(is_repeated, 1))[:1].ravel().tolist()
+
+
+def _collinear(values: Array) -> list[int]:
+    """Columns of which some weighted sum is constant, such as parts and their total."""
+    complete = values[~np.isnan(values).any(1)]
+    if len(complete) < values.shape[1] + 10 or not complete.std(0).all():
+        return []
+    _, strengths, directions = np.linalg.svd((complete - complete.mean(0)) / complete.std(0), full_matrices=False)
+    return np.flatnonzero(np.abs(directions[-1]) > 1e-4).tolist() if strengths[-1] < 1e-7 * strengths[0] else []

@@ -1,0 +1,158 @@
+"""Learners and EM converge to what the joint normal of the record says of the unknowns."""
+
+import numpy as np
+import pytest
+from generated.cases import EXACT, NOISY, Covariance, Number, constant, generate
+from generated.methods import BOTH, ESTIMABLE, FEW_READINGS, PARTICLES, PUSHED, SCALABLE, with_factor, with_push
+from generated.oracle import Joint, parts_of
+from generated.running import assimilate, estimates, seeds
+from scipy.optimize import minimize_scalar
+from scipy.stats import invgamma, lognorm, norm
+
+import torchassim as ta
+
+COPIES = 10
+
+
+def posterior(axis, prior, case_at):
+    """The mean and sd of an unknown, by quadrature over evenly spaced values."""
+    logs = prior.logpdf(axis) + [Joint(each).given(each.values[:, 0]).log_likelihood for each in map(case_at, axis)]
+    weights = np.exp(logs - logs.max())
+    assert weights[[0, -1]].max() < 0.02
+    mean = np.average(axis, weights=weights)
+    return mean, np.average((axis - mean) ** 2, weights=weights) ** 0.5
+
+
+def pushed(case):
+    return lambda push: case.replace(offset=Number(case.offset.table + push * case.push[:, 0], case.offset.clock))
+
+
+def assert_posterior(result, name, right, slack, case):
+    """`slack`, in posterior sds, is for the method's own approximation."""
+    for statistic, value in zip(("mean", "sd"), right, strict=True):
+        found = estimates(result, statistic)[name]
+        error = found.std(ddof=1) / len(found) ** 0.5
+        assert abs(found.mean() - value) < 5 * error + slack * right[1], f"{statistic} of {case}"
+        assert error < 0.1 * right[1], f"{statistic} of {case} is too noisy to show anything"
+
+
+# The logarithm of a factor is not quite normal after twelve cycles, which costs `Laplace` a little.
+@pytest.mark.parametrize("seed", seeds(1, 5))
+@pytest.mark.parametrize(
+    ("learner", "slack"),
+    [(ta.Grid(points=21), 0.05), (ta.Laplace(), 0.2), (ta.Particles(particles=100), 0.15)],
+    ids=["Grid", "Laplace", "Particles"],
+)
+@pytest.mark.parametrize("part", BOTH)
+def test_a_factor_on_a_covariance(part, learner, slack, seed):
+    case = generate([seed, len(part), int(100 * slack)], cycles=12, runs=1, **SCALABLE)
+    right = posterior(np.linspace(0.05, 6, 120), lognorm(0.5), lambda factor: case.scaled(factor, [part]))
+    result = assimilate(ta.Filter(with_factor(case, [part]), 200, learners=[learner]), case.data(COPIES))
+    assert_posterior(result, "factor", right, slack, case)
+
+
+@pytest.mark.parametrize("seed", seeds(1, 5))
+@pytest.mark.parametrize("analysis", [ta.Stochastic(), ta.SerialSquareRoot()], ids=["Stochastic", "SerialSquareRoot"])
+def test_a_conjugate_scale(analysis, seed):
+    case = generate([seed, 1], cycles=12, runs=1, start="known", **SCALABLE)
+    right = posterior(np.linspace(0.05, 6, 120), invgamma(4, scale=3), case.scaled)
+    enkf = ta.Filter(with_factor(case, BOTH, ta.InverseGamma(4, 3)), 1000, analysis, learners=[ta.ConjugateScale()])
+    assert_posterior(assimilate(enkf, case.data(COPIES)), "factor", right, 0.05, case)
+
+
+@pytest.mark.parametrize("seed", seeds(1, 5))
+@pytest.mark.parametrize("name", ["Laplace", "Augmentation", "LiuWest"])
+def test_a_number_in_the_dynamics(name, seed):
+    is_weighted = name == "LiuWest"
+    case = generate([seed, len(name)], runs=1, **PUSHED | (PARTICLES | FEW_READINGS if is_weighted else NOISY))
+    enkf = ta.Filter(with_push(case), 2000, ta.SIR() if is_weighted else None, learners=[getattr(ta, name)()])
+    right = posterior(np.linspace(-4, 4, 161), norm(), pushed(case))
+    assert_posterior(assimilate(enkf, case.data(COPIES)), "push", right, 0.05, case)
+
+
+@pytest.mark.parametrize("seed", seeds(0, 3))
+@pytest.mark.parametrize("kind", [ta.GibbsSmoother, ta.ParticleGibbs])
+def test_samplers(kind, seed):
+    case = generate([seed, 2], runs=1, **PUSHED | PARTICLES | FEW_READINGS)
+    mean, sd = posterior(np.linspace(-4, 4, 161), norm(), pushed(case))
+    draws = np.asarray(assimilate(kind(with_push(case), 200, 150, 50, chains=20), case.data()).draws["push"])
+    for found, right in (draws.mean(1), mean), (((draws - mean) ** 2).mean(1), sd**2):
+        assert abs(found.mean() - right) < 5 * found.std(ddof=1) / 20**0.5, case
+
+
+def next_estimates(case, run):
+    """One iteration of EM: the mean over steps of each error's second moment, in the structure of its covariance."""
+    joint = Joint(case, run)
+    given, found = joint.given(case.values[:, run]), {}
+    lengths = [part for elapsed in case.elapsed for part in parts_of(elapsed)]
+    for part, errors, sizes in zip(BOTH, (joint.model_errors, joint.observation_errors), (lengths, None), strict=True):
+        moments = np.array([given(error).second_moment() for error in errors])
+        moment = np.mean(moments if sizes is None else moments / np.reshape(sizes, (-1, 1, 1)), 0)
+        covariance = getattr(case, part)
+        if covariance.family == "Full":
+            found[f"{part}.matrix"] = moment
+        else:
+            is_by_site = covariance.numbers["variance"].table.ndim > 1
+            found[f"{part}.variance"] = np.diag(moment) if is_by_site else np.diag(moment).mean()
+    return found
+
+
+CLOSED_FORM = ESTIMABLE | dict.fromkeys(BOTH, ("Diagonal", "Full"))
+
+
+@pytest.mark.parametrize("seed", range(15))
+def test_an_iteration_of_exact_em(seed):
+    case = generate(seed, **EXACT | CLOSED_FORM | {"dynamics": ("Linear", "Transect")})
+    found = estimates(assimilate(ta.BatchEM(case.model(), BOTH, 1), case.data()))
+    for run in range(case.runs):
+        for name, right in next_estimates(case, run).items():
+            np.testing.assert_allclose(found[name][run], right, rtol=1e-6, atol=1e-7, err_msg=f"{name} of {case}")
+
+
+@pytest.mark.parametrize("seed", seeds(3, 12))
+def test_an_iteration_of_ensemble_em(seed):
+    case = generate(seed, runs=1, **CLOSED_FORM | {"dynamics": ("Linear", "Transect", "function")})
+    found = estimates(assimilate(ta.BatchEM(case.model(), BOTH, 1, members=2000), case.data(2 * COPIES)))
+    for name, right in next_estimates(case, 0).items():
+        error = found[name].std(0, ddof=1) / (2 * COPIES) ** 0.5
+        assert (np.abs(found[name].mean(0) - right) < 6 * error + 0.01).all(), f"{name} of {case}"
+        assert error.max() < 0.03
+
+
+def with_one_variance(case, part, variance):
+    return case.replace(
+        **{part: Covariance("Diagonal", {"variance": constant(variance)}, getattr(case, part).positions)}
+    )
+
+
+def most_likely(case, part):
+    """The variance that maximises the likelihood, and its standard error."""
+
+    def loss(variance):
+        return -Joint(with_one_variance(case, part, variance)).given(case.values[:, 0]).log_likelihood
+
+    best = minimize_scalar(loss, bounds=(0.05, 5), method="bounded", options={"xatol": 1e-4})
+    return best.x, 0.02 / (loss(best.x + 0.02) + loss(best.x - 0.02) - 2 * best.fun) ** 0.5
+
+
+@pytest.mark.parametrize("seed", seeds(1, 4))
+@pytest.mark.parametrize("part", BOTH)
+def test_exact_em_ends_at_the_maximum_of_the_likelihood(part, seed):
+    parts = {"clock": None, "runs": 1, "operator": "all", "dynamics": ("AR1", "AR1 by site"), "times": "irregular"}
+    case = with_one_variance(generate(seed, cycles=15, **EXACT | SCALABLE | parts), part, 1.0)
+    found = estimates(assimilate(ta.BatchEM(case.model(), [part], 40), case.data()))[f"{part}.variance"]
+    right, error = most_likely(case, part)
+    assert abs(found[0] - right) < 0.02 * error, case
+
+
+@pytest.mark.parametrize("seed", seeds(0, 3))
+@pytest.mark.parametrize("expectation", ["analytic", "smoother"])
+@pytest.mark.parametrize("part", BOTH)
+def test_online_em_ends_near_the_maximum_of_the_likelihood(part, expectation, seed):
+    parts = {"clock": None, "runs": 1, "operator": "all", "dynamics": ("AR1", "AR1 by site", "Transect")}
+    case = generate([seed, len(part)], cycles=150, size=3, **SCALABLE | parts | {part: "Diagonal"})
+    right, error = most_likely(case, part)
+    enkf = ta.Filter(with_one_variance(case, part, 2 * right).model(), 500, learners=[ta.OnlineEM([part], expectation)])
+    found = estimates(assimilate(enkf, case.data()))[f"{part}.variance"]
+    # It forgets the early cycles, so it differs from the maximum by about that one's own error.
+    assert abs(found[0] - right) < 2.5 * error, case

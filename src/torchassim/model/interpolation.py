@@ -2,17 +2,20 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchassim.model.axes import Axis, converted, expressed
 from torchassim.model.binding import shallow_copy
 from torchassim.model.layout import Array, Coordinate, Layout, Variable, require_same_units
+from torchassim.model.names import spelt_as
 from torchassim.model.operators import Operator, Tangent
 from torchassim.model.sites import Ring, Sites, Sphere
+from torchassim.numerics.arrays import as_tensor
 from torchassim.numerics.checks import abridge, require_instance
 
 _NEWTON_STEPS = 8
@@ -24,7 +27,7 @@ class Interpolation(Operator):
 
     The weights are linear along each axis. Longitudes that go round the globe wrap, as does a `Ring`. Masked corners
     are left out and the other weights scaled to sum to 1. Up to half a cell beyond the edge, the edge's value holds.
-    It stores at most eight weights for each site.
+    Positions are converted to the grid's units where both state theirs. It stores at most eight weights for each site.
 
     Args:
         sites: Where the observations are.
@@ -43,18 +46,23 @@ class Interpolation(Operator):
         super().__init__()
         require_instance("sites", sites, Sites, "data.sites")
         self.sites, self._geometry = sites, (type(sites), sites.coordinates.numpy(force=True).copy())
-        self._positions = sites.positions()
+        self._positions, self._axes = sites.positions(), dict(sites.axis_units)
         own = [] if sites.layout is None else [np.full(len(each.cells), each.name) for each in sites.layout.variables]
         self._variables = np.concatenate(own) if own else np.full(sites.size, "")
         if variable is not None:
-            self._variables = _for_each("variable", np.asarray(variable, str), sites.size)
+            self._variables = _for_each("variable", np.array(variable, str), sites.size)
         if level is not None:
-            self._positions["z"] = _for_each("level", np.asarray(level, float), sites.size)
+            self._positions["z"] = _for_each("level", as_tensor(level).double().numpy(force=True).copy(), sites.size)
+            self._axes["z"] = Axis()
 
     def on(self, state_sites: Sites) -> Self:
         layout = state_sites.layout if state_sites.is_gridded else _as_grid(state_sites)
         assert layout is not None
+        axes = state_sites.axis_units
+        layout = expressed(layout, axes)
+        positions = self._positions_on(layout, axes)
         period = state_sites.circumference if isinstance(state_sites, Ring) else None
+        period = 360 if axes.get("x", Axis()).start is not None else period
         corners = max(2 ** sum(size > 1 for size in variable.shape) for variable in layout.variables)
         index, weights = np.zeros((self.sites.size, corners), int), np.zeros((self.sites.size, corners))
         owner = np.zeros(self.sites.size, int)
@@ -62,12 +70,13 @@ class Interpolation(Operator):
             if not name and len(layout.variables) > 1:
                 names = abridge(variable.name for variable in layout.variables)
                 raise ValueError(f"Interpolation: the state holds {names}. Say which is observed with `variable`.")
-            variable, part = layout.counterpart(name, alone=len(wanted) == 1)
+            (spelt,) = spelt_as([name], (each.name for each in layout.variables))
+            variable, part = layout.counterpart(spelt, alone=len(wanted) == 1)
             rows = np.flatnonzero(self._variables == name)
             for observed, own in self.sites.layout or ():
                 if name in self._variables[own]:
                     require_same_units(variable, observed)
-            where = {role: values[rows] for role, values in self._positions.items()}
+            where = {role: values[rows] for role, values in positions.items()}
             sites, shares, inside = _stencil(variable, _brackets(layout, variable, where, period), len(rows))
             self._refuse(rows[~inside], f"outside the grid of {variable.name}")
             self._refuse(rows[shares.sum(1) == 0], f"among masked cells of {variable.name}")
@@ -79,7 +88,7 @@ class Interpolation(Operator):
         placed, like = shallow_copy(self), state_sites.coordinates
         placed.register_buffer("index", torch.from_numpy(index).to(like.device))
         placed.register_buffer("weights", torch.from_numpy(weights).to(like))
-        placed.sites = placed._among(state_sites, owner)
+        placed.sites = placed._among(state_sites, owner, positions)
         return placed
 
     def forward(self, state: Tensor) -> Tensor:
@@ -88,7 +97,16 @@ class Interpolation(Operator):
     def tangent(self, state: Tensor) -> Tangent:
         return Tangent(stencil=(self.index, self.weights))
 
-    def _among(self, state_sites: Sites, owner: Array) -> Sites:
+    def _positions_on(self, layout: Layout, axes: Mapping[str, Axis]) -> dict[str, Array]:
+        """The sites' positions as the grid counts them. A single level places nothing, so its unit does not matter."""
+        levels = [layout.coordinates[each.roles["z"]] for each in layout.variables if "z" in each.roles]
+        positions = dict(self._positions)
+        for role in positions.keys() & axes.keys():
+            if role != "z" or any(each.values.size > 1 and len(each.dims) == 1 for each in levels):
+                positions[role] = converted(positions[role], self._axes.get(role, Axis()), axes[role], role)
+        return positions
+
+    def _among(self, state_sites: Sites, owner: Array, positions: dict[str, Array]) -> Sites:
         """The observations' sites in the state's geometry, so that tapers can measure between the two."""
         sites, (kind, own) = shallow_copy(state_sites), self._geometry
         sites.size, sites.names, sites.layout = self.sites.size, self.sites.names, self.sites.layout
@@ -96,10 +114,13 @@ class Interpolation(Operator):
         sites.coordinates = (state_sites.coordinates[self.index] * self.weights.unsqueeze(-1)).sum(-2)
         # A mean of corners is off beside a mask, and wrong across the ends of a ring.
         if isinstance(state_sites, Ring):
-            sites.coordinates[:, 0] = torch.tensor(self._positions["x"] % state_sites.circumference)
-        elif kind is type(state_sites):
-            flat = min(3 if kind is Sphere else 2, own.shape[1], sites.coordinates.shape[1])
-            sites.coordinates[:, :flat] = torch.tensor(own[:, :flat])
+            sites.coordinates[:, 0] = torch.tensor(positions["x"] % state_sites.circumference)
+        elif not isinstance(state_sites, Sphere):
+            for column, role in enumerate(role for role in "xy" if role in state_sites.positions()):
+                if role in positions and np.isfinite(positions[role]).all():
+                    sites.coordinates[:, column] = torch.tensor(positions[role])
+        elif kind is Sphere:
+            sites.coordinates[:, :3] = torch.tensor(own[:, :3])
         return sites
 
     def _refuse(self, rows: Array, where: str) -> None:
@@ -139,9 +160,10 @@ def _brackets(layout: Layout, variable: Variable, where: dict[str, Array], perio
     axes, found = {role: layout.coordinates[name] for role, name in variable.roles.items()}, {}
     known = {role for role in axes if role in where and np.isfinite(where[role]).all()}
     long = [dim for dim, size in zip(variable.dims, variable.shape, strict=True) if size > 1]
+    periods = {"lon": 360, "x": period}
     for role in sorted(known):
         if len(dims := axes[role].dims) == 1 and dims[0] in long:
-            found[dims[0]] = _along(axes[role].values.astype(float), where[role], 360 if role == "lon" else period)
+            found[dims[0]] = _along(axes[role].values.astype(float), where[role], periods.get(role))
     dims = axes["lon"].dims if {"lon", "lat"} <= known and axes["lon"].dims == axes["lat"].dims else ()
     if len(dims) == 2 and set(dims) <= set(long) - set(found):
         found |= zip(dims, _curvilinear(axes["lon"].values, axes["lat"].values, where), strict=True)

@@ -2,16 +2,18 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchassim.model.axes import Axis, axes_of, expressed, goes_round, ratio
 from torchassim.model.binding import shallow_copy
 from torchassim.model.expressions import as_float64
 from torchassim.model.layout import STATIONS, Layout
+from torchassim.model.names import as_seen
 from torchassim.numerics.checks import abridge, require_choice, require_count, require_positive
 
 Array = Sequence[Any] | np.ndarray[Any, Any] | Tensor
@@ -27,6 +29,8 @@ class Sites(nn.Module):
     """Where several variables share the sites: which one each site holds, `(size,)`."""
     layout: Layout | None = None
     """The variables, grids and units of the file that the sites came from."""
+    stated_units: Mapping[str, Axis] | None = None
+    """The unit of each axis of `coordinates`, where the source gave one."""
 
     def __init__(self, size: int, names: Sequence[str] | None = None) -> None:
         super().__init__()
@@ -70,17 +74,32 @@ class Sites(nn.Module):
             )
         if type(other) is not type(self) or other.coordinates.shape[-1] != self.coordinates.shape[-1]:
             raise ValueError(f"There is no distance between {self!r} and {other!r}: use one geometry for both.")
-        return self.metric(self.coordinates[:, None], other.coordinates[None])
+        return self.metric(self.coordinates[:, None], self._in_own_units(other)[None])
+
+    def _in_own_units(self, other: "Sites") -> Tensor:
+        ours, theirs = ((each.stated_units or {}).get("x", Axis()) for each in (self, other))
+        if ours == theirs or not isinstance(self, Line | Plane):
+            return other.coordinates
+        points = other.coordinates * ratio(theirs, ours, "x")
+        if ours.start is not None:
+            points[:, 0] = ours.start + (points[:, 0] - ours.start) % 360
+        return points
 
     def positions(self) -> dict[str, np.ndarray[Any, Any]]:
-        """Whichever of `lon`, `lat`, `x`, `y` and `z` the sites have, in their file's units, or NaN for some."""
+        """Whichever of `lon`, `lat`, `x`, `y` and `z` the sites have, in `axis_units`, or NaN for some."""
         if self.layout is None or not any(variable.roles for variable in self.layout.variables):
             return self._axes()
         found: dict[str, np.ndarray[Any, Any]] = {}
-        for variable, part in self.layout:
-            for role, values in self.layout.positions(variable).items():
+        layout = expressed(self.layout, self.axis_units)
+        for variable, part in layout:
+            for role, values in layout.positions(variable).items():
                 found.setdefault(role, np.full(self.size, np.nan))[part] = values
         return found
+
+    @property
+    def axis_units(self) -> Mapping[str, Axis]:
+        """How `positions` are counted, as far as their source says."""
+        return (axes_of(self.layout) if self.layout else None) or self.stated_units or {}
 
     def to_grid(self, values: Tensor, variable: str | None = None, fill: float = torch.nan) -> Tensor:
         """`values`, `(..., sites)`, in the shape that one `variable` had in its file, with `fill` at masked cells."""
@@ -101,7 +120,7 @@ class Sites(nn.Module):
             raise ValueError(f"Give one grid for each of: {abridge(each.name for each in layout.variables)}")
         for own, grid in zip(layout.variables, grids, strict=True):
             grid = layout.aligned(own, grid) if hasattr(grid, "dims") else grid
-            grid = grid if isinstance(grid, Tensor) else as_float64(np.ascontiguousarray(grid))
+            grid = grid if isinstance(grid, Tensor) else as_float64(grid)
             if grid.shape[-len(own.shape) :] != own.shape:
                 raise ValueError(f"The grid of {own.name} has shape {own.shape}, not {tuple(grid.shape)}")
             parts.append(grid.flatten(-len(own.shape)).index_select(-1, torch.as_tensor(own.cells, device=grid.device)))
@@ -185,7 +204,7 @@ class Plane(Sites):
     """Sites at `coordinates`, `(sites, 2)` or `(sites, 3)`, with straight-line distances."""
 
     def __init__(self, coordinates: Array, names: Sequence[str] | None = None) -> None:
-        points = as_float64(coordinates)
+        points = _own_numbers(coordinates)
         if points.ndim != 2 or points.shape[1] not in (2, 3):
             raise ValueError(f"Plane: coordinates must have shape (sites, 2 or 3), not {tuple(points.shape)}")
         super().__init__(len(points), names)
@@ -214,7 +233,8 @@ class Sphere(Sites):
         return torch.atan2(y, x).rad2deg(), torch.atan2(z, torch.hypot(x, y)).rad2deg()
 
     def _axes(self) -> dict[str, np.ndarray[Any, Any]]:
-        return {role: angle.numpy(force=True) for role, angle in zip(("lon", "lat"), self.lon_lat(), strict=True)}
+        roles = ("x", "y") if "x" in (self.stated_units or {}) else ("lon", "lat")  # about a rotated pole, or the true
+        return {role: angle.numpy(force=True) for role, angle in zip(roles, self.lon_lat(), strict=True)}
 
 
 def sites_of(layout: Layout, vertical_scale: float | None = None) -> Sites:
@@ -242,13 +262,25 @@ def sites_of(layout: Layout, vertical_scale: float | None = None) -> Sites:
     if {"lon", "lat"} & set(flat):
         sites = Sphere(where.get("lon", np.zeros(size)), where.get("lat", np.zeros(size)), names=bare.names)
         sites.coordinates = torch.column_stack([sites.coordinates, *map(as_float64, columns)])
+    elif flat == ["x", "y"] and _is_rotated_globe(bare):
+        # No plane joins the last column to the first. This radius keeps the distances in degrees.
+        sites = Sphere(where["x"], where["y"], radius=180 / math.pi)
+        sites.coordinates = torch.column_stack([sites.coordinates, *map(as_float64, columns)])
+    elif flat == ["x"] and not columns and _is_rotated_globe(bare):
+        sites = Ring(where["x"], circumference=360)
     elif columns := [*(where[role] for role in flat), *columns]:
         sites = Plane(np.stack(columns, -1), bare.names) if len(columns) > 1 else Line(columns[0], bare.names)
-    sites.layout = layout
+    sites.layout, sites.stated_units = layout, {role: bare.axis_units[role] for role in flat}
     if len(layout.variables) > 1:
         counts = torch.tensor([len(variable.cells) for variable in layout.variables])
         sites.variable_index = torch.repeat_interleave(counts)
     return sites
+
+
+def _is_rotated_globe(sites: Sites) -> bool:
+    if sites.layout is None or not sites.is_gridded or sites.axis_units["x"].start is None:
+        return False
+    return goes_round(sites.layout.coordinates[sites.layout.variables[0].roles["x"]].values)
 
 
 def _station_names(layout: Layout) -> list[str] | None:
@@ -278,7 +310,7 @@ def check_names(names: Sequence[str], size: int) -> tuple[str, ...]:
     listed = tuple(str(name) for name in names)
     if len(listed) != size:
         raise ValueError(f"There are {size} sites but {len(listed)} names")
-    if repeated := [name for name, count in Counter(listed).items() if count > 1]:
+    if repeated := [name for name, count in Counter(map(as_seen, listed)).items() if count > 1]:
         raise ValueError(f"Each site needs its own name, but these repeat: {abridge(repeated)}")
     return listed
 
@@ -286,7 +318,13 @@ def check_names(names: Sequence[str], size: int) -> tuple[str, ...]:
 def _positions(positions: int | Array) -> Tensor:
     if isinstance(positions, int):
         return torch.arange(require_count("The number of sites", positions), dtype=torch.float64)
-    along = as_float64(positions)
-    if along.ndim != 1:
-        raise ValueError(f"Positions must be a list of numbers, but have shape {tuple(along.shape)}")
-    return along
+    listed = _own_numbers(positions)
+    if listed.ndim != 1:
+        raise ValueError(f"Positions must be a list of numbers, but have shape {tuple(listed.shape)}")
+    return listed
+
+
+def _own_numbers(numbers: Array) -> Tensor:
+    """Loading a checkpoint writes into buffers, so a plain tensor is copied."""
+    own = as_float64(numbers)
+    return own.clone() if own is numbers and not isinstance(own, nn.Parameter) else own

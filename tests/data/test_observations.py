@@ -1,6 +1,7 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from hypothesis import given
@@ -154,3 +155,73 @@ def test_values_that_are_not_real_numbers_are_refused(read, values):
 def test_a_list_of_masked_rows_keeps_its_masks():
     rows = [np.ma.array([1, 2], mask=[0, 1]), np.ma.array([3, 4], mask=[1, 0])]
     assert ta.Observations(rows).values.isnan().tolist() == [[False, True], [True, False]]
+
+
+MASKED = {
+    "array": np.ma.masked_equal([1, 7, 3], 7),
+    "elements": [1, np.ma.masked, 3],
+    "rows": [np.ma.array([1]), np.ma.array([7], mask=True), [3]],
+    "None": [1, None, 3],
+    "rows of runs": [[np.ma.array([1])], [np.ma.array([7], mask=True)], [np.ma.array([3])]],
+    "NA": [1, pd.NA, 3],
+    "objects": np.array([1, pd.NA, 3], object),
+    "nullable": pd.Series([1, None, 3], dtype="Int64"),
+}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("form", MASKED)
+def test_what_is_masked_never_becomes_a_number(form):
+    masked, times = MASKED[form], [10, 20, 30]
+    data = ta.Observations(masked, times, error_sd=masked)
+    np.testing.assert_array_equal(data.values.flatten(), [1, np.nan, 3])
+    with pytest.raises(ValueError, match=r"forcing at 20 \(row 1, from 0\) is missing"):
+        ta.Observations([1, 2, 3], times, forcing=masked)
+    with pytest.raises(ValueError, match="error sd of 0 at 20"):
+        ta.Observations(torch.ones_like(data.values), times, error_sd=masked)
+    with pytest.raises(ValueError, match=r"Times must.*none missing"):
+        ta.Observations([1, 2, 3], masked)
+
+
+def test_a_forcing_is_needed_at_absent_times_too():
+    with pytest.raises(ValueError, match=r"each of the 4 cycles.*has 3.*first is at 3"):
+        ta.Observations([1, 2, 3], [1, 2, 4], forcing=[0, 0, 0])
+    with pytest.raises(ValueError, match=r"forcing at 3 \(row 2, from 0\) is infinite"):
+        ta.Observations([1, 2, 3], [1, 2, 4], forcing=[[0, 0], [0, 0], [0, np.inf], [0, 0]])
+
+
+def test_dates_in_a_frame_are_no_forcing():
+    frame = pd.DataFrame({"day": pd.date_range("2000", periods=2), "rain": pd.array([1, 2], "Int64")})
+    with pytest.raises(TypeError, match="real numbers"):
+        ta.Observations([1, 2], forcing=frame)
+    assert ta.Observations([1, 2], forcing=frame[["rain"]]).forcing.tolist() == [[1], [2]]
+
+
+def test_numbers_held_as_objects_are_not_dates():
+    assert ta.Observations([1, 2], np.array([1871, 1872], object)).times.tolist() == [1871, 1872]
+
+
+def test_a_masked_coordinate_is_refused():
+    with pytest.raises(ValueError, match="finite"):
+        ta.Line(np.ma.masked_equal([1, -9999], -9999))
+
+
+def held(data):
+    return data.held_out.isfinite().any(0).nonzero().flatten().tolist()
+
+
+def test_a_random_hold_out_picks_among_the_sites_that_have_data():
+    values = np.ones((2, 10))
+    assert held(ta.Observations(values).hold_out(0.3, seed=1)) == [1, 3, 9]
+    values[:, 4:] = np.nan
+    for seed in range(8):
+        assert len(held(ta.Observations(values).hold_out(0.5, seed))) == 2
+
+
+def test_a_hold_out_that_scores_or_leaves_nothing_says_so():
+    data = ta.Observations([[1, 2, np.nan]], names=["a", "b", "c"])
+    with pytest.warns(UserWarning, match="no values to score: c"):
+        data.hold_out(["b", "c"])
+    for sites in ["a", "b"], 0.9:
+        with pytest.raises(ValueError, match=r"no observation to assimilate.*2 of the 3 sites"):
+            data.hold_out(sites)

@@ -1,18 +1,23 @@
 """A record of observations."""
 
 import copy
+import functools
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
 from torchassim.data.blocks import row_blocks
-from torchassim.data.timeline import build_timeline
+from torchassim.data.timeline import Array, build_timeline
+from torchassim.model.axes import expressed
 from torchassim.model.binding import shallow_copy
+from torchassim.model.names import spelt_as
 from torchassim.model.sites import Sites, check_names
+from torchassim.numerics.arrays import as_tensor
 from torchassim.numerics.checks import abridge, suggest
 from torchassim.numerics.random import Random, Stream
 
@@ -40,7 +45,7 @@ class Observations:
         sites: Where the columns were observed, for the model to use.
         interval: How much of `times` one step of the model stands for, as a number or a duration such as "6h";
             by default, the most common gap.
-        forcing: An input for the dynamics, with a row for each cycle.
+        forcing: An input for the dynamics, with a row for each cycle and no value missing.
         truth: The truth of a twin.
         error_sd: The standard deviation of each value's error, in any shape that broadcasts to `values`. It scales
             the model's observation error: R becomes diag(sd) R diag(sd).
@@ -75,8 +80,9 @@ class Observations:
 
         self.values, self.error_sd = rows, None if error_sd is None else _like(rows, error_sd)
         self._interval: float | str | None = 1
+        absent = np.empty(0)
         if times is not None:
-            self._lay_out(times, interval)
+            absent = self._lay_out(times, interval)
         elif interval is None:
             self.times, self.elapsed = np.arange(1, len(rows) + 1), torch.ones(1).double().expand(len(rows)).numpy()
         else:
@@ -85,17 +91,19 @@ class Observations:
         if (sd := self.error_sd) is not None:
             sd = self.error_sd = sd.masked_fill(self.values.isnan(), 1)
             self._refuse(
+                lambda block: sd[block].isnan(), "The error sd", "is missing. Give one, or make the value NaN too."
+            )
+            self._refuse(
                 lambda block: ~((sd[block] > 0) & sd[block].isfinite()), "The error sd", "must be a positive number."
             )
 
-        self.forcing = None if forcing is None else as_rows(forcing)
-        if self.forcing is not None and self.forcing.shape[:1] != (len(self),):
-            raise ValueError(f"forcing needs a row for each of the {len(self)} cycles, absent rows included")
+        self.forcing = None if forcing is None else self._checked_forcing(as_rows(forcing), absent)
         self.truth = None if truth is None else truth._replace(states=truth.states[: len(self)])
         self.held_out: Tensor | None = None
         """Like `values`, but holding only the sites that are never assimilated."""
 
-    def _lay_out(self, times: Any, interval: float | str | None) -> None:
+    def _lay_out(self, times: Any, interval: float | str | None) -> Array:
+        """Add a row for each time that is absent, and return those times."""
         timeline = build_timeline(times, interval)
         if len(timeline.rows) != len(self):
             raise ValueError(f"There are {len(self)} rows of observations but {len(timeline.rows)} times")
@@ -108,6 +116,27 @@ class Observations:
         if len(self.times) > len(self):
             self.values = with_gaps(self.values)
             self.error_sd = None if self.error_sd is None else with_gaps(self.error_sd)
+        return np.delete(self.times, timeline.rows)
+
+    def _checked_forcing(self, forcing: Tensor, absent: Array) -> Tensor:
+        if forcing.shape[:1] != (len(self),):
+            message = f"forcing needs a row for each of the {len(self)} cycles, absent rows included"
+            message += f", but has {len(forcing) if forcing.ndim else 'none'}."
+            if len(absent):
+                message += (
+                    f" The dynamics also run through the times without a row, of which the first is at {absent[0]}."
+                )
+            raise ValueError(message)
+        for block in row_blocks(forcing.shape):
+            if (wrong := ~forcing[block].isfinite()).any():
+                row = block.start + int(wrong.nonzero()[0, 0])
+                raise ValueError(
+                    f"The forcing at {self.times[row]} (row {row}, from 0) is "
+                    f"{'missing' if forcing[row].isnan().any() else 'infinite'}. The dynamics need it in every cycle, "
+                    "even one without observations, so fill it in, for instance by interpolation. If they handle gaps "
+                    "themselves, mark those in a column of their own."
+                )
+        return forcing
 
     def _refuse(self, is_wrong: Callable[[slice], Tensor], what: str, problem: str) -> None:
         for block in row_blocks(self.values.shape):
@@ -130,18 +159,27 @@ class Observations:
 
     def hold_out(self, sites: Sequence[str] | float, seed: int = 0) -> "Observations":
         """A copy in which some `sites`, given by name or as a random fraction, are only scored."""
-        labels = self.labels
+        labels, observed = self.labels, _has_values(self.values)
         if isinstance(sites, int | float):
             if not 0 < sites < 1:
                 raise ValueError(f"holdout must be a list of site names or a fraction between 0 and 1, not {sites}")
+            # Every site gets a draw, so that the order of the others stays when one more has values.
             order = Random(seed, stream=Stream.SETUP, like=self.values).uniform((len(labels),)).argsort()
-            sites = [labels[column] for column in order[: max(round(sites * len(labels)), 1)].tolist()]
-        chosen = {sites} if isinstance(sites, str) else {str(name) for name in sites}
+            candidates = [labels[column] for column in order[observed[order]].tolist()]
+            sites = candidates[: max(round(sites * len(candidates)), 1)] or labels
+        chosen = set(spelt_as([sites] if isinstance(sites, str) else map(str, sites), labels))
         for name in chosen.difference(labels):
             raise ValueError(f"Cannot hold out {name!r}: no site has that name. {suggest(name, labels)}")
         held = torch.tensor([label in chosen for label in labels], device=self.values.device)
-        if chosen and self.values[..., ~held].isnan().all():
-            raise ValueError("holdout leaves no observation to assimilate")
+        if chosen and not observed[~held].any():
+            raise ValueError(
+                f"holdout leaves no observation to assimilate: {int(observed.sum())} of the {len(labels)} sites have "
+                "values, and it takes them all. Hold out fewer sites, or none."
+            )
+        scored = observed if self.held_out is None else observed | _has_values(self.held_out)
+        if empty := [labels[column] for column in (held & ~scored).nonzero().flatten().tolist()]:
+            message = f"These held-out sites have no values to score: {abridge(empty)}. Hold out others instead."
+            warnings.warn(message, stacklevel=2)
         split = copy.copy(self)
         if chosen:
             before = torch.nan if self.held_out is None else self.held_out
@@ -174,17 +212,21 @@ class Observations:
         """The column of each site, or one past the last for a site without any. None if they are in order."""
         columns, layout = self.values.shape[-1], None if self.sites is None else self.sites.layout
         if self.names is not None and sites.names is not None:
-            known = set(sites.names)
-            if strangers := [name for name in self.names if name not in known]:
+            known, names = set(sites.names), tuple(spelt_as(self.names, sites.names))
+            if strangers := [name for name in names if name not in known]:
                 raise ValueError(
                     f"The data have columns that the model does not observe: {abridge(strangers)}. "
                     f"Its sites are: {abridge(sites.names)}."
                 )
-            position = {name: column for column, name in enumerate(self.names)}
+            position = {name: column for column, name in enumerate(names)}
             return None if self.names == sites.names else [position.get(name, columns) for name in sites.names]
         cure = "For observations between grid points, give the model operator=Interpolation(data.sites)."
         if layout is not None and sites.layout is not None and sites.is_gridded and layout is not sites.layout:
-            found, order = sites.layout.find(layout), np.full(sites.size, columns)
+            # A level that is only a label, such as a height of 2 m, need not be in a unit that converts.
+            axes = {
+                role: axis for role, axis in sites.axis_units.items() if role != "z" or np.ptp(sites.positions()["z"])
+            }
+            found, order = expressed(sites.layout, axes).find(expressed(layout, axes)), np.full(sites.size, columns)
             if (lost := columns - len(np.unique(found[found >= 0]))) > 0:
                 raise ValueError(f"{lost} of the data's {columns} sites are not unmasked cells of the model. {cure}")
             order[found] = np.arange(columns)
@@ -200,16 +242,38 @@ class Observations:
 
 def as_rows(values: Any) -> Tensor:
     """`values` as floats, with NaN where they are masked. A tensor or a memory-mapped array may not be copied."""
-    dtype = values.dtype if isinstance(values, Tensor) else np.ma.asanyarray(values).dtype
-    if dtype.is_complex if isinstance(dtype, torch.dtype) else dtype.kind in "cmM":
-        raise TypeError(f"Expected real numbers, not {dtype}. Split complex values in two, and give dates as `times`.")
-    if isinstance(values, Tensor):
-        return values if values.is_floating_point() else values.double()
+    _require_real(values)
     if isinstance(values, np.memmap) and values.dtype in (np.float32, np.float64) and min(values.strides) >= 0:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The given NumPy array is not writable")  # nothing writes to it
             return torch.from_numpy(values)
-    return torch.from_numpy(np.ma.filled(np.ma.array(values, dtype=np.float64, copy=True), np.nan))
+    # A frame with nullable columns gives an array of objects, and NumPy makes no number of the NA among them.
+    rows = as_tensor(values.tolist() if isinstance(values, np.ndarray) and values.dtype == object else values)
+    return rows if rows.is_floating_point() else rows.double()
+
+
+def _require_real(values: Any) -> None:
+    """Dates would pass for counts of their unit."""
+    if isinstance(values, list | tuple) or (isinstance(values, np.ndarray) and values.dtype == object and values.ndim):
+        for each in values:
+            if not isinstance(each, int | float):
+                _require_real(each)
+        return
+    for dtype in values.dtypes if isinstance(values, pd.DataFrame) else [_dtype(values)]:
+        if dtype.is_complex if isinstance(dtype, torch.dtype) else dtype.kind in "cmM":
+            raise TypeError(
+                f"Expected real numbers, not {dtype}. Split complex values in two, and give dates as `times`."
+            )
+
+
+def _dtype(values: Any) -> Any:
+    return values.dtype if isinstance(values, Tensor | pd.Series | pd.Index) else np.asarray(values).dtype
+
+
+def _has_values(table: Tensor) -> Tensor:
+    """Whether each column has a value at some time, in some run."""
+    blocks = (~table[rows].isnan().flatten(0, -2).all(0) for rows in row_blocks(table.shape))
+    return functools.reduce(torch.logical_or, blocks)
 
 
 def _like(rows: Tensor, error_sd: Any) -> Tensor:

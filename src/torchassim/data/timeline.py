@@ -3,9 +3,11 @@
 import math
 import re
 import warnings
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from torchassim.numerics.checks import require_positive
 
@@ -79,8 +81,17 @@ def times_after(times: Array, interval: float | str, count: int) -> Array:
     return _later(last, np.rint(ahead * unit * 1e6).astype("timedelta64[us]"))
 
 
+def _refuse_gaps(is_missing: Any) -> None:
+    for row in np.flatnonzero(is_missing):
+        raise ValueError(f"Times must be numbers or dates with none missing, but row {row}, from 0, is missing")
+
+
 def _as_times(times: Any) -> Array:
-    array = np.asarray(times)
+    _refuse_gaps([time is np.ma.masked for time in times] if isinstance(times, list | tuple) else np.ma.getmask(times))
+    array = np.asarray(times).copy()  # so that the caller's times stay their own; it drops any mask
+    _refuse_gaps(pd.isna(array))
+    if array.ndim == 1 and array.dtype.kind == "O" and all(isinstance(time, Real) for time in array):
+        array = np.array(array.tolist())  # NumPy would take them for microseconds since 1970
     if array.ndim == 1 and array.dtype.kind == "O" and len(array) and all(hasattr(t, "calendar") for t in array):
         if len(calendars := {time.calendar for time in array}) > 1:
             raise ValueError(f"Times must share one calendar, but have {sorted(calendars)}")

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 import xarray as xr
@@ -110,3 +111,62 @@ def test_filters_agree_with_the_dense_operator(build):
             state, _ = filter(state, y)
         found.append(state.ensemble)
     torch.testing.assert_close(*found)
+
+
+def ramp(nodes, name="x", **attrs):
+    """A field whose value is its place along the one axis."""
+    return xr.DataArray(np.arange(len(nodes), dtype=float), {name: (name, nodes, attrs)})
+
+
+def listed(**coordinates):
+    count = len(next(iter(coordinates.values()))[0])
+    places = {name: ("station", *each) for name, each in coordinates.items()}
+    return ta.read_sites(xr.DataArray(np.ones(count), places, "station"))
+
+
+@pytest.mark.parametrize(("units", "x"), [("km", 1.5), ("Kilometres", 1.5), ("ft", 1500 / 0.3048), ("100 m", 15)])
+def test_stations_are_placed_in_the_units_of_the_grid(units, x):
+    field = ramp([0.0, 1000, 2000], units="m")
+    grid, stations = ta.read_sites(field), listed(x=([x], {"units": units}))
+    for sites in stations, stations.subset([0]), ta.read_sites(pd.DataFrame({"name": ["a"], f"x ({units})": [x]})):
+        assert observe(field, sites) == pytest.approx([1.5])
+        assert ta.Interpolation(sites).on(grid).sites.coordinates.item() == pytest.approx(1500)
+        assert grid.distances(sites).flatten().tolist() == pytest.approx([1500, 500, 500])
+
+
+def test_levels_are_converted_too():
+    pressure, depth = ramp([1000.0, 500], "lev", units="hPa"), ramp([0.0, 10], "z", units="m", positive="down")
+    assert observe(pressure, listed(lev=([75000.0], {"units": "Pa"}))) == pytest.approx([0.5])
+    assert observe(depth, listed(z=([-200.0], {"units": "cm", "positive": "up"}))) == pytest.approx([0.2])
+    assert observe(depth, listed(z=([0.0], {"units": "hPa"})), level=2) == pytest.approx([0.2])
+    with pytest.raises(ValueError, match=r"'m'.*'hPa'"):
+        observe(pressure, listed(z=([700.0], {"units": "m"})))
+
+
+def test_units_that_cannot_be_converted_are_not_taken_for_equal():
+    field = ramp([0.0, 1, 2], units="km")
+    with pytest.raises(ValueError, match=r"'degrees'.*'km'"):
+        observe(field, listed(x=([1.0], {"units": "degrees"})))
+    with pytest.warns(UserWarning, match="'leagues'.*'km'"):
+        observe(field, listed(x=([1.0], {"units": "leagues"})))
+
+
+def test_the_axes_of_one_source_share_a_unit():
+    table = pd.DataFrame({"name": ["a", "b"], "x (km)": [0, 3], "y (m)": [0, 4000]})
+    for sites in ta.read_sites(table), listed(x=([0.0, 3], {"units": "km"}), y=([0.0, 4000], {"units": "m"})):
+        assert sites.distances()[0, 1] == pytest.approx(5)
+    radians = listed(lon=([np.pi / 2], {"units": "radian"}), lat=([np.pi / 4], {"units": "radian"}))
+    assert torch.cat(radians.lon_lat()).tolist() == pytest.approx([90, 45])
+
+
+@pytest.mark.parametrize(
+    ("nodes", "x"), [([358.0, 359, 0], -0.5), ([358.0, 359, 0], 359.5), ([179.0, -180, -179], 180.5)]
+)
+def test_stations_on_a_rotated_grid_that_wraps(nodes, x):
+    about = {"standard_name": "grid_longitude", "units": "degrees"}
+    field = ramp(nodes, "rlon", **about)
+    grid = ta.read_sites(field)
+    for stations in ta.Line([x]), listed(rlon=([x], about)):
+        assert observe(field, stations) == pytest.approx([1.5])
+        assert grid.distances(ta.Interpolation(stations).on(grid).sites).flatten().tolist() == [1.5, 0.5, 0.5]
+    assert observe(ramp([0.0, 90, 180, 270], "rlon", **about), ta.Line([-45.0])) == pytest.approx([1.5])

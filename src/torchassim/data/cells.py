@@ -1,16 +1,27 @@
 """A table's header and cells, before they are given a meaning."""
 
 import re
+from functools import lru_cache
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from torchassim.model.names import as_seen
 from torchassim.numerics.checks import suggest
 
 Array = np.ndarray[Any, Any]
 
 MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+
+
+def _joined(*parts: str) -> tuple[str, ...]:
+    """Every way to take one word from each of `parts`, where - stands for none."""
+    return tuple("".join(words).replace("-", "") for words in product(*map(str.split, parts)))
+
+
+_OF_A_SITE, _IN_DEGREES = "- site station stn sensor monitor location dec decimal", "- dd deg degrees wgs84"
 
 # What a column may be called, as `plain` spells it.
 TITLES = {
@@ -24,10 +35,21 @@ TITLES = {
     "label": ("name", "id"),
     "value": ("value", "values", "observation", "obs"),
     "sd": ("errorsd", "sd", "std", "stdev", "stddev", "stderr", "sigma", "error", "uncertainty"),
-    "kind": ("variable", "parameter", "element", "quantity", "pollutant", "unit", "units"),
+    "kind": (
+        *_joined(
+            "variable parameter param parm element elem quantity pollutant datatype characteristic analyte measurand",
+            "- code cd id name",
+        ),
+        *_joined("unit units", "- code name ofmeasure ofmeasurement"),
+        "uom",
+    ),
+    "site number": _joined("site station stn", "no nr num number"),
+    "zone": ("tzcd",),
     "note": ("note", "notes", "comment", "comments", "remark", "remarks"),
     "lon": ("lon", "long", "lng", "longitude"),
     "lat": ("lat", "latitude"),
+    "site lon": (*_joined(_OF_A_SITE, "lon long lng longitude", _IN_DEGREES), "declongva"),
+    "site lat": (*_joined(_OF_A_SITE, "lat latitude", _IN_DEGREES), "declatva"),
     "x": ("x", "easting"),
     "y": ("y", "northing"),
     "z": ("z",),
@@ -43,6 +65,8 @@ class Table(NamedTuple):
     rows: Array
     row_word: str = "line"
     delimiter: str | None = None
+    units: list[str] | None = None
+    """The cells of a row of units below the header."""
 
     def place(self, row: int) -> str:
         return f"{self.row_word} {self.rows[row]}"
@@ -52,13 +76,18 @@ class Table(NamedTuple):
         cell = str(self.columns[column][row])[:80]
         return ValueError(f"{self.source}, {self.place(row)}, column {self.header[column]!r}: {cell!r} {problem}")
 
+    def one_kind(self, column: int, row: int) -> str:
+        """The advice for a `column` that tells quantities apart, with the one in `row` as the example."""
+        title, cell = self.header[column], self.text(column)[row]
+        return f"Keep only the rows of one quantity, in one unit, such as those whose {title!r} is {cell!r}."
+
     def titled(self, kind: str) -> list[int]:
         """The columns that have one of the `TITLES` of this kind."""
         return [column for column, title in enumerate(self.header) if plain(title) in TITLES[kind]]
 
     def find(self, title: object, option: str) -> int:
         """The column that the user's `option` names, in any case."""
-        for spelling in str, str.casefold:
+        for spelling in str, as_seen, lambda name: as_seen(name).casefold():
             if found := [c for c, name in enumerate(self.header) if spelling(name) == spelling(str(title))]:
                 if len(found) > 1:
                     raise ValueError(f"{self.source} has {len(found)} columns called {title!r}. Rename them.")
@@ -75,9 +104,10 @@ class Table(NamedTuple):
         return cells
 
 
+@lru_cache(maxsize=2**16)
 def plain(title: str) -> str:
     """`title` without case, punctuation or a unit in brackets: "Station ID" is "stationid"."""
-    return re.sub(r"[(\[][^(\[]*[)\]]$|[\W_]", "", title.casefold())
+    return re.sub(r"[(\[][^(\[]*[)\]]$|[\W_]", "", as_seen(title).casefold())
 
 
 def frame_table(data: "pd.DataFrame | pd.Series[Any]") -> Table:

@@ -56,7 +56,50 @@ def read_times(
     is_fractional = table.columns[first].dtype.kind == "f" and (table.columns[first] % 1).any()
     if is_fractional and len(columns) == 1 and date_format is None:
         return _numbers(table, first, decimal)
-    codes, distinct = pd.factorize(_joined(table, columns))
+    try:
+        return _read_joined(table, columns, _joined(table, columns), groups, date_format, timezone, decimal)
+    except _Misfit:
+        if date_format is None or (by_column := _by_column(table, columns, date_format)) is None:
+            raise
+    return _read_joined(table, columns, by_column[0], groups, by_column[1], timezone, decimal)
+
+
+class _Misfit(ValueError):
+    """The cells do not fit the stated format."""
+
+
+def _by_column(table: Table, columns: Sequence[int], date_format: str) -> tuple[Array, str] | None:
+    """The times and their format, if `date_format` has a part for each column, perhaps but for the time of day."""
+    directives = re.findall("%.", date_format)
+    for fields in date_format.split(), directives:
+        if len(columns) > 1 and len(fields) == len(columns):
+            # Numbers have lost their leading zeros, without which 130 would be 13:00.
+            parts = [
+                [
+                    cell.zfill(2 * field.count("%")) if re.fullmatch("(%[ymdHMS])+", field) else cell
+                    for cell in table.text(c)
+                ]
+                for c, field in zip(columns, fields, strict=True)
+            ]
+            return np.array([" ".join(row) for row in zip(*parts, strict=True)], object), " ".join(fields)
+    if 1 < len(directives) < len(columns) and not re.search("%[HI]", date_format):
+        return _joined(table, columns, len(directives)), " ".join(directives)
+    return None
+
+
+def _read_joined(
+    table: Table,
+    columns: Sequence[int],
+    joined: Array,
+    groups: Array,
+    date_format: str | None,
+    timezone: str | None,
+    decimal: str | None,
+) -> Array:
+    first = columns[0]
+    if len(columns) > 1:  # so that a message shows the whole time
+        table = table._replace(columns=[joined if c == first else cells for c, cells in enumerate(table.columns)])
+    codes, distinct = pd.factorize(joined)
     cells = [" ".join(unprotected(cell).split()) for cell in distinct]
     reader = _DateReader(table, first, np.unique(codes, return_index=True)[1].tolist())
     for position, cell in enumerate(cells):
@@ -82,10 +125,10 @@ def refuse_disguised_dates(table: Table, column: int, times: Array) -> None:
             raise table.refuse(0, column, f"could be a date or a plain number. {cure}")
 
 
-def _joined(table: Table, columns: Sequence[int]) -> Array:
-    """The parts of each time in one cell, as in 2024-3-1 6:00."""
+def _joined(table: Table, columns: Sequence[int], days: int | None = None) -> Array:
+    """The parts of each time in one cell, as in 2024-3-1 6:00. The first `days` columns hold the date."""
     parts = [table.text(column) for column in columns]
-    days = min(len(parts), 3) if parts[0][0].isdecimal() and len(parts[0][0]) <= 4 else 1
+    days = days or (min(len(parts), 3) if parts[0][0].isdecimal() and len(parts[0][0]) <= 4 else 1)
     joined = parts[0]
     for position, part in enumerate(parts[1:], 1):
         if position >= days and position == len(parts) - 1 == days:  # a whole clock, hhmm, or the hour alone
@@ -151,7 +194,7 @@ class _DateReader:
             cells = [re.sub(r" 1$", " 10", cell) for cell in cells] if any(" 0" in cell for cell in cells) else cells
         dates = _parsed(cells, pattern)
         if len(dates) < len(cells):
-            raise self.refuse(len(dates), f"does not fit `date_format`, {date_format!r}.")
+            raise _Misfit(str(self.refuse(len(dates), f"does not fit `date_format`, {date_format!r}.")))
         if "%y" in pattern and max(dates).year - min(dates).year > 90:
             raise self.refuse(dates.index(max(dates)), f"would be in {max(dates).year}. Write years with four digits.")
         return dates

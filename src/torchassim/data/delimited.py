@@ -12,7 +12,9 @@ from pathlib import Path
 import numpy as np
 
 from torchassim.data.cells import MONTHS, TITLES, Table, plain
+from torchassim.data.numbers import is_missing
 from torchassim.data.text import read_text
+from torchassim.data.vocabulary import is_unit
 from torchassim.data.writing import unprotected
 from torchassim.numerics.checks import require_count
 
@@ -22,6 +24,7 @@ LARGEST_TABLE_MB = 256
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _TELLING = TITLES.keys() - {"count", "period", "kind"}  # these are as likely in a row of units, such as "week"
+_FORMAT = re.compile(r"\d+[sdn]", re.IGNORECASE)  # the width and type of a column, as the USGS's rdb files state them
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 1000, 2**22
 _NUMBER = re.compile(r"[+\-\u2212]?[.,]?\d[\d.,]*([eE][+-]?\d+)?")
 _DATE = re.compile(rf"(\d+[-/.]\d+[-/.]\d+|\d{{4}}-\d\d|(\d+[- ]?)?(?i:{MONTHS})[A-Za-z]*[- ][\d, ]*\d\d)([ T]\d.*)?")
@@ -45,6 +48,8 @@ def read_table(
         rows = list(_split(text, delimiter, skipped))
     except csv.Error as error:
         raise ValueError(f"{path}, {error}") from None
+    if delimiter == "\t":
+        rows[1:] = [row for row in rows[1:] if not (row[1][1:] and all(map(_FORMAT.fullmatch, row[1])))]
     if len(rows) < 2 or _width(rows[:_SAMPLE_LINES]) < 2:
         raise ValueError(
             f"{path} needs a header and at least one row, with two or more columns. They may be separated by commas, "
@@ -52,10 +57,12 @@ def read_table(
         )
     top = 0 if header_line is not None else _find_header(path, rows[:_SAMPLE_LINES])
     header = _uncommented(rows[top][1])
-    body = _body(rows[top + 1 :], header)
+    body = _body(rows[top + 1 :], header, delimiter)
     if not body:
         raise ValueError(f"{path} needs a header and at least one row, but has none below line {rows[top][0]}")
-    return _as_table(path, header, body, delimiter)
+    below = _uncommented(rows[top + 1][1])
+    units = below if rows[top + 1][0] < body[0][0] and len(below) == len(header) else None
+    return _as_table(path, header, body, delimiter, units)
 
 
 def _split(text: str, delimiter: str, skipped: int = 0) -> Iterator[_Row]:
@@ -112,12 +119,28 @@ def _is_titled(cells: Sequence[str], kinds: Iterable[str] = _TELLING) -> bool:
     return any(plain(cell) in TITLES[kind] for cell in cells for kind in kinds)
 
 
+def _starts_with_date_parts(cells: Sequence[str]) -> bool:
+    return [plain(cell) for cell in cells[:2]] in (["yyyy", "mm"], ["yy", "mm"])
+
+
+def _are_units(cells: Sequence[str]) -> bool:
+    return 2 * sum(map(is_unit, cells)) >= len(cells) and not _is_titled(cells)
+
+
 def _uncommented(cells: list[str]) -> list[str]:
     return cells[1:] if cells[0] == "#" and cells[1:] else [cells[0].lstrip("# ") or cells[0], *cells[1:]]
 
 
 def _find_header(path: Path, rows: Sequence[_Row]) -> int:
     """The position of the header: a row above the data that is as full as they are."""
+    for position, (_, row) in enumerate(rows):
+        # Prose above such a header, and notes after the rows below it, may be of any width.
+        if _starts_with_date_parts(cells := _uncommented(row)) and cells[2:]:
+            below = next((each for _, each in rows[position + 1 : position + 3] if _has_data(each)), [])
+            if len(below) >= len(cells):
+                return position
+        if _NUMBER.fullmatch(row[0]) and row[1:]:
+            break
     filled = [sum(map(bool, cells)) for _, cells in rows[len(rows) // 2 :] if _has_data(cells)]
     needed = max(min(max(filled, default=0), _width(rows)), 2)
     candidates: list[int] = []
@@ -137,6 +160,10 @@ def _find_header(path: Path, rows: Sequence[_Row]) -> int:
         raise ValueError(
             f"{path} needs a header that names every column, above the data. If it has one, set `header_line`."
         )
+    if candidates[-1] - 1 in candidates:
+        above, last = (_uncommented(rows[position][1]) for position in candidates[-2:])
+        if rows[candidates[-1]][1][0].startswith("#") and len(above) == len(last) and _are_units(last):
+            candidates.pop()
     titled = [position for position in candidates if _is_titled(_uncommented(rows[position][1]))]
     uncommented = [position for position in candidates if not rows[position][1][0].startswith("#")]
     if titled and (not uncommented or titled[-1] >= uncommented[0]):
@@ -147,7 +174,7 @@ def _find_header(path: Path, rows: Sequence[_Row]) -> int:
     return candidates[-1] if not uncommented else uncommented[0]
 
 
-def _body(rows: list[_Row], header: list[str]) -> list[_Row]:
+def _body(rows: list[_Row], header: list[str], delimiter: str) -> list[_Row]:
     """`rows` without a row of units or a rule on top, comments, repeats of the header, and footnotes."""
 
     def is_comment(cells: list[str]) -> bool:
@@ -155,18 +182,40 @@ def _body(rows: list[_Row], header: list[str]) -> list[_Row]:
             len(cells) != len(header) or cells[0] == "#" or not _has_data(["", *cells])
         )
 
+    def is_footnote(cells: list[str]) -> bool:
+        is_prose = sum(map(bool, cells)) == 1 or (delimiter == " " and len(cells) != len(header))
+        return is_prose and cells[0][:1].isalpha() and not _has_data(cells)
+
     body = [(line, cells) for line, cells in rows if cells != header and not is_comment(cells)]
     if body[1:] and not _has_data(["", *body[0][1]]) and not any(cell[:1].isdigit() for cell in body[0][1]):
         del body[0]
-    while body and sum(map(bool, last := body[-1][1])) == 1 and last[0][:1].isalpha() and not _has_data(last):
+    while body and is_footnote(body[-1][1]):
         body.pop()
     return body
 
 
-def _as_table(path: Path, header: list[str], body: list[_Row], delimiter: str) -> Table:
+def _without_notes(body: list[_Row], width: int) -> list[_Row]:
+    """`body` without words after a row's last cell. Only after a column of numbers can they be no part of that cell."""
+
+    def has_note(cells: list[str]) -> bool:
+        return (
+            len(cells) > width and bool(re.match(r"[(\[]?[^\W\d]|[#*]", cells[width])) and not is_missing(cells[width])
+        )
+
+    if not any(has_note(cells) for _, cells in body):
+        return body
+    last = {cells[width - 1].rstrip("*#") for _, cells in body if len(cells) >= width}
+    if not all(_NUMBER.fullmatch(cell) or is_missing(cell) for cell in last):
+        return body
+    return [(line, cells[:width] if has_note(cells) else cells) for line, cells in body]
+
+
+def _as_table(path: Path, header: list[str], body: list[_Row], delimiter: str, units: list[str] | None) -> Table:
     while len(header) > 1 and not header[-1]:
         header = header[:-1]
     width = len(header)
+    if delimiter == " ":  # between other delimiters, an extra cell more likely shows that the row has shifted
+        body = _without_notes(body, width)
     for line, cells in body:
         if len(cells) < width or any(cells[width:]):
             raise ValueError(
@@ -177,4 +226,12 @@ def _as_table(path: Path, header: list[str], body: list[_Row], delimiter: str) -
     kept = [column for column in range(width) if header[column] or grid[:, column].any()]
     titles = [" ".join(unprotected(header[column]).split("\n")) for column in kept]
     lines = np.array([line for line, _ in body])
-    return Table(str(path), titles, [grid[:, column] for column in kept], lines, delimiter=delimiter)
+    return Table(
+        str(path),
+        titles,
+        [grid[:, column] for column in kept],
+        lines,
+        "line",
+        delimiter,
+        units and [units[column] for column in kept],
+    )

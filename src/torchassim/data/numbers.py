@@ -1,6 +1,7 @@
 """The numbers in a table's columns, however they are spelt."""
 
 import re
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,6 +12,7 @@ from torchassim.data.marks import HUGE, is_apart, is_code
 from torchassim.data.writing import unprotected
 
 _MISSING = re.compile(r"|n[./]?a\.?|-?nan|null|none|nil|missing|<na>|#n/a|\\n|[.?]|[-\u2013\u2014]+", re.IGNORECASE)
+_WEAK_CODES = (99, -9.9, -9.99)  # too often real to be refused
 _SPELLINGS = {
     point: re.compile(
         rf"([+-]?)(\d*|[1-9]\d{{0,2}}(?:[{group} '\u2019]\d{{3}})+)(?:[{point}](\d*))?(?:[ed]([+-]?\d+))?"
@@ -31,6 +33,7 @@ def read_numbers(
     numbers = np.stack([_column(table, column, point, missing or (), advice) for column in columns], -1)
     if missing is None:
         _refuse_codes(table, columns, numbers)
+        _warn_of_codes(table, columns, numbers)
     return numbers
 
 
@@ -78,9 +81,16 @@ def _column(table: Table, column: int, point: str, missing: Sequence[float | str
     if cells.dtype.kind == "O":
         index, distinct = pd.factorize(cells)
         numbers = np.array([parse_number(str(cell), point) for cell in distinct])
-        absent = np.zeros(len(distinct), dtype=bool)
+        absent, marked = np.zeros(len(distinct), dtype=bool), list[np.intp]()
         for odd in np.flatnonzero(~np.isfinite(numbers)):
             absent[odd] = is_missing(str(distinct[odd])) or str(distinct[odd]).casefold() in words
+        for odd in np.flatnonzero(np.isnan(numbers) & ~absent):
+            if (cell := str(distinct[odd])).endswith(("*", "#")):
+                numbers[odd] = parse_number(cell[:-1], point)
+                marked += [odd] if np.isfinite(numbers[odd]) else []
+        if marked:
+            problem = "is read without its mark, as is any other such cell. List it in `missing` to leave it out."
+            warnings.warn(str(table.refuse(int((index == marked[0]).argmax()), column, problem)), stacklevel=2)
         numbers, absent = numbers[index], absent[index]
     else:
         numbers = cells.astype(np.float64)
@@ -92,6 +102,24 @@ def _column(table: Table, column: int, point: str, missing: Sequence[float | str
         mark = f" with the decimal mark {point!r}" if fits_other_mark else ""
         raise table.refuse(row, column, f"is not a finite number{mark}. {advice}".strip())
     return np.where(absent, np.nan, numbers)
+
+
+def _warn_of_codes(table: Table, columns: Sequence[int], numbers: Array) -> None:
+    """For what is a code only by the look of its own column, since other columns may have other sizes."""
+    suspect = is_code(numbers) | np.isin(numbers, _WEAK_CODES)
+    for column in np.flatnonzero(suspect.any(0)).tolist():
+        own = numbers[:, column]
+        others = own[~suspect[:, column] & ~np.isnan(own)]
+        if len(others):
+            apart = suspect[:, column] & is_apart(own, others.min(), others.max())
+            # A lone 99 in a wide table is an extreme among its like.
+            apart &= len(columns) == 1 or apart.sum() > 2
+        else:
+            apart = suspect[:, column] & (np.nanmin(own) == np.nanmax(own)) & (len(own) > 2)
+        for row in np.flatnonzero(apart).tolist():
+            problem = f"may be a code for a missing value. Set `missing` to [{own[row]:g}], or to [] if it is real."
+            warnings.warn(str(table.refuse(row, columns[column], problem)), stacklevel=2)
+            return
 
 
 def _refuse_codes(table: Table, columns: Sequence[int], numbers: Array) -> None:

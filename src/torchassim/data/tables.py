@@ -15,7 +15,11 @@ from torchassim.data.columns import Roles, find_axes, find_roles
 from torchassim.data.dates import read_times, refuse_disguised_dates
 from torchassim.data.numbers import decimal_mark, read_numbers
 from torchassim.data.observations import Observations
+from torchassim.data.quantities import check_one_quantity, check_repeats, warn_of_quantities_as_sites
+from torchassim.data.vocabulary import unit_in
 from torchassim.data.writing import unprotected
+from torchassim.model.axes import Axis, converted, measure, start_of_turn
+from torchassim.model.names import as_seen, spelt_as
 from torchassim.model.sites import Line, Plane, Sites, Sphere
 from torchassim.numerics.checks import abridge, require_choice
 
@@ -53,8 +57,9 @@ def table_observations(
     advice = "Add it to `missing` if it means no value, or choose the columns with `variables`."
     values = read_numbers(table, roles.values, mark, missing, advice)
     sd = None if roles.sd is None else _read_sd(table, roles.sd, mark, missing, values)
-    if roles.site is not None:
-        _check_one_quantity(table, roles, groups, values)
+    check_one_quantity(table, roles, groups, values)
+    if sites is None and (variables if roles.site is None else site_column) is None:
+        warn_of_quantities_as_sites(table, roles)
 
     times, cycles = np.unique(times, return_inverse=True)
     if len(times) * len(names) > _MOST_VALUES:
@@ -63,6 +68,7 @@ def table_observations(
             f"{_MOST_VALUES:,} values. Round the times to the model's interval, and set `duplicates`."
         )
     slots = cycles * len(names) + groups
+    check_repeats(table, roles, slots, values, merging=duplicates is not None)
     if duplicates is None:
         _refuse_duplicates(table, roles, slots)
     places = slots[:, None] + np.arange(values.shape[1])
@@ -89,6 +95,8 @@ def table_sites(table: Table, *, site_column: str | None = None, decimal: str | 
             f"{table.source} needs a column of names, and lon and lat, or x (and y, z). It has: {abridge(table.header)}"
         )
     titled = [column for column in others if table.header[column]]
+    if titled and pd.Series(table.columns[titled[0]]).duplicated().any():  # such as the agency that runs the sites
+        titled = table.titled("site number") or titled
     column = (
         (table.titled("site") or table.titled("label") or titled or others)[0]
         if site_column is None
@@ -104,7 +112,7 @@ def _column_names(table: Table, columns: list[int]) -> list[str]:
     names = [table.header[column] for column in columns]
     if "" in names:
         raise ValueError(f"{table.source}: column {columns[names.index('')] + 1} has values but no name in the header")
-    for again, _ in _repeats(np.array(names, dtype=object)):
+    for again, _ in _repeats(np.array([as_seen(name) for name in names], dtype=object)):
         raise ValueError(f"{table.source} has two columns called {names[again]!r}. Each site needs its own name.")
     return names
 
@@ -112,12 +120,15 @@ def _column_names(table: Table, columns: list[int]) -> list[str]:
 def _site_names(table: Table, column: int) -> tuple[Array, list[str]]:
     """The position of each row's site among the names, and those names in order."""
     codes, distinct = pd.factorize(table.text(column))
-    spelt = [unprotected(str(name)) for name in distinct]
+    written = [unprotected(str(name)) for name in distinct]
+    spellings = Counter(map(as_seen, set(written)))
+    # A name keeps its spelling unless it has several.
+    spelt = [name if (seen := as_seen(name)) and spellings[seen] == 1 else seen for name in written]
     if "" in spelt:
         raise table.refuse(
             int((codes == spelt.index("")).argmax()), column, "is not a site's name. Every row needs one."
         )
-    for again, first in islice(_repeats(np.array([name.casefold() for name in spelt], dtype=object)), 1):
+    for again, first in islice(_repeats(np.array([_folded(name) for name in spelt], dtype=object)), 1):
         if spelt[again] != spelt[first]:
             problem = f"differs only in case from {spelt[first]!r}, and is read as another site."
             warnings.warn(str(table.refuse(int((codes == again).argmax()), column, problem)), stacklevel=2)
@@ -130,34 +141,22 @@ def _in_order(names: Iterable[str]) -> list[str]:
     return sorted(names, key=lambda name: (re.sub(r"\d+", lambda digits: digits[0].zfill(40), name.casefold()), name))
 
 
+def _folded(name: str) -> str:
+    return as_seen(name).casefold()
+
+
 def _matched(table: Table, names: list[str], known: Sequence[str]) -> list[str]:
     """The sites' own spelling of `names`, which may differ in case."""
+    names = spelt_as(names, known)
     exact, unclaimed = set(known), set(known) - set(names)
-    by_case = Counter(name.casefold() for name in unclaimed) + Counter(n.casefold() for n in names if n not in exact)
-    respelt = {name.casefold(): name for name in unclaimed if by_case[name.casefold()] == 2}
-    matched = [name if name in exact else respelt.get(name.casefold(), name) for name in names]
+    by_case = Counter(map(_folded, unclaimed)) + Counter(_folded(name) for name in names if name not in exact)
+    respelt = {_folded(name): name for name in unclaimed if by_case[_folded(name)] == 2}
+    matched = [name if name in exact else respelt.get(_folded(name), name) for name in names]
     if absent := [name for name in matched if name not in exact]:
         padded = {name.lstrip("0") for name in known} & {name.lstrip("0") for name in absent}
         advice = "One of the files has lost its leading zeros." if padded else f"The sites are: {abridge(known)}."
         raise ValueError(f"{table.source} has names that are not among the sites: {abridge(absent)}. {advice}")
     return matched
-
-
-def _check_one_quantity(table: Table, roles: Roles, groups: Array, values: Array) -> None:
-    """A long table may list several quantities, or units, in its one column of values."""
-    for column in sorted(set(table.titled("kind")) - {roles.site, *roles.values}):
-        cells = table.text(column)
-        rows = np.flatnonzero((cells != "") & ~np.isnan(values[:, 0]))
-        kinds = pd.Series(cells[rows], dtype=object).str.casefold()
-        for odd in np.flatnonzero(kinds != kinds.groupby(groups[rows]).transform("first")).tolist():
-            earlier = rows[(groups[rows] == groups[rows[odd]]).argmax()]
-            problem = f"differs from this site's {cells[earlier]!r} on {table.place(earlier)}."
-            raise table.refuse(rows[odd], column, f"{problem} Keep the rows of one quantity, in one unit.")
-        if kinds.nunique() > 1:
-            problem = (
-                f"differs from {cells[rows[0]]!r} on {table.place(rows[0])}, but all values are read as one quantity."
-            )
-            warnings.warn(str(table.refuse(rows[(kinds != kinds[0]).argmax()], column, problem)), stacklevel=2)
 
 
 def _read_sd(table: Table, column: int, mark: str, missing: Sequence[float | str] | None, values: Array) -> Array:
@@ -179,7 +178,8 @@ def _refuse_duplicates(table: Table, roles: Roles, slots: Array) -> None:
         if roles.site is None:
             what, cure = "time", " If each row is one site's, set `site_column`."
             cure += " If the time takes several columns, list them in `time`."
-        problem = f"repeats the {what} on {table.place(earlier)}. Set `duplicates` to 'mean', 'first' or 'last'.{cure}"
+        merging = "If the rows repeat one measurement, set `duplicates` to 'mean', 'first' or 'last'."
+        problem = f"repeats the {what} on {table.place(earlier)}. {merging}{cure}"
         raise table.refuse(row, roles.time[0], problem)
 
 
@@ -200,7 +200,7 @@ def _gathered(
 
 
 def _coordinates(table: Table, axes: list[int], decimal: str | None) -> Array:
-    on_sphere = axes[0] in table.titled("lon")
+    on_sphere = axes[0] in table.titled("site lon")
     points = read_numbers(table, axes, _checked_mark(decimal) or decimal_mark(table, axes, grouped=not on_sphere), ())
     for row, axis in np.argwhere(np.isnan(points)).tolist():
         raise table.refuse(row, axes[axis], "is not a coordinate. Every site needs its place.")
@@ -210,9 +210,23 @@ def _coordinates(table: Table, axes: list[int], decimal: str | None) -> Array:
 
 
 def _located(table: Table, axes: list[int], points: Array, names: list[str]) -> Sites:
-    if axes[0] in table.titled("lon"):
+    if axes[0] in table.titled("site lon"):
         return Sphere(points[:, 0], points[:, 1], names=names)
-    return Line(points[:, 0], names) if len(axes) == 1 else Plane(points, names)
+    # Brackets may hold something else, such as the name of a projection.
+    units = [unit_in(table.header[axis]) or (table.units[axis] if table.units else "") for axis in axes]
+    stated = [Axis(unit if measure(unit) else "") for unit in units]
+    common = Axis(stated[0].unit)
+    if measure(common.unit) == ("angle", 1):
+        stated[0] = common._replace(start=start_of_turn(points[:, 0]))
+        columns = [converted(points[:, 0], common, stated[0], "x"), *points.T[1:]]
+    else:
+        columns = [
+            converted(along, axis, common, role) for along, axis, role in zip(points.T, stated, "xyz", strict=False)
+        ]
+        stated = [common if common.unit and axis.unit else axis for axis in stated]
+    sites = Line(columns[0], names) if len(axes) == 1 else Plane(np.stack(columns, -1), names)
+    sites.stated_units = dict(zip("xyz", stated, strict=False))
+    return sites
 
 
 def _sites_in_rows(table: Table, roles: Roles, groups: Array, names: list[str], decimal: str | None) -> Sites | None:
@@ -220,6 +234,17 @@ def _sites_in_rows(table: Table, roles: Roles, groups: Array, names: list[str], 
     axes = find_axes(table)
     if not axes or roles.values[0] in axes:
         return None
+    try:
+        return _fixed_sites(table, axes, groups, names, decimal)
+    except ValueError as error:
+        if axes[0] in table.titled("x") or (table.titled("lon") and table.titled("lat")):
+            raise
+        # Under such a title they may only describe the reading, and the values are of use without them.
+        warnings.warn(f"{error} The sites are read without coordinates.", stacklevel=2)
+        return None
+
+
+def _fixed_sites(table: Table, axes: list[int], groups: Array, names: list[str], decimal: str | None) -> Sites:
     points, first = _coordinates(table, axes, decimal), np.unique(groups, return_index=True)[1]
     for row, axis in np.argwhere(points != points[first][groups]).tolist():
         earlier = table.place(first[groups[row]])

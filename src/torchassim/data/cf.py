@@ -1,13 +1,15 @@
 """What the CF conventions, and common habits, say that the parts of a dataset mean."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from netCDF4 import default_fillvals
 
 from torchassim.model.layout import STATIONS, Array
+from torchassim.model.names import spelt_as
 from torchassim.numerics.checks import abridge, suggest
 
 MOST_VALUES = 500_000_000
@@ -16,8 +18,8 @@ MOST_VALUES = 500_000_000
 _ROLES = {
     "lon": ("longitude", "degrees_east degree_east degrees_e degree_e degreese degreee", "", "lon longitude long"),
     "lat": ("latitude", "degrees_north degree_north degrees_n degree_n degreesn degreen", "", "lat latitude"),
-    "x": ("projection_x_coordinate grid_longitude", "", "x", "x easting"),
-    "y": ("projection_y_coordinate grid_latitude", "", "y", "y northing"),
+    "x": ("projection_x_coordinate grid_longitude", "", "x", "x easting rlon"),
+    "y": ("projection_y_coordinate grid_latitude", "", "y", "y northing rlat"),
     "z": (
         "depth height altitude air_pressure",
         "pa hpa mbar millibar millibars",
@@ -66,7 +68,7 @@ def with_coordinates(dataset: xr.Dataset) -> xr.Dataset:
     times = (times - doubtful) or times
     if clocks := times & set(dataset.dims):
         times = {name for name in times if dataset[name].ndim == 1} | clocks
-    moving = clocks or {dataset[name].dims[-1] for name in times - _auxiliary(dataset)}
+    moving = clocks or {_series_dims(dataset, str(name))[-1] for name in times - _auxiliary(dataset)}
     found = []
     for name, array in dataset.data_vars.items():
         role, fixed = role_of(str(name), array.variable), moving.isdisjoint(array.dims)
@@ -87,7 +89,7 @@ def choose_variables(dataset: xr.Dataset, wanted: str | Sequence[str] | None, ti
     """The `wanted` data variables, or else the only one that could be meant."""
     numeric = [str(name) for name, array in dataset.data_vars.items() if array.dtype.kind in "biuf" and array.ndim]
     if wanted is not None:
-        names = [wanted] if isinstance(wanted, str) else list(wanted)
+        names = spelt_as([wanted] if isinstance(wanted, str) else wanted, numeric)
         for name in names:
             if name not in numeric:
                 raise ValueError(f"there is no numeric variable {name!r}. {suggest(name, numeric)}")
@@ -108,6 +110,7 @@ def choose_time(array: xr.DataArray, wanted: str | None) -> str | None:
     """The name of the coordinate, or bare dimension, that holds the times of `array`."""
     if wanted is not None:
         known = [str(name) for name in (*array.dims, *array.coords) if array[name].ndim]
+        (wanted,) = spelt_as([wanted], known)
         if wanted not in known:
             raise ValueError(f"{array.name} has no axis {wanted!r}. {suggest(wanted, known)}")
         return wanted
@@ -124,8 +127,9 @@ def choose_time(array: xr.DataArray, wanted: str | None) -> str | None:
 def find_roles(array: xr.DataArray, time: str | None) -> dict[str, str]:
     """The coordinates, or bare dimensions, that place `array`."""
     roles: dict[str, str] = {}
-    # Dimensions come first, so that they win over auxiliary coordinates.
-    for name in map(str, dict.fromkeys((*array.dims, *array.coords))):
+    # Dimensions come first, so that they win over auxiliary coordinates, unless their angles are rotated.
+    names = map(str, dict.fromkeys((*array.dims, *array.coords)))
+    for name in sorted(names, key=lambda name: text(array[name], "standard_name").startswith("grid_l")):
         role = None if name == time else role_of(name, array[name].variable)
         if role in ("lon", "lat") and time in array[name].dims:
             raise ValueError(f"{name} changes with time. Give each place a station of its own, with gaps.")
@@ -157,7 +161,7 @@ def station_names(array: xr.DataArray, dim: str) -> Array | None:
 def as_rectangle(dataset: xr.Dataset, names: Sequence[str], time: str) -> xr.Dataset:
     """Time series in CF's ragged or incomplete forms as a table by time and station; others as they are."""
     times, owner, dim = dataset[time], None, None
-    for array in dataset.data_vars.values():
+    for array in (dataset[name] for name in dataset.variables):
         if array.ndim == 1 and times.dims == (text(array, "sample_dimension"),):
             counts = np.nan_to_num(array.values).astype(int)
             if counts.min() < 0 or counts.sum() != times.size:
@@ -166,6 +170,7 @@ def as_rectangle(dataset: xr.Dataset, names: Sequence[str], time: str) -> xr.Dat
         elif array.dims == times.dims and text(array, "instance_dimension") in dataset.dims:
             owner, dim = np.nan_to_num(array.values, nan=-1).astype(int), text(array, "instance_dimension")
     if owner is None and times.ndim == 2:
+        times = times.transpose(*_series_dims(dataset, time))
         owner, dim = np.indices(times.shape)[0].ravel(), times.dims[0]
     if owner is None or dim is None:
         return dataset
@@ -202,27 +207,20 @@ def packing(array: xr.DataArray) -> tuple[float, float]:
     return scale, offset
 
 
-def mask_invalid(values: Array, array: xr.DataArray) -> Array:
-    """`values` of `array` with NaN where CF counts them as missing but xarray does not.
-
-    Those are values outside the valid range, and cells that were never written.
-    """
-    stored = stored_dtype(array)
+def packed(values: Array, array: xr.DataArray) -> Array:
+    """`values` of `array` as they were stored."""
     scale, offset = packing(array)
-    packed = (values - offset) / scale
-    packed = np.rint(packed) if stored.kind in "iu" else packed
-    low, high = np.ravel(array.attrs.get("valid_range", (None, None)))
-    wrong = np.zeros(values.shape, bool)
-    for key, bound, sign in ("valid_min", low, -1), ("valid_max", high, 1):
-        if (bound := array.attrs.get(key, bound)) is not None:
-            # A bound of the stored type is in packed units.
-            is_packed = stored.kind == "f" or np.asarray(bound).dtype.kind in "iu"
-            if is_packed and text(array, "_Unsigned") == "true":
-                bound = int(bound) % 256**stored.itemsize
-            wrong |= sign * ((packed if is_packed else values) - float(bound)) > 1e-7 * abs(float(bound))
-    if "dtype" in array.encoding and array.encoding.get("_FillValue") is None and stored.itemsize > 1:
-        wrong |= np.isclose(packed, default_fillvals.get(stored.str[1:], np.nan), rtol=1e-7, atol=0)
-    return np.where(wrong, np.nan, values)
+    stored = (values - offset) / scale
+    return np.rint(stored) if stored_dtype(array).kind in "iu" else stored
+
+
+def mask_unwritten(values: Array, array: xr.DataArray) -> Array:
+    """`values` of `array` with NaN in the cells that were never written, which xarray does not count as missing."""
+    stored = stored_dtype(array)
+    if "dtype" not in array.encoding or array.encoding.get("_FillValue") is not None or stored.itemsize == 1:
+        return values
+    fill = default_fillvals.get(stored.str[1:], np.nan)
+    return np.where(np.isclose(packed(values, array), fill, rtol=1e-7, atol=0), np.nan, values)
 
 
 def require_small(count: int) -> None:
@@ -232,6 +230,36 @@ def require_small(count: int) -> None:
             f"it holds {count:,} values, and the limit is {MOST_VALUES:,}. Select a part with xarray, or give "
             "Observations a memory-mapped array."
         )
+
+
+def _series_dims(dataset: xr.Dataset, time: str) -> tuple[Hashable, ...]:
+    """The dimensions of `time`, with that of the stations before that of each one's readings. CF allows any order."""
+    times = dataset.variables[time]
+    if times.ndim != 2:
+        return times.dims
+
+    def evidence(dim: Hashable) -> tuple[bool, ...]:
+        along = {str(name): each for name, each in dataset.variables.items() if each.dims == (dim,)}
+        return (
+            any(text(each, "cf_role") for each in along.values()),
+            any(role_of(name, each) in ("lon", "lat", "x", "y") for name, each in along.items()),
+            any(_names_stations(name, each) for name, each in along.items()),
+            str(dim).lower().removesuffix("s") in _STATION_NAMES,
+            str(dim).lower() not in ("obs", *_TIME_NAMES),
+        )
+
+    def spans(dim: Hashable) -> tuple[bool, bool]:
+        """Whether the times of each entry along `dim` are all different, and in order."""
+        gaps = np.diff(times.transpose(dim, ...).values)
+        known = gaps[pd.notna(gaps)]
+        return bool(known.astype(bool).all()), bool((known > known * 0).all())
+
+    first, second = times.dims
+    is_swapped = evidence(second) > evidence(first)
+    if evidence(second) == evidence(first) and times.dtype.kind in "ifMm":
+        require_small(times.size)
+        is_swapped = spans(second) > spans(first)
+    return (second, first) if is_swapped else (first, second)
 
 
 def _time_candidates(array: xr.DataArray) -> list[str]:
@@ -252,6 +280,6 @@ def _names_stations(name: str, array: xr.Variable) -> bool:
 def _auxiliary(dataset: xr.Dataset) -> set[str]:
     """The variables that only describe others."""
     found = {word for array in dataset.variables.values() for key in _REFERENCES for word in text(array, key).split()}
-    counts = ("sample_dimension", "instance_dimension")
+    counts = ("sample_dimension", "instance_dimension", "compress")
     found |= {str(name) for name, array in dataset.variables.items() if any(text(array, key) for key in counts)}
     return found | {str(name) for name in dataset.variables if str(name).endswith(("_bnds", "_bounds"))}

@@ -1,5 +1,6 @@
 """Reading CF grids and stations, from NetCDF files or from xarray."""
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -13,8 +14,11 @@ import xarray as xr
 from torchassim.data import cf
 from torchassim.data.blocks import row_blocks
 from torchassim.data.formats import CLASSIC_NETCDF, signature
+from torchassim.data.gathering import on_their_grids
 from torchassim.data.marks import blank_marks
 from torchassim.data.observations import Observations
+from torchassim.data.quantities import warn_of_quantities_as_stations
+from torchassim.data.ranges import blank_outside_range, with_origins
 from torchassim.model.layout import STATIONS, Array, Coordinate, Layout, Variable
 from torchassim.model.sites import Sites, sites_of
 from torchassim.numerics.checks import abridge
@@ -79,9 +83,9 @@ def _opened(source: Source) -> Iterator[xr.Dataset]:
     with ExitStack() as stack:
         try:
             if isinstance(source, xr.DataArray):
-                dataset = source.to_dataset(name="value" if source.name is None else str(source.name))
+                dataset = with_origins(source.to_dataset(name="value" if source.name is None else str(source.name)))
             elif isinstance(source, xr.Dataset):
-                dataset = source
+                dataset = with_origins(source)
             else:
                 path = Path(source).resolve()
                 dataset = xr.open_dataset(path, engine="netcdf4", decode_cf=False, create_default_indexes=False)
@@ -122,6 +126,7 @@ def _read(
 ) -> _Content:
     """The variables `names`, at their own unmasked cells or else at those of the variables of `like`."""
     cf.require_small(sum(dataset[name].size for name in names))
+    dataset = on_their_grids(dataset, names)
     if timed:
         dataset = cf.with_time_axis(dataset, names[0])
     clocks = {name: cf.choose_time(dataset[name], time) for name in names}
@@ -149,7 +154,8 @@ def _read(
         cells = cells if like is None else like.variables[len(variables)].cells
         attrs = {key: cf.text(array, key) for key in _KEPT if cf.text(array, key)}
         if (mapping := attrs.pop("grid_mapping", "")) in dataset.variables:
-            attrs["grid_mapping"], own[mapping] = mapping, Coordinate((), np.array(0), dataset[mapping].attrs)
+            attrs["grid_mapping"] = mapping
+            own[mapping] = Coordinate((), np.array(0), copy.deepcopy(dataset[mapping].attrs))
         variable = Variable(name, attrs, tuple(map(str, array.dims[1:])), array.shape[1:], cells, roles)
         own |= {each: _coordinate(array[each]) for each in roles.values()}
         _require_placed(variable, own)
@@ -196,6 +202,8 @@ def _by_time_and_place(array: xr.DataArray, clock: str | None) -> tuple[xr.DataA
     if lists:
         if (names := cf.station_names(array, str(lists[0]))) is not None:
             labels[STATIONS] = Coordinate((STATIONS,), names, {})
+            if not any(along.values()):
+                warn_of_quantities_as_stations(str(lists[0]), names)
         array = array.drop_vars([lists[0], STATIONS], errors="ignore")
         array = array if lists[0] == STATIONS else array.rename({lists[0]: STATIONS})
     return array, labels | {str(dim): _coordinate(array[dim]) for dim in array.dims[1:] if dim in array.coords}
@@ -203,7 +211,7 @@ def _by_time_and_place(array: xr.DataArray, clock: str | None) -> tuple[xr.DataA
 
 def _coordinate(array: xr.DataArray) -> Coordinate:
     attrs = {key: value for key, value in array.attrs.items() if key != "bounds"}
-    return Coordinate(tuple(map(str, array.dims)), np.array(array.values), attrs)
+    return Coordinate(tuple(map(str, array.dims)), np.array(array.values), copy.deepcopy(attrs))
 
 
 def _require_placed(variable: Variable, coordinates: dict[str, Coordinate]) -> None:
@@ -212,7 +220,7 @@ def _require_placed(variable: Variable, coordinates: dict[str, Coordinate]) -> N
         if dim not in placed and size > 1:
             raise ValueError(
                 f"the axis {dim!r} of {variable.name} is neither a time nor a place. Select one of its {size} entries, "
-                "or give its coordinate an `axis` attribute of X, Y or Z."
+                "or if it is a place, give its coordinate an `axis` attribute of X, Y or Z."
             )
 
 
@@ -223,9 +231,16 @@ def _numbers(array: xr.DataArray, missing: Sequence[float] | None) -> Array:
         raise ValueError(f"{array.name} is empty: its dimensions are {dict(array.sizes)}")
     for rows in row_blocks(table.shape):
         block = array.variable[rows].values.reshape(-1, table.shape[1])
-        table[rows] = np.where(block, 1, np.nan) if block.dtype == bool else cf.mask_invalid(block.astype(float), array)
+        table[rows] = (
+            np.where(block, 1, np.nan) if block.dtype == bool else cf.mask_unwritten(block.astype(float), array)
+        )
     is_whole = cf.stored_dtype(array).kind in "iu"
-    blank_marks(torch.from_numpy(table), missing, str(array.name), packing=cf.packing(array) if is_whole else (1, 0))
+    packing = cf.packing(array) if is_whole else (1, 0)
+    # Declared marks go first, so that they cast no doubt on the range; but only what the range leaves is questioned.
+    blank_marks(torch.from_numpy(table), missing or (), str(array.name))
+    blank_outside_range(table, array)
+    if missing is None or packing != (1, 0):
+        blank_marks(torch.from_numpy(table), missing, str(array.name), packing=packing)
     return table
 
 

@@ -4,7 +4,7 @@ VENV ?= .venv
 PEERS ?= .venv-bench
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint bench install wheel
+.PHONY: demo test test-slow lint bench install wheel
 
 install: $(VENV)/.installed
 
@@ -18,7 +18,10 @@ demo: install
 	$(BIN)/torchassim run configs/demo.yaml --out runs/demo
 
 test: install
-	$(BIN)/pytest --numprocesses 2 --dist worksteal
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m "not slow"
+
+test-slow: install
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m slow
 
 lint: install
 	$(BIN)/ruff check .

@@ -175,7 +175,7 @@ def test_what_is_masked_never_becomes_a_number(form):
     masked, times = MASKED[form], [10, 20, 30]
     data = ta.Observations(masked, times, error_sd=masked)
     np.testing.assert_array_equal(data.values.flatten(), [1, np.nan, 3])
-    with pytest.raises(ValueError, match=r"forcing at 20 \(row 1, from 0\) is missing"):
+    with pytest.warns(UserWarning, match=r"forcing at 20 \(row 1, from 0\) is missing"):
         ta.Observations([1, 2, 3], times, forcing=masked)
     with pytest.raises(ValueError, match="error sd of 0 at 20"):
         ta.Observations(torch.ones_like(data.values), times, error_sd=masked)
@@ -186,7 +186,7 @@ def test_what_is_masked_never_becomes_a_number(form):
 def test_a_forcing_is_needed_at_absent_times_too():
     with pytest.raises(ValueError, match=r"each of the 4 cycles.*has 3.*first is at 3"):
         ta.Observations([1, 2, 3], [1, 2, 4], forcing=[0, 0, 0])
-    with pytest.raises(ValueError, match=r"forcing at 3 \(row 2, from 0\) is infinite"):
+    with pytest.warns(UserWarning, match=r"forcing at 3 \(row 2, from 0\) is infinite"):
         ta.Observations([1, 2, 3], [1, 2, 4], forcing=[[0, 0], [0, 0], [0, np.inf], [0, 0]])
 
 

@@ -6,7 +6,7 @@ from support import random, run, tensor, transect
 from torch.testing import assert_close
 
 import torchassim as ta
-from torchassim.cycle.mending import replace_failed_members
+from torchassim.cycle.mending import failed_members, replace_members
 
 VALUES = ta.simulate(transect(), 6).values
 
@@ -51,7 +51,8 @@ def test_otherwise_failed_members_stop_the_run(members, replace):
 def test_replacements_follow_the_healthy_members_distribution():
     healthy, count = random().normal((6, 2)) @ tensor([[1, 0.8], [0, 0.5]]) + 5, 20_000
     members = torch.cat([healthy, torch.full((1, 2), torch.nan)]).expand(count, -1, -1)
-    mended, failed = replace_failed_members(members, random(1))
+    failed = failed_members(members)
+    mended = replace_members(members, failed, random(1))
     assert failed.sum(0).tolist() == [0] * 6 + [count]
     assert torch.equal(mended[0, :6], healthy)
     variance = healthy.var(0).max()

@@ -1,4 +1,4 @@
-"""What should not matter to a method does not: units, origins, the order of sites, a hair of time, the way it is run."""
+"""What should not matter to a method does not: units, origins, the order of sites, a hair of time, how it is run."""
 
 import copy
 

@@ -8,6 +8,7 @@ from torchassim.reproductions.catalogue import REPRODUCTIONS
 from torchassim.reproductions.findings import Findings, Row, near
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", REPRODUCTIONS)
 def test_the_quick_version_meets_its_targets(name, tmp_path):
     done = CliRunner().invoke(main, ["reproduce", name, "--quick", "--out", tmp_path], catch_exceptions=False)

@@ -97,3 +97,10 @@ def test_em_is_silent_about_independent_columns():
 def test_em_that_fails_on_such_columns_names_them():
     with pytest.raises(ta.FilterError, match="The columns b, c fix one another"):
         ta.assimilate(ta.BatchEM(FULL, BOTH, 200), table(NOISE[:, 1])[:14], progress=False)
+
+
+@pytest.mark.parametrize(("first_guess", "says"), [(0.01, True), (1.0, False)])
+def test_em_says_when_it_has_not_converged(first_guess, says):
+    values = ta.simulate(model(ta.AR1(0.9)), 30).values
+    em = ta.BatchEM(model(ta.AR1(0.9), model_error=ta.Diagonal(first_guess)), iterations=8)
+    assert ("has not converged in 8 iterations" in said(em, values)) == says

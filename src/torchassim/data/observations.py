@@ -45,7 +45,7 @@ class Observations:
         sites: Where the columns were observed, for the model to use.
         interval: How much of `times` one step of the model stands for, as a number or a duration such as "6h";
             by default, the most common gap.
-        forcing: An input for the dynamics, with a row for each cycle and no value missing.
+        forcing: An input for the dynamics, with a row for each cycle.
         truth: The truth of a twin.
         error_sd: The standard deviation of each value's error, in any shape that broadcasts to `values`. It scales
             the model's observation error: R becomes diag(sd) R diag(sd).
@@ -130,12 +130,13 @@ class Observations:
         for block in row_blocks(forcing.shape):
             if (wrong := ~forcing[block].isfinite()).any():
                 row = block.start + int(wrong.nonzero()[0, 0])
-                raise ValueError(
+                warnings.warn(
                     f"The forcing at {self.times[row]} (row {row}, from 0) is "
-                    f"{'missing' if forcing[row].isnan().any() else 'infinite'}. The dynamics need it in every cycle, "
-                    "even one without observations, so fill it in, for instance by interpolation. If they handle gaps "
-                    "themselves, mark those in a column of their own."
+                    f"{'missing' if forcing[row].isnan().any() else 'infinite'}. The dynamics get it in every cycle, "
+                    "even one without observations. Unless they handle gaps themselves, fill it in.",
+                    stacklevel=3,
                 )
+                break
         return forcing
 
     def _refuse(self, is_wrong: Callable[[slice], Tensor], what: str, problem: str) -> None:

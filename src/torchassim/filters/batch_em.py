@@ -21,6 +21,8 @@ from torchassim.model.state_space import StateSpaceModel
 from torchassim.numerics.checks import abridge, require_count
 from torchassim.numerics.random import Random, Stream
 
+_UNFINISHED = 0.125  # in log-likelihood, which is half a standard error of one estimate
+
 
 class BatchEM(IterativeMethod):
     """Estimates Q, R or both by maximum likelihood, starting from their values and keeping their structure.
@@ -78,7 +80,7 @@ class BatchEM(IterativeMethod):
     ) -> tuple[IterationState, dict[str, Tensor]]:
         smoother, rank = self._smoother(state.values), record.values.ndim - 2
         # With a cycle for each step of the forecast, every model error is one that the smoother sees.
-        record, _ = record.by_step(smoother.cycle.steps if isinstance(smoother, Smoother) else self.model.steps)
+        record, own = record.by_step(smoother.cycle.steps if isinstance(smoother, Smoother) else self.model.steps)
         cycle = Cycle(self.model, self.members or 1, Stochastic())
         parameters = Parameters({name: value.unsqueeze(rank) for name, value in state.values.items()}, {}, rank)
         errors = [
@@ -97,7 +99,11 @@ class BatchEM(IterativeMethod):
 
         values: dict[str, Tensor] = {}
         for part in self.estimate:
-            values |= fit(self.model, part, state.values, sums[part] / len(errors))
+            total, count = sums[part], len(errors)
+            if part == OBSERVATION and len(own) < count:  # the added cycles would only hold R back at its old value
+                added = errors[min(set(range(count)) - set(own))]
+                total, count = total - (count - len(own)) * added.prior(part), len(own)
+            values |= fit(self.model, part, state.values, total / count)
         return IterationState(values, state.seed, state.cycle + 1), {"log_likelihood": log_likelihood, **state.values}
 
     def _exact_moments(
@@ -143,5 +149,19 @@ class BatchEM(IterativeMethod):
                 "With under ten members per component, BatchEM's untapered smoother biases the estimates upwards. "
                 "Use more members, or OnlineEM with a taper."
             )
+        if _still_to_gain(traces["log_likelihood"]) > _UNFINISHED:
+            cautions.append(
+                f"BatchEM has not converged in {state.cycle} iterations: the log-likelihood is still moving, so the "
+                "estimates depend on the first guess. Raise `iterations`."
+            )
         summary = {name: value.unsqueeze(-1) for name, value in state.values.items()}
         return Conclusion(self._smoother(state.values), summary, cautions=cautions)
+
+
+def _still_to_gain(log_likelihoods: Tensor) -> float:
+    """What more iterations would add to the slowest run, if its gains went on shrinking at their last rate."""
+    if len(log_likelihoods) < 3:
+        return 0.0
+    before, last = log_likelihoods[-3:].diff(dim=0).abs()
+    rate = (last / before).nan_to_num().clamp_max(0.99)
+    return float((last * rate / (1 - rate)).max())

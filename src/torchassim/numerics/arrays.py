@@ -17,9 +17,16 @@ def as_tensor(values: Any) -> Tensor:
     return tensor
 
 
+def _is_plain(values: Any) -> bool:
+    """Whether it is nothing but Python numbers in lists."""
+    return isinstance(values, int | float) or (isinstance(values, list | tuple) and all(map(_is_plain, values)))
+
+
 def _unmasked(values: Any) -> np.ndarray[Any, Any]:
-    if isinstance(values, list | tuple) and not all(isinstance(each, int | float) for each in values):
+    if isinstance(values, list | tuple) and not _is_plain(values):
         return np.array([_unmasked(each) for each in values])  # NumPy would drop the masks of the rows
+    if isinstance(values, list | tuple):
+        return np.array(values, np.float64)
     if hasattr(values, "isna"):  # pandas has a missing value of its own
         return np.array(values.to_numpy(np.float64, na_value=np.nan))
     if type(values).__name__ == "NAType":

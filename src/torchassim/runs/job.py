@@ -74,7 +74,7 @@ def assimilate(
         num_nodes: The number of nodes, likewise.
         shard: What the processes split: `"replicates"`, the `"candidates"` of a learner, or the forecasts of the
             `"members"`. By default the replicates if there are enough, and else both of the others.
-        dtype: Converts the filter; by default it stays as it is.
+        dtype: The precision of this run; by default the filter's. The filter itself is left as it was.
         compile: Compile the dynamics and the analysis.
         progress: Show a progress bar.
         logger: Lightning loggers. They get scores and posterior means, with the cycle as the step.
@@ -91,8 +91,9 @@ def assimilate(
         raise ValueError("A sampler's forecast would leave out its parameter uncertainty. Add rows of NaN to the data.")
     if shard is not None:
         require_choice("shard", shard, get_args(Axis))
+    precision = filter.model.like.dtype
     if dtype is not None:
-        filter.to(getattr(torch, require_choice("dtype", str(dtype).removeprefix("torch."), ("float32", "float64"))))
+        precision = getattr(torch, require_choice("dtype", str(dtype).removeprefix("torch."), ("float32", "float64")))
     callbacks = list(callbacks)
     if progress and not any(isinstance(callback, ProgressBar) for callback in callbacks):
         callbacks.append(CycleProgress())
@@ -103,12 +104,15 @@ def assimilate(
         forecast=require_count("forecast", forecast, minimum=0),
         scores=SCORES if scores is None else tuple(require_choice("score", name, SCORES) for name in scores),
         checkpoint_every=None if checkpoint_every is None else require_count("checkpoint_every", checkpoint_every),
-        dtype=filter.model.like.dtype,
+        dtype=precision,
         compile=compile,
         reports=bool(logger or callbacks),
     )
 
-    with driving(out, device, devices, num_nodes, callbacks, logger) as driver, left_as_found(filter):
+    with (
+        driving(out, device, devices, num_nodes, callbacks, logger) as driver,
+        left_as_found(filter, None if dtype is None else precision),
+    ):
         axes = _axes(shard, settings.batch, driver.processes.size)
         refuse_other_kind(driver, isinstance(filter, IterativeMethod))
         if isinstance(filter, IterativeMethod):

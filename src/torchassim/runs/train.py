@@ -128,7 +128,7 @@ def train(
         "log_every_n_steps": 1,
     }
 
-    with driving(out, device, devices, num_nodes, callbacks, logger) as driver, left_as_found(filter):
+    with driving(out, device, devices, num_nodes, callbacks, logger) as driver, left_as_found(filter, trains=True):
         refuse_other_kind(driver, iterates=False)
         checkpoints = CheckpointFolder(driver.folder / CHECKPOINTS)
         checkpoint = driver.resume(module, checkpoints)

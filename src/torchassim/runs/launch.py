@@ -4,7 +4,9 @@ import atexit
 import logging
 import os
 import signal
+import stat
 import sys
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,12 +20,16 @@ from lightning_fabric.plugins.environments.cluster_environment import ClusterEnv
 from lightning_fabric.plugins.environments.lightning import LightningEnvironment
 from lightning_fabric.plugins.environments.slurm import SLURMEnvironment
 from lightning_fabric.plugins.environments.torchelastic import TorchElasticEnvironment
+from lightning_fabric.strategies import DDPStrategy
 
 from torchassim.numerics.checks import require_count
 from torchassim.numerics.sharding import Processes
 
 # A process that ends closes its connections, which the others notice at once. So they may wait long for a slow one.
 _PATIENCE = timedelta(days=30)
+_SECONDS_OF_SILENCE, _SECONDS_TO_ARRIVE = 30.0, 1800.0
+# SLURM gives numbers from here up to what srun did not start: a batch script, salloc's shell and an adopted login.
+_FIRST_SPECIAL_STEP = 0xFFFFFFF0
 # Advice meant for training networks, on choices that are deliberate here.
 _IRRELEVANT = (
     ".*configure_optimizers.* returned `None`",
@@ -109,16 +115,33 @@ def _start(devices: int | None, num_nodes: int | None) -> None:
     threads = torch.get_num_threads()
     try:
         # Results pass through the host, whatever the device: gloo reports a lost process where NCCL would wait.
-        fabric = Fabric(accelerator="cpu", strategy="ddp", devices=devices, num_nodes=num_nodes, plugins=[kind()])
+        strategy = DDPStrategy(timeout=timedelta(seconds=_SECONDS_TO_ARRIVE))
+        fabric = Fabric(accelerator="cpu", strategy=strategy, devices=devices, num_nodes=num_nodes, plugins=[kind()])
     except RuntimeError as error:
         raise ValueError(str(error)) from error
-    fabric.launch()
+    with _awaiting(devices * num_nodes):
+        fabric.launch()
     torch.set_num_threads(min(threads, torch.get_num_threads()))  # Lightning divides the cores, and ignores a limit
     group = dist.new_group(backend="gloo", timeout=_PATIENCE)
     _launch = _Launch(
         Processes(fabric.global_rank, fabric.world_size, fabric.local_rank, group), fabric.strategy.launcher
     )
     atexit.register(_leave)
+
+
+@contextmanager
+def _awaiting(processes: int) -> Iterator[None]:
+    """Say what a long wait is for, and why it has failed."""
+    cure = "If this process was started alone, set devices=1."
+    note = f"torchassim is waiting for all {processes} processes of this job to start. {cure}"
+    timer = threading.Timer(_SECONDS_OF_SILENCE, print, [note], {"file": sys.stderr, "flush": True})
+    timer.start()
+    try:
+        yield
+    except dist.DistError as error:
+        raise ConnectionError(f"The {processes} processes of this job did not all arrive ({error}). {cure}") from error
+    finally:
+        timer.cancel()
 
 
 def _leave() -> None:
@@ -135,8 +158,27 @@ def _launcher() -> tuple[type[ClusterEnvironment], int, int]:
     if TorchElasticEnvironment.detect():
         processes = int(variables["WORLD_SIZE"])
         return TorchElasticEnvironment, processes, processes // int(variables["LOCAL_WORLD_SIZE"])
-    # The shell of a batch script has its job's variables too, but no peers to wait for.
-    in_step = "SLURM_STEP_ID" in variables or variables.get("ENVIRONMENT") != "BATCH"
-    if in_step and "SLURM_PROCID" in variables and (tasks := int(variables.get("SLURM_NTASKS", 1))) > 1:
-        return SLURMEnvironment, tasks, int(variables.get("SLURM_NNODES", 1))
+    if _is_a_task_of_srun():
+        tasks = int(variables.get("SLURM_STEP_NUM_TASKS", variables.get("SLURM_NTASKS", 1)))
+        if tasks > 1:
+            return SLURMEnvironment, tasks, int(variables.get("SLURM_STEP_NUM_NODES", variables.get("SLURM_NNODES", 1)))
     return LightningEnvironment, 1, 1
+
+
+def _is_a_task_of_srun() -> bool:
+    """A shell in an allocation has its job's variables too, but no peers to wait for.
+
+    The job's name, which Lightning goes by, does not tell: the tasks that srun starts from such a shell inherit it.
+    """
+    step = os.environ.get("SLURM_STEP_ID", "")
+    if "SLURM_PROCID" not in os.environ or not step.isdigit() or int(step) >= _FIRST_SPECIAL_STEP:
+        return False
+    # The shell of `srun --pty` is an ordinary step. Tasks inherit its variable too, but srun feeds them by a pipe.
+    return "SLURM_PTY_PORT" not in os.environ or _reads_a_pipe()
+
+
+def _reads_a_pipe() -> bool:
+    try:
+        return stat.S_ISFIFO(os.fstat(0).st_mode)
+    except OSError:
+        return False

@@ -31,15 +31,18 @@ def config(tmp_path):
 def test_two_processes_make_one_table_that_one_process_extends(config, tmp_path):
     """Lightning starts the second process, as it does for a user."""
     out, loopback = tmp_path / "out", {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo"}
-    command = ["sweep", config, "run.devices=2", "--over", "filter.members=5,1,7", "--out", out]
+    logger = f"run.logger={{type: pytorch_lightning.loggers.CSVLogger, save_dir: {tmp_path / 'logs'}}}"
+    command = ["sweep", config, "run.devices=2", logger, "--over", "filter.members=1,5,7", "--out", out]
     done = subprocess.run(
         [sys.executable, "-m", "torchassim", *command], env=os.environ | loopback, capture_output=True, text=True
     )
     assert done.returncode != 0
     assert done.stdout.count("filter.members=1 failed") == 1, done.stderr
     table = pd.read_csv(out / "sweep.csv")
-    assert table["filter.members"].tolist() == [5, 1, 7]
-    assert table["error"].notna().tolist() == [False, True, False]
+    assert table["filter.members"].tolist() == [1, 5, 7]
+    assert table["error"].notna().tolist() == [True, False, False]
+    assert all((out / folder / "config.yaml").exists() for folder in table["folder"][1:])
+    assert [pd.read_csv(path)["step"].max() for path in (tmp_path / "logs").rglob("metrics.csv")] == [6, 6]
 
     alone = load_experiment(config, ["filter.members=7"]).run(tmp_path / "alone").summary
     assert table["scores.rmse"][2] == pytest.approx(alone["scores"]["rmse"], rel=1e-12)
@@ -92,3 +95,9 @@ def test_an_error_in_the_users_dynamics_fails_only_its_run(config, tmp_path, mon
     bad, good = run_sweep(config, [], over, tmp_path / "out").rows
     assert bad["error"].startswith("ZeroDivisionError: division by zero")
     assert good["error"] is None
+
+
+def test_runs_do_not_overwrite_a_log_of_a_fixed_version(config, tmp_path):
+    logger = f"run.logger={{type: pytorch_lightning.loggers.CSVLogger, save_dir: {tmp_path / 'logs'}, version: 3}}"
+    run_sweep(config, [logger], ["seed=1,2"], tmp_path / "out")
+    assert sorted(path.parent.name for path in (tmp_path / "logs").rglob("metrics.csv")) == ["seed=1", "seed=2"]

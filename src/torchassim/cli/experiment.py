@@ -22,7 +22,7 @@ from torchassim.numerics.checks import abridge, require_count, suggest
 from torchassim.numerics.random import Random, Stream
 from torchassim.runs.files import atomic
 from torchassim.runs.job import assimilate
-from torchassim.runs.launch import is_first
+from torchassim.runs.launch import is_first, runs_alone
 from torchassim.runs.result import Result, library_versions
 from torchassim.runs.train import TrainingResult, train
 from torchassim.runs.weights import load_weights
@@ -48,11 +48,16 @@ class Experiment(NamedTuple):
     def train(self, out: Path) -> TrainingResult:
         """Train, or resume training, and leave a config that runs the trained filter."""
         result: TrainingResult = self._call(train, out)
-        _WriteConfig({**self.resolved, "weights": "weights.pt"}, out / "trained.yaml").write()
+        _WriteConfig({**self.resolved, "weights": "weights.pt"}, out / "trained.yaml", self._writes).write()
         return result
 
+    @property
+    def _writes(self) -> bool:
+        """Whether this process is the first of its job, as each is that has a job of its own."""
+        return is_first() or runs_alone(self.options.get("devices"), self.options.get("num_nodes"))
+
     def _call(self, job: Callable[..., Any], out: Path) -> Any:
-        writer = _WriteConfig(self.resolved, out / "config.yaml")
+        writer = _WriteConfig(self.resolved, out / "config.yaml", self._writes)
         result = job(
             self.filter, self.data, out, **{**self.options, "callbacks": [*self.options.get("callbacks", ()), writer]}
         )
@@ -145,15 +150,16 @@ def _refuse_other_keys(node: dict[str, Any], known: Sequence[str], where: str) -
 class _WriteConfig(Callback):
     """Writes once the run has started, so that a refused run leaves the folder as it was."""
 
-    def __init__(self, resolved: dict[str, Any], path: Path) -> None:
+    def __init__(self, resolved: dict[str, Any], path: Path, writes: bool) -> None:
         self.resolved = resolved
         self.path = path
+        self.writes = writes
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         self.write()
 
     def write(self) -> None:
         text = dump_document(self.resolved).encode()
-        if is_first() and not (self.path.exists() and self.path.read_bytes() == text):
+        if self.writes and not (self.path.exists() and self.path.read_bytes() == text):
             with atomic(self.path) as draft:
                 draft.write_bytes(text)

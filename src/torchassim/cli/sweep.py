@@ -15,6 +15,7 @@ from torchassim.filters.faults import FilterError
 from torchassim.numerics.checks import abridge, with_notes
 from torchassim.runs.files import atomic
 from torchassim.runs.launch import is_first, join, stop_the_others
+from torchassim.runs.logs import as_loggers, keep_apart
 from torchassim.runs.result import aligned
 from torchassim.runs.signals import handling_signals
 from torchassim.runs.workspace import workspace
@@ -111,6 +112,7 @@ def _run(config: Path, overrides: Sequence[str], point: Point, out: Path) -> dic
     quiet = [] if is_first() else ["run.progress=false"]
     try:
         experiment = load_experiment(config, [*overrides, *_as_overrides(point), *_IN_ONE_PROCESS, *quiet])
+        keep_apart(as_loggers(experiment.options.get("logger")), folder)
         summary = experiment.run(out / folder).summary
     except OSError:
         raise  # such as a full disk, which is every point's

@@ -4,14 +4,16 @@ import signal
 import time
 from typing import Any
 
-from pytorch_lightning import Trainer
+from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.callbacks import Checkpoint, ProgressBar
 from tqdm.auto import tqdm
 
 from torchassim.numerics.sharding import Processes
 from torchassim.runs.checkpoints import CheckpointFolder
+from torchassim.runs.logs import positions
 from torchassim.runs.signals import Signals, Stopped
 
+LOGS = "torchassim logs"
 _SECONDS_BETWEEN_CHECKPOINTS = 10.0
 _WORK_PER_SAVING = 50  # so that large checkpoints take 2% of the time
 
@@ -20,6 +22,7 @@ class Supervisor(Checkpoint):
     """Between steps, it has the processes agree whether to go on, and saves to `folder` if there is one.
 
     It saves at every multiple of the module's `checkpoint_every`, or else by the clock; at the end; and on a signal.
+    Loggers are saved then too, with or without a folder.
     Lightning calls a `Checkpoint` after the other callbacks, so it sees their decisions.
     """
 
@@ -43,6 +46,9 @@ class Supervisor(Checkpoint):
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
         self._save(trainer, pl_module.cycle)
 
+    def on_save_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+        checkpoint[LOGS] = {"saved": positions(trainer.loggers), "rewinds": not trainer.should_stop}
+
     def _agree(self, trainer: Trainer) -> int:
         """Stop if any process asks to, and return any one's signal, or 0."""
         own = self.signals.received or signal.SIGTERM * trainer.received_sigterm, trainer.should_stop
@@ -60,12 +66,24 @@ class Supervisor(Checkpoint):
             raise Stopped(received)
 
     def _save(self, trainer: Trainer, cycle: int) -> None:
+        began = time.monotonic()
+        for logger in trainer.loggers:
+            logger.save()
         if self.folder is not None and cycle > self.saved:
-            began = time.monotonic()
             trainer.save_checkpoint(self.folder.path_for(cycle), weights_only=False)
             self.folder.prune(cycle)
-            self.saved, now = cycle, time.monotonic()
-            self._deadline = now + max(_SECONDS_BETWEEN_CHECKPOINTS, _WORK_PER_SAVING * (now - began))
+            self.saved = cycle
+        now = time.monotonic()
+        self._deadline = now + max(_SECONDS_BETWEEN_CHECKPOINTS, _WORK_PER_SAVING * (now - began))
+
+
+class LossLog(Callback):
+    """Logs a window's loss before its checkpoint. Lightning would log it afterwards, so resuming would lose the row."""
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *args: Any, **kwargs: Any) -> None:
+        for logger in trainer.loggers:
+            row = {"train_loss": float(trainer.callback_metrics["train_loss"]), "epoch": trainer.current_epoch}
+            logger.log_metrics(row, step=pl_module.cycle - 1)
 
 
 class CycleProgress(ProgressBar):

@@ -55,6 +55,11 @@ def is_first() -> bool:
     return _launch.processes.is_first
 
 
+def runs_alone(devices: int | None, num_nodes: int | None) -> bool:
+    """Whether these options give each process of the script a job of its own."""
+    return devices == 1 and num_nodes in (None, 1)
+
+
 def join(devices: int | None, num_nodes: int | None) -> Processes:
     """The processes of a job: `devices` on each of `num_nodes`. What is None is the launcher's number, or else 1.
 
@@ -63,7 +68,7 @@ def join(devices: int | None, num_nodes: int | None) -> Processes:
     for name, count in ("devices", devices), ("num_nodes", num_nodes):
         if count is not None:
             require_count(name, count)
-    if devices == 1 and num_nodes in (None, 1):
+    if runs_alone(devices, num_nodes):
         return Processes(local_rank=_launch.processes.local_rank)  # which keeps it on its own GPU
     # A script with a process group of its own may call from one process only.
     has_own_group = dist.is_available() and dist.is_initialized() and devices is None and num_nodes is None

@@ -17,7 +17,7 @@ from torchassim.data.observations import Observations
 from torchassim.data.sequences import between
 from torchassim.filters.base import SequentialFilter
 from torchassim.numerics.checks import require_between, require_count, require_positive
-from torchassim.runs.callbacks import CycleProgress
+from torchassim.runs.callbacks import CycleProgress, LossLog
 from torchassim.runs.checkpoints import CheckpointFolder
 from torchassim.runs.evaluation import Run, estimated, physics_baseline, scores_of
 from torchassim.runs.fingerprint import DataDigest
@@ -114,7 +114,7 @@ def train(
         module.checkpoint_every = require_count("checkpoint_every", checkpoint_every)
     module.note_setting("clip", clip)
     total = require_count("epochs", epochs) * module.windows
-    callbacks = list(callbacks)
+    callbacks, module._logs_loss = [LossLog(), *callbacks], False
     if progress and not any(isinstance(callback, ProgressBar) for callback in callbacks):
         callbacks.append(CycleProgress(total))
     if patience is not None:

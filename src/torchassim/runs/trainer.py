@@ -17,12 +17,13 @@ from pytorch_lightning.utilities.exceptions import SIGTERMException
 from torchassim.numerics.compilation import compiled_kernels
 from torchassim.numerics.sharding import Axis, Processes
 from torchassim.numerics.trees import map_tensors
-from torchassim.runs.callbacks import Supervisor
+from torchassim.runs.callbacks import LOGS, Supervisor
 from torchassim.runs.checkpoints import KEY, AtomicCheckpointIO, CheckpointFolder
 from torchassim.runs.conclusion import Finished
 from torchassim.runs.fingerprint import differences
 from torchassim.runs.history import History
 from torchassim.runs.launch import join, quiet_lightning
+from torchassim.runs.logs import as_loggers, claim_versions, continue_logs, logging_as
 from torchassim.runs.resumable import Resumable
 from torchassim.runs.settings import choose_device
 from torchassim.runs.signals import Signals, Stopped, handling_signals
@@ -84,6 +85,7 @@ class Driver(NamedTuple):
             module.restore(checkpoint[KEY])
             if self.out:
                 checkpoints.prune(module.cycle)
+                continue_logs(self.loggers, **checkpoint.get(LOGS, {"saved": {}, "rewinds": False}))
         return checkpoint
 
     def fit(
@@ -99,8 +101,9 @@ class Driver(NamedTuple):
         supervisor = Supervisor(checkpoints if self.out else None, module.cycle, self.processes, self.signals)
         if not self.processes.is_first:
             checkpoint.pop("callbacks", None)
+        claim_versions(self.loggers)
         # DDP would wrap a module that may have nothing to train, and handles signals in the middle of a step.
-        with quiet_lightning(), self.processes.sharding(axes):
+        with quiet_lightning(), logging_as(self.processes.rank), self.processes.sharding(axes):
             trainer = Trainer(
                 accelerator=self.device.type,
                 devices=1 if self.device.type == "cpu" else [self.device.index or 0],
@@ -134,8 +137,7 @@ def driving(
     """A job's processes and folder. All the processes leave the block together, on an error too."""
     choose_device(device)  # to refuse it before any process is started
     processes = join(devices, num_nodes)
-    loggers = [logger] if isinstance(logger, Logger) else list(logger or ())
     with handling_signals() as signals, processes.together(), workspace(out, processes.is_first) as folder:
-        reporters = (callbacks, loggers) if processes.is_first else ((), ())
+        reporters = (callbacks, as_loggers(logger)) if processes.is_first else ((), ())
         target = choose_device(device, processes.local_rank)
         yield Driver(folder, out is not None, target, processes, signals, *reporters)

@@ -56,6 +56,7 @@ class FilterTraining(LightningModule):
 
     unit = "window"
     checkpoint_every: int | None = None
+    _logs_loss = True
 
     def __init__(
         self,
@@ -187,7 +188,7 @@ class FilterTraining(LightningModule):
             state = map_tensors(lambda tensor: tensor.to(self.device), self.state)
             state, loss = self._mean_loss(state, self.data, range(first, first + self.window), random)
         self.state, self.cycle = state.detach(), self.cycle + 1
-        self.log("train_loss", loss.detach(), prog_bar=True, batch_size=1)
+        self.log("train_loss", loss.detach(), prog_bar=True, logger=None if self._logs_loss else False, batch_size=1)
         return loss
 
     def on_after_backward(self) -> None:

@@ -119,6 +119,8 @@ def assimilate(
             job = driver.finish(partial(Iteration, filter, data, settings), _ITERATIONS, axes)
             last_pass = partial(run_filter, data=data, settings=settings, driver=driver, axes=axes)
             result = conclude_iterating(filter, data, settings, job, last_pass)
+            if job.state.cycle < filter.iterations:
+                result.cautions.append(_cut_short(job.state.cycle, filter.iterations, "iterations"))
         else:
             result = run_filter(filter, data, settings, driver, axes)
         if driver.out:
@@ -157,7 +159,14 @@ def run_filter(
         filter.require_room(len(data), settings.batch)
     # A filter that holds a value for each replicate cannot run only some of them.
     job = driver.finish(partial(Assimilation, filter, data, settings), subfolder, () if own_batch else axes)
-    return conclude_filtering(filter, data, settings, job)
+    result = conclude_filtering(filter, data, settings, job)
+    if job.state.cycle < len(data):
+        result.cautions.append(_cut_short(job.state.cycle, len(data), "cycles"))
+    return result
+
+
+def _cut_short(done: int, total: int, units: str) -> str:
+    return f"A callback stopped the run after {done} of its {total} {units}. Run it again without that to go on."
 
 
 def _axes(shard: Axis | None, batch: tuple[int, ...], processes: int) -> tuple[Axis, ...]:

@@ -142,6 +142,8 @@ def train(
 
         run = _test_runs(module, later, driver)
         result = run(filter, later)
+        if windows := module.cycle % module.windows:
+            result.cautions.append(f"A callback ended the last epoch after {windows} of its {module.windows} windows.")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # that the physics is wrong, which is known
             # Nothing that is scored may have seen the test data: unknowns are fixed at their estimates from before.

@@ -1,6 +1,7 @@
 """Training a filter's parameters by truncated backpropagation, as a LightningModule."""
 
 import time
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import nullcontext
 from functools import partial
@@ -57,6 +58,7 @@ class FilterTraining(LightningModule):
     unit = "window"
     checkpoint_every: int | None = None
     _logs_loss = True
+    _warned_of_clipping = False
 
     def __init__(
         self,
@@ -108,6 +110,8 @@ class FilterTraining(LightningModule):
         self.seconds, self.stopped = 0.0, False
         """The time spent on training, and whether a callback has ended it."""
         self.processes, self._since = Processes(), 0.0
+        # A Trainer may cut epochs short, so `cycle` does not tell the place in the record.
+        self._epoch, self._next, self._validated, self._length = -1, 0, -1, self.windows
         settings = {"job": "training", "window": window, "sequences": sequences, "burn_in": burn_in, "loss": loss}
         settings |= {"seed": seed, "dtype": filter.model.like.dtype}
         self._description = {name: str(value) for name, value in settings.items()} | describe(filter, trained=False)
@@ -122,7 +126,7 @@ class FilterTraining(LightningModule):
     @property
     def can_be_saved(self) -> bool:
         """Resumed after an epoch's last window, Lightning would skip its validation."""
-        return self.cycle % self.windows != 0
+        return 0 < self._next < self._length
 
     def note_setting(self, name: str, value: object) -> None:
         """Add to what a checkpoint must agree with."""
@@ -155,7 +159,7 @@ class FilterTraining(LightningModule):
 
     def on_validation_end(self) -> None:
         # Lightning would step this one after the epoch's checkpoint is saved, so a resumed run would lose the step.
-        if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
+        if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking and not self.can_be_saved:
             for config in self.trainer.lr_scheduler_configs:
                 if isinstance(config.scheduler, ReduceLROnPlateau):
                     config.scheduler.step(self.losses[-1])
@@ -167,6 +171,13 @@ class FilterTraining(LightningModule):
     def val_dataloader(self) -> range:
         return range(0 if self.validation is None else 1)
 
+    def setup(self, stage: str) -> None:
+        precision = self.trainer.precision
+        if precision in ("16-true", "bf16-true"):
+            raise ValueError(f"precision={precision!r} leaves a filter two or three digits. Use '32-true' or '64-true'.")
+        if precision.endswith("mixed"):
+            warnings.warn(f"The filter keeps its own dtype, in spite of precision={precision!r}.", stacklevel=1)
+
     def on_fit_start(self) -> None:
         trainer = self.trainer
         if trainer.world_size > 1:  # a stock Trainer, whose DDP shares the weights and averages the gradients
@@ -177,8 +188,14 @@ class FilterTraining(LightningModule):
     def on_train_epoch_end(self) -> None:
         self._count_time()
 
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        self._length = int(min(self.trainer.num_training_batches, self.windows))
+        if batch_idx == 0:
+            self._next = 0
+
     def training_step(self, batch: Any) -> Tensor:
-        epoch, index = divmod(self.cycle, self.windows)
+        index = self._next % self.windows
+        epoch = self._epoch + (index == 0)
         first, like = self.burn_in + index * self.window, self.filter.model.like
         random = Random(self.seed, self.cycle, Stream.TRAINING, like=like)
         with random.as_global(), self.filter.recomputing(self.recompute):
@@ -187,7 +204,7 @@ class FilterTraining(LightningModule):
                 self.state = self._warmed_up(self.data, seed, random)
             state = map_tensors(lambda tensor: tensor.to(self.device), self.state)
             state, loss = self._mean_loss(state, self.data, range(first, first + self.window), random)
-        self.state, self.cycle = state.detach(), self.cycle + 1
+        self.state, self.cycle, self._epoch, self._next = state.detach(), self.cycle + 1, epoch, index + 1
         self.log("train_loss", loss.detach(), prog_bar=True, logger=None if self._logs_loss else False, batch_size=1)
         return loss
 
@@ -213,8 +230,42 @@ class FilterTraining(LightningModule):
                     f"Window {self.cycle}: the gradient of {name} is not finite. Try a shorter window."
                 )
 
-    def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
-        super().optimizer_step(*args, **kwargs)
+    def optimizer_step(
+        self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Callable[[], Any] | None = None
+    ) -> None:
+        assert optimizer_closure is not None
+        start = self.state, self.cycle, self._epoch, self._next
+        ends: list[Any] = []
+
+        def same_window() -> Any:
+            """An optimizer such as LBFGS calls this several times. The ensemble goes on from the first call."""
+            if ends:
+                self._allow_repeats(type(optimizer).__name__)
+                self._clamp()
+            self.state, self.cycle, self._epoch, self._next = start
+            loss = optimizer_closure()
+            ends[:] = ends or [self.state]
+            self.state = ends[0]
+            return loss
+
+        super().optimizer_step(epoch, batch_idx, optimizer, same_window)
+        self._clamp()
+
+    def _allow_repeats(self, optimizer: str) -> None:
+        if self.trainer.accumulate_grad_batches > 1:
+            raise ValueError(
+                f"{optimizer} evaluates the loss again, but earlier batches cannot be repeated. Leave out "
+                "accumulate_grad_batches, and use more sequences or a longer window."
+            )
+        if self.trainer.gradient_clip_val and not self._warned_of_clipping:
+            self._warned_of_clipping = True
+            warnings.warn(
+                f"{optimizer} compares gradients between evaluations, which clipping distorts. Set clip=None, or leave "
+                "out gradient_clip_val.",
+                stacklevel=1,
+            )
+
+    def _clamp(self) -> None:
         for module in self.filter.modules():
             if isinstance(module, Component):
                 module.clamp_parameters()
@@ -226,14 +277,16 @@ class FilterTraining(LightningModule):
             state = self._warmed_up(self.validation, self.seed)
             _, loss = self._mean_loss(state, self.validation, range(self.burn_in, len(self.validation)))
             if not self.trainer.sanity_checking:
-                self.losses = [*self.losses[: max(self.cycle // self.windows - 1, 0)], float(loss)]
+                earlier = self.losses[:-1] if self._validated == self._epoch else self.losses
+                self.losses, self._validated = [*earlier, float(loss)], self._epoch
                 if loss < self.best["loss"]:
                     self.best = {"loss": float(loss), "parameters": snapshot(self.filter)}
         self.log("val_loss", loss, prog_bar=True, batch_size=1)
 
     @torch.no_grad()
     def _warmed_up(self, data: Observations, seed: int, random: Random | None = None) -> Any:
-        state = self.filter.initialize(seed, data.batch, start_of(data, self.filter.model))
+        with torch.autocast(self.device.type, enabled=False):
+            state = self.filter.initialize(seed, data.batch, start_of(data, self.filter.model))
         return self._mean_loss(state, data, range(self.burn_in), random)[0] if self.burn_in else state
 
     def _mean_loss(
@@ -246,7 +299,10 @@ class FilterTraining(LightningModule):
             own, state = runs_of(data, share), share.take(state) if share else state
             record = as_record(own, cycles, own.batch, self.filter.model.like)
             total = record.values.new_zeros(())
-            with random.as_global() if share and random else nullcontext():  # no two shares drop out alike
+            with (
+                random.as_global() if share and random else nullcontext(),  # no two shares drop out alike
+                torch.autocast(self.device.type, enabled=False),
+            ):
                 for y, (state_after, step) in zip(record.values, sweep(self.filter, state, record), strict=True):
                     state, total = state_after, total + self._loss(step, y).sum()
         if share:
@@ -277,6 +333,8 @@ class FilterTraining(LightningModule):
         require_same_data(saved["data"], self._digests, "this training")
         restore_tensors(self.filter, saved["tensors"])
         self.cycle, self.losses, self.seconds, self.stopped = (saved[name] for name in _PROGRESS)
+        epoch, index = divmod(self.cycle - 1, self.windows)  # format 1 knows only whole epochs
+        self._epoch, self._next, self._validated = saved.get("place", (epoch, index + 1, len(self.losses) - 1))
         best = dict(zip(learnt_tensors(self.filter), saved["best_tensors"], strict=False))
         self.best = {"loss": saved["best_loss"], "parameters": best}
         self.state = None if saved["state"] is None else self.filter.state_type(**saved["state"])
@@ -289,6 +347,7 @@ class FilterTraining(LightningModule):
             "data": self._digests,
             "state": None if self.state is None else self.state._asdict(),
             "tensors": carried_tensors(self.filter),
+            "place": (self._epoch, self._next, self._validated),
             "best_loss": self.best["loss"],
             "best_tensors": list(self.best["parameters"].values()),
             **{name: getattr(self, name) for name in _PROGRESS},

@@ -1,0 +1,115 @@
+"""Whatever the Trainer and the optimizer do, batch k of an epoch is window k of the record."""
+
+from functools import partial
+
+import pytest
+import torch
+from pytorch_lightning import Callback, Trainer
+from pytorch_lightning.callbacks import ModelCheckpoint
+from support import assert_identical, transect
+from torch.testing import assert_close
+
+import torchassim as ta
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+DATA = ta.simulate(transect(), 9)
+LBFGS = partial(torch.optim.LBFGS, max_iter=3)
+
+
+def training(dynamics=None, dtype=torch.float64, **options):
+    model = transect(dynamics=dynamics or ta.AR1(0.5), sites=ta.Line(5), model_error=ta.Diagonal(ta.Trained(3.0)))
+    return ta.FilterTraining(ta.Filter(model, 6).to(dtype), DATA, DATA, window=2, burn_in=1, **options)
+
+
+def fit(module, ckpt_path=None, callbacks=(), **options):
+    """The cycle that the ensemble has reached after each batch. A whole epoch gives 3, 5, 7 and 9."""
+    reached = []
+
+    class Note(Callback):
+        def on_train_batch_end(self, *args):
+            reached.append(module.state.cycle)
+
+    quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False, "num_sanity_val_steps": 0}
+    options |= {"enable_checkpointing": any(isinstance(each, ModelCheckpoint) for each in callbacks)}
+    Trainer(accelerator="cpu", callbacks=[Note(), *callbacks], **quiet, **options).fit(module, ckpt_path=ckpt_path)
+    return reached
+
+
+def test_a_closure_gives_the_same_loss_and_gradient_at_each_call():
+    calls = []
+
+    class Undecided(torch.optim.LBFGS):
+        def step(self, closure):
+            (parameter,) = self.param_groups[0]["params"]
+            calls.append([(closure().item(), parameter.grad.item()) for _ in range(3)])
+
+    module = training(torch.nn.Dropout(0.3), optimizer=Undecided)
+    assert fit(module, max_epochs=1) == [3, 5, 7, 9]
+    assert (module.cycle, len(calls)) == (4, 4)
+    for first, *later in calls:
+        assert_close(later, [first, first])
+
+
+def test_lbfgs_trains_but_not_with_clipped_or_accumulated_gradients():
+    assert fit(module := training(optimizer=LBFGS), max_epochs=2) == 2 * [3, 5, 7, 9]
+    assert len(module.losses) == 2
+    with pytest.warns(UserWarning, match="clip=None"):
+        fit(training(optimizer=LBFGS), max_steps=1, gradient_clip_val=1)
+    with pytest.raises(ValueError, match="Leave out accumulate_grad_batches"):
+        fit(training(optimizer=LBFGS), max_epochs=1, accumulate_grad_batches=2)
+    assert fit(training(), max_epochs=1, accumulate_grad_batches=2) == [3, 5, 7, 9]
+
+
+def test_a_job_that_a_callback_cuts_short_says_so():
+    class Stop(Callback):
+        def on_train_batch_end(self, trainer, module, *args):
+            trainer.should_stop = True
+
+    filter, options = training().filter, {"callbacks": [Stop()], "progress": False}
+    assert "after 2 of its 9 cycles" in ta.assimilate(filter, DATA, checkpoint_every=2, **options).cautions[-1]
+    trained = ta.train(filter, ta.simulate(transect(), 20), window=4, burn_in=1, **options)
+    assert "after 1 of its 4 windows" in trained.summary["cautions"][-1]
+
+
+@pytest.mark.parametrize("limit", [{"limit_train_batches": 2}, {"limit_train_batches": 0.5}, {"overfit_batches": 2}])
+def test_a_limited_epoch_is_the_start_of_the_record(limit):
+    assert fit(module := training(), max_epochs=3, **limit) == 3 * [3, 5]
+    assert len(module.losses) == 3
+
+
+@pytest.mark.parametrize("first", [{"max_steps": 3}, {"fast_dev_run": True}])
+def test_a_second_fit_begins_a_new_epoch(first):
+    fit(module := training(), **first)
+    assert fit(module, max_epochs=1) == [3, 5, 7, 9]
+
+
+def test_each_epoch_keeps_its_last_validation_loss():
+    class Stop(Callback):
+        def on_train_batch_end(self, trainer, module, *args):
+            trainer.should_stop = module.cycle == 5
+
+    fit(whole := training(), max_epochs=2)
+    fit(often := training(), max_epochs=2, val_check_interval=0.25)
+    fit(stopped := training(), max_epochs=2, callbacks=[Stop()])
+    assert often.losses == whole.losses
+    assert (len(stopped.losses), stopped.losses[0]) == (2, whole.losses[0])
+
+
+@pytest.mark.parametrize("length", [{"max_epochs": 3}, {"max_steps": 9}])
+def test_a_limited_training_resumes_from_any_step(length, tmp_path):
+    saver = ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=1, save_top_k=-1)
+    reached = fit(whole := training(), callbacks=[saver], limit_train_batches=3, **length)
+    for step in 3, 4:
+        path = tmp_path / f"step={step}.ckpt"
+        assert fit(resumed := training(), path, limit_train_batches=3, **length) == reached[step:]
+        assert_identical(tuple(resumed.parameters()), tuple(whole.parameters()))
+
+
+def test_half_precision_never_reaches_the_filter():
+    with pytest.raises(ValueError, match=r"bf16-true.*32-true"):
+        fit(module := training(), max_steps=1, precision="bf16-true")
+    assert module.filter.model.like.dtype == torch.float64
+    fit(plain := training(dtype=torch.float32), max_steps=2)
+    with pytest.warns(UserWarning, match="bf16-mixed"):
+        fit(mixed := training(dtype=torch.float32), max_steps=2, precision="bf16-mixed")
+    assert_identical(mixed.state, plain.state)

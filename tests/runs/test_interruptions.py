@@ -194,7 +194,7 @@ def test_what_cannot_be_resumed_is_refused_and_left_alone(tmp_path):
     with pytest.warns(UserWarning, match="history"), pytest.raises(ValueError, match="Every checkpoint"):
         assimilate(tmp_path)
     assert content(tmp_path) == before
-    torch.save({"torchassim": {"format_version": 2}}, kills.newest(tmp_path))
+    torch.save({"torchassim": {"format_version": 3}}, kills.newest(tmp_path))
     with pytest.raises(ValueError, match="newer torchassim"):
         assimilate(tmp_path)
 

@@ -19,11 +19,12 @@ INTERNAL = "_"
 _NOT_SETTINGS = ("training", "shapes", "domains")
 
 
-def describe(root: nn.Module, trained: bool = True) -> dict[str, str]:
+def describe(root: nn.Module, trained: bool = True, rounded: bool = False) -> dict[str, str]:
     """Each module's class, plain settings and tensors, by path; what training changes too, if `trained`.
 
     A path through the arguments of public classes, such as `taper.half_width`, means the same in every version.
-    Any other path starts with `INTERNAL`, and may change.
+    Any other path starts with `INTERNAL`, and may change. If `rounded`, arrays count only in single precision, so that
+    coordinates computed on another machine still match.
     """
     description: dict[str, str] = {}
     seen: dict[nn.Module, str] = {}
@@ -37,7 +38,7 @@ def describe(root: nn.Module, trained: bool = True) -> dict[str, str]:
             is_argument = arguments is None or name in arguments or name.isdigit()
             return f"{public}{name}" if public is not None and is_argument else None
 
-        settings = _settings(module, trained)
+        settings = _settings(module, trained, rounded)
         if is_foreign(module):
             description[f"{path}attributes"] = ", ".join(sorted([*settings, *module._modules]))
         for name, text in settings.items():
@@ -69,35 +70,48 @@ def _kind(module: nn.Module, name: str) -> str:
     return f"a list of {count}" if count or isinstance(module, nn.ModuleList) else name
 
 
-def _settings(module: nn.Module, trained: bool) -> dict[str, str]:
+def _settings(module: nn.Module, trained: bool, rounded: bool) -> dict[str, str]:
     tensors = {**module._parameters, **module._buffers} if trained else module._buffers if is_ours(module) else {}
     absent = {name: None for name, child in module._modules.items() if child is None}
     settings = {}
     for name, value in {**vars(module), **tensors, **absent}.items():
         derived = name in module._non_persistent_buffers_set or name in _NOT_SETTINGS
-        if not derived and not name.startswith("_") and (text := _text(value)) is not None:
-            settings[name] = text if len(text) <= 80 else _digest(text.encode())
+        if not derived and not name.startswith("_") and (text := _text(value, rounded)) is not None:
+            settings[name] = text if len(text) <= 80 else digest(text.encode())
     return settings
 
 
-def _text(value: Any) -> str | None:
+def _text(value: Any, rounded: bool) -> str | None:
     """None for anything that is not a setting."""
     if value is None or isinstance(value, bool | int | float | str):
         return repr(value)
     if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biuf":
         value = torch.tensor(np.array(value))
     if isinstance(value, Tensor):
-        # Single precision, so that coordinates computed on another machine still match.
-        return repr(value.item()) if value.ndim == 0 else _digest(value.float().numpy(force=True).tobytes())
+        return tensor_text(value, rounded)
     if isinstance(value, Distribution | Transform):
         public = {name: part for name, part in vars(value).items() if not name.startswith("_")}
-        return f"{type(value).__name__}({_text(public) or ''})"
+        return f"{type(value).__name__}({_text(public, rounded) or ''})"
     if isinstance(value, list | tuple | dict):
         items = value.items() if isinstance(value, dict) else enumerate(value)
-        texts = [f"{key}: {text}" for key, part in items if (text := _text(part)) is not None]
+        texts = [f"{key}: {text}" for key, part in items if (text := _text(part, rounded)) is not None]
         return ", ".join(texts) or (None if value else "empty")
     return None
 
 
-def _digest(content: bytes) -> str:
+def tensor_text(tensor: Tensor, rounded: bool = False) -> str:
+    """A single number, or else a digest. Equal values give the same text in any dtype."""
+    if tensor.ndim == 0:
+        return repr(tensor.item())
+    if tensor.layout != torch.strided:
+        entries = tensor.detach().to_sparse_coo().coalesce()
+        return f"{tensor_text(entries.values(), rounded)} at {tensor_text(entries.indices())}"
+    if rounded:
+        return digest(tensor.real.float().numpy(force=True).tobytes())
+    exact = tensor.to(torch.complex128 if tensor.is_complex() else torch.float64).numpy(force=True)
+    return f"{digest(exact.tobytes())} of shape {exact.shape}"
+
+
+def digest(content: bytes | memoryview) -> str:
+    """A short text that stands for `content`."""
     return f"#{hashlib.sha256(content).hexdigest()[:12]}"

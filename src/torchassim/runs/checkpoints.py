@@ -15,7 +15,7 @@ from pytorch_lightning.plugins.io import CheckpointIO
 import torchassim
 from torchassim.runs.files import DRAFT_PREFIX, atomic
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 KEY = "torchassim"
 _KEPT = 2
 

@@ -117,7 +117,7 @@ def assimilate(
         refuse_other_kind(driver, isinstance(filter, IterativeMethod))
         if isinstance(filter, IterativeMethod):
             job = driver.finish(partial(Iteration, filter, data, settings), _ITERATIONS, axes)
-            last_pass = partial(run_filter, data=data, settings=settings, driver=driver, axes=axes)
+            last_pass = partial(run_filter, data=data, settings=settings, driver=driver, axes=axes, follows=True)
             result = conclude_iterating(filter, data, settings, job, last_pass)
             if job.state.cycle < filter.iterations:
                 result.cautions.append(_cut_short(job.state.cycle, filter.iterations, "iterations"))
@@ -149,6 +149,7 @@ def run_filter(
     driver: Driver,
     axes: Collection[Axis],
     subfolder: str = CHECKPOINTS,
+    follows: bool = False,
 ) -> Result:
     """Start or resume one pass over the data."""
     if (own_batch := getattr(filter, "batch", ())) not in ((), settings.batch):
@@ -158,7 +159,7 @@ def run_filter(
     if isinstance(filter, Smoother | KalmanSmoother):
         filter.require_room(len(data), settings.batch)
     # A filter that holds a value for each replicate cannot run only some of them.
-    job = driver.finish(partial(Assimilation, filter, data, settings), subfolder, () if own_batch else axes)
+    job = driver.finish(partial(Assimilation, filter, data, settings), subfolder, () if own_batch else axes, follows)
     result = conclude_filtering(filter, data, settings, job)
     if job.state.cycle < len(data):
         result.cautions.append(_cut_short(job.state.cycle, len(data), "cycles"))

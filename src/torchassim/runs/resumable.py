@@ -18,7 +18,7 @@ from torchassim.model.description import describe
 from torchassim.numerics.sharding import Processes, Share, own_share
 from torchassim.numerics.trees import map_tensors
 from torchassim.runs.checkpoints import KEY, heading
-from torchassim.runs.fingerprint import CURE, DataDigest, FileDigest, require_same_data, require_same_settings
+from torchassim.runs.fingerprint import CURE, CodeRecord, DataDigest, FileDigest, require_same_data, require_same_settings
 from torchassim.runs.history import History
 from torchassim.runs.settings import RunSettings
 from torchassim.runs.weights import carried_tensors, restore_tensors
@@ -48,7 +48,8 @@ class Resumable(LightningModule):
         self.state: Any = None
         self.seconds = 0.0
         self._data_digest, self._history_digest = DataDigest(data), FileDigest(history.file)
-        self._description = {"job": "assimilation"} | settings.describe() | describe(filter)
+        self._description = {"job": "assimilation"} | settings.describe() | describe(filter, rounded=True)
+        self.code: CodeRecord | None = None
         self._affordable = 1
 
     def first_state(self) -> Any:
@@ -107,6 +108,8 @@ class Resumable(LightningModule):
     def restore(self, saved: Mapping[str, Any]) -> None:
         """Continue from our part of a checkpoint, or refuse if it belongs to another run."""
         require_same_settings(saved, self._description)
+        if self.code:
+            self.code.require_same(saved)
         done, rows = saved["state"]["cycle"], saved["rows"]
         if rows > len(self.data):
             raise ValueError(f"This folder holds a run over {rows} cycles, but the data have {len(self.data)}. {CURE}")
@@ -128,6 +131,7 @@ class Resumable(LightningModule):
             "history": self._checksum(self.cycle, self.history.layout),
             "rows": self.rows_used(self.cycle),
             "data": self._data_digest.up_to(self.rows_used(self.cycle)),
+            **(self.code.saved() if self.code else {}),
         }
 
     def _checksum(self, rows: int, layout: Any) -> int | None:

@@ -113,6 +113,7 @@ def train(
     if checkpoint_every is not None:
         module.checkpoint_every = require_count("checkpoint_every", checkpoint_every)
     module.note_setting("clip", clip)
+    module.note_setting("patience", patience)
     total = require_count("epochs", epochs) * module.windows
     callbacks, module._logs_loss = [LossLog(), *callbacks], False
     if progress and not any(isinstance(callback, ProgressBar) for callback in callbacks):
@@ -175,6 +176,6 @@ def _test_runs(module: FilterTraining, test: Observations, driver: Driver) -> Ru
 
     def run(filter: SequentialFilter[Any], data: Observations) -> Result:
         settings = RunSettings(module.seed, data.batch, module.burn_in, SCORES, filter.model.like.dtype)
-        return run_filter(filter, data, settings, quiet, ["replicates"], f"{CHECKPOINTS}/{name}/{next(numbers)}")
+        return run_filter(filter, data, settings, quiet, ["replicates"], f"{CHECKPOINTS}/{name}/{next(numbers)}", follows=True)
 
     return run

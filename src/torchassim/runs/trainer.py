@@ -20,7 +20,7 @@ from torchassim.numerics.trees import map_tensors
 from torchassim.runs.callbacks import LOGS, Supervisor
 from torchassim.runs.checkpoints import KEY, AtomicCheckpointIO, CheckpointFolder
 from torchassim.runs.conclusion import Finished
-from torchassim.runs.fingerprint import differences
+from torchassim.runs.fingerprint import CodeRecord, differences
 from torchassim.runs.history import History
 from torchassim.runs.launch import join, quiet_lightning
 from torchassim.runs.logs import as_loggers, claim_versions, continue_logs, logging_as
@@ -49,14 +49,20 @@ class Driver(NamedTuple):
         """The folder, if this process is to leave results in it."""
         return self.folder if self.saves and self.processes.is_first else None
 
-    def finish(self, build: Callable[[History], Resumable], subfolder: str, axes: Collection[Axis]) -> Finished:
-        """Start or resume a job, and take it to its end, with `axes` split over the processes."""
+    def finish(
+        self, build: Callable[[History], Resumable], subfolder: str, axes: Collection[Axis], follows: bool = False
+    ) -> Finished:
+        """Start or resume a job, and take it to its end, with `axes` split over the processes.
+
+        One that `follows` another in the folder leaves it to that one to compare the user's code.
+        """
         checkpoints = CheckpointFolder(self.folder / subfolder)
         path, writes = checkpoints.path / "history.bin", self.processes.is_first or not self.saves
         if writes:
             checkpoints.path.mkdir(parents=True, exist_ok=True)
         with (path if writes else Path(os.devnull)).open("a+b") as file:
             run = build(History(file))
+            run.code = CodeRecord(run.filter) if self.out and not follows else None
             checkpoint = self.resume(run, checkpoints)
             resumed_from = run.cycle
             if resumed_from < run.total:
@@ -72,6 +78,7 @@ class Driver(NamedTuple):
 
     def resume(self, module: Any, checkpoints: CheckpointFolder) -> dict[str, Any]:
         """Restore `module` from the newest intact checkpoint, and return that; it is empty if there is none."""
+        module.processes = self.processes
         if self.processes.size > 1:
             own = module.identity() | {"out": self.folder.name if self.saves else "None"}
             if changes := differences(self.processes.exchange("the start", own)[0], own):
@@ -97,7 +104,6 @@ class Driver(NamedTuple):
         **options: Any,
     ) -> None:
         """Run `module` on from `checkpoint` until it asks to stop. `options` go to the Trainer."""
-        module.processes = self.processes
         supervisor = Supervisor(checkpoints if self.out else None, module.cycle, self.processes, self.signals)
         if not self.processes.is_first:
             checkpoint.pop("callbacks", None)

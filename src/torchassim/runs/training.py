@@ -24,7 +24,7 @@ from torchassim.numerics.random import Random, Stream
 from torchassim.numerics.sharding import Processes, own_share
 from torchassim.numerics.trees import map_tensors
 from torchassim.runs.checkpoints import KEY, heading
-from torchassim.runs.fingerprint import DataDigest, require_same_data, require_same_settings
+from torchassim.runs.fingerprint import CodeRecord, DataDigest, require_same_data, require_same_settings
 from torchassim.runs.weights import carried_tensors, learnt_tensors, restore_tensors, snapshot
 
 Loss = Literal["likelihood", "crps", "forecast"]
@@ -114,7 +114,8 @@ class FilterTraining(LightningModule):
         self._epoch, self._next, self._validated, self._length = -1, 0, -1, self.windows
         settings = {"job": "training", "window": window, "sequences": sequences, "burn_in": burn_in, "loss": loss}
         settings |= {"seed": seed, "dtype": filter.model.like.dtype}
-        self._description = {name: str(value) for name, value in settings.items()} | describe(filter, trained=False)
+        self._description = {name: str(value) for name, value in settings.items()}
+        self._description |= describe(filter, trained=False, rounded=True)
         self._digests = {
             f"{kind} {name}": digest
             for kind, record in (("training", self.data), ("validation", self.validation))
@@ -122,6 +123,7 @@ class FilterTraining(LightningModule):
             for name, digest in DataDigest(record).up_to(len(record)).items()
         }
         self._note_optimizer()
+        self._code = CodeRecord(filter, trains=True, optimizer=optimizer, scheduler=scheduler)
 
     @property
     def can_be_saved(self) -> bool:
@@ -331,6 +333,9 @@ class FilterTraining(LightningModule):
         """Continue from our part of a checkpoint, or refuse if it belongs to another job."""
         require_same_settings(saved, self._description)
         require_same_data(saved["data"], self._digests, "this training")
+        # The record is the first process's. Another's functions may hold its rank or its device.
+        if self.processes.is_first and self.global_rank == 0:
+            self._code.require_same(saved)
         restore_tensors(self.filter, saved["tensors"])
         self.cycle, self.losses, self.seconds, self.stopped = (saved[name] for name in _PROGRESS)
         epoch, index = divmod(self.cycle - 1, self.windows)  # format 1 knows only whole epochs
@@ -351,6 +356,7 @@ class FilterTraining(LightningModule):
             "best_loss": self.best["loss"],
             "best_tensors": list(self.best["parameters"].values()),
             **{name: getattr(self, name) for name in _PROGRESS},
+            **self._code.saved(),
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -60,6 +60,17 @@ def test_lbfgs_trains_but_not_with_clipped_or_accumulated_gradients():
     assert fit(training(), max_epochs=1, accumulate_grad_batches=2) == [3, 5, 7, 9]
 
 
+def test_an_optimizer_that_diverges_is_named():
+    class Wild(torch.optim.LBFGS):
+        def step(self, closure):
+            closure()
+            self.param_groups[0]["params"][0].data.fill_(1e4)
+            closure()
+
+    with pytest.raises(ta.FilterError, match="smaller lr or line_search_fn"):
+        fit(training(optimizer=Wild), max_steps=1)
+
+
 def test_a_job_that_a_callback_cuts_short_says_so():
     class Stop(Callback):
         def on_train_batch_end(self, trainer, module, *args):
@@ -101,7 +112,8 @@ def test_a_limited_training_resumes_from_any_step(length, tmp_path):
     reached = fit(whole := training(), callbacks=[saver], limit_train_batches=3, **length)
     for step in 3, 4:
         path = tmp_path / f"step={step}.ckpt"
-        assert fit(resumed := training(), path, limit_train_batches=3, **length) == reached[step:]
+        resumed = training()
+        assert fit(resumed, path, limit_train_batches=3, **length) == reached[step:]
         assert_identical(tuple(resumed.parameters()), tuple(whole.parameters()))
 
 

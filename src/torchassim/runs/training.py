@@ -15,6 +15,7 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 from torchassim.data.observations import Observations
 from torchassim.data.sequences import as_record, runs_of, side_by_side, start_of
 from torchassim.filters.base import SequentialFilter, Step
+from torchassim.filters.faults import FilterError
 from torchassim.filters.sweep import sweep
 from torchassim.model.component import Component
 from torchassim.model.description import describe
@@ -176,7 +177,9 @@ class FilterTraining(LightningModule):
     def setup(self, stage: str) -> None:
         precision = self.trainer.precision
         if precision in ("16-true", "bf16-true"):
-            raise ValueError(f"precision={precision!r} leaves a filter two or three digits. Use '32-true' or '64-true'.")
+            raise ValueError(
+                f"precision={precision!r} leaves a filter two or three digits. Use '32-true' or '64-true'."
+            )
         if precision.endswith("mixed"):
             warnings.warn(f"The filter keeps its own dtype, in spite of precision={precision!r}.", stacklevel=1)
 
@@ -245,7 +248,13 @@ class FilterTraining(LightningModule):
                 self._allow_repeats(type(optimizer).__name__)
                 self._clamp()
             self.state, self.cycle, self._epoch, self._next = start
-            loss = optimizer_closure()
+            try:
+                loss = optimizer_closure()
+            except FilterError as error:
+                if ends or self.trainer.global_step:
+                    search = " or line_search_fn='strong_wolfe'" * ("line_search_fn" in optimizer.defaults)
+                    error.add_note(f"The optimizer's steps may have caused this. Try a smaller lr{search}.")
+                raise
             ends[:] = ends or [self.state]
             self.state = ends[0]
             return loss

@@ -243,9 +243,11 @@ def test_under_slurm_a_signal_to_one_saves_and_requeues_once(tmp_path, monkeypat
     assert kills.newest(tmp_path).name == "cycle-000000004.ckpt"
 
 
-def test_a_killed_process_does_not_hang_the_other(tmp_path):
+def test_a_killed_process_does_not_hang_the_other(tmp_path, monkeypatch):
     assert exit_codes(*start_two(torchrun, signalled, tmp_path, signal.SIGKILL)) == [3, -signal.SIGKILL]
-    resumed = signalled(0, tmp_path, 0)
+    monkeypatch.setenv("TORCHASSIM_ACCEPT_CHANGES", "1")  # the dynamics hold the signal's number
+    with pytest.warns(UserWarning, match="SIGKILL and is 0"):
+        resumed = signalled(0, tmp_path, 0)
     assert resumed[2] == 2
     assert_same(resumed, signalled(0, None, 0))
 

@@ -172,7 +172,9 @@ def test_a_cache_that_an_earlier_run_filled_does_not_stop_a_rerun(tmp_path):
         step = defined("def step(x): return CACHE.setdefault('rate', 0.5) * x", CACHE={})
         return [assimilate(step, tmp_path / name).resumed_from_cycle for name in "ab"]
 
-    assert [program(), program()] == [[0, 0], [2, 2]]
+    assert program() == [0, 0]
+    with pytest.warns(UserWarning, match="CACHE cannot be compared"):
+        assert program() == [2, 2]
 
 
 def test_what_cannot_be_read_is_named_on_resuming(tmp_path):

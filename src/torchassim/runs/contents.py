@@ -13,11 +13,20 @@ import math
 import random
 import sys
 import sysconfig
+from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from enum import Enum
 from functools import cached_property, partial, partialmethod
-from types import BuiltinFunctionType, CodeType, FunctionType, MemberDescriptorType, MethodType, ModuleType
+from types import (
+    BuiltinFunctionType,
+    CodeType,
+    FunctionType,
+    MappingProxyType,
+    MemberDescriptorType,
+    MethodType,
+    ModuleType,
+)
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,10 +36,12 @@ import xarray as xr
 from torch import Tensor, nn
 
 from torchassim.model.description import describe, digest, tensor_text
-from torchassim.numerics.host import is_foreign, is_ours
+from torchassim.numerics.host import is_foreign
 
 CODE = f"code for {sys.implementation.cache_tag}"
 """Another Python compiles the same source differently, so it has other keys."""
+HOOKS = "(number of hooks)"
+"""The one path that every filter has."""
 
 _DEEPEST, _DEEPEST_IN_A_LIBRARY, _MOST_NAMED = 60, 4, 32
 _MOST_FETCHED = 10**7
@@ -66,8 +77,7 @@ def contents_of(filter: nn.Module, others: Mapping[str, Any]) -> Contents:
     """The contents of the users' code in `filter`, and of `others`."""
     parts = {id(each): each for each in (*filter.modules(), *filter.parameters(), *filter.buffers())}
     reader = _Reader(parts)
-    for path, module in filter.named_modules():
-        reader.module(path or "filter", module, _Where())
+    reader.modules("", filter, _Where())
     for path, other in others.items():
         reader.read(path, other, _Where())
     reader.finish()
@@ -129,8 +139,13 @@ class _Reader:
                 else:
                     self._members.append((name, path, member, where))
 
-    def module(self, path: str, module: nn.Module, where: _Where) -> None:
-        """What `describe` leaves out of one module."""
+    def modules(self, path: str, root: nn.Module, where: _Where) -> None:
+        """What `describe` leaves out."""
+        self.note(path + HOOKS, str(sum(len(_hooks_of(each)) for each in root.modules())), where)
+        for name, module in root.named_modules(prefix=path):
+            self._module(name or "filter", module, where)
+
+    def _module(self, path: str, module: nn.Module, where: _Where) -> None:
         attributes = {name: each for name, each in vars(module).items() if name not in _BOOKKEEPING}
         if _is_known(type(module)):
             attributes = {name: each for name, each in attributes.items() if _may_be_users(each)}
@@ -138,10 +153,8 @@ class _Reader:
             derived = module._non_persistent_buffers_set
             attributes |= {name: _text_of(each) for name, each in module._buffers.items() if name in derived}
             self._class(path, type(module), where)
-        if hooks := [*module._forward_pre_hooks.values(), *module._forward_hooks.values()]:
+        if hooks := _hooks_of(module):
             attributes["hooks"] = hooks
-        if not is_ours(module):
-            self.note(f"{path}.number of hooks", str(len(hooks)), where)
         if is_foreign(module) and isinstance(module, torch.jit.ScriptModule):
             attributes = {"code": getattr(module, "code", None)}
         self._parts_of(path, attributes, where)
@@ -168,8 +181,7 @@ class _Reader:
         elif isinstance(value, nn.Module):
             self.note(path, kind.__qualname__, where)
             self._parts_of(path, describe(value), where)
-            for name, each in value.named_modules(prefix=path):
-                self.module(name, each, where)
+            self.modules(path, value, where)
         elif isinstance(value, partial | partialmethod):
             self.note(path, f"a partial with {sorted(value.keywords)}", where)
             self._parts_of(path, {"(function)": value.func, "(arguments)": value.args, **value.keywords}, where)
@@ -187,14 +199,14 @@ class _Reader:
             self.read(f"{path}.value", value.value, where)
         elif isinstance(value, _GENERATORS):  # a rerun in the same process finds it further on
             self.read(path, _state_of(value), where._replace(doubtful=True))
-        elif isinstance(value, dict | list | tuple | set | frozenset):
+        elif isinstance(value, dict | MappingProxyType | list | tuple | deque | set | frozenset):
             self._container(path, value, where)
         else:
             self._object(path, value, where)
 
     def _container(self, path: str, value: Any, where: _Where) -> None:
         items: Iterable[tuple[Any, Any]] = enumerate(value)
-        if isinstance(value, dict):
+        if isinstance(value, Mapping):
             items = sorted(((self._apart(key, where), each) for key, each in value.items()), key=lambda pair: pair[0])
         elif isinstance(value, set | frozenset):
             items = enumerate(sorted(self._apart(each, where) for each in value))
@@ -239,7 +251,7 @@ class _Reader:
         elif "__wrapped__" in attributes:
             self.read(f"{path}.wrapped", attributes["__wrapped__"], where)
         elif isinstance(value, torch.jit.ScriptFunction):
-            self.note(path, value.code, where)
+            self.note(path, _UNREADABLE if "CONSTANTS" in (code := str(value.code)) else code, where)
         elif package in _SHOWN_WHOLE or isinstance(value, torch.dtype | np.dtype | slice):
             self.note(path, repr(value), where)
         elif package in _MACHINERY or kind in (object, torch.device) or inspect.isdatadescriptor(value):
@@ -327,7 +339,8 @@ _SCOPES = {"LOAD_GLOBAL": "global", "LOAD_NAME": "global", "LOAD_DEREF": "free",
 def _read_code(code: CodeType) -> _Code:
     """Comments, docstrings and layout do not count. Nested functions do."""
     kept = [each for each in dis.get_instructions(code) if each.opname not in ("NOP", "EXTENDED_ARG")]
-    offsets, names, reads = [each.offset for each in kept], set(code.co_names), []
+    offsets, names = [each.offset for each in kept], set(code.co_names)
+    reads: list[tuple[Any, ...]] = []
     lines = [repr((code.co_argcount, code.co_kwonlyargcount, code.co_varnames))]
     for index, each in enumerate(kept):
         argument = code.co_consts[each.arg or 0] if each.opcode in dis.hasconst else each.argval
@@ -356,6 +369,10 @@ def _steps(following: Iterator[dis.Instruction]) -> Iterator[tuple[bool, Any]]:
 
 def _subscripts(instruction: dis.Instruction) -> bool:
     return instruction.opname == "BINARY_SUBSCR" or instruction.argrepr == "[]"
+
+
+def _hooks_of(module: nn.Module) -> list[Any]:
+    return [*module._forward_pre_hooks.values(), *module._forward_hooks.values()]
 
 
 def _text_of(value: Any) -> str:
@@ -394,7 +411,9 @@ def _state_of(generator: Any) -> str:
         return "NumPy's own"
     if isinstance(generator, torch.Generator):
         return tensor_text(generator.get_state())
-    return repr(generator.bit_generator.state if isinstance(generator, np.random.Generator) else generator.__getstate__())
+    return repr(
+        generator.bit_generator.state if isinstance(generator, np.random.Generator) else generator.__getstate__()
+    )
 
 
 def _attributes_of(value: Any) -> dict[str, Any]:
@@ -427,7 +446,9 @@ def _is_known_package(module: str) -> bool:
 def _is_known(kind: type) -> bool:
     """Whether it is Python's or a numerical library's. A class that `exec` or `type` made may only claim to be."""
     found: Any = sys.modules.get(kind.__module__)
-    claims = kind.__module__ in ("builtins", "abc", "types") and any(isinstance(each, FunctionType) for each in vars(kind).values())
+    claims = kind.__module__ in ("builtins", "abc", "types") and any(
+        isinstance(each, FunctionType) for each in vars(kind).values()
+    )
     return _is_known_package(kind.__module__) and not (claims and getattr(found, kind.__name__, None) is not kind)
 
 

@@ -17,7 +17,7 @@ from torchassim.data.observations import Observations
 from torchassim.model.description import INTERNAL, describe, digest, tensor_text
 from torchassim.numerics.checks import abridge
 from torchassim.numerics.host import is_foreign
-from torchassim.runs.contents import CODE, contents_of
+from torchassim.runs.contents import CODE, HOOKS, contents_of
 
 CURE = "Undo the change to resume, or use another output folder."
 _ACCEPT = "TORCHASSIM_ACCEPT_CHANGES"
@@ -110,7 +110,7 @@ class CodeRecord:
     def require_same(self, saved: Mapping[str, Any]) -> None:
         """Refuse a checkpoint of other code or values, and warn of what cannot be told."""
         if "contents" not in saved:
-            if self._start.texts:
+            if self._start.texts.keys() != {HOOKS}:
                 _warn("This folder's checkpoint has no record of code, so your functions cannot be compared.")
             return
         before, now = saved["contents"], self._texts()

@@ -5,7 +5,6 @@ Lightning has no public way to append to a CSV log, so this sets its loggers' `_
 
 import csv
 import itertools
-import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -29,11 +28,12 @@ def as_loggers(logger: Logger | Sequence[Logger] | None) -> list[Logger]:
 @contextmanager
 def logging_as(rank: int) -> Iterator[None]:
     """Lightning mutes loggers by a process's rank in the script, though it may be the first of a job of its own."""
-    before, rank_zero_only.rank = rank_zero_only.rank, rank
+    muting: Any = rank_zero_only
+    before, muting.rank = muting.rank, rank
     try:
         yield
     finally:
-        rank_zero_only.rank = before
+        muting.rank = before
 
 
 def keep_apart(loggers: Sequence[Logger], name: str) -> None:
@@ -41,7 +41,7 @@ def keep_apart(loggers: Sequence[Logger], name: str) -> None:
     for logger in _local(loggers):
         if logger._version is not None:
             version = logger.version if isinstance(logger.version, str) else f"version_{logger.version}"
-            logger._version = os.path.join(version, name)
+            logger._version = str(Path(version, name))
 
 
 def claim_versions(loggers: Sequence[Logger]) -> None:

@@ -18,7 +18,14 @@ from torchassim.model.description import describe
 from torchassim.numerics.sharding import Processes, Share, own_share
 from torchassim.numerics.trees import map_tensors
 from torchassim.runs.checkpoints import KEY, heading
-from torchassim.runs.fingerprint import CURE, CodeRecord, DataDigest, FileDigest, require_same_data, require_same_settings
+from torchassim.runs.fingerprint import (
+    CURE,
+    CodeRecord,
+    DataDigest,
+    FileDigest,
+    require_same_data,
+    require_same_settings,
+)
 from torchassim.runs.history import History
 from torchassim.runs.settings import RunSettings
 from torchassim.runs.weights import carried_tensors, restore_tensors

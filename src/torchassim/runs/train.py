@@ -176,6 +176,8 @@ def _test_runs(module: FilterTraining, test: Observations, driver: Driver) -> Ru
 
     def run(filter: SequentialFilter[Any], data: Observations) -> Result:
         settings = RunSettings(module.seed, data.batch, module.burn_in, SCORES, filter.model.like.dtype)
-        return run_filter(filter, data, settings, quiet, ["replicates"], f"{CHECKPOINTS}/{name}/{next(numbers)}", follows=True)
+        return run_filter(
+            filter, data, settings, quiet, ["replicates"], f"{CHECKPOINTS}/{name}/{next(numbers)}", follows=True
+        )
 
     return run

@@ -31,7 +31,7 @@ def assert_converges(case, method, members, names, lag=None):
 def build(kind, name, seed, members=1000, **options):
     analysis, allowed = ANALYSES[name]
     case = with_spread([seed, len(name), len(options)], **allowed)
-    members *= 4 if name == "SIR" else 1
+    members *= 8 if name == "SIR" else 1
     taper = EVERYWHERE if name == "LETKF" else None
     return case, kind(case.model(), members, analysis=analysis, taper=taper, **options), members
 
@@ -53,7 +53,7 @@ def test_smoothers_with_a_lag(name, seed):
 @pytest.mark.parametrize("seed", seeds(2, 10))
 @pytest.mark.parametrize("name", [name for name in ANALYSES if ANALYSES[name][0].is_kalman])
 def test_smoothers_of_the_whole_record(name, seed):
-    assert_converges(*build(ta.Smoother, name, 100 + seed), SMOOTHED)
+    assert_converges(*build(ta.Smoother, name, 100 + seed, 2000), SMOOTHED)
 
 
 @pytest.mark.parametrize("seed", seeds(6, 20))

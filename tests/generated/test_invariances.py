@@ -23,9 +23,12 @@ BY_SITE = other_than("model_error", "Banded") | other_than("observation_error", 
 BY_SITE |= other_than("dynamics", "Transect")
 
 
-def results(name, case, copies=1, members=MEMBERS, **options):
+def results(name, case, copies=1, members=MEMBERS, elapsed=None):
     """What a run says of the state and of each unknown, as `(runs, ...)`."""
-    result = assimilate(METHODS[name][0](case, members), case.data(copies), **options)
+    data = case.data(copies)
+    if elapsed is not None:  # `Observations` would round such times, and give a long step its rows
+        data.elapsed = elapsed
+    result = assimilate(METHODS[name][0](case, members), data)
     fields = ("mean", "spread", "smoothed_mean", "smoothed_spread", "log_likelihood")
     found = tables(result, [field for field in fields if field in result.to_xarray()])
     return found | estimates(result)
@@ -86,9 +89,9 @@ def test_the_order_of_the_sites_does_not_matter(name, seed):
 @pytest.mark.parametrize("name", METHODS)
 def test_moving_times_by_a_hair_does_not_matter(name, seed):
     case = case_for(name, 20 + seed, dynamics=("AR1", "AR1 by site", "function"), times="irregular")
-    whole = case.replace(elapsed=np.array([1.0, 1, 4, 1, 3, 2, 1]))
-    moved = case.replace(elapsed=whole.elapsed + 1e-4 * np.array([0, 1, 1, -1, -1, 1, -1]))
-    assert_alike(results(name, moved, COPIES, 100), results(name, whole, COPIES, 100), case)
+    whole = np.array([1.0, 1, 4, 1, 3, 2, 1])
+    moved = whole + 1e-6 * np.array([0, 1, 1, -1, -1, 1, -1])
+    assert_alike(results(name, case, COPIES, 100, moved), results(name, case, COPIES, 100, whole), case)
 
 
 def tensors_of(*things):

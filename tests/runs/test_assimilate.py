@@ -33,7 +33,7 @@ def test_a_run_equals_the_bare_loop_and_writes_its_files(tmp_path):
     before = torch.get_rng_state()
     result = assimilate(learning_filter(), out=tmp_path, seed=3, progress=True)
     assert torch.equal(before, torch.get_rng_state())
-    state, log_likelihood = run(learning_filter(), DATA.values, seed=3, start=DATA.truth.start)
+    state, log_likelihood = run(learning_filter(), DATA.values, seed=3)
     assert_identical(result.state, state)
 
     summary = json.loads((tmp_path / "summary.json").read_text())

@@ -1,6 +1,6 @@
 """Checkpoints of format 1, as the first release wrote them, resume in every later version.
 
-`python tests/runs/test_compatibility.py` wrote them. It is for a new format only: to run it again would hide a break.
+`python tests/runs/test_compatibility.py ARCHIVE` wrote them, with that release. To run it again would hide a break.
 """
 
 import shutil
@@ -22,36 +22,52 @@ import torchassim as ta  # noqa: E402
 from torchassim.model.description import describe  # noqa: E402
 from torchassim.runs.fingerprint import require_same_settings  # noqa: E402
 
-ARCHIVE = ROOT / "tests" / "fixtures" / "checkpoints-format-1.zip"
+FIXTURES = ROOT / "tests" / "fixtures"
+EXACT = {
+    "KalmanFilter": lambda: ta.KalmanFilter(kills.model()),
+    "KalmanSmoother": lambda: ta.KalmanSmoother(kills.uncertain(), {"model_error.variance": 2.0}),
+    "exact BatchEM": lambda: ta.BatchEM(kills.model(model_error=ta.Diagonal(1.0)), iterations=4),
+}
+ARCHIVES = {"checkpoints-format-1": kills.JOBS, "exact-checkpoints-format-1": EXACT}
 
 
 def run(name, out, values, **options):
     data = ta.Observations(values if name == "training" else values[:6]).hold_out(["1"])
+    if name in EXACT:
+        return ta.assimilate(EXACT[name](), data, out, checkpoint_every=2, progress=False, device="cpu", **options)
     return kills.run(name, out, data, checkpoint_every=2, **options)
 
 
-def write():
+def fields(result):
+    dataset = result.to_xarray()
+    return dataset[[name for name in ("mean", "spread", "smoothed_mean", "smoothed_spread") if name in dataset]]
+
+
+def write(archive):
     with tempfile.TemporaryDirectory() as folder:
         values = ta.simulate(kills.model(), 24, missing=0.1).values
         torch.save(values, Path(folder, "values.pt"))
-        for name in kills.JOBS:
+        for name in ARCHIVES[archive]:
             with pytest.raises(ZeroDivisionError):
                 run(name, Path(folder, name), values, callbacks=[Crash(3)])
             for older in sorted(Path(folder, name).rglob("*.ckpt"))[:-1]:
                 older.unlink()
-            run(name, None, values).to_xarray()[["mean", "spread"]].to_netcdf(Path(folder, f"{name}.nc"))
-        ARCHIVE.parent.mkdir(exist_ok=True)
-        shutil.make_archive(str(ARCHIVE.with_suffix("")), "zip", folder)
+            fields(run(name, None, values)).to_netcdf(Path(folder, f"{name}.nc"))
+        shutil.make_archive(str(FIXTURES / archive), "zip", folder)
 
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
-    shutil.unpack_archive(ARCHIVE, folder := tmp_path_factory.mktemp("format-1"))
+    folder = tmp_path_factory.mktemp("format-1")
+    for archive in ARCHIVES:
+        shutil.unpack_archive(FIXTURES / f"{archive}.zip", folder / archive)
     return folder
 
 
-@pytest.mark.parametrize("name", kills.JOBS)
-def test_a_checkpoint_of_format_1_resumes_to_the_result_of_its_day(folder, name, monkeypatch):
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(("archive", "name"), [(archive, name) for archive in ARCHIVES for name in ARCHIVES[archive]])
+def test_a_checkpoint_of_format_1_resumes_to_the_result_of_its_day(folder, archive, name, monkeypatch):
+    folder = folder / archive
     monkeypatch.setattr(ta, "__version__", "a later version")
     monkeypatch.setattr(ta.Result, "save", lambda *args: None)
     first = []
@@ -63,7 +79,8 @@ def test_a_checkpoint_of_format_1_resumes_to_the_result_of_its_day(folder, name,
     found = run(name, folder / name, torch.load(folder / "values.pt", weights_only=True), callbacks=[Note(0)])
     assert first[0] > 2
     # Other processors round the single-precision draws differently.
-    xr.testing.assert_allclose(found.to_xarray()[["mean", "spread"]], xr.load_dataset(folder / f"{name}.nc"), atol=1e-4)
+    right = xr.load_dataset(folder / f"{name}.nc")
+    xr.testing.assert_allclose(found.to_xarray()[list(right)], right, atol=1e-4)
 
 
 def test_a_later_version_may_add_arguments_and_change_its_internals(monkeypatch):
@@ -88,4 +105,4 @@ def test_a_later_version_may_add_arguments_and_change_its_internals(monkeypatch)
 
 
 if __name__ == "__main__":
-    write()
+    write(sys.argv[1])

@@ -29,6 +29,7 @@ from torchassim.runs.iteration import Iteration
 from torchassim.runs.recorder import SCORES
 from torchassim.runs.result import Result
 from torchassim.runs.settings import RunSettings
+from torchassim.runs.suitability import blaming_columns
 from torchassim.runs.trainer import Driver, driving
 from torchassim.runs.workspace import left_as_found
 
@@ -112,6 +113,7 @@ def assimilate(
     with (
         driving(out, device, devices, num_nodes, callbacks, logger) as driver,
         left_as_found(filter, None if dtype is None else precision),
+        blaming_columns(filter.model, data),
     ):
         axes = _axes(shard, settings.batch, driver.processes.size)
         refuse_other_kind(driver, isinstance(filter, IterativeMethod))

@@ -1,5 +1,7 @@
 """Ways in which a record does not suit a method, although the two fit in shape. Each comes with what to try."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -7,6 +9,7 @@ import torch
 
 from torchassim.data.observations import Observations
 from torchassim.filters.base import SequentialFilter, State
+from torchassim.filters.faults import FilterError
 from torchassim.model.dynamics import Dynamics
 from torchassim.model.forcing import ambiguity
 from torchassim.model.functions import Moment
@@ -64,6 +67,17 @@ def dependent_columns(model: StateSpaceModel, data: Observations) -> list[str]:
         f"{fault}, so the likelihood grows without bound as the observation error shrinks to nothing, and its estimate "
         "cannot be trusted. Drop a column, or do not estimate the observation error."
     ]
+
+
+@contextmanager
+def blaming_columns(model: StateSpaceModel, data: Observations) -> Iterator[None]:
+    """A filter that fails sees only a singular matrix, and not the `dependent_columns` that led to it."""
+    try:
+        yield
+    except FilterError as error:
+        for cause in dependent_columns(model, data):
+            error.args = (f"{cause} {error}",)
+        raise
 
 
 def _constant(values: Array) -> list[int]:

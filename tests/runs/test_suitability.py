@@ -68,6 +68,14 @@ def test_errors_too_small_for_the_precision(level, dtype, says):
     assert ("float32 cannot resolve" in text) == says
 
 
+@pytest.mark.parametrize(
+    ("variance", "dtype", "says"), [(1e6, "float32", True), (1e6, None, False), (99, "float32", False)]
+)
+def test_a_start_too_vague_for_the_precision(variance, dtype, says):
+    enkf = ta.Filter(model(ta.AR1(1.0), initial=ta.Initial(0, ta.Diagonal(variance))), 50)
+    assert ("very vague start" in said(enkf, NOISE[:8, 0], dtype=dtype)) == says
+
+
 def table(third):
     return pd.DataFrame({"time": range(40), "a": NOISE[:, 0], "b": NOISE[:, 1], "c": third})
 

@@ -20,7 +20,7 @@ from torchassim.runs.lazy import Table
 from torchassim.runs.recorder import KEPT_PREFIX
 from torchassim.runs.result import Result, saved_result
 from torchassim.runs.settings import RunSettings
-from torchassim.runs.suitability import ambiguous_forcing, dependent_columns, short_steps
+from torchassim.runs.suitability import ambiguous_forcing, dependent_columns, short_steps, vague_forecasts
 
 
 class Finished(NamedTuple):
@@ -63,7 +63,7 @@ def conclude_filtering(
     )
     result.cautions += diagnose(result.to_xarray(), filter.model)
     result.cautions += ambiguous_forcing(filter.model, data, settings.batch) + short_steps(filter, job.state, data)
-    result.cautions += dependent_columns(filter.model, data)
+    result.cautions += dependent_columns(filter.model, data) + vague_forecasts(filter, result.to_xarray())
     return result
 
 

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 import torch
+import xarray as xr
 
 from torchassim.data.observations import Observations
 from torchassim.filters.base import SequentialFilter, State
 from torchassim.filters.faults import FilterError
+from torchassim.filters.kalman import KalmanFilter
 from torchassim.model.dynamics import Dynamics
 from torchassim.model.forcing import ambiguity
 from torchassim.model.functions import Moment
@@ -17,13 +19,33 @@ from torchassim.model.layout import Array
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.model.trials import growth_of_errors
 from torchassim.numerics.checks import abridge
+from torchassim.runs.fields import flat_blocks
 
 _LARGEST_GROWTH = 1.25  # of an error's sd in one interval, which changes its variance over short steps by a fifth
+_LOST = 0.01  # the rounding of the largest variance, as a share of the smallest
 _MOST_COLUMNS, _MOST_ROWS = 1000, 5000
 
 
 def ambiguous_forcing(model: StateSpaceModel, data: Observations, batch: tuple[int, ...]) -> list[str]:
     return [] if data.forcing is None else ambiguity(tuple(data.forcing.shape[1:]), batch, model.size)
+
+
+def vague_forecasts(filter: SequentialFilter[Any], run: xr.Dataset) -> list[str]:
+    """An ensemble's update cancels a huge variance down to a small one. The exact filter takes square roots there."""
+    if isinstance(filter, KalmanFilter):
+        return []
+    largest, smallest = np.array(np.nan), np.array(np.nan)
+    for _, (sd,) in flat_blocks(run, ["innovation_sd"]):
+        sd = np.where(sd > 0, sd, np.nan)
+        largest, smallest = np.fmax(largest, np.fmax.reduce(sd)), np.fmin(smallest, np.fmin.reduce(sd))
+    ratio, dtype = np.fmax.reduce((largest / smallest).ravel()) ** 2, filter.model.like.dtype
+    if not ratio * torch.finfo(dtype).eps > _LOST:
+        return []
+    return [
+        f"The predicted variance of a reading changes {ratio:.0e} times over during the run, as it does after a very "
+        "vague start. An ensemble's update loses its digits there, so the estimates that follow may be wrong. Give "
+        f"`initial` less variance, or use {'KalmanFilter' if dtype == torch.float64 else 'float64'}."
+    ]
 
 
 def short_steps(filter: SequentialFilter[Any], state: State, data: Observations) -> list[str]:

@@ -23,18 +23,28 @@ from torchassim.model.description import describe  # noqa: E402
 from torchassim.runs.fingerprint import require_same_settings  # noqa: E402
 
 FIXTURES = ROOT / "tests" / "fixtures"
-EXACT = {
+MORE = {
     "KalmanFilter": lambda: ta.KalmanFilter(kills.model()),
     "KalmanSmoother": lambda: ta.KalmanSmoother(kills.uncertain(), {"model_error.variance": 2.0}),
     "exact BatchEM": lambda: ta.BatchEM(kills.model(model_error=ta.Diagonal(1.0)), iterations=4),
+    "lag": lambda: ta.Smoother(kills.uncertain(), 12, lag=2, learners=[ta.Laplace(window=2)]),
+    "lag with particles": lambda: ta.Smoother(kills.drifting(), 50, lag=2, analysis=ta.SIR(jitter=1)),
+    "lag in a sampler": lambda: ta.GibbsSmoother(kills.uncertain(), 12, iterations=4, chains=2, lag=2),
+    "two learners": lambda: ta.Filter(scaled_and_uncertain(), 10, learners=[ta.ConjugateScale(["scale"]), ta.Grid()]),
+    "local Laplace": lambda: ta.Filter(kills.uncertain(), 10, ta.LETKF(), ta.Wendland(2), learners=[ta.Laplace()]),
 }
-ARCHIVES = {"checkpoints-format-1": kills.JOBS, "exact-checkpoints-format-1": EXACT}
+ARCHIVES = {"checkpoints-format-1": kills.JOBS, "more-checkpoints-format-1": MORE}
+
+
+def scaled_and_uncertain():
+    scale = ta.Unknown("scale", ta.InverseGamma(3, 3))
+    return kills.model(model_error=ta.Exponential(scale, ta.LogNormal(1, 0.5)), observation_error=ta.Diagonal(scale))
 
 
 def run(name, out, values, **options):
     data = ta.Observations(values if name == "training" else values[:6]).hold_out(["1"])
-    if name in EXACT:
-        return ta.assimilate(EXACT[name](), data, out, checkpoint_every=2, progress=False, device="cpu", **options)
+    if name in MORE:
+        return ta.assimilate(MORE[name](), data, out, checkpoint_every=2, progress=False, device="cpu", **options)
     return kills.run(name, out, data, checkpoint_every=2, **options)
 
 

@@ -40,6 +40,20 @@ POSITIVE = Domain("positive", lower=0)
 NON_NEGATIVE = Domain("zero or positive", lower=0, includes_lower=True)
 
 
+Labels = tuple[tuple[str, ...], ...]
+"""Those of each axis, which may have none."""
+
+
+def labels_of(value: Any) -> Labels:
+    """The labels of a pandas or xarray object. Row numbers are none."""
+    if isinstance(value, nn.Module):
+        return ()
+    axes = [value.indexes.get(dim, ()) for dim in value.dims] if hasattr(value, "indexes") else []
+    axes = getattr(value, "axes", axes)
+    found = tuple(() if list(axis) == list(range(len(axis))) else tuple(map(str, axis)) for axis in axes)
+    return found if any(found) else ()
+
+
 class Component(nn.Module):
     """A module with numbers.
 
@@ -53,10 +67,12 @@ class Component(nn.Module):
         self.domains: dict[str, tuple[Domain, tuple[int, ...]]] = {}
         self.shapes: dict[str, tuple[int, ...]] = {}
         self._memo: dict[str, tuple[Any, ...]] = {}
+        self._labels: dict[str, Labels] = {}
 
     def add_number(self, name: str, value: Number, domain: Domain = REAL, ranks: tuple[int, ...] = (0,)) -> None:
         """Declare attribute `name`, with the values and the numbers of axes that it may have."""
         self.domains[name] = domain, ranks
+        self._labels[name] = labels_of(value)
         if isinstance(value, Trained):
             shape = tuple(self.check_number(name, value().detach()).shape)
             value.place(domain.lower, domain.upper, domain.is_covariance and len(shape) == 2)

@@ -36,14 +36,18 @@ def _substituted(module: M, fixed: Mapping[str, Expression], changed: Mapping[Pa
         path: _simplified(slot, fixed, like) for path, slot in open_slots(module) if isinstance(slot, Expression)
     }
     replacements |= changed
+    labels: dict[Path, Any] = {}
     for path, value in replacements.items():
         owner = module.get_submodule(".".join(path[:-1]))
+        if "_labels" in vars(owner):  # those of the old number say nothing of the new one
+            own = labels.setdefault((*path[:-1], "_labels"), dict(vars(owner)["_labels"]))
+            own[path[-1]] = getattr(value, "_labels", {}).get("value", ())
         if not isinstance(value, Expression):
             replacements[path] = _checked(owner, path[-1], value, like)
         elif not value.names:
             first = _checked(owner, path[-1], _first_value(value, like), like)
             replacements[path] = value if value.is_timed else first
-    return replaced(module, replacements)
+    return replaced(module, replacements | labels)
 
 
 def _first_value(expression: Expression, like: Tensor) -> Tensor:

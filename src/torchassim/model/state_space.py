@@ -9,13 +9,15 @@ import torch
 from torch import Tensor, nn
 
 from torchassim.model.binding import Slots, copy_tree
+from torchassim.model.component import labels_of
 from torchassim.model.covariances import Covariance, Diagonal
 from torchassim.model.dynamics import AffineDynamics, Dynamics
-from torchassim.model.expressions import TIME, Values
+from torchassim.model.expressions import TIME, Constant, Expression, Values
 from torchassim.model.forcing import for_members, read_forcing
 from torchassim.model.functions import Moment, as_module, extras_of
 from torchassim.model.initial import Climatology, Initial, NearTruth, as_initial, is_true_start, require_covariance
 from torchassim.model.interpolation import Interpolation
+from torchassim.model.labels import M, by_name
 from torchassim.model.measurements import Gaussian, Measurement
 from torchassim.model.operators import Nonlinear, Operator, Selection
 from torchassim.model.overrides import with_values
@@ -32,6 +34,7 @@ from torchassim.numerics.random import Random
 from torchassim.numerics.sharding import Processes, Share, sharded
 
 PARTS = ("dynamics", "model_error", "operator", "observation_error", "measurement", "initial")
+OBSERVED_PARTS = ("operator", "observation_error", "measurement")
 _LARGE = 2**22
 
 
@@ -81,8 +84,26 @@ class StateSpaceModel(Assembly):
         if not self.measurement.is_gaussian and not isinstance(observation_error, Diagonal):
             raise ValueError(f"A {type(measurement).__name__} measurement needs a Diagonal observation error.")
         self.initial = name_priors(initial.on(self.sites), "initial")
+        for part in PARTS:
+            if (module := getattr(self, part)) is not None:
+                setattr(self, part, self._by_name(part, module))
         self.to(torch.float64)
         self.index()
+
+    def _by_name(self, part: str, module: M) -> M:
+        """`module`, which belongs to `part`, with its labelled numbers in the order of that part's sites."""
+        rows = (self.operator.sites if part in OBSERVED_PARTS else self.sites).names
+        return by_name(module, rows, self.sites.names if part == "operator" else rows, part == "operator")
+
+    def _in_order(self, name: str, value: Any) -> Any:
+        """The `value` that is given to the unknown or the path `name`, taken by its labels if it has any."""
+        if labels := labels_of(value):
+            value = Constant(value)
+            vars(value)["_labels"] = {"value": labels}
+        if not isinstance(value, Expression):
+            return value
+        users = (part for part in PARTS if (own := getattr(self, part)) is not None and name in collect_unknowns(own))
+        return self._by_name(next(users, name.partition(".")[0]), value)
 
     def index(self) -> None:
         """Find the unknowns. To be called after any part is replaced."""
@@ -128,6 +149,7 @@ class StateSpaceModel(Assembly):
 
     def given(self, values: Mapping[str, Any]) -> Self:
         """A copy with some unknowns fixed, or with known numbers changed, by name or path."""
+        values = {name: self._in_order(name, value) for name, value in values.items()}
         model = copy_tree(with_values(self, self.unknowns, values, self.like))
         model.index()
         return model

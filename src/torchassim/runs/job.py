@@ -18,8 +18,9 @@ from torchassim.filters.base import SequentialFilter
 from torchassim.filters.gibbs import GibbsSmoother
 from torchassim.filters.iterative import IterativeMethod
 from torchassim.filters.smoothers import KalmanSmoother, Smoother
-from torchassim.model.state_space import StateSpaceModel
-from torchassim.numerics.checks import require_choice, require_count
+from torchassim.model.labels import labelled, order_for
+from torchassim.model.state_space import OBSERVED_PARTS, StateSpaceModel
+from torchassim.numerics.checks import abridge, require_choice, require_count
 from torchassim.numerics.sharding import Axis
 from torchassim.runs.assimilation import Assimilation
 from torchassim.runs.callbacks import CycleProgress
@@ -135,6 +136,16 @@ def assimilate(
 def observations_for(model: StateSpaceModel, source: Observations | Any) -> Observations:
     """`source` as observations that fit `model`, with their columns in its order."""
     data = read_observations(source).arranged_for(model.operator.sites)
+    for path, _, labels in labelled(model) if model.operator.sites.names is None else ():
+        # Where the state has names, its numbers follow them already.
+        axes = labels if model.sites.names is None else labels[:1] if path[0] in OBSERVED_PARTS else ()
+        if any(order and order != sorted(order) for order in (order_for(own, data.names) for own in axes)):
+            warnings.warn(
+                f"The labels of {'.'.join(path)} are the data's columns ({abridge(data.labels)}) in another order, but "
+                "it is taken by position, as the sites have no names. Give the model, and any operator that has "
+                "sites of its own, sites=data.sites.",
+                stacklevel=3,
+            )
     if data.truth is not None and data.truth.states.shape[-1] != model.size:
         raise ValueError(f"The truth has {data.truth.states.shape[-1]} components, but the state has {model.size}")
     for readings in (data.values, data.held_out):

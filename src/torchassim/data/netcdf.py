@@ -19,6 +19,7 @@ from torchassim.data.marks import blank_marks
 from torchassim.data.observations import Observations
 from torchassim.data.quantities import warn_of_quantities_as_stations
 from torchassim.data.ranges import blank_outside_range, with_origins
+from torchassim.model.axes import error_factor
 from torchassim.model.layout import STATIONS, Array, Coordinate, Layout, Variable
 from torchassim.model.sites import Sites, sites_of
 from torchassim.numerics.checks import abridge
@@ -53,6 +54,9 @@ def read_netcdf(
                 raise ValueError(f"`error_sd` must name a variable with the same axes for each of {abridge(names)}")
             ordered = {sd: dataset[sd].transpose(*dataset[name].dims) for sd, name in zip(errors, names, strict=True)}
             sd = _read(dataset.assign(ordered), errors, time, missing, timed=True, like=content.layout).values
+            for error, (variable, part) in zip(errors, content.layout, strict=True):
+                units = cf.text(dataset[error], "units"), variable.attrs.get("units", "")
+                sd[:, part] *= error_factor(*units, f"The error sd {error!r}")
         return Observations(content.values, content.times, sites=sites, interval=interval, error_sd=sd)
 
 

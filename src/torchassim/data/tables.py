@@ -18,7 +18,7 @@ from torchassim.data.observations import Observations
 from torchassim.data.quantities import check_one_quantity, check_repeats, warn_of_quantities_as_sites
 from torchassim.data.vocabulary import unit_in
 from torchassim.data.writing import unprotected
-from torchassim.model.axes import Axis, converted, measure, start_of_turn
+from torchassim.model.axes import Axis, converted, error_factor, measure, start_of_turn
 from torchassim.model.names import as_seen, spelt_as
 from torchassim.model.sites import Line, Plane, Sites, Sphere
 from torchassim.numerics.checks import abridge, require_choice
@@ -57,6 +57,9 @@ def table_observations(
     advice = "Add it to `missing` if it means no value, or choose the columns with `variables`."
     values = read_numbers(table, roles.values, mark, missing, advice)
     sd = None if roles.sd is None else _read_sd(table, roles.sd, mark, missing, values)
+    if sd is not None and roles.sd is not None:
+        label = f"{table.source}: the error sd {table.header[roles.sd]!r}"
+        sd = sd * [error_factor(_unit(table, roles.sd), _unit(table, column), label) for column in roles.values]
     check_one_quantity(table, roles, groups, values)
     if sites is None and (variables if roles.site is None else site_column) is None:
         warn_of_quantities_as_sites(table, roles)
@@ -166,6 +169,10 @@ def _read_sd(table: Table, column: int, mark: str, missing: Sequence[float | str
     return np.broadcast_to(sd, values.shape)
 
 
+def _unit(table: Table, column: int) -> str:
+    return unit_in(table.header[column]) or (table.units[column] if table.units else "")
+
+
 def _repeats(keys: Array) -> Iterator[tuple[int, int]]:
     """Each position whose key came earlier, and where it first did."""
     for again in np.flatnonzero(pd.Series(keys).duplicated()).tolist():
@@ -213,7 +220,7 @@ def _located(table: Table, axes: list[int], points: Array, names: list[str]) -> 
     if axes[0] in table.titled("site lon"):
         return Sphere(points[:, 0], points[:, 1], names=names)
     # Brackets may hold something else, such as the name of a projection.
-    units = [unit_in(table.header[axis]) or (table.units[axis] if table.units else "") for axis in axes]
+    units = [_unit(table, axis) for axis in axes]
     stated = [Axis(unit if measure(unit) else "") for unit in units]
     common = Axis(stated[0].unit)
     if measure(common.unit) == ("angle", 1):

@@ -1,8 +1,10 @@
-"""The units of coordinates, and expressing one source's positions in those of another."""
+"""The units of coordinates and of errors, and expressing one source's positions in those of another."""
 
 import math
 import re
+import unicodedata
 import warnings
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
@@ -35,6 +37,31 @@ _SIZES = {
 }
 _UNITS = {
     name: (kind, size) for kind, sizes in _SIZES.items() for names, size in sizes.items() for name in names.split()
+}
+
+# What else a reading may be in. An error is a difference, so a kelvin is a degree Celsius.
+_OTHER_SIZES: dict[str, dict[str, float]] = {
+    "temperature": {"k kelvin c celsius centigrade": 1, "f fahrenheit": 5 / 9, "mk": 1e-3},
+    "time": {"s sec second": 1, "min minute": 60, "h hr hour": 3600, "d day": 86400},
+    "mass": {"kg": 1e3, "g": 1, "mg": 1e-3, "ug": 1e-6, "ng": 1e-9},
+    "amount": {"mol": 1, "mmol": 1e-3, "umol": 1e-6, "nmol": 1e-9},
+    "length": {"in inch inches": 0.0254, "um": 1e-6},
+    "": {"ppm ppmv": 1e-6, "ppb ppbv": 1e-9},
+}
+_OF_READINGS = {
+    name: (kind, size)
+    for kind, sizes in _OTHER_SIZES.items()
+    for names, size in sizes.items()
+    for name in names.split()
+}
+_COMPOUNDS = {
+    "l": "dm3",
+    "kt": "nmi/h",
+    "kts": "nmi/h",
+    "knot": "nmi/h",
+    "knots": "nmi/h",
+    "mph": "mi/h",
+    "cfs": "ft3/s",
 }
 
 
@@ -73,6 +100,43 @@ def ratio(source: Axis, target: Axis, role: str) -> float:
     # A pressure is the same number whichever way the file says that it grows.
     is_flipped = {source.positive, target.positive} == {"up", "down"} and not (ours and ours[0] == "pressure")
     return -size if is_flipped else size
+
+
+def error_factor(sd_unit: str, unit: str, label: str) -> float:
+    """What an error sd is multiplied by to be in the `unit` of its values. Warns if they differ in another way."""
+    (ours, size), (theirs, other_size) = _dimensions(sd_unit), _dimensions(unit)
+    is_known = all(name[0] != "?" for name in {*ours, *theirs}) and size and other_size
+    is_percent = [re.search("%|per ?cent|pct", each.lower()) is not None for each in (sd_unit, unit)]
+    if is_percent == [True, False]:
+        cure = "If it is relative, multiply it by the value and divide by 100. If not, give both the same unit."
+    elif theirs and ours == {name: 2 * power for name, power in theirs.items()}:
+        cure = "It seems to be a variance, so give its square root."
+    elif ours == theirs and size and other_size:
+        return 1.0 if math.isclose(size, other_size) else size / other_size
+    elif is_known and {*ours, *theirs} != {"angle", "temperature"}:  # a bare "degrees" may be either
+        cure = "Convert one of them, or if they are the same, give both the same unit."
+    else:  # brackets may hold something else, and an unknown word may be another spelling
+        return 1.0
+    stated = f"are in {unit!r}" if unit else "state no unit"
+    warnings.warn(f"{label} is in {sd_unit!r} and the values {stated}, but it is taken as it is. {cure}", stacklevel=2)
+    return 1.0
+
+
+def _dimensions(unit: str) -> tuple[dict[str, int], float]:
+    """The powers in a unit such as "cm s-1", with ? before an unknown word; and its size, or 0 if that is unsure."""
+    text = unicodedata.normalize("NFKC", unit).lower().replace("\u03bc", "u").replace("\u2212", "-")
+    text = re.sub(r"(\xb0|deg(rees?)?)[ _]*(?=[kcf])|\*\*|\^", "", text).replace(" per ", "/")
+    powers, size = Counter[str](), float(re.match(r"\s*[a-z\xb0]", text) is not None)
+    for divides, word, digits in re.findall(r"(/?)\s*([^\s\d/.*()\xb7-]+)(-?\d(?!\d))?", text):
+        power = int(digits or 1) * (-1 if divides else 1)
+        singular = word.removesuffix("s") if len(word) > 3 else word  # "ms-1" has no plural in it
+        kind, each = measure(word) or _OF_READINGS.get(word) or _OF_READINGS.get(singular) or (f"?{word}", 1)
+        parts, each = _dimensions(_COMPOUNDS[word]) if word in _COMPOUNDS else ({kind: 1}, each)
+        powers.update({name: power * own for name, own in parts.items()})
+        size *= each**power
+    # A number within it may be a factor or a remark.
+    is_sure = not re.search(r"\d[\d.]|[\s/(]\d", text)
+    return {name: power for name, power in powers.items() if name and power}, size * is_sure
 
 
 def converted(positions: Array, source: Axis, target: Axis, role: str) -> Array:

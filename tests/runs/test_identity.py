@@ -238,3 +238,19 @@ def test_a_moved_script_resumes_in_a_new_process(tmp_path):
         environment = os.environ | {"PYTHONHASHSEED": str(seed)}
         done = subprocess.run([sys.executable, script, tmp_path], env=environment, capture_output=True, text=True)
         assert done.stdout.strip() == expected, done.stderr
+
+
+def test_the_order_of_a_dict_counts(tmp_path):
+    def first_of(**rates):
+        return holding(rates, lambda each: next(iter(each.values())))
+
+    for _ in range(2):
+        assimilate(first_of(a=0.9, b=0.1), tmp_path)
+    with pytest.raises(ValueError, match="order"):
+        assimilate(first_of(b=0.1, a=0.9), tmp_path)
+
+
+def test_another_order_warns_where_it_may_not_count(tmp_path):
+    assimilate(holding({"a": 0.9, "b": 0.1}, lambda each: each[next(iter(each))]), tmp_path)
+    with pytest.warns(UserWarning, match="order.* cannot be compared"):
+        assimilate(holding({"b": 0.1, "a": 0.9}, lambda each: each[next(iter(each))]), tmp_path)

@@ -45,7 +45,7 @@ HOOKS = "(number of hooks)"
 
 _DEEPEST, _DEEPEST_IN_A_LIBRARY, _MOST_NAMED = 60, 4, 32
 _MOST_FETCHED = 10**7
-_UNREADABLE = "unreadable"
+_UNREADABLE, _ORDER = "unreadable", ".(order)"
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, type(...))
 # Upgrading these does not change the model, so their code is known by its name.
 _NUMERICAL = {"numpy", "scipy", "pandas", "xarray", "torch", "torchdiffeq", "torchassim"}
@@ -57,7 +57,10 @@ _MACHINERY = {
     *("_io", "io", "_thread", "threading", "multiprocessing", "concurrent", "queue", "logging", "tempfile", "weakref"),
     *("os", "typing", "contextlib", "tqdm", "matplotlib", "ipykernel", "pytorch_lightning", "lightning_fabric"),
 }
-_BOOKKEEPING = {*vars(nn.Module()), "domains", "_memo", "_compiler", "_transient", "_compiled_call_impl", "_abc_impl"}
+_BOOKKEEPING = {
+    *vars(nn.Module()),
+    *("domains", "_memo", "_labels", "_compiler", "_transient", "_compiled_call_impl", "_abc_impl"),
+}
 _INSTALLED = tuple({sysconfig.get_path(name) for name in ("purelib", "platlib")})
 _GENERATORS = (np.random.Generator, np.random.RandomState, torch.Generator, random.Random)
 
@@ -138,6 +141,9 @@ class _Reader:
                     self.read(path, member, where._replace(doubtful=where.doubtful or not is_used))
                 else:
                     self._members.append((name, path, member, where))
+        # A dict that is only looked up in may come from a set, and so have another order in each process.
+        if self._mentioned.isdisjoint({"keys", "values", "items", "to_array", "to_dataarray"}):
+            self.doubtful |= {path for path in self.texts if path.endswith(_ORDER)}
 
     def modules(self, path: str, root: nn.Module, where: _Where) -> None:
         """What `describe` leaves out."""
@@ -171,6 +177,8 @@ class _Reader:
             self.note(path, _text_of(value), where)
         elif isinstance(value, pd.DataFrame | pd.Series | pd.Index | xr.DataArray | xr.Dataset | np.ndarray):
             self._items(path, kind, _arrays_of(value), where)
+            if isinstance(value, xr.Dataset):
+                self.note(f"{path}{_ORDER}", repr(list(value.data_vars)), where)
         elif isinstance(value, ModuleType):
             self.note(path, value.__name__, where)
         elif isinstance(value, type):
@@ -207,7 +215,10 @@ class _Reader:
     def _container(self, path: str, value: Any, where: _Where) -> None:
         items: Iterable[tuple[Any, Any]] = enumerate(value)
         if isinstance(value, Mapping):
-            items = sorted(((self._apart(key, where), each) for key, each in value.items()), key=lambda pair: pair[0])
+            items = [(self._apart(key, where), each) for key, each in value.items()]
+            # Code may iterate over it. A path of its own leaves older checkpoints comparable.
+            self.note(f"{path}{_ORDER}", ", ".join(key for key, _ in items), where)
+            items = sorted(items, key=lambda pair: pair[0])
         elif isinstance(value, set | frozenset):
             items = enumerate(sorted(self._apart(each, where) for each in value))
         self._items(path, type(value), list(items), where)
@@ -227,6 +238,8 @@ class _Reader:
             inner.texts, inner.doubtful = {}, set()
             for key, each in items:
                 inner.read(f"{path}[{key}]", each, where)
+            if orders := [inner.texts.pop(name) for name in list(inner.texts) if name.endswith(_ORDER)]:
+                self.note(f"{path}[...]{_ORDER}", repr(orders), where)
             self.note(path, repr(inner.texts), where._replace(doubtful=bool(inner.doubtful)))
 
     def _apart(self, value: Any, where: _Where) -> str:

@@ -76,3 +76,21 @@ def test_the_backward_pass_improves_a_component_in_tiny_units():
     found, right = smooth(ta.Smoother(model, 4000), data), smooth(ta.KalmanSmoother(model), data)
     np.testing.assert_allclose(found["smoothed_spread"], right["smoothed_spread"], rtol=0.06)
     assert (abs(found["smoothed_mean"] - right["smoothed_mean"]) / right["smoothed_spread"]).max() < 0.15
+
+
+@pytest.mark.parametrize("analysis", [ta.Stochastic(), ta.ETKF()])
+def test_the_backward_pass_through_a_perfect_model_that_forgets_a_direction(analysis):
+    dynamics, start = ta.Linear([[0.6, 0.3], [0.3, 0.6]]), ta.Initial(0, ta.Diagonal(4))
+    model = ta.StateSpaceModel(dynamics, ta.Diagonal(1), start, operator=ta.Selection([0]))
+    data = ta.simulate(model, 80)
+    found, right = smooth(ta.Smoother(model, 2000, analysis=analysis), data), smooth(ta.KalmanSmoother(model), data)
+    np.testing.assert_allclose(found["smoothed_spread"], right["smoothed_spread"], rtol=0.1)
+    assert (abs(found["smoothed_mean"] - right["smoothed_mean"]) / right["smoothed_spread"]).max() < 0.2
+
+
+def test_the_exact_filter_warns_when_its_gradient_loses_digits():
+    dynamics = ta.Linear(torch.nn.Parameter(torch.tensor([[1.0, 1], [0, 1]])))
+    model = ta.StateSpaceModel(dynamics, ta.Diagonal(1), ta.Initial(0, ta.Diagonal(1e6)), operator=ta.Selection([0]))
+    kalman = ta.KalmanFilter(model).float()
+    with pytest.warns(UserWarning, match="gradients lose their digits"):
+        kalman(kalman.initialize(), [0.0])

@@ -51,3 +51,15 @@ def test_labels_that_cannot_be_followed_are_reported():
     with pytest.warns(UserWarning, match="initial.mean .* in another order"):
         observations_for(unnamed, data)
     observations_for(unnamed.given({"initial.mean": RIGHT}), data)
+
+
+def test_labels_count_in_arithmetic_and_in_tables_by_time():
+    sites, series = ta.Sites(2, names=["b", "a"]), pd.Series({"a": 1.0, "b": 4.0})
+    error, table = ta.Diagonal(ta.Unknown("scale", ta.Gamma(2, 2)) * series), pd.DataFrame([series, 2 * series])
+    model = ta.StateSpaceModel(
+        ta.AR1(0.0), error, ta.Initial(0, ta.Diagonal(1)), ta.Diagonal(ta.Periodic(table)), sites=sites
+    )
+    kalman = ta.KalmanFilter(model, {"scale": 3.0})
+    assert kalman(kalman.initialize(), [0, 0])[1].innovation.variance.flatten().tolist() == [16, 4]
+    with pytest.warns(UserWarning, match="by position"):
+        ta.Trained(series)

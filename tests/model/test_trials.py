@@ -41,8 +41,10 @@ def by_columns(x):
         (lambda x: SHEAR @ x, {"members": 3}),
         (ta.Flow(lambda x: x.roll(1, 0) - x, 0.2), {}),
         (by_columns, {"batch": 2}),
+        (lambda x, random: torch.roll(x, 1) + 0.1 * random.normal(x.shape), {}),
+        (lambda x: torch.roll(x, 1) + 0.1 * torch.randn_like(x), {}),
     ],
-    ids=["index", "roll", "norm", "as many members as components", "tendency", "written without a batch"],
+    ids=["index", "roll", "norm", "as many members as components", "tendency", "no batch", "noise", "own noise"],
 )
 def test_dynamics_for_fewer_axes_are_refused(dynamics, options):
     with pytest.raises(ValueError, match=r"The dynamics mixed the members up.*last axis"):
@@ -80,12 +82,23 @@ def test_sound_dynamics_pass_in_silence(dynamics, batch):
         assert not one_cycle(dynamics, batch)
 
 
+@pytest.mark.parametrize("dynamics", [lambda x: x + torch.randn(3), lambda x, random: x + random.normal((3,))])
+def test_noise_that_all_members_share_draws_a_warning(dynamics):
+    with pytest.warns(UserWarning, match="all members the same random numbers"):
+        one_cycle(dynamics)
+
+
+def test_a_limit_that_only_the_whole_ensemble_reaches_draws_a_warning():
+    with pytest.warns(UserWarning, match="alone and alike"):
+        one_cycle(lambda x: x / (x.norm() / 30).clamp_min(1), members=5000)
+
+
 def test_the_trial_leaves_no_trace():
     calls, generator = [], np.random.default_rng(0)
 
     def dynamics(x):
         calls.append(generator.random())
-        return x + torch.rand(())
+        return x + 0 * torch.rand(())
 
     torch.manual_seed(0)
     one_cycle(dynamics)

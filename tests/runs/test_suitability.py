@@ -107,8 +107,25 @@ def test_em_that_fails_on_such_columns_names_them():
         ta.assimilate(ta.BatchEM(FULL, BOTH, 200), table(NOISE[:, 1])[:14], progress=False)
 
 
-@pytest.mark.parametrize(("first_guess", "says"), [(0.01, True), (1.0, False)])
+@pytest.mark.parametrize(("first_guess", "says"), [(1e-5, True), (0.01, True), (1.0, False)])
 def test_em_says_when_it_has_not_converged(first_guess, says):
     values = ta.simulate(model(ta.AR1(0.9)), 30).values
     em = ta.BatchEM(model(ta.AR1(0.9), model_error=ta.Diagonal(first_guess)), iterations=8)
     assert ("has not converged in 8 iterations" in said(em, values)) == says
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({}, "halving it changes"), ({"step": 0.2, "noise": 1}, "added undamped"), ({"step": 0.02, "noise": 1}, None)],
+)
+def test_a_step_that_is_too_long_for_its_flow(options, message):
+    text = said(ta.Filter(model(ta.Flow(lambda x: -2 * x, 1.0, **options)), 20), NOISE[:3, 0])
+    assert message in text if message else "is too long" not in text
+
+
+@pytest.mark.parametrize(
+    ("coefficient", "variance", "says"), [(0.995, 1, True), (0.97, 1e-14, True), (0.97, 1, False), (0.5, 1e-14, False)]
+)
+def test_a_climatology_that_the_spin_up_does_not_reach(coefficient, variance, says):
+    slow = model(ta.AR1(coefficient), initial="climatology", model_error=ta.Diagonal(variance))
+    assert ("has not been reached" in said(ta.KalmanFilter(slow), NOISE[:3, 0])) == says

@@ -21,6 +21,8 @@ from torchassim.numerics.random import Random
 from torchassim.numerics.square_root import Conditioned, condition, exact_root, joined
 from torchassim.numerics.trees import map_tensors
 
+_LOST = 1e-3  # the rounding of a forecast's variance, as a share of the errors'
+
 
 class Transition(NamedTuple):
     """A cycle's forecast: its `mean`, and the `matrix` M and the `error` Q that lead to it."""
@@ -131,7 +133,7 @@ def kalman_cycle(
     factor, whitened, (shift, rows), _ = square_root_cycle(root_of(covariance, root), transition, readings)
     fit = Innovation.from_factor(readings.residual, factor, whitened, readings.observed)
     exact = Analysed(transition.mean + shift, rows.mT @ rows, rows, fit)
-    _question_gradients(plain.innovation.log_likelihood, fit.log_likelihood)
+    _question_gradients(plain.innovation, transition, readings)
     return map_tensors(_with_gradient, exact, plain)
 
 
@@ -150,13 +152,14 @@ def _with_gradient(value: Tensor, approximation: Tensor) -> Tensor:
     return value + (approximation - approximation.detach()) if approximation.requires_grad else value
 
 
-def _question_gradients(approximation: Tensor, log_likelihood: Tensor) -> None:
-    if approximation.requires_grad and free_to_read(log_likelihood):
-        is_close = torch.isclose(approximation.detach().double(), log_likelihood, rtol=1e-3, atol=1e-3)
-        if (log_likelihood.isfinite() & ~is_close).any():
+def _question_gradients(fit: Innovation, transition: Transition, readings: Readings) -> None:
+    if fit.log_likelihood.requires_grad and free_to_read(fit.variance):
+        tangent, precision = readings.tangent, torch.finfo(fit.variance.dtype).eps
+        errors = readings.error.diagonal() + tangent.apply(tangent.times(transition.error)).diagonal(dim1=-2, dim2=-1)
+        if (readings.observed.mask(precision * fit.variance / errors).nan_to_num(posinf=0) > _LOST).any():
             warnings.warn(
-                "The initial variance is so far above the errors' that the exact filter's gradients are lost in "
-                "rounding. Use a start whose variance is at most 1e10 times theirs, in float64.",
+                "The forecast's variance is so far above the errors' that the exact filter's gradients lose their "
+                "digits. Use a start whose variance is at most 1e12 times theirs, in float64.",
                 stacklevel=1,
             )
 

@@ -31,5 +31,9 @@ def smooth_members(earlier: Tensor, forecast: Tensor, smoothed: Tensor) -> Tenso
     rounding = precision.eps * forecast.shape[-1] ** 0.5 * forecast.detach().norm(dim=-2, keepdim=True)
     unit = torch.maximum(anomalies.detach().norm(dim=-2, keepdim=True), 4 * rounding / tolerance)
     unit = torch.where(unit > 0, unit, 1)
-    inverse: Tensor = torch.linalg.pinv((anomalies / unit).nan_to_num(), atol=tolerance)
-    return earlier + (smoothed - forecast) / unit @ (inverse @ centre(earlier)[1])
+    left, values, right = torch.linalg.svd((anomalies / unit).nan_to_num(), full_matrices=False)
+    # The factors are applied in turn. The rounding of a formed inverse would leak into the directions of least spread,
+    # which dissipative dynamics then amplify at every step backwards.
+    weights = (smoothed - forecast) / unit @ right.mT / torch.where(values > tolerance, values, torch.inf).unsqueeze(-2)
+    increments: Tensor = weights @ (left.mT @ centre(earlier)[1])
+    return earlier + increments

@@ -21,6 +21,7 @@ from torchassim.model.state_space import StateSpaceModel
 from torchassim.numerics.checks import abridge, require_count
 from torchassim.numerics.random import Random, Stream
 
+_MOST_TRIALS = 14
 _UNFINISHED = 0.125  # in log-likelihood, which is half a standard error of one estimate
 
 
@@ -142,26 +143,45 @@ class BatchEM(IterativeMethod):
                 sums[part] = sums[part] + errors.sample_moment(part, sample) + errors.remainder(part)
         return sums, log_likelihood
 
-    def final(self, state: IterationState, traces: Mapping[str, Tensor]) -> Conclusion:
+    def _is_unfinished(
+        self, state: IterationState, traces: Mapping[str, Tensor], record: Record, start: Tensor | None
+    ) -> bool:
+        """Whether the likelihood gains from going on along the last step, about as far as more iterations would.
+
+        Its own last gains do not tell: near a variance of zero, EM crawls for thousands of iterations.
+        """
+        steps = {name: value - traces[name][-1] for name, value in state.values.items()}
+        rate = 1.0
+        if state.cycle > 1:
+            ratios = (steps[name].norm() / traces[name][-2:].diff(dim=0).norm() for name in steps)
+            rate = max(float(ratio.nan_to_num()) for ratio in ratios)
+        last = best = traces["log_likelihood"][-1]
+        for times in (4**power for power in range(_MOST_TRIALS) if 4**power * (1 - rate) < 4):
+            try:
+                smoother = self._smoother({name: value + times * steps[name] for name, value in state.values.items()})
+                found = forward_pass(
+                    smoother, smoother.initialize(state.seed, record.values.shape[1:-1], start), record
+                )[2]
+            except (ValueError, FilterError):  # it has left the covariances
+                return False
+            if (found > last + _UNFINISHED).any() or not (found > best).any():
+                return bool((found > last + _UNFINISHED).any())
+            best = best.maximum(found)
+        return False
+
+    def final(
+        self, state: IterationState, traces: Mapping[str, Tensor], record: Record, start: Tensor | None
+    ) -> Conclusion:
         cautions = []
         if self.members is not None and self.members < 10 * self.model.size:
             cautions.append(
                 "With under ten members per component, BatchEM's untapered smoother biases the estimates upwards. "
                 "Use more members, or OnlineEM with a taper."
             )
-        if _still_to_gain(traces["log_likelihood"]) > _UNFINISHED:
+        if self._is_unfinished(state, traces, record, start):
             cautions.append(
-                f"BatchEM has not converged in {state.cycle} iterations: the log-likelihood is still moving, so the "
+                f"BatchEM has not converged in {state.cycle} iterations: the likelihood can still rise, so the "
                 "estimates depend on the first guess. Raise `iterations`."
             )
         summary = {name: value.unsqueeze(-1) for name, value in state.values.items()}
         return Conclusion(self._smoother(state.values), summary, cautions=cautions)
-
-
-def _still_to_gain(log_likelihoods: Tensor) -> float:
-    """What more iterations would add to the slowest run, if its gains went on shrinking at their last rate."""
-    if len(log_likelihoods) < 3:
-        return 0.0
-    before, last = log_likelihoods[-3:].diff(dim=0).abs()
-    rate = (last / before).nan_to_num().clamp_max(0.99)
-    return float((last * rate / (1 - rate)).max())

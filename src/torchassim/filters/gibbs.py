@@ -236,7 +236,9 @@ class GibbsSmoother(IterativeMethod):
         predicted = model.observation_operator(values, moment)(states)
         return measurement.log_likelihood(*Observed.of(y), predicted, model.observation_covariance(values, moment))
 
-    def final(self, state: IterationState, traces: Mapping[str, Tensor]) -> Conclusion:
+    def final(
+        self, state: IterationState, traces: Mapping[str, Tensor], record: Record, start: Tensor | None
+    ) -> Conclusion:
         rank = state.values["z"].ndim - 2
         draws = {name: trace[self.warmup :].movedim(0, rank + 1) for name, trace in traces.items()}
         pooled = self.coordinates.encode(draws).flatten(rank, rank + 1)

@@ -51,7 +51,9 @@ class IterativeMethod(Assembly):
         """One pass: the new state, and what to trace, each with the batch's leading shape."""
         raise NotImplementedError
 
-    def final(self, state: IterationState, traces: Mapping[str, Tensor]) -> Conclusion:
+    def final(
+        self, state: IterationState, traces: Mapping[str, Tensor], record: Record, start: Tensor | None
+    ) -> Conclusion:
         raise NotImplementedError
 
 

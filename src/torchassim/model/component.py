@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from torchassim.model.expressions import as_float64, describe_tensor, set_tensor
+from torchassim.model.expressions import Labels, as_float64, describe_tensor, labels_of, set_tensor
 from torchassim.model.trained import Trained
 from torchassim.numerics.host import has_values
 
@@ -38,20 +38,6 @@ class Domain:
 REAL = Domain("finite")
 POSITIVE = Domain("positive", lower=0)
 NON_NEGATIVE = Domain("zero or positive", lower=0, includes_lower=True)
-
-
-Labels = tuple[tuple[str, ...], ...]
-"""Those of each axis, which may have none."""
-
-
-def labels_of(value: Any) -> Labels:
-    """The labels of a pandas or xarray object. Row numbers are none."""
-    if isinstance(value, nn.Module):
-        return ()
-    axes = [value.indexes.get(dim, ()) for dim in value.dims] if hasattr(value, "indexes") else []
-    axes = getattr(value, "axes", axes)
-    found = tuple(() if list(axis) == list(range(len(axis))) else tuple(map(str, axis)) for axis in axes)
-    return found if any(found) else ()
 
 
 class Component(nn.Module):

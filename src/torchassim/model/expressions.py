@@ -83,6 +83,7 @@ class Constant(Expression):
         if isinstance(value, nn.Module | torch.distributions.Distribution):
             raise TypeError("Arithmetic needs a named unknown: wrap the prior as Unknown(name, prior).")
         set_tensor(self, "value", as_float64(value))
+        self._labels = {"value": labels_of(value)}
         self.shape = tuple(self.value.shape)
 
     def forward(self, values: Values) -> Tensor:
@@ -122,6 +123,20 @@ class Derived(Expression):
 
     def __repr__(self) -> str:
         return f"({self.left!r} {self.symbol} {self.right!r})"
+
+
+Labels = tuple[tuple[str, ...], ...]
+"""Those of each axis, which may have none."""
+
+
+def labels_of(value: Any) -> Labels:
+    """The labels of a pandas or xarray object. Row numbers are none."""
+    if isinstance(value, nn.Module):
+        return ()
+    axes = [value.indexes.get(dim, ()) for dim in value.dims] if hasattr(value, "indexes") else []
+    axes = getattr(value, "axes", axes)
+    found = tuple(() if list(axis) == list(range(len(axis))) else tuple(map(str, axis)) for axis in axes)
+    return found if any(found) else ()
 
 
 def as_float64(value: Any) -> Tensor:

@@ -42,6 +42,7 @@ class Flow(Dynamics, Compilable):
     """
 
     noise: Tensor | None
+    _field_extras: frozenset[str]
 
     def __init__(
         self,
@@ -85,7 +86,7 @@ class Flow(Dynamics, Compilable):
             raise ValueError("noise is added after fixed steps, so it needs method='rk4'")
         self.closure: nn.Module | None = None
         """A network that is added to the tendency; see `Hybrid`."""
-        self._field_extras: frozenset[str] = frozenset()
+        self._field_extras = frozenset()
         self._closure_extras: frozenset[str] = frozenset()
 
     @property

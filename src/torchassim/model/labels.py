@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 from torch import nn
 
 from torchassim.model.binding import Path, replaced
-from torchassim.model.component import Labels
+from torchassim.model.expressions import Labels
 from torchassim.model.lookups import Lookup
 from torchassim.model.names import spelt_as
 from torchassim.numerics.checks import abridge

@@ -20,7 +20,7 @@ from torchassim.numerics.random import Random, Stream
 M = TypeVar("M", bound=nn.Module)
 Map = Callable[[Tensor], Tensor]
 
-_MEMBERS = 5
+_MEMBERS, _MOST_ELEMENTS = 5, 100_000
 # How far a member's result may follow the others: as a share of what its own state does to it, and of its size.
 # A solver whose steps are shared by the members stays below the first pair, and as a rule below the second.
 _CERTAIN, _NOTABLE = (0.2, 5e-3), (0.01, 1e-4)
@@ -87,6 +87,13 @@ def mixing_of_members(function: Map, members: Tensor, label: str) -> str | None:
     if (found := _mixing(function, states)) is None:  # it may need the real number of members
         states = _scattered(members, members.shape[:-1])
         found = _mixing(function, states)
+    if found == 0 and _shares_noise(function, states):
+        return (
+            f"{label} gave all members the same random numbers, so those add no spread. Unless you mean that, draw "
+            "them in the shape of the members, as in random.normal(x.shape)."
+        )
+    if found == 0 and _counts_members(function, states, members.shape[-2]):
+        found = 1
     if found is None or found == 0:
         return None
     rows = states.flatten(0, -2)
@@ -124,18 +131,51 @@ def _takes(function: Map, state: Tensor) -> bool:
     return False
 
 
+def _seeded(function: Map, states: Tensor, seed: int = 0) -> Tensor:
+    """With the same noise in every call, which then hides nothing. `trial_copy` puts the generators back."""
+    torch.default_generator.manual_seed(seed)
+    if states.is_cuda:
+        torch.cuda.default_generators[states.device.index].manual_seed(seed)
+    np.random.seed(seed)
+    return function(states.clone())
+
+
+def _shares_noise(function: Map, states: Tensor) -> bool:
+    """Whether some component of identical members comes out random, and yet still identical."""
+    copies = states.flatten(0, -2)[-1].expand(states.shape)
+    with suppress(Exception):
+        results = torch.stack([_seeded(function, copies, seed) for seed in range(3)]).flatten(1, -2)
+        is_random = (results[1:, 0] != results[0, 0]).all(0) & results.isfinite().all((0, 1))
+        return bool((is_random & (results == results[:, :1]).all((0, 1))).any())
+    return False
+
+
+def _counts_members(function: Map, states: Tensor, count: int) -> bool:
+    """Whether a state's result depends on the number of members, as it does under a limit on the norm of them all."""
+    state = states.flatten(0, -2)[-1]
+    with suppress(Exception):
+        many, few, again = (
+            _seeded(function, state.expand(*states.shape[:-2], members, -1), seed).flatten(0, -2)[0]
+            for members, seed in ((min(count, max(_MOST_ELEMENTS // len(state), 2)), 0), (2, 0), (2, 1))
+        )
+        return torch.equal(few, again) and bool(((many - few).abs() > 0.05 * few.abs().max()).any())
+    return False
+
+
 def _mixing(function: Map, states: Tensor) -> int | None:
     """How plainly the last state's result changes when all states are copies of it: 0, 1 or 2. None if it raises."""
     copies = states.flatten(0, -2)[-1].expand(states.shape)
     try:
         # The nudges show how much of a difference is the function's own noise, or rounding that it amplifies.
-        results = torch.stack([function(states * nudge) for nudge in (1.0, 1 + 1e-6, 1 - 1e-6)])
-        alone = torch.stack([function(copies.clone()) for _ in range(2)])
+        results = torch.stack([_seeded(function, states * nudge) for nudge in (1.0, 1 + 1e-6, 1 - 1e-6)])
+        alone = torch.stack([_seeded(function, copies) for _ in range(2)])
+        is_random = not torch.equal(alone[0], _seeded(function, copies, 1))
         if results.shape[1:-1] != states.shape[:-1]:
             return None
     except Exception:
         return None
     results, alone, rows = results.flatten(1, -2), alone.flatten(1, -2), states.flatten(0, -2)
+    alone = alone[:, -1:] if is_random else alone  # only the same member gets the same draws
     noise = (results[1:] - results[0]).abs().amax((0, 1))
     change = (alone.unsqueeze(1) - results[:, -1:]).abs().amin((0, 1)).amax(0) - 10 * noise
     effect, size = results[0].std(0), results[0].abs().amax(0)

@@ -9,10 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from torchassim.model.binding import Slots, copy_tree
-from torchassim.model.component import labels_of
 from torchassim.model.covariances import Covariance, Diagonal
 from torchassim.model.dynamics import AffineDynamics, Dynamics
-from torchassim.model.expressions import TIME, Constant, Expression, Values
+from torchassim.model.expressions import TIME, Constant, Expression, Values, labels_of
 from torchassim.model.forcing import for_members, read_forcing
 from torchassim.model.functions import Moment, as_module, extras_of
 from torchassim.model.initial import Climatology, Initial, NearTruth, as_initial, is_true_start, require_covariance
@@ -97,9 +96,7 @@ class StateSpaceModel(Assembly):
 
     def _in_order(self, name: str, value: Any) -> Any:
         """The `value` that is given to the unknown or the path `name`, taken by its labels if it has any."""
-        if labels := labels_of(value):
-            value = Constant(value)
-            vars(value)["_labels"] = {"value": labels}
+        value = Constant(value) if labels_of(value) else value
         if not isinstance(value, Expression):
             return value
         users = (part for part in PARTS if (own := getattr(self, part)) is not None and name in collect_unknowns(own))

@@ -1,12 +1,13 @@
 """Numbers that are trained by gradient and cannot leave their range."""
 
 import math
+import warnings
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchassim.model.expressions import as_float64, describe_tensor
+from torchassim.model.expressions import as_float64, describe_tensor, labels_of
 from torchassim.numerics.bounds import constrain, unconstrain
 
 
@@ -19,6 +20,8 @@ class Trained(nn.Module):
 
     def __init__(self, value: Any) -> None:
         super().__init__()
+        if labels_of(value):
+            warnings.warn("Trained takes its value by position, not by label. Pass its .to_numpy().", stacklevel=2)
         self.raw = nn.Parameter(as_float64(value).detach().clone())
         self.lower, self.upper, self.is_covariance, self._placed = -math.inf, math.inf, False, False
 

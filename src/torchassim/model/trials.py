@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from itertools import count
 from typing import TYPE_CHECKING
 
 import torch
@@ -19,6 +18,7 @@ from torchassim.numerics.random import Random, Stream
 if TYPE_CHECKING:
     from torchassim.model.state_space import StateSpaceModel
 
+_LARGEST_SPIN_UP = 10_000
 _LABELS = {"dynamics": "The dynamics", "operator": "The observation functions"}
 
 
@@ -36,6 +36,8 @@ class Trials:
         """Refuse, or warn of, dynamics or an operator that were written for one state."""
         if not self.users_parts or members.ndim in self._mixing or not has_values(members):
             return
+        if moment.forcing is not None:  # a zero could switch a term off
+            moment = moment._replace(forcing=torch.where(moment.forcing == 0, 1, moment.forcing))
         one_draw = {name: value.detach()[(0,) * (members.ndim - 1)] for name, value in values.items()}
         with _on_trial(model, one_draw) as trial:
             found = [mixing_of_members(trial.part(part, moment), members, _LABELS[part]) for part in self.users_parts]
@@ -81,11 +83,42 @@ def growth_of_errors(model: "StateSpaceModel", state: Tensor, values: Values, mo
     return 1.0
 
 
+def error_of_a_step(model: "StateSpaceModel", state: Tensor, values: Values, moment: Moment) -> tuple[float, float]:
+    """For one Runge-Kutta step of a flow from `state`: its error as a share of the way that it goes, and the factor
+    by which it multiplies a small error."""
+    with _on_trial(model, values) as trial, suppress(Exception):
+        nudge = 1e-3 * state.abs().mean() * Random(0, stream=Stream.SETUP, like=state).normal((8, len(state)))
+        states = torch.cat([state[None], state + nudge])
+        dynamics = trial.model.part("dynamics", trial.values(states), moment.end)
+        flow, forcing = getattr(dynamics, "physics", dynamics), trial.one_forcing(states, moment).forcing
+        step, clock = min(flow.step, flow.interval), state.new_tensor(moment.start * flow.interval)
+        whole, halves = (flow.kernel(states, step / count, count, clock, forcing, None) for count in (1, 2))
+        # Dividing by the way gone in each component would make much of those that are at a turning point.
+        error = (whole - halves).norm() / (halves - states).norm()
+        return float(error.nan_to_num()), float(((halves[1:] - halves[0]).norm() / nudge.norm()).nan_to_num(1))
+    return 0.0, 1.0
+
+
+def memory_of_the_start(model: "StateSpaceModel", values: Values) -> float:
+    """How far doubling the spin-up of linear dynamics moves the initial state, in its own sds, at most."""
+    if model.size > _LARGEST_SPIN_UP:
+        return 0.0
+    members = Random(0, stream=Stream.SETUP, like=model.like).normal((16, model.size))
+    values, steps = {name: value[None] for name, value in values.items()}, model.spin_up(model.initial)
+    ends = [members]
+    for seed, start in (1, 0), (2, 0), (2, 1):  # the same last draws, from the usual start and from a spun-up one
+        random, members = Random(seed, stream=Stream.SETUP, like=members), ends[start]
+        for moment in steps:
+            members = model.advance(members, values, moment, random)
+        ends.append(members)
+    return float(((ends[2] - ends[3]).square().mean(0).sqrt() / ends[3].std(0)).nan_to_num(posinf=0).quantile(0.9))
+
+
 class _Trial:
     """A copy of a model, whose parts take states of any shape. All get one value of each unknown, and one forcing."""
 
     def __init__(self, model: "StateSpaceModel", values: Values) -> None:
-        self.model, self._values, self._calls = model, values, count(1)
+        self.model, self._values = model, values
 
     def values(self, states: Tensor) -> Values:
         random = Random(0, stream=Stream.SETUP, like=states)
@@ -97,10 +130,14 @@ class _Trial:
             return lambda states: self.model.observation_operator(self.values(states), moment)(states)
         return lambda states: self._propagate(states, moment)
 
-    def _propagate(self, states: Tensor, moment: Moment) -> Tensor:
+    def one_forcing(self, states: Tensor, moment: Moment) -> Moment:
         if (forcing := moment.forcing) is not None and forcing.ndim > 1:
-            moment = moment._replace(forcing=forcing.flatten(0, -2)[0].expand(*states.shape[:-2], -1))
-        keywords = self.model.keywords(states, moment, Random(0, next(self._calls), Stream.SETUP, like=states))
+            return moment._replace(forcing=forcing.flatten(0, -2)[0].expand(*states.shape[:-2], -1))
+        return moment
+
+    def _propagate(self, states: Tensor, moment: Moment) -> Tensor:
+        random = Random(int(torch.randint(2**31, ())), stream=Stream.SETUP, like=states)  # as the probe has seeded it
+        keywords = self.model.keywords(states, self.one_forcing(states, moment), random)
         propagated: Tensor = self.model.part("dynamics", self.values(states), moment.end)(states, **keywords)
         return propagated
 

@@ -20,7 +20,7 @@ from torchassim.runs.lazy import Table
 from torchassim.runs.recorder import KEPT_PREFIX
 from torchassim.runs.result import Result, saved_result
 from torchassim.runs.settings import RunSettings
-from torchassim.runs.suitability import ambiguous_forcing, dependent_columns, short_steps, vague_forecasts
+from torchassim.runs.suitability import ambiguous_forcing, coarse_dynamics, dependent_columns, vague_forecasts
 
 
 class Finished(NamedTuple):
@@ -62,7 +62,7 @@ def conclude_filtering(
         dataset, job.state, job.seconds, job.resumed_from, filter.cautions(job.state), filter.methods(), fingerprint
     )
     result.cautions += diagnose(result.to_xarray(), filter.model)
-    result.cautions += ambiguous_forcing(filter.model, data, settings.batch) + short_steps(filter, job.state, data)
+    result.cautions += ambiguous_forcing(filter.model, data, settings.batch) + coarse_dynamics(filter, job.state, data)
     result.cautions += dependent_columns(filter.model, data) + vague_forecasts(filter, result.to_xarray())
     return result
 
@@ -76,7 +76,10 @@ def conclude_iterating(
 ) -> Result:
     """The result of a whole-record method, whose final filter `run_filter` takes over the data."""
     traces = {name: table.load() for name, table in job.tables().items()}
-    found = method.final(job.state, {name: torch.from_numpy(trace) for name, trace in traces.items()})
+    record = as_record(data, range(len(data)), settings.batch, method.model.like)
+    with torch.no_grad():
+        tensors = {name: torch.from_numpy(trace) for name, trace in traces.items()}
+        found = method.final(job.state, tensors, record, start_of(data, method.model))
     last = run_filter(found.filter)
     label = Labeller(found.filter.model, between(data, 0, int(last.state.cycle)), settings)
     dataset = last.to_xarray().assign(label.iterations({} if found.draws else traces, found))

@@ -7,21 +7,27 @@ from typing import Any
 import numpy as np
 import torch
 import xarray as xr
+from torch import Tensor
 
 from torchassim.data.observations import Observations
 from torchassim.filters.base import SequentialFilter, State
 from torchassim.filters.faults import FilterError
 from torchassim.filters.kalman import KalmanFilter
-from torchassim.model.dynamics import Dynamics
+from torchassim.model.dynamics import AffineDynamics, Dynamics
+from torchassim.model.expressions import Values
+from torchassim.model.flow import Flow
 from torchassim.model.forcing import ambiguity
 from torchassim.model.functions import Moment
+from torchassim.model.hybrid import Hybrid
 from torchassim.model.layout import Array
 from torchassim.model.state_space import StateSpaceModel
-from torchassim.model.trials import growth_of_errors
+from torchassim.model.trials import error_of_a_step, growth_of_errors, memory_of_the_start
 from torchassim.numerics.checks import abridge
 from torchassim.runs.fields import flat_blocks
 
 _LARGEST_GROWTH = 1.25  # of an error's sd in one interval, which changes its variance over short steps by a fifth
+_STEP_ERROR, _STEP_GROWTH = 0.02, 1.1
+_REMEMBERED = 0.1  # in climatological sds
 _LOST = 0.01  # the rounding of the largest variance, as a share of the smallest
 _MOST_COLUMNS, _MOST_ROWS = 1000, 5000
 
@@ -31,36 +37,58 @@ def ambiguous_forcing(model: StateSpaceModel, data: Observations, batch: tuple[i
 
 
 def vague_forecasts(filter: SequentialFilter[Any], run: xr.Dataset) -> list[str]:
-    """An ensemble's update cancels a huge variance down to a small one. The exact filter takes square roots there."""
-    if isinstance(filter, KalmanFilter):
-        return []
+    """An update cancels a huge variance down to a small one. The exact filter's square roots last longer."""
     largest, smallest = np.array(np.nan), np.array(np.nan)
     for _, (sd,) in flat_blocks(run, ["innovation_sd"]):
         sd = np.where(sd > 0, sd, np.nan)
         largest, smallest = np.fmax(largest, np.fmax.reduce(sd)), np.fmin(smallest, np.fmin.reduce(sd))
     ratio, dtype = np.fmax.reduce((largest / smallest).ravel()) ** 2, filter.model.like.dtype
-    if not ratio * torch.finfo(dtype).eps > _LOST:
+    if not (ratio**0.5 * 3 if isinstance(filter, KalmanFilter) else ratio) * torch.finfo(dtype).eps > _LOST:
         return []
     return [
         f"The predicted variance of a reading changes {ratio:.0e} times over during the run, as it does after a very "
-        "vague start. An ensemble's update loses its digits there, so the estimates that follow may be wrong. Give "
-        f"`initial` less variance, or use {'KalmanFilter' if dtype == torch.float64 else 'float64'}."
+        "vague start, or a long gap in unstable dynamics. The update loses its digits there, so the estimates around "
+        f"it may be wrong. Give `initial` less variance{'' if dtype == torch.float64 else ', or use float64'}."
     ]
 
 
-def short_steps(filter: SequentialFilter[Any], state: State, data: Observations) -> list[str]:
-    """A fraction of an interval gets that fraction of Q. That adds up to Q only if the dynamics leave errors alone."""
-    model, fractions = filter.model, data.elapsed % 1
-    is_linear = getattr(type(model.dynamics), "grow_error", Dynamics.grow_error) is Dynamics.grow_error
-    short = int(((fractions > 0.05) & (fractions < 0.95) & (data.elapsed < 2)).sum())
-    if model.model_error is None or model.draws_in_dynamics or not is_linear or short < max(len(data) / 10, 1):
+@torch.no_grad()
+def coarse_dynamics(filter: SequentialFilter[Any], state: State, data: Observations) -> list[str]:
+    """Steps that are too long or too few for the dynamics, which are tried around one of the last members."""
+    model, first = filter.model, (0,) * (state.ensemble.ndim - 1)
+    values, member = {name: value[first] for name, value in filter.values(state).items()}, state.ensemble[first]
+    moment = Moment(state.time - 1, 1, None if data.forcing is None else data.forcing[-1].to(model.like))
+    found = _short_steps(model, member, values, moment, data.elapsed) + _long_step(model, member, values, moment)
+    is_default = model.initial.spin_up is None and isinstance(model.dynamics, AffineDynamics)
+    if is_default and (left := memory_of_the_start(model, values)) > _REMEMBERED:
+        found.append(
+            f"The climatology has not been reached: a longer spin-up moves the initial state by {left:.2g} of its sd. "
+            "Use Climatology(spin_up=...) with more intervals, or give `initial` a mean and covariance."
+        )
+    return found
+
+
+def _long_step(model: StateSpaceModel, member: Tensor, values: Values, moment: Moment) -> list[str]:
+    flow = model.dynamics.physics if isinstance(model.dynamics, Hybrid) else model.dynamics
+    if not isinstance(flow, Flow) or flow.method != "rk4":
         return []
-    first = (0,) * (state.ensemble.ndim - 1)
-    values = {name: value[first] for name, value in filter.values(state).items()}
-    forcing = None if data.forcing is None else data.forcing[-1].to(model.like)
-    with torch.no_grad():
-        growth = growth_of_errors(model, state.ensemble[first], values, Moment(state.time - 1, 1, forcing))
-    if not abs(np.log(max(growth, 1e-9))) > np.log(_LARGEST_GROWTH):
+    error, growth = error_of_a_step(model, member, values, moment)
+    if error > _STEP_ERROR:
+        fault = f"halving it changes its result by {error:.0%}"
+    elif "noise" in flow.domains and not 1 / _STEP_GROWTH < growth < _STEP_GROWTH and growth > 0:
+        fault = f"it multiplies an error by {growth:.2g}, but its noise is added undamped at its end"
+    else:
+        return []
+    return [f"The flow's step of {min(flow.step, flow.interval):g} is too long: {fault}. Give it a shorter `step`."]
+
+
+def _short_steps(model: StateSpaceModel, member: Tensor, values: Values, moment: Moment, elapsed: Array) -> list[str]:
+    """A fraction of an interval gets that fraction of Q. That adds up to Q only if the dynamics leave errors alone."""
+    is_linear = getattr(type(model.dynamics), "grow_error", Dynamics.grow_error) is Dynamics.grow_error
+    short = int(((elapsed % 1 > 0.05) & (elapsed % 1 < 0.95) & (elapsed < 2)).sum())
+    if model.model_error is None or model.draws_in_dynamics or not is_linear or short < max(len(elapsed) / 10, 1):
+        return []
+    if 1 / _LARGEST_GROWTH < (growth := growth_of_errors(model, member, values, moment)) < _LARGEST_GROWTH:
         return []
     return [
         f"{short} steps hold a fraction of an interval, and get that fraction of the model error. But the dynamics "

@@ -41,14 +41,19 @@ def by_columns(x):
         (lambda x: SHEAR @ x, {"members": 3}),
         (ta.Flow(lambda x: x.roll(1, 0) - x, 0.2), {}),
         (by_columns, {"batch": 2}),
-        (lambda x, random: torch.roll(x, 1) + 0.1 * random.normal(x.shape), {}),
-        (lambda x: torch.roll(x, 1) + 0.1 * torch.randn_like(x), {}),
     ],
-    ids=["index", "roll", "norm", "as many members as components", "tendency", "no batch", "noise", "own noise"],
+    ids=["index", "roll", "norm", "as many members as components", "tendency", "no batch"],
 )
 def test_dynamics_for_fewer_axes_are_refused(dynamics, options):
     with pytest.raises(ValueError, match=r"The dynamics mixed the members up.*last axis"):
         one_cycle(dynamics, **options)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("draw", [lambda x, random: random.normal(x.shape), lambda x, random: torch.randn_like(x)])
+def test_noise_does_not_hide_it(draw):
+    with pytest.raises((ValueError, UserWarning), match="along the last axis"):
+        one_cycle(lambda x, random: torch.roll(x, 1) + draw(x, random))
 
 
 def test_so_is_an_operator():

@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
@@ -260,7 +259,7 @@ def _require_real(values: Any) -> None:
             if not isinstance(each, int | float):
                 _require_real(each)
         return
-    for dtype in values.dtypes if isinstance(values, pd.DataFrame) else [_dtype(values)]:
+    for dtype in values.dtypes if hasattr(values, "columns") else [_dtype(values)]:
         if dtype.is_complex if isinstance(dtype, torch.dtype) else dtype.kind in "cmM":
             raise TypeError(
                 f"Expected real numbers, not {dtype}. Split complex values in two, and give dates as `times`."
@@ -268,7 +267,7 @@ def _require_real(values: Any) -> None:
 
 
 def _dtype(values: Any) -> Any:
-    return values.dtype if isinstance(values, Tensor | pd.Series | pd.Index) else np.asarray(values).dtype
+    return values.dtype if hasattr(values, "dtype") else np.asarray(values).dtype
 
 
 def _has_values(table: Tensor) -> Tensor:

@@ -7,7 +7,6 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from torchassim.numerics.checks import require_positive
 
@@ -87,6 +86,8 @@ def _refuse_gaps(is_missing: Any) -> None:
 
 
 def _as_times(times: Any) -> Array:
+    import pandas as pd
+
     _refuse_gaps([time is np.ma.masked for time in times] if isinstance(times, list | tuple) else np.ma.getmask(times))
     array = np.asarray(times).copy()  # so that the caller's times stay their own; it drops any mask
     _refuse_gaps(pd.isna(array))

@@ -19,7 +19,7 @@ import torch
 import xarray as xr
 
 import torchassim as ta
-from torchassim.numerics.trees import leaves
+from torchassim._runtime.trees import leaves
 from torchassim.runs import callbacks, resumable
 
 CYCLES = 40

@@ -12,9 +12,9 @@ from pathlib import Path
 import torch
 
 import torchassim as ta
+from torchassim._runtime.random import Random
 from torchassim.learners.coordinates import Coordinates
 from torchassim.numerics.optimize import maximise
-from torchassim.numerics.random import Random
 from torchassim.reproductions.tools import exact_log_likelihood
 
 

@@ -13,7 +13,7 @@ import torch
 from scipy.integrate import solve_ivp
 
 import torchassim as ta
-from torchassim.runs.launch import is_first, join
+from torchassim.runs.processes.launch import is_first, join
 
 TARGET, ROUNDS, CYCLES = 1.6, 15, 3
 SIZE, INTERVAL = 200, 0.05

@@ -10,9 +10,12 @@ SECTIONS = {
     "systems": ("Ready-made dynamics", "models.md#dynamics"),
     "analysis": ("Analyses, tapers and inflation", "filters.md#analyses"),
     "learners": ("Learners", "learners.md"),
-    "filters": ("Filters and smoothers", "filters.md"),
+    "filters": ("Filters", "filters.md"),
+    "smoothers": ("Smoothers and whole-record methods", "filters.md#smoothers"),
     "data": ("Data", "tables.md"),
     "runs": ("Runs and training", "runs.md"),
+    "results": ("Results", "results.md"),
+    "functional": ("The equations, in `torchassim.functional`", "extending.md#a-filter-from-the-equations"),
     "numerics": ("Scores", "hierarchical.md"),
 }
 FILTER = ("initialize", "forward", "check", "marginals", "summary", "forecast", "compile")
@@ -47,7 +50,8 @@ def entry(label, item):
 
 
 def page():
-    public = {name: getattr(ta, name) for name in ta.__all__ if name[0] != "_"}
+    public = {name: getattr(ta, name) for name in ta.__all__ if name[0] != "_" and name not in ("extend", "functional")}
+    public |= {name: getattr(ta.functional, name) for name in ta.functional.__all__}
     lines = [INTRODUCTION]
     for package, (title, guide) in SECTIONS.items():
         lines.append(f"## {title}\n\nSee the [guide]({guide}).\n")

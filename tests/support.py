@@ -8,8 +8,8 @@ import torch
 from pytorch_lightning import Callback
 
 import torchassim as ta
-from torchassim.numerics.random import Random
-from torchassim.numerics.trees import map_tensors
+from torchassim._runtime.random import Random
+from torchassim._runtime.trees import map_tensors
 
 ROOT = Path(__file__).parent.parent
 REAL_DATA = ROOT.parent / "shared" / "data"

@@ -4,8 +4,9 @@ from support import random, run, tensor, transect, with_gaps
 from torch.testing import assert_close
 
 import torchassim as ta
+from torchassim._runtime import memory
 from torchassim.analysis import letkf
-from torchassim.numerics import memory, transforms
+from torchassim.functional import transforms
 
 
 @pytest.mark.parametrize(("members", "domain_size"), [(10, 1), (10, 3), (24, 2)])

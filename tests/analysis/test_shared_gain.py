@@ -9,20 +9,21 @@ from support import positive_definite, random, run, tensor, transect, with_gaps
 from torch.testing import assert_close
 
 import torchassim as ta
-from torchassim.analysis.domains import find_domains
+from torchassim.analysis.base import AugmentedBlock
 from torchassim.analysis.innovation import Observed
-from torchassim.cycle.ensemble import Cycle, Ensemble, Passenger
-from torchassim.cycle.parameters import Parameters
-from torchassim.model.functions import Moment
-from torchassim.numerics.transforms import inverse_square_root, rotate
+from torchassim.analysis.localization.domains import find_domains
+from torchassim.cycle.cycle import Cycle
+from torchassim.cycle.parts import Ensemble, Parameters
+from torchassim.functional.transforms import inverse_square_root, rotate
+from torchassim.model.time_step import TimeStep
 
 SIZE = 7
 WIDE = ta.GaspariCohn(1e7)
 
 
-def analyse(analysis, model, members, y, taper=None, passengers=None):
+def analyse(analysis, model, members, y, taper=None, augmented=None):
     cycle = Cycle(model, members.shape[-2], analysis, taper)
-    return cycle.update(Ensemble(members), Observed.of(y), Parameters({}), Moment(), random(), passengers)
+    return cycle.analyse(Ensemble(members), Observed.of(y), Parameters({}), TimeStep(), random(), blocks=augmented)
 
 
 def joint_kalman(members, predicted, y, r):
@@ -46,9 +47,9 @@ def test_square_root_updates_are_exact_for_the_sample(kind, rotate, count):
     )
     everything, y = random(1).normal((2, count, 2 * SIZE + 2)), with_gaps(random(2).normal((3, SIZE)), 0.3)[:2]
     members, free, past = everything.split([SIZE, 2, SIZE], -1)
-    riders = {"free": Passenger(free), "past": Passenger(past, located=True)}
-    outcome = analyse(kind(rotate=rotate), model, members, y, WIDE if local else None, riders)
-    found = torch.cat([outcome.ensemble.members, outcome.passengers["free"], outcome.passengers["past"]], -1)
+    blocks = {"free": AugmentedBlock(free), "past": AugmentedBlock(past, located=True)}
+    outcome = analyse(kind(rotate=rotate), model, members, y, WIDE if local else None, blocks)
+    found = torch.cat([outcome.ensemble.members, outcome.augmented["free"], outcome.augmented["past"]], -1)
     for index in range(2):
         mean, covariance, log_likelihood = joint_kalman(everything[index], members[index].sin(), y[index], r)
         assert_close(found[index].mean(0), mean)
@@ -108,11 +109,11 @@ def test_domains_cover_the_state_and_miss_no_observation(count, size, reach, see
 def test_a_taper_cuts_off_distant_sites_but_not_parameters(analysis):
     model = transect(12, model_error=None, operator=ta.Selection([0]))
     members = random().normal((30, 1)).expand(-1, 12)
-    riders = {"free": Passenger(members[:, :1]), "past": Passenger(members, located=True)}
-    outcome = analyse(analysis, model, members, tensor([3.0]), ta.GaspariCohn(2), riders)
+    blocks = {"free": AugmentedBlock(members[:, :1]), "past": AugmentedBlock(members, located=True)}
+    outcome = analyse(analysis, model, members, tensor([3.0]), ta.GaspariCohn(2), blocks)
     assert_close(outcome.ensemble.members[:, 4:], members[:, 4:])
-    assert_close(outcome.passengers["past"], outcome.ensemble.members)
-    assert outcome.passengers["free"].mean() > members.mean() + 0.1
+    assert_close(outcome.augmented["past"], outcome.ensemble.members)
+    assert outcome.augmented["free"].mean() > members.mean() + 0.1
 
 
 @pytest.mark.parametrize("members", [3, 8])

@@ -6,9 +6,9 @@ from torch.testing import assert_close
 
 import torchassim as ta
 from torchassim.analysis.innovation import Observed
-from torchassim.cycle.ensemble import Cycle, Ensemble
-from torchassim.cycle.parameters import Parameters
-from torchassim.model.functions import Moment
+from torchassim.cycle.cycle import Cycle
+from torchassim.cycle.parts import Ensemble, Parameters
+from torchassim.model.time_step import TimeStep
 
 SIZE = 8
 MATRIX = random(5).normal((6, SIZE))
@@ -32,7 +32,7 @@ def test_the_mean_and_likelihood_follow_the_textbook_formula(operator, model_err
     ensemble, y = random(1).normal((members, SIZE)), random(2).normal((len(h),))
     y[1] = torch.nan
     cycle = Cycle(model, members, ta.Stochastic(), taper)
-    update = cycle.update(Ensemble(ensemble), Observed.of(y), Parameters({}), Moment(), random())
+    update = cycle.analyse(Ensemble(ensemble), Observed.of(y), Parameters({}), TimeStep(), random())
 
     p = ensemble.T.cov() * (1 if taper is None else taper(model.sites.distances()))
     p = p + (0 if model_error is None else model.model_error().dense())
@@ -50,7 +50,9 @@ def test_each_member_gets_the_gain_and_errors_of_its_own_draw():
     q, r, h = tensor([0.5, 4.0]), tensor([3.0, 0.2]), tensor([1.0, 2.0])
     draws = Parameters({"model_error.variance": q, "observation_error.variance": r, "h": h})
     cycle = Cycle(model, count, ta.Stochastic())
-    update = cycle.update(Ensemble(random(1).normal((count, 1))), Observed.of(tensor([5.0])), draws, Moment(), random())
+    update = cycle.analyse(
+        Ensemble(random(1).normal((count, 1))), Observed.of(tensor([5.0])), draws, TimeStep(), random()
+    )
 
     groups, variance = update.ensemble.members.reshape(2, -1), 1 / (1 / (1 + q) + h**2 / r)
     assert_close(groups.mean(1), variance * h * 5 / r, atol=0.05, rtol=0)
@@ -60,8 +62,8 @@ def test_each_member_gets_the_gain_and_errors_of_its_own_draw():
 def test_model_error_reaches_a_nonlinear_operator_through_its_jacobian():
     model = transect(2, operator=lambda x: x**3, model_error=ta.Diagonal(0.1))
     cycle = Cycle(model, 3, ta.Stochastic())
-    update = cycle.update(
-        Ensemble(tensor([[1, 2]] * 3)), Observed.of(tensor([1, 8])), Parameters({}), Moment(), random()
+    update = cycle.analyse(
+        Ensemble(tensor([[1, 2]] * 3)), Observed.of(tensor([1, 8])), Parameters({}), TimeStep(), random()
     )
     assert_close(update.innovation.variance[0], 0.1 * tensor([3, 12]) ** 2 + 0.7)
 

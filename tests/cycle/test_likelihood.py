@@ -8,16 +8,18 @@ from support import axis, random, tensor, transect
 from torch.testing import assert_close
 
 import torchassim as ta
-from torchassim.analysis.blocks import Groups
+from torchassim._runtime import memory
 from torchassim.analysis.innovation import Observed
-from torchassim.analysis.patches import PatchUpdate
-from torchassim.cycle.bank import Bank
-from torchassim.cycle.ensemble import Cycle, Ensemble
-from torchassim.cycle.likelihood import Likelihood
-from torchassim.cycle.parameters import Parameters
-from torchassim.model.functions import Moment
-from torchassim.model.scales import is_scale
-from torchassim.numerics import memory
+from torchassim.analysis.localization.blocks import Groups
+from torchassim.analysis.localization.patches import PatchUpdate
+from torchassim.cycle.candidates import CandidateFilter
+from torchassim.cycle.cycle import Cycle
+from torchassim.cycle.likelihoods.base import Likelihood
+from torchassim.cycle.likelihoods.blocks import IndependentBlocks
+from torchassim.cycle.likelihoods.joint import JointNormal
+from torchassim.cycle.parts import Ensemble, Parameters
+from torchassim.model.parameters.scales import is_scale
+from torchassim.model.time_step import TimeStep
 
 A, B = ta.Unknown("a", ta.LogNormal(1, 1)), ta.Unknown("b", ta.LogNormal(1, 1))
 BETWEEN = ta.Line(38 * random(5).uniform((25,)))
@@ -39,12 +41,13 @@ def likelihood_of(model, block_size=None, half_width=3, members=8):
     """For two runs, with gaps and a different error for each reading."""
     cycle, shape = Cycle(model, members, ta.Stochastic(), ta.GaspariCohn(half_width)), (2, model.observation_size)
     y = torch.where(random(1).uniform(shape) < 0.2, torch.nan, 2 * random(2).normal(shape))
-    bank, moment = Bank(cycle, Parameters({}, {}, 1), 0, {}), Moment(error_sd=0.5 + random(3).uniform(shape))
-    likelihood = Likelihood(bank, random(4).normal((2, members, model.size)), Observed.of(y), moment, 0)
-    if block_size is None:
-        return likelihood
-    blocks = Groups.compact("blocks", model.operator.sites, block_size)
-    return likelihood.localised(blocks, PatchUpdate(model, cycle.taper, blocks))
+    strategy = JointNormal() if block_size is None else IndependentBlocks(cycle, block_size, shared=False)
+    candidate_filter = CandidateFilter(strategy.for_candidates(cycle), Parameters({}, {}, 1), 0, {})
+    propagated, time_step = (
+        random(4).normal((2, members, model.size)),
+        TimeStep(error_sd=0.5 + random(3).uniform(shape)),
+    )
+    return Likelihood(strategy, candidate_filter, propagated, Observed.of(y), time_step, 0)
 
 
 def advance(likelihood):
@@ -69,7 +72,7 @@ def test_blocks_that_are_independent_give_the_dense_likelihood():
 
 def test_the_likelihood_is_a_product_over_blocks_however_it_is_chunked(monkeypatch):
     local = likelihood_of(model_with(), 12)
-    members, y, error_sd = local.propagated[0].numpy(), local.observed.values[0, 0].numpy(), local.moment.error_sd[0]
+    members, y, error_sd = local.propagated[0].numpy(), local.observed.values[0, 0].numpy(), local.time_step.error_sd[0]
     gaps = ta.Line(40).distances()
     covariance = ta.GaspariCohn(3)(gaps) * tensor(np.cov(members.T)) + 0.5 * (-gaps).exp() + (error_sd**2 / 4).diag()
     blocks = [[site for site in range(first, min(first + 12, 40)) if np.isfinite(y[site])] for first in (0, 12, 24, 36)]
@@ -77,7 +80,7 @@ def test_the_likelihood_is_a_product_over_blocks_however_it_is_chunked(monkeypat
     whole = local(CANDIDATES)[0], *advance(local)
     assert whole[0][0, 0].item() == pytest.approx(expected)
     monkeypatch.setattr(memory, "_CPU_CHUNK", 1)
-    monkeypatch.setattr("torchassim.analysis.blocks._MOST_WEIGHTS_KEPT", 0)
+    monkeypatch.setattr("torchassim.analysis.localization.blocks._MOST_WEIGHTS_KEPT", 0)
     assert_close((local(CANDIDATES)[0], *advance(local)), whole)
 
 
@@ -104,7 +107,7 @@ def test_each_member_gets_the_gain_of_the_others_to_first_order():
     weights, cycle = taper(ta.Line(40).distances()), Cycle(model, count, ta.Stochastic(), taper)
     update = PatchUpdate(model, cycle.taper, Groups.compact("blocks", model.sites, 40))
     plain, found = (
-        each.update(Ensemble(members), Observed.of(y), Parameters({}), Moment(), random()).ensemble.members
+        each.analyse(Ensemble(members), Observed.of(y), Parameters({}), TimeStep(), random()).ensemble.members
         for each in (cycle, Cycle(model, count, update, taper))
     )
 
@@ -127,7 +130,7 @@ def test_each_member_gets_the_gain_of_the_others_to_first_order():
 def test_one_factorisation_serves_all_values_of_a_scale(model_error, block_size):
     likelihood, scales = likelihood_of(model_with(model_error=model_error), block_size), axis(-5, 5, 60).exp()
     candidates = {"a": scales.reshape(30, 2).T}
-    assert_close(likelihood._along_scale(candidates), likelihood._one_by_one(candidates))
+    assert_close(likelihood._along_scale(candidates), likelihood._fit(candidates))
     assert likelihood._along_scale({"a": candidates["a"] ** 3}) is None  # too wide a range to resolve
 
 

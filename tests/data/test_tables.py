@@ -13,7 +13,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import torchassim as ta
-from torchassim.data.writing import write_table
+from torchassim.data.tables.cells import write_table
 
 pytestmark = pytest.mark.usefixtures("in_tmp_path")
 

@@ -8,10 +8,9 @@ from support import assert_identical, random, run, transect, with_gaps
 from torch.testing import assert_close
 
 import torchassim as ta
-from torchassim.filters.sweep import sweep
-from torchassim.model.record import Record
-from torchassim.numerics.compilation import Compilable, compile_kernels
-from torchassim.numerics.trees import map_tensors, stack
+from torchassim._runtime.compilation import Compilable, compile_kernels
+from torchassim._runtime.trees import map_tensors, stack
+from torchassim.cycle.record import Record
 
 VALUES = with_gaps(ta.simulate(transect(), 4, replicates=2).values)
 
@@ -29,9 +28,9 @@ def test_a_scan_equals_the_loop_with_every_kind_of_input():
     eager, compiled = build(), build()
     compiled.compile()
     first = eager.initialize(3, batch=2)
-    scanned, steps = compiled.scan(first, values, record.moments())
+    scanned, steps = compiled.scan(first, values, record.time_steps())
     for filter, agree in (eager, assert_close), (compiled, assert_identical):
-        states, looped = map(stack, zip(*sweep(filter, first, record), strict=True))
+        states, looped = map(stack, zip(*filter.run(first, record), strict=True))
         agree((scanned.members, scanned.memory, steps.innovation), (states.members, states.memory, looped.innovation))
     assert (scanned.cycle, scanned.time) == (30, 30)
     assert len(compiled.cycle._compiler.graphs) == 1

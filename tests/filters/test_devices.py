@@ -7,10 +7,9 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
 
 import torchassim as ta
-from torchassim.filters.sweep import sweep
-from torchassim.model.record import Record
-from torchassim.numerics.trees import map_tensors
-from torchassim.runs.recorder import SCORES, holdout_rows, record, stacked
+from torchassim._runtime.trees import map_tensors
+from torchassim.cycle.record import Record
+from torchassim.results.recorder import SCORES, holdout_rows, record, stacked
 
 
 def uncertain(**changes):
@@ -141,7 +140,7 @@ class TestOnCuda:
 @pytest.mark.parametrize("kind", FILTERS)
 def test_rows_do_not_depend_on_where_a_run_is_cut(kind):
     filter, values = FILTERS[kind](), VALUES[:, 0]
-    states, steps = zip(*sweep(filter, filter.initialize(), Record(values, [1] * len(values))), strict=True)
+    states, steps = zip(*filter.run(filter.initialize(), Record(values, [1] * len(values))), strict=True)
 
     def rows(cut):
         return record(filter, *stacked(filter, states[cut], steps[cut]), values[cut], values[cut].nan_to_num(), SCORES)

@@ -7,7 +7,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchassim as ta
-from torchassim.numerics import memory
+from torchassim._runtime import memory
 
 BOTH = ["model_error", "observation_error"]
 SIDE = 80

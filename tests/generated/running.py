@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import torchassim as ta
-from torchassim.runs.dataset import posteriors
+from torchassim.results.dataset import posteriors
 
 FILTERED = ("mean", "spread")
 SMOOTHED = ("smoothed_mean", "smoothed_spread")

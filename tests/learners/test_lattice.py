@@ -6,7 +6,7 @@ from support import run, tensor
 from torch.testing import assert_close
 
 import torchassim as ta
-from torchassim.learners.lattice import Lattice
+from torchassim.learners.grid.lattice import Lattice
 
 
 def smooth(z):

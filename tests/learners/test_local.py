@@ -105,7 +105,7 @@ def test_they_keep_to_the_filters_device_and_precision(form):
     ],
 )
 def test_what_cannot_fit_is_refused_with_what_can(analysis, learner, message, monkeypatch):
-    monkeypatch.setattr("torchassim.numerics.memory.capacity", lambda device: 2e8)
+    monkeypatch.setattr("torchassim._runtime.memory.capacity", lambda device: 2e8)
     taper = ta.GaspariCohn(3) if isinstance(analysis, ta.LETKF) else None
     with pytest.raises(MemoryError, match=message):
         ta.Filter(ring(3000, None), 20, analysis, taper, learners=[learner])

@@ -4,10 +4,10 @@ from support import random, run, transect, with_gaps
 from torch.testing import assert_close
 
 import torchassim as ta
-from torchassim.learners import conditioning, online_steps
-from torchassim.learners.conditioning import Conditioning, LocalConditioning
-from torchassim.model import structures
-from torchassim.numerics import memory
+from torchassim._runtime import memory
+from torchassim.learners.em import conditioning, expectation_steps
+from torchassim.learners.em.conditioning import Conditioning, LocalConditioning
+from torchassim.model.covariances import structures
 
 BOTH = ["model_error", "observation_error"]
 SIZE = 60
@@ -54,9 +54,9 @@ def test_under_a_narrow_taper_they_differ_only_by_what_lies_beyond_it(monkeypatc
 
 
 @pytest.mark.parametrize("operator", ["some, twice", "between sites"])
-def test_observation_errors_ride_at_their_nearest_sites(operator, monkeypatch):
+def test_observation_errors_are_put_at_their_nearest_sites(operator, monkeypatch):
     found = estimates(ta.Diagonal(1.0), operator, 2, 1e7, "smoother")
-    monkeypatch.setattr(online_steps, "LETKF", type(None))  # they then ride as columns without a position
+    monkeypatch.setattr(expectation_steps, "LocalAnalysis", type(None))  # they then ride as columns without a position
     assert_close(found, estimates(ta.Diagonal(1.0), operator, 2, 1e7, "smoother"))
 
 

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import torchassim as ta
-from torchassim.runs.job import observations_for
+from torchassim.runs.assimilate import observations_for
 
 SITES = ta.Sites(3, ["b", "c", "a"])
 SERIES = pd.Series({"a": 1.0, "b": 2.0, "c": 3.0})

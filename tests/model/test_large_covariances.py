@@ -10,13 +10,13 @@ from support import random, tensor
 from torch.testing import assert_close
 
 import torchassim as ta
-from torchassim.model import kernels, structures
-from torchassim.model.regularity import find_grid
+from torchassim._runtime.random import Random
+from torchassim.model.covariances import kernels, structures
+from torchassim.model.geometry.regularity import find_grid
 from torchassim.numerics import circulant
-from torchassim.numerics.groups import draw_errors
+from torchassim.numerics.draws import draw_errors
 from torchassim.numerics.implicit import ImplicitMatrix
 from torchassim.numerics.matrices import DenseMatrix
-from torchassim.numerics.random import Random
 
 
 def mesh(*axes):

@@ -3,12 +3,12 @@ import pytest
 from support import tensor, transect
 
 import torchassim as ta
-from torchassim.model.functions import Moment
+from torchassim.model.time_step import TimeStep
 
 
 def variances(variance, time, **values):
     model = transect(3, observation_error=ta.Diagonal(variance))
-    return model.observation_covariance(values, Moment(time - 1)).diagonal().tolist()
+    return model.observation_covariance(values, TimeStep(time - 1)).diagonal().tolist()
 
 
 def test_lookups_pick_by_site_and_time():

@@ -11,8 +11,8 @@ from torch.testing import assert_close
 
 import torchassim as ta
 from torchassim.learners.coordinates import Coordinates
-from torchassim.model.functions import Moment
-from torchassim.model.unknowns import sample_prior
+from torchassim.model.parameters.unknowns import sample_prior
+from torchassim.model.time_step import TimeStep
 
 PRIORS = [
     (ta.Normal(1, 2), stats.norm(1, 2)),
@@ -65,8 +65,8 @@ def test_unknowns_are_named_by_path_shared_and_derived():
     )
     assert list(model.unknowns) == ["scale", "dynamics.upper", "tau"]
     values = {"scale": tensor([1, 10]), "tau": tensor([1, 2])}
-    assert model.observation_covariance(values, Moment()).diagonal().tolist() == [[1, 2], [10, 20]]
-    assert_close(model.model_covariance(values, Moment()).dense()[1, 0], tensor([30, 30 * math.exp(-2)]))
+    assert model.observation_covariance(values, TimeStep()).diagonal().tolist() == [[1, 2], [10, 20]]
+    assert_close(model.model_covariance(values, TimeStep()).dense()[1, 0], tensor([30, 30 * math.exp(-2)]))
 
     draws = sample_prior(model.unknowns.values(), (4000,), random())
     assert stats.kstest((draws["dynamics.upper"] - 0.3) / 0.1 / draws["scale"].sqrt(), "norm").pvalue > 1e-3
@@ -89,7 +89,7 @@ def test_a_users_own_module_may_hold_priors_and_is_left_unchanged():
     mine = Decay()
     model = transect(dynamics=mine, sites=ta.Line(2))
     values = {"dynamics.rate": tensor([0.5, 0.1]), "dynamics.shift": tensor([0, 1])}
-    assert model.propagate(tensor([[1, 2], [1, 2]]), values, Moment(), random()).tolist() == [[0.5, 1], [1.1, 1.2]]
+    assert model.propagate(tensor([[1, 2], [1, 2]]), values, TimeStep(), random()).tolist() == [[0.5, 1], [1.1, 1.2]]
     assert isinstance(mine.rate, ta.Uniform)
 
 

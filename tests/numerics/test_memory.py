@@ -2,7 +2,7 @@ import pytest
 import torch
 from support import tensor
 
-from torchassim.numerics import memory
+from torchassim._runtime import memory
 
 
 @pytest.mark.parametrize(

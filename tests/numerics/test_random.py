@@ -3,7 +3,7 @@ import scipy.stats
 import torch
 from support import random, tensor
 
-from torchassim.numerics.random import Random, Stream
+from torchassim._runtime.random import Random, Stream
 
 
 def test_no_two_cycles_or_streams_of_a_run_share_a_seed():

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from support import positive_definite, random
 from torch.testing import assert_close
 
-from torchassim.numerics import small_matrices
+from torchassim._runtime import small_matrices
 
 SIZES = st.sampled_from([1, 2, 7, 8, 9, 16, 23, 40, 128])
 

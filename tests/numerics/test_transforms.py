@@ -3,8 +3,8 @@ import torch
 from support import random
 from torch.testing import assert_close
 
-from torchassim.numerics import transforms
-from torchassim.numerics.transforms import ensemble_transform, many_transforms
+from torchassim.functional import transforms
+from torchassim.functional.transforms import ensemble_transform, many_transforms
 
 SHAPES = pytest.mark.parametrize(("members", "size"), [(12, 17), (17, 12)], ids=["ensemble space", "observation space"])
 

@@ -125,7 +125,7 @@ def test_dynamics_may_use_autograd_and_the_last_state_can_be_trained_on():
 def test_a_large_ensemble_is_forecast_in_parts_with_each_members_own_value(monkeypatch):
     enkf = ta.Filter(transect(dynamics=ta.Lorenz96(5, forcing=ta.Normal(8, 1))), 7, learners=[ta.Augmentation()])
     whole, shapes = assimilate(enkf, replicates=2), set()
-    monkeypatch.setattr("torchassim.model.state_space._LARGE", 60)
+    monkeypatch.setattr("torchassim.cycle.fast._LARGE", 60)
     enkf.model.dynamics.register_forward_pre_hook(lambda module, inputs: shapes.add(inputs[0].shape))
     assert_identical(assimilate(enkf, replicates=2).state, whole.state)
     assert shapes == {(2, 3, 5), (2, 1, 5)}

@@ -20,7 +20,7 @@ from support import Crash, transect  # noqa: E402
 
 import torchassim as ta  # noqa: E402
 from torchassim.model.description import describe  # noqa: E402
-from torchassim.runs.fingerprint import require_same_settings  # noqa: E402
+from torchassim.runs.checkpoints.fingerprint import require_same_settings  # noqa: E402
 
 FIXTURES = ROOT / "tests" / "fixtures"
 MORE = {

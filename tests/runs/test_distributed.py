@@ -14,8 +14,8 @@ from support import Crash, transect
 from torch.testing import assert_close
 
 import torchassim as ta
-from torchassim.numerics.sharding import LostProcessError
-from torchassim.numerics.trees import leaves
+from torchassim._runtime.sharding import LostProcessError
+from torchassim._runtime.trees import leaves
 
 pytestmark = [needs_fork, pytest.mark.filterwarnings("ignore")]
 ONE, THREE = kills.observations(8), kills.observations(8, replicates=3)

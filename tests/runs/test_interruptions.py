@@ -16,8 +16,8 @@ from pytorch_lightning import Callback
 from support import Crash, assert_identical, transect
 
 import torchassim as ta
+from torchassim._runtime.files import atomic
 from torchassim.runs import callbacks, resumable
-from torchassim.runs.files import atomic
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (innov|filter|data say)")
 VALUES = ta.simulate(transect(), 12).values

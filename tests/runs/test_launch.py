@@ -7,7 +7,7 @@ import kills
 import pytest
 from forks import exit_codes, needs_fork, start, torchrun
 
-from torchassim.runs import launch
+from torchassim.runs.processes import launch
 
 ALLOCATION = {"JOB_ID": 5, "PROCID": 0, "LOCALID": 0, "NODEID": 0, "NTASKS": 3, "NTASKS_PER_NODE": 3, "NNODES": 1}
 

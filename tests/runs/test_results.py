@@ -11,9 +11,9 @@ from scipy.stats import norm
 from support import ROOT, transect
 
 import torchassim as ta
-from torchassim.data import blocks
-from torchassim.runs import lazy
-from torchassim.runs.diagnostics import _lag_correlation
+from torchassim._runtime import memory
+from torchassim.results import lazy
+from torchassim.results.diagnostics import _lag_correlation
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -34,7 +34,7 @@ def streamed(monkeypatch):
 
     def switch():
         monkeypatch.setattr(lazy, "MOST_BYTES_IN_MEMORY", 0)
-        monkeypatch.setattr(blocks, "BLOCK_ELEMENTS", 97)
+        monkeypatch.setattr(memory, "BLOCK_ELEMENTS", 97)
 
     return switch
 

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchassim._runtime.memory import require_memory
+from torchassim._runtime.random import Random
 from torchassim.analysis.innovation import Innovation, Observed
-from torchassim.analysis.tapers import Taper
-from torchassim.model.measurements import Measurement
-from torchassim.model.operators import Operator
+from torchassim.analysis.localization.tapers import Taper
+from torchassim.model.observation.measurements import Measurement
+from torchassim.model.observation.operators import Operator
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.numerics.matrices import NoiseMatrix
-from torchassim.numerics.memory import require_memory
-from torchassim.numerics.random import Random
 
 Memory = dict[str, Tensor]
 """What an analysis or inflation carries from cycle to cycle. It also reaches the results, under the same names."""
@@ -31,6 +31,36 @@ class Observer(NamedTuple):
     """One state under each draw: `(*batch, 1, n)` to `(*batch, draws, m)`."""
     drawn_measurement: Measurement
     """The measurement under each draw."""
+
+
+class AugmentedBlock(NamedTuple):
+    """More columns, `(*batch, members, k)`, for the analysis to update by their covariance with the observations.
+
+    If `located`, they are whole copies of the state, such as past states, and are tapered as it is.
+    """
+
+    values: Tensor
+    located: bool = False
+
+
+class Augmented:
+    """Named blocks beside a state of `size` components, in the order of their `columns`."""
+
+    def __init__(self, size: int, blocks: dict[str, AugmentedBlock]) -> None:
+        self._blocks = {name: blocks[name].values for name in sorted(blocks, key=lambda name: not blocks[name].located)}
+        located = sum(values.shape[-1] for values, is_located in blocks.values() if is_located)
+        self.columns = Columns(size, located // size, sum(each.shape[-1] for each in self._blocks.values()) - located)
+
+    def joined(self, members: Tensor) -> Tensor:
+        return torch.cat([members, *self._blocks.values()], -1) if self._blocks else members
+
+    def split(self, joined: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
+        """The state's members, and each block by its name."""
+        if not self._blocks:
+            return joined, {}
+        widths = [self.columns.size, *(each.shape[-1] for each in self._blocks.values())]
+        members, *blocks = (part.contiguous() for part in joined.split(widths, -1))
+        return members, dict(zip(self._blocks, blocks, strict=True))
 
 
 class Columns(NamedTuple):
@@ -105,7 +135,7 @@ class Analysis(nn.Module):
     is_weighted = False
     centres_noise = True
     """Whether the members' model errors should sum to zero."""
-    takes_passengers = True
+    updates_augmented = True
     """Whether it can update columns beyond the state."""
     _footprint = 0, 0, 0
 

@@ -2,15 +2,16 @@
 
 import torch
 
+from torchassim._runtime.checks import require_flag
+from torchassim._runtime.random import Random
 from torchassim.analysis.base import Analysis, Forecast, Update
 from torchassim.analysis.innovation import Observed
-from torchassim.analysis.tapers import Taper
+from torchassim.analysis.localization.tapers import Taper
 from torchassim.analysis.whitening import Whitened
+from torchassim.functional.ensemble import etkf_update
+from torchassim.functional.transforms import rotate
 from torchassim.model.state_space import StateSpaceModel
-from torchassim.numerics.checks import require_flag
-from torchassim.numerics.matrices import DenseMatrix, DiagonalMatrix, LowRankUpdate, Matrix, add_identity, centre
-from torchassim.numerics.random import Random
-from torchassim.numerics.transforms import ensemble_transform, rotate
+from torchassim.numerics.matrices import DenseMatrix, DiagonalMatrix, LowRankUpdate, Matrix, add_identity
 
 
 class ETKF(Analysis):
@@ -34,8 +35,7 @@ class ETKF(Analysis):
         white = Whitened.of(forecast, observed)
         count, size = white.anomalies.shape[-2:]
         predicted = white.anomalies * (count - 1) ** -0.5
-        mean, anomalies = centre(forecast.members)
-        members = mean + ensemble_transform(predicted, white.residual, anomalies)
+        members = etkf_update(forecast.members, white.anomalies, white.residual.squeeze(-2))
 
         covariance: Matrix
         if count < size:

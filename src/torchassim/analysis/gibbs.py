@@ -3,26 +3,26 @@
 import torch
 from torch import Tensor
 
+from torchassim._runtime.checks import require_count
+from torchassim._runtime.random import Random
 from torchassim.analysis.base import Analysis, Forecast, Update, gain_elements
+from torchassim.analysis.expectation_propagation import pseudo_observations
 from torchassim.analysis.innovation import Observed
+from torchassim.analysis.localization.tapers import Taper
 from torchassim.analysis.moments import Moments
-from torchassim.analysis.propagation import stand_ins
-from torchassim.analysis.tapers import Taper
-from torchassim.model.binding import shallow_copy
-from torchassim.model.covariances import Diagonal
-from torchassim.model.measurements import StudentT
+from torchassim.model.covariances.base import Diagonal
+from torchassim.model.observation.measurements import StudentT
+from torchassim.model.parameters.binding import shallow_copy
 from torchassim.model.state_space import StateSpaceModel
-from torchassim.numerics.checks import require_count
-from torchassim.numerics.groups import by_draw, draw_errors, per_member
+from torchassim.numerics.draws import draw_errors, per_member
 from torchassim.numerics.matrices import DiagonalMatrix, centre
-from torchassim.numerics.random import Random
 
 
 class Gibbs(Analysis):
     """Alternates, for each member, a `Stochastic` update with a draw of the measurement's latent variables.
 
     Every sweep restarts from the member's forecast, with fresh model error. The first update uses Gaussian
-    stand-ins for the readings, from expectation propagation, so the chain starts near its target; they also give
+    pseudo-observations, from expectation propagation, so the chain starts near its target; they also give
     the likelihood. A `Grid` learns any unknown of the measurement that no learner claims. The results have
     `observation_weight`: R_jj over the variance that reading j was given, which is near 0 for an outlier.
     Source: Katzfuss, Stroud and Wikle (2017).
@@ -56,7 +56,7 @@ class Gibbs(Analysis):
         propagated, prior, columns, observer, model_error, error, taper, *_ = forecast
         count, y = prior.shape[-2], observed.mask(observed.values)
         moments = Moments(propagated, columns, observer, taper, observed, model_error is not None, dense=True)
-        values, variances, innovation = stand_ins(moments, observer.drawn_measurement, model_error, error)
+        values, variances, innovation = pseudo_observations(moments, observer.drawn_measurement, model_error, error)
 
         def analysed(prior: Tensor, values: Tensor, variances: Tensor) -> Tensor:
             draws = max(variances.shape[-2] if variances.ndim > 1 else 1, innovation.log_likelihood.shape[-1])
@@ -64,9 +64,7 @@ class Gibbs(Analysis):
             gain = moments.repeated(draws).gain(None if model_error is None else model_error.repeated(draws), noise)
             predicted = observer.own(columns.state(prior))
             perturbations = per_member(variances, count).sqrt() * centre(random.normal(predicted.shape))[1]
-            return prior + by_draw(
-                gain.apply, observed.mask(per_member(values, count) + perturbations - predicted), draws
-            )
+            return gain.update(prior, observed.mask(per_member(values, count) + perturbations - predicted))
 
         members, own_variance = analysed(prior, values, variances), per_member(error.diagonal(), count)
         for _ in range(self.sweeps):

@@ -5,17 +5,17 @@ import math
 import torch
 from torch import Tensor
 
+from torchassim._runtime.checks import require_positive
+from torchassim._runtime.random import Random
 from torchassim.analysis.base import Forecast, Memory, Update
 from torchassim.analysis.innovation import Observed
-from torchassim.model.component import POSITIVE, Component, Domain
-from torchassim.model.covariances import Covariance
+from torchassim.model.covariances.base import Covariance
+from torchassim.model.geometry.sites import Sites
 from torchassim.model.initial import require_covariance
-from torchassim.model.sites import Sites
-from torchassim.model.trained import Trained
-from torchassim.numerics.checks import require_positive
-from torchassim.numerics.groups import draw_errors
+from torchassim.model.parameters.component import POSITIVE, Component, Domain
+from torchassim.model.parameters.trained import Trained
+from torchassim.numerics.draws import draw_errors
 from torchassim.numerics.matrices import centre, row_mean
-from torchassim.numerics.random import Random
 
 
 class Inflation(Component):

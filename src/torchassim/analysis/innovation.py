@@ -6,8 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchassim._runtime.host import free_to_read
+from torchassim.functional.kalman import innovation_log_likelihood
 from torchassim.numerics.gaussian import Terms
-from torchassim.numerics.host import free_to_read
 from torchassim.numerics.matrices import Matrix, NoiseMatrix
 
 
@@ -51,8 +52,8 @@ class Innovation(NamedTuple):
     @staticmethod
     def of(residual: Tensor, covariance: Matrix, observed: Observed) -> "Innovation":
         """From a masked `residual` and a restricted `covariance`."""
-        whitened = covariance.whiten(residual.unsqueeze(-2)).squeeze(-2)
-        return Innovation.from_parts(residual, covariance.diagonal(), whitened, covariance.log_det(), observed)
+        log_likelihood, whitened = innovation_log_likelihood(residual, covariance, count_present(observed))
+        return Innovation(residual, covariance.diagonal(), whitened, log_likelihood)
 
     @staticmethod
     def from_factor(residual: Tensor, factor: Tensor, whitened: Tensor, observed: Observed) -> "Innovation":

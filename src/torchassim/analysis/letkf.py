@@ -5,22 +5,22 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from torchassim.analysis.base import Analysis, Forecast, Update
-from torchassim.analysis.domains import Domains, find_domains
+from torchassim._runtime.checks import require_count, require_flag
+from torchassim._runtime.memory import rows_per_chunk
+from torchassim._runtime.random import Random
+from torchassim.analysis.base import Forecast, Update
 from torchassim.analysis.innovation import Innovation, Observed
-from torchassim.analysis.tapers import Taper
+from torchassim.analysis.localization.domains import Domains, LocalAnalysis, find_domains
+from torchassim.analysis.localization.tapers import Taper
 from torchassim.analysis.whitening import Whitened, require_local_observations
+from torchassim.functional.transforms import many_transforms, rotate
 from torchassim.model.state_space import StateSpaceModel
-from torchassim.numerics.checks import require_count, require_flag
-from torchassim.numerics.memory import rows_per_chunk
-from torchassim.numerics.random import Random
 from torchassim.numerics.special import safe_sqrt
-from torchassim.numerics.transforms import many_transforms, rotate
 
 _MOST_WEIGHTS_KEPT = 2**22
 
 
-class LETKF(Analysis):
+class LETKF(LocalAnalysis):
     """An `ETKF` for each local domain, in which an observation's precision is multiplied by the taper.
 
     No matrix grows faster than the state, so the likelihood that it reports treats the innovations as

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from torchassim.analysis.base import Columns, Observer
 from torchassim.analysis.innovation import Innovation, Observed
-from torchassim.analysis.tapers import Taper
-from torchassim.model.operators import Tangent
+from torchassim.analysis.localization.tapers import Taper
+from torchassim.functional.ensemble import enkf_update
+from torchassim.model.observation.operators import Tangent
 from torchassim.numerics.matrices import DenseMatrix, LowRankUpdate, NoiseMatrix, centre, repeat_draws
 
 
@@ -19,11 +20,13 @@ class Gain(NamedTuple):
     rows: Tensor
     innovation: Innovation
 
-    def apply(self, misfits: Tensor) -> Tensor:
-        """K d for each row d of `(*batch, draws, k, m)`."""
-        if isinstance(self.covariance, LowRankUpdate):
-            return self.covariance.weights(misfits) @ self.rows
-        return self.covariance.solve(misfits) @ self.rows
+    def update(self, members: Tensor, misfits: Tensor) -> Tensor:
+        """x_i + K d_i for `members`, `(*batch, members, columns)`, each with the gain of its own draw."""
+        draws = self.innovation.log_likelihood.shape[-1]
+        members, misfits = members.unflatten(-2, (draws, -1)), misfits.unflatten(-2, (draws, -1))
+        if isinstance(self.covariance, LowRankUpdate):  # the same in ensemble space, where H P is never formed
+            return (members + self.covariance.weights(misfits) @ self.rows).flatten(-3, -2)
+        return enkf_update(members, misfits, self.rows, self.covariance).flatten(-3, -2)
 
 
 class Moments:

@@ -3,15 +3,16 @@
 import torch
 from torch import Tensor
 
+from torchassim._runtime.checks import require_flag
+from torchassim._runtime.random import Random
 from torchassim.analysis.base import Analysis, Forecast, Update, gain_elements
 from torchassim.analysis.innovation import Observed
-from torchassim.analysis.tapers import Taper
+from torchassim.analysis.localization.tapers import Taper
 from torchassim.analysis.whitening import Whitened, require_local_observations
+from torchassim.functional.ensemble import serial_update
+from torchassim.functional.transforms import rotate
 from torchassim.model.state_space import StateSpaceModel
-from torchassim.numerics.checks import require_flag
 from torchassim.numerics.matrices import centre
-from torchassim.numerics.random import Random
-from torchassim.numerics.transforms import rotate
 
 
 class SerialAnalysis(Analysis):
@@ -31,35 +32,16 @@ class SerialAnalysis(Analysis):
     def dense_elements(self, model: StateSpaceModel, members: int, taper: Taper | None) -> int:
         return 0 if taper is None else gain_elements(model, taper)  # the taper's weights have a gain's shapes
 
-    def sweep(self, forecast: Forecast, observed: Observed, perturbations: Tensor | None) -> Update:
+    def update(self, forecast: Forecast, observed: Observed, perturbations: Tensor | None) -> Update:
         """Perturb by `perturbations`, `(*batch, members, m)`; or without them, take the square root."""
-        white, (count, width) = Whitened.of(forecast, observed), forecast.members.shape[-2:]
-        mean, anomalies = centre(forecast.members)
-        # The last row is the mean. In the observations' columns it is the forecast less y.
-        table = torch.cat([torch.cat([anomalies, white.anomalies], -1), torch.cat([mean, -white.residual], -1)], -2)
-        weights = None
+        white, weights = Whitened.of(forecast, observed), None
         if forecast.taper is not None:
             cross, among = forecast.taper.located_weights()
             weights = torch.cat([forecast.columns.spread(cross), among], -1)
-
-        residuals, variances = [], []
-        for j in range(white.residual.shape[-1]):
-            column = table[..., width + j, None]
-            predicted, misfit = column.split_with_sizes((count, 1), -2)
-            covariance = predicted.mT @ table[..., :count, :] / (count - 1)
-            variance = covariance[..., width + j, None] + 1
-            gain = covariance / variance if weights is None else covariance * weights[j] / variance
-            if perturbations is None:
-                pull = predicted / (1 + variance.rsqrt())
-            else:
-                pull = predicted - perturbations[..., j, None]
-            table = torch.addcmul(table, torch.cat([pull, misfit], -2), gain, value=-1)
-            residuals.append(-misfit[..., 0])
-            variances.append(variance[..., 0].clone())  # a view would keep the whole row alive
-
-        variance = torch.stack(variances, -1)
-        innovation = white.innovation(torch.stack(residuals, -1) * variance.rsqrt(), variance.log().sum(-1))
-        return Update(table[..., :count, :width] + table[..., count:, :width], innovation)
+        y = white.residual.squeeze(-2)
+        members, residual, variance = serial_update(forecast.members, white.anomalies, y, None, perturbations, weights)
+        whitened, log_det = (residual * variance.rsqrt()).unsqueeze(-2), variance.log().sum(-1, keepdim=True)
+        return Update(members, white.innovation(whitened, log_det))
 
 
 class Serial(SerialAnalysis):
@@ -70,7 +52,7 @@ class Serial(SerialAnalysis):
 
     def forward(self, forecast: Forecast, observed: Observed, random: Random) -> Update:
         noise = random.normal((*forecast.members.shape[:-1], observed.values.shape[-1]))
-        return self.sweep(forecast, observed, centre(noise)[1])
+        return self.update(forecast, observed, centre(noise)[1])
 
 
 class SerialSquareRoot(SerialAnalysis):
@@ -85,5 +67,5 @@ class SerialSquareRoot(SerialAnalysis):
         self.rotate = require_flag("rotate", rotate)
 
     def forward(self, forecast: Forecast, observed: Observed, random: Random) -> Update:
-        update = self.sweep(forecast, observed, None)
+        update = self.update(forecast, observed, None)
         return update._replace(members=rotate(update.members, random)) if self.rotate else update

@@ -1,4 +1,4 @@
-"""Sequential importance resampling."""
+"""Sequential importance resampling, and what all particle analyses share."""
 
 import math
 from typing import Literal
@@ -6,17 +6,42 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchassim.analysis.base import Forecast, Memory, Update
-from torchassim.analysis.innovation import Observed
-from torchassim.analysis.particles import ParticleAnalysis
-from torchassim.numerics.checks import require_between, require_choice
+from torchassim._runtime.checks import require_between, require_choice
+from torchassim._runtime.random import Random
+from torchassim.analysis.base import Analysis, Forecast, Memory, Update
+from torchassim.analysis.innovation import Innovation, Observed
+from torchassim.analysis.localization.tapers import Taper
+from torchassim.model.state_space import StateSpaceModel
 from torchassim.numerics.implicit import MOST_DENSE
+from torchassim.numerics.marginals import SampleMarginals
 from torchassim.numerics.matrices import DenseMatrix, take_rows, weighted_anomalies
-from torchassim.numerics.random import Random
 from torchassim.numerics.resampling import SCHEMES, ancestors, effective_size, equal_log_weights, is_uneven
 
 COLLAPSED_BELOW = 2.0
 _FEWEST_DISTINCT = 10
+
+
+class ParticleAnalysis(Analysis):
+    """An update that uses the density of the observations itself, so it takes any measurement."""
+
+    is_kalman = False
+    has_gaussian_forecast = False
+    centres_noise = False
+
+    def prepare(self, model: StateSpaceModel, members: int, taper: Taper | None) -> None:
+        if taper is not None:
+            raise ValueError(f"{type(self).__name__} uses no sample covariance, so it cannot take a taper. Remove it.")
+
+    def weigh(self, forecast: Forecast, observed: Observed) -> tuple[Tensor, Innovation]:
+        """The normalised log weights after seeing y, and the fit, whose likelihood is the mean of p(y | x_i)."""
+        predicted, error = forecast.predicted(), forecast.observation_error
+        before = equal_log_weights(predicted[..., 0]) if forecast.log_weights is None else forecast.log_weights
+        after = before + forecast.measurement.log_likelihood(*observed, predicted, error)
+        log_likelihood = after.logsumexp(-1, keepdim=True)
+        marginals = SampleMarginals(predicted, before)
+        residual = observed.mask(observed.values - marginals.mean.unsqueeze(-2))
+        variance = marginals.sd.square().unsqueeze(-2) + error.averaged().diagonal()
+        return after - log_likelihood, Innovation(residual, variance, residual * torch.rsqrt(variance), log_likelihood)
 
 
 class SIR(ParticleAnalysis):

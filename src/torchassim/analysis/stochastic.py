@@ -1,14 +1,15 @@
-"""The perturbed-observation update."""
+"""The perturbed-observation update, and its form that clips outliers."""
 
+import torch
 from torch import Tensor
 
+from torchassim._runtime.checks import require_flag, require_positive
+from torchassim._runtime.random import Random
 from torchassim.analysis.base import Analysis, Forecast, Update
 from torchassim.analysis.innovation import Innovation, Observed
 from torchassim.analysis.moments import Moments
-from torchassim.numerics.checks import require_flag
-from torchassim.numerics.groups import by_draw, draw_errors, per_member
+from torchassim.numerics.draws import draw_errors, per_member
 from torchassim.numerics.matrices import centre
-from torchassim.numerics.random import Random
 
 
 class Stochastic(Analysis):
@@ -31,16 +32,32 @@ class Stochastic(Analysis):
         return None
 
     def forward(self, forecast: Forecast, observed: Observed, random: Random) -> Update:
-        propagated, _, columns, observer, model_error, observation_error, taper, *_ = forecast
+        sample, model_error = forecast.propagated, forecast.model_error
         if self.classical:
-            propagated, model_error = forecast.members, None
-        moments = Moments(propagated, columns, observer, taper, observed, model_error is not None)
-        gain = moments.gain(model_error, observation_error)
+            sample, model_error = forecast.members, None
+        view = forecast.columns, forecast.observer, forecast.taper, observed
+        gain = Moments(sample, *view, model_error is not None).gain(model_error, forecast.observation_error)
+
         predicted = forecast.predicted()
-        perturbations = draw_errors(observation_error, predicted.shape, random)
+        perturbations = draw_errors(forecast.observation_error, predicted.shape, random)
         perturbations = perturbations if self.classical else centre(perturbations)[1]
         misfits = observed.mask(observed.values + perturbations - predicted)
         if (ignored := self.discount(gain.innovation)) is not None:
             misfits = misfits - per_member(ignored, misfits.shape[-2])
-        increments = by_draw(gain.apply, misfits, gain.innovation.log_likelihood.shape[-1])
-        return Update(forecast.members + increments, gain.innovation)
+        return Update(gain.update(forecast.members, misfits), gain.innovation)
+
+
+class Huber(Stochastic):
+    """`Stochastic`, with each innovation clipped at `clip` of its own forecast standard deviations.
+
+    It bounds the pull of any one reading but, unlike `Gibbs`, never compares a reading with its neighbours.
+    Source: Roh, Genton, Jun, Szunyogh and Hoteit (2013).
+    """
+
+    def __init__(self, clip: float = 2.0) -> None:
+        super().__init__()
+        self.clip = require_positive("clip", clip)
+
+    def discount(self, innovation: Innovation) -> Tensor:
+        limit = self.clip * innovation.variance.sqrt()
+        return innovation.residual - torch.clamp(innovation.residual, -limit, limit)

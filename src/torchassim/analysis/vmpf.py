@@ -5,14 +5,14 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchassim._runtime.checks import require_count, require_positive
+from torchassim._runtime.random import Random
 from torchassim.analysis.base import Forecast, Update
 from torchassim.analysis.innovation import Observed
-from torchassim.analysis.particles import ParticleAnalysis
-from torchassim.analysis.tapers import Taper
+from torchassim.analysis.localization.tapers import Taper
+from torchassim.analysis.sir import ParticleAnalysis
 from torchassim.model.state_space import StateSpaceModel
-from torchassim.numerics.checks import require_count, require_positive
 from torchassim.numerics.matrices import centre
-from torchassim.numerics.random import Random
 
 _FIRST_STEP = 0.3
 
@@ -33,7 +33,7 @@ class VMPF(ParticleAnalysis):
 
     compiles = False
     differentiates = True
-    takes_passengers = False
+    updates_augmented = False
 
     def __init__(self, bandwidth: float | None = None, iterations: int = 30) -> None:
         super().__init__()

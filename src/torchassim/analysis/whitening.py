@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchassim.analysis.base import Forecast
 from torchassim.analysis.innovation import Innovation, Observed
-from torchassim.model.covariances import Diagonal
+from torchassim.model.covariances.base import Diagonal
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.numerics.matrices import NoiseMatrix, centre
 

@@ -16,15 +16,15 @@ from typing import Any
 import pydantic
 
 import torchassim
+from torchassim._runtime.checks import suggest
 from torchassim.cli.document import ConfigError, parse_value
 from torchassim.data.bundled import BUNDLED
 from torchassim.data.observations import Observations
 from torchassim.data.reading import read_observations, read_sites
-from torchassim.model.priors import Prior
-from torchassim.model.sites import Sites
-from torchassim.model.trained import Trained
-from torchassim.model.unknowns import Unknown
-from torchassim.numerics.checks import suggest
+from torchassim.model.geometry.sites import Sites
+from torchassim.model.parameters.priors import Prior
+from torchassim.model.parameters.trained import Trained
+from torchassim.model.parameters.unknowns import Unknown
 
 _ARITHMETIC = ("unknown", "product", "sum", "reciprocal")
 _DECIMAL_POINT = "Numbers in a config take a decimal point, not a comma."

@@ -12,7 +12,7 @@ from ruamel.yaml.error import YAMLError
 from ruamel.yaml.nodes import MappingNode, ScalarNode
 from ruamel.yaml.representer import SafeRepresenter
 
-from torchassim.data.text import read_text
+from torchassim.data.tables.text import read_text
 
 LARGEST_CONFIG_MB = 1
 DEEPEST_NESTING = 50

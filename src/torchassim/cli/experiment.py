@@ -9,23 +9,23 @@ from typing import Any, NamedTuple
 import torch
 from pytorch_lightning import Callback
 
+from torchassim._runtime.checks import abridge, require_count, suggest
+from torchassim._runtime.files import atomic
+from torchassim._runtime.random import Random, Stream
 from torchassim.cli.builder import Builder, require_mapping
 from torchassim.cli.document import ConfigError, dump_document, load_document
 from torchassim.data.observations import Observations
 from torchassim.data.reading import read_observations
 from torchassim.data.twin import simulate
 from torchassim.filters.base import SequentialFilter
-from torchassim.filters.iterative import IterativeMethod
-from torchassim.model.dynamics import Dynamics
+from torchassim.model.dynamics.base import Dynamics
 from torchassim.model.state_space import StateSpaceModel
-from torchassim.numerics.checks import abridge, require_count, suggest
-from torchassim.numerics.random import Random, Stream
-from torchassim.runs.files import atomic
-from torchassim.runs.job import assimilate
-from torchassim.runs.launch import is_first, runs_alone
-from torchassim.runs.result import Result, library_versions
-from torchassim.runs.train import TrainingResult, train
-from torchassim.runs.weights import load_weights
+from torchassim.results.result import Result, library_versions
+from torchassim.runs.assimilate import assimilate
+from torchassim.runs.checkpoints.weights import load_weights
+from torchassim.runs.processes.launch import is_first, runs_alone
+from torchassim.runs.training.train import TrainingResult, train
+from torchassim.smoothers.iterative import IterativeMethod
 
 _SECTIONS = ("seed", "data", "model", "filter", "run", "train", "weights", "versions")
 _SHARED_WITH_TRAINING = ("device", "devices", "num_nodes", "progress", "logger")

@@ -122,7 +122,7 @@ def reproduce(names: tuple[str, ...], out: Path, quick: bool) -> None:
     NAME may be `all`. Without one, the names are listed.
     """
     with _plain_messages(traceback=False):
-        from torchassim.numerics.checks import require_choice
+        from torchassim._runtime.checks import require_choice
         from torchassim.reproductions import catalogue
 
         known, misses = list(catalogue.REPRODUCTIONS), 0
@@ -139,7 +139,7 @@ def reproduce(names: tuple[str, ...], out: Path, quick: bool) -> None:
 
 def _report(text: str, err: bool = False) -> None:
     """Every process of a distributed job runs the command, but one speaks for all."""
-    from torchassim.runs.launch import is_first
+    from torchassim.runs.processes.launch import is_first
 
     if is_first():
         click.echo(text, err=err)
@@ -148,8 +148,8 @@ def _report(text: str, err: bool = False) -> None:
 @contextmanager
 def _plain_messages(traceback: bool) -> Iterator[None]:
     """Show warnings, and errors that the user can mend, as one line each."""
+    from torchassim._runtime.checks import with_notes
     from torchassim.filters.faults import FilterError
-    from torchassim.numerics.checks import with_notes
 
     def show(message: Warning | str, *args: Any, **kwargs: Any) -> None:
         click.echo(f"Warning: {message}", err=True)

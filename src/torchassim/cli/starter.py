@@ -14,7 +14,7 @@ from torchassim.cli.builder import Builder
 from torchassim.cli.document import ConfigError, with_overrides
 from torchassim.data.observations import Observations
 from torchassim.data.timeline import Array, build_timeline
-from torchassim.model.sites import Sites
+from torchassim.model.geometry.sites import Sites
 
 _MOST_SITES_AT_ONCE = 200  # beyond which each site is analysed from its neighbours
 _MOST_SITES_WITHOUT_A_TAPER = 30

@@ -8,16 +8,16 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from torchassim._runtime.checks import abridge, with_notes
+from torchassim._runtime.files import atomic
 from torchassim.cli.document import ConfigError, load_document, parse_value
 from torchassim.cli.experiment import load_experiment
-from torchassim.data.writing import write_table
+from torchassim.data.tables.cells import write_table
 from torchassim.filters.faults import FilterError
-from torchassim.numerics.checks import abridge, with_notes
-from torchassim.runs.files import atomic
-from torchassim.runs.launch import is_first, join, stop_the_others
+from torchassim.results.result import aligned
 from torchassim.runs.logs import as_loggers, keep_apart
-from torchassim.runs.result import aligned
-from torchassim.runs.signals import handling_signals
+from torchassim.runs.processes.launch import is_first, join, stop_the_others
+from torchassim.runs.processes.signals import handling_signals
 from torchassim.runs.workspace import workspace
 
 TABLE = "sweep.csv"

@@ -10,16 +10,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchassim._runtime.host import certainly_all, free_to_read
+from torchassim._runtime.random import Random
+from torchassim._runtime.trees import map_tensors
 from torchassim.analysis.innovation import Innovation, Observed
-from torchassim.model.expressions import Values
-from torchassim.model.functions import Moment
-from torchassim.model.operators import Tangent
+from torchassim.functional.kalman import kalman_update
+from torchassim.model.observation.operators import Tangent
+from torchassim.model.parameters.expressions import Values
 from torchassim.model.state_space import StateSpaceModel
-from torchassim.numerics.host import certainly_all, free_to_read
+from torchassim.model.time_step import TimeStep
 from torchassim.numerics.matrices import DenseMatrix, DiagonalMatrix, NoiseMatrix, cholesky
-from torchassim.numerics.random import Random
 from torchassim.numerics.square_root import Conditioned, condition, exact_root, joined
-from torchassim.numerics.trees import map_tensors
 
 _LOST = 1e-3  # the rounding of a forecast's variance, as a share of the errors'
 
@@ -32,10 +33,10 @@ class Transition(NamedTuple):
     error: NoiseMatrix
 
     @staticmethod
-    def of(model: StateSpaceModel, mean: Tensor, values: Values, moment: Moment) -> "Transition":
+    def of(model: StateSpaceModel, mean: Tensor, values: Values, time_step: TimeStep) -> "Transition":
         """From the last analysis `mean`."""
         matrix = error = None
-        for step in model.steps(moment):
+        for step in model.steps(time_step):
             mean = model.propagate(mean, values, step, Random(0, like=mean))
             latest = model.part("dynamics", values, step.end).transition(model.size, step.elapsed)
             added = model.model_covariance(values, step) or DiagonalMatrix(mean.new_zeros(model.size))
@@ -44,11 +45,6 @@ class Transition(NamedTuple):
             error = added if error is None else DenseMatrix(latest @ error.dense() @ latest.mT + added.dense())
         assert matrix is not None and error is not None
         return Transition(mean, matrix, error)
-
-    def covariance(self, before: Tensor) -> tuple[Tensor, Tensor]:
-        """M P M' + Q, and M P, which is the covariance of the new state with the old."""
-        cross = self.matrix @ before
-        return cross @ self.matrix.mT + self.error.dense(), cross
 
     def magnitudes(self, sd: Tensor) -> Tensor:
         """The sds of the forecast if none of its terms cancelled, which set the size of its rounding errors."""
@@ -64,10 +60,10 @@ class Readings(NamedTuple):
     error: NoiseMatrix
 
     @staticmethod
-    def of(model: StateSpaceModel, mean: Tensor, observed: Observed, values: Values, moment: Moment) -> "Readings":
+    def of(model: StateSpaceModel, mean: Tensor, observed: Observed, values: Values, time_step: TimeStep) -> "Readings":
         """From the forecast's `mean`."""
-        operator = model.observation_operator(values, moment)
-        error = _if_valid(model, "observation_error", model.observation_covariance(values, moment))
+        operator = model.observation_operator(values, time_step)
+        error = _if_valid(model, "observation_error", model.observation_covariance(values, time_step))
         return Readings(observed, observed.mask(observed.values - operator(mean)), operator.tangent(mean), error)
 
 
@@ -80,17 +76,14 @@ class Analysed(NamedTuple):
     innovation: Innovation
 
 
-def kalman_update(forecast: Tensor, covariance: Tensor, readings: Readings) -> Analysed:
-    """mean + K e and P - K H P, with K = P H' S^-1 and S = H P H' + R."""
+def _plain_update(forecast: Tensor, covariance: Tensor, readings: Readings) -> Analysed:
+    """`kalman_update`, at the observations that are present."""
     observed, residual, tangent, error = readings
     cross = tangent.times(DenseMatrix(covariance))
     total = observed.restrict(DenseMatrix(tangent.apply(cross) + error.dense()))
-    innovation = Innovation.of(residual, total, observed)
-    white_cross = total.whiten(observed.mask(cross.mT.squeeze(-3)).unsqueeze(-3))
-    mean = forecast + (white_cross @ innovation.whitened.unsqueeze(-1)).squeeze(-1)
-    covariance = covariance - white_cross @ white_cross.mT
-    covariance = (covariance + covariance.mT) / 2
-    return Analysed(mean, covariance, cholesky(covariance.detach()).mT, innovation)
+    cross = observed.mask(cross.mT.squeeze(-3)).unsqueeze(-3).mT
+    mean, covariance = kalman_update(forecast, covariance, residual, cross, total)
+    return Analysed(mean, covariance, cholesky(covariance.detach()).mT, Innovation.of(residual, total, observed))
 
 
 def square_root_cycle(root: Tensor, transition: Transition, readings: Readings, sources: int = 0) -> Conditioned:
@@ -118,13 +111,13 @@ def square_root_cycle(root: Tensor, transition: Transition, readings: Readings, 
 
 
 def kalman_cycle(
-    covariance: Tensor, root: Tensor | None, transition: Transition, forecast_covariance: Tensor, readings: Readings
+    covariance: Tensor, root: Tensor | None, transition: Transition, prior_covariance: Tensor, readings: Readings
 ) -> Analysed:
     """`kalman_update`, or the slower `square_root_cycle` where P - K H P would cancel too many digits.
 
     `covariance` and `root` are those of the last analysis. Gradients always come from `kalman_update`.
     """
-    plain = kalman_update(transition.mean, forecast_covariance, readings)
+    plain = _plain_update(transition.mean, prior_covariance, readings)
     sd = covariance.detach().diagonal(dim1=-2, dim2=-1).sqrt()
     least = torch.finfo(sd.dtype).eps ** (1 / 6) * transition.magnitudes(sd)  # so two thirds of the digits are left
     if certainly_all(plain.root.diagonal(dim1=-2, dim2=-1) > least):

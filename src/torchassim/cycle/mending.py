@@ -3,8 +3,14 @@
 import torch
 from torch import Tensor
 
+from torchassim._runtime.host import certainly_all
+from torchassim._runtime.random import Random
+from torchassim._runtime.trees import map_tensors
 from torchassim.analysis.base import Memory
-from torchassim.numerics.random import Random
+from torchassim.model.parameters.expressions import Values
+from torchassim.model.state_space import Propagate
+from torchassim.model.time_step import TimeStep
+from torchassim.numerics.matrices import NoiseMatrix
 
 REPLACED = "replaced_members"
 JITTERED = "jittered_cycles"
@@ -13,6 +19,31 @@ JITTERED = "jittered_cycles"
 def without_mending(memory: Memory) -> Memory:
     """The memory for candidate values of the unknowns, which lose their weight if their members fail."""
     return {name: value for name, value in memory.items() if name not in (REPLACED, JITTERED)}
+
+
+def run_and_mend(
+    propagate: Propagate, members: Tensor, memory: Memory, values: Values, time_step: TimeStep, random: Random
+) -> tuple[Tensor, Memory]:
+    """`propagate`; and if the memory counts replaced members, with those that blew up replaced."""
+    if REPLACED not in memory:
+        return propagate(members, values, time_step, random), memory
+    replay = random.copy() if torch.is_grad_enabled() else random
+    propagated = propagate(members, values, time_step, random)
+    failed = failed_members(propagated)
+    if propagated.requires_grad and not certainly_all(~failed):
+        # Zero times an infinite derivative is NaN, so a member that blew up must not be in the graph at all.
+        healthy = map_tensors(lambda table: with_healthy_copies(table, failed), (members, values))
+        propagated = propagate(*healthy, time_step, replay)
+    return replace_members(propagated, failed, random), memory | {REPLACED: memory[REPLACED] + failed.sum(-1)}
+
+
+def count_jitter(memory: Memory, model_error: NoiseMatrix | None, observation_error: NoiseMatrix) -> Memory:
+    """The memory after a cycle that drew from these covariances."""
+    if JITTERED in memory:
+        jittered = observation_error.was_jittered() | (model_error is not None and model_error.was_jittered())
+        if isinstance(jittered, Tensor):
+            return memory | {JITTERED: memory[JITTERED] + torch.atleast_1d(jittered).any(-1)}
+    return memory
 
 
 def failed_members(members: Tensor) -> Tensor:

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchassim.data.blocks import row_blocks
-from torchassim.model.layout import Array
+from torchassim._runtime.memory import row_blocks
+from torchassim.model.geometry.layout import Array
 
 HUGE = 1e19  # and beyond: the fill values of NetCDF and of many models
 _USUAL = (-999.0, -999.9, -9999.0, -9999.9, -99999.0, -32767.0, -32768.0)  # in an array, suspect wherever they lie

@@ -10,15 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchassim.data.blocks import row_blocks
+from torchassim._runtime.checks import abridge, as_tensor, suggest
+from torchassim._runtime.memory import row_blocks
+from torchassim._runtime.random import Random, Stream
 from torchassim.data.timeline import Array, build_timeline
-from torchassim.model.axes import expressed
-from torchassim.model.binding import shallow_copy
-from torchassim.model.names import spelt_as
-from torchassim.model.sites import Sites, check_names
-from torchassim.numerics.arrays import as_tensor
-from torchassim.numerics.checks import abridge, suggest
-from torchassim.numerics.random import Random, Stream
+from torchassim.model.geometry.axes import expressed
+from torchassim.model.geometry.sites import Sites, check_names, spelt_as
+from torchassim.model.parameters.binding import shallow_copy
 
 
 class Truth(NamedTuple):

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchassim.data.cells import Table, frame_table
-from torchassim.data.delimited import read_table
-from torchassim.data.formats import is_netcdf
 from torchassim.data.marks import as_marks, blank_marks
+from torchassim.data.netcdf import is_netcdf
 from torchassim.data.observations import Observations, as_rows
-from torchassim.data.tables import Duplicates, table_observations, table_sites
-from torchassim.model.sites import Sites
+from torchassim.data.tables.cells import Table, frame_table
+from torchassim.data.tables.delimited import read_table
+from torchassim.data.tables.reader import Duplicates, table_observations, table_sites
+from torchassim.model.geometry.sites import Sites
 
 T = TypeVar("T")
 
@@ -75,7 +75,7 @@ def read_observations(
         table = _table(observations, options)
         return _call(table_observations, (table, located), options, table.source)
     if isinstance(observations, str | os.PathLike) or _is_xarray(observations):
-        from torchassim.data.netcdf import read_netcdf
+        from torchassim.data.netcdf.reader import read_netcdf
 
         data = _call(read_netcdf, (_source(observations),), options, "NetCDF data")
     elif isinstance(observations, Observations):
@@ -113,7 +113,7 @@ def read_sites(
         return _call(table_sites, (table,), options, table.source)
     if not (isinstance(path, str | os.PathLike) or _is_xarray(path)):
         raise TypeError(f"sites must be a file, a DataFrame, an xarray object or Sites, not {path!r}")
-    from torchassim.data.netcdf import read_netcdf_sites
+    from torchassim.data.netcdf.reader import read_netcdf_sites
 
     return _call(read_netcdf_sites, (_source(path),), options, "NetCDF data")
 

@@ -5,11 +5,10 @@ from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
+from torchassim.cycle.record import Record
 from torchassim.data.observations import Observations, Truth
 from torchassim.model.initial import NearTruth
-from torchassim.model.record import Record
 from torchassim.model.state_space import StateSpaceModel
-from torchassim.numerics.sharding import Share
 
 _TABLES = ("values", "held_out", "forcing", "error_sd")
 
@@ -46,13 +45,11 @@ def side_by_side(data: Observations, pieces: int) -> Observations:
     return cut
 
 
-def runs_of(data: Observations, share: Share | None) -> Observations:
-    """The runs that are in `share`. A table that all runs have in common stays whole."""
-    if share is None:
-        return data
+def runs_of(data: Observations, take_runs: Callable[[Tensor, int], Tensor]) -> Observations:
+    """The runs that `take_runs(table, axis)` takes. A table that all runs have in common stays whole."""
 
     def take(table: Tensor, axis: int = 1) -> Tensor:
-        return share.take(table, axis) if table.ndim > axis + 1 else table
+        return take_runs(table, axis) if table.ndim > axis + 1 else table
 
     part = _with_tables(data, take)
     if data.truth is not None:

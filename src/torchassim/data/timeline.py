@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchassim.numerics.checks import require_positive
+from torchassim._runtime.checks import require_positive
 
 Array = np.ndarray[Any, Any]
 

@@ -5,16 +5,16 @@ from typing import Any
 
 import torch
 
+from torchassim._runtime.checks import require_between, require_count
+from torchassim._runtime.random import Random, Stream
 from torchassim.data.observations import Observations, Truth
-from torchassim.model.covariances import Diagonal
-from torchassim.model.dynamics import Dynamics
-from torchassim.model.expressions import Expression, as_float64
-from torchassim.model.functions import Moment
+from torchassim.model.covariances.base import Diagonal
+from torchassim.model.dynamics.base import Dynamics
 from torchassim.model.initial import as_true_start
+from torchassim.model.parameters.expressions import Expression, as_float64
+from torchassim.model.parameters.unknowns import sample_prior
 from torchassim.model.state_space import StateSpaceModel
-from torchassim.model.unknowns import sample_prior
-from torchassim.numerics.checks import require_between, require_count
-from torchassim.numerics.random import Random, Stream
+from torchassim.model.time_step import TimeStep
 
 _WHOLE_PARTS = ("dynamics", "model_error", "observation_error", "measurement")
 
@@ -61,11 +61,12 @@ def simulate(
     states = state.new_empty((cycles, *batch, model.size))
     observations = state.new_empty((cycles, *batch, model.observation_size))
     for cycle in range(cycles):
-        moment = Moment(cycle, forcing=None if inputs is None else model.as_forcing(inputs[cycle], batch))
-        state = world.advance(state, values, moment, random)
+        time_step = TimeStep(cycle, forcing=None if inputs is None else model.as_forcing(inputs[cycle], batch))
+        state = world.advance(state, values, time_step, random)
         seen = state[..., : model.size]
-        exact, error = sensor.observation_operator(values, moment)(seen), sensor.observation_covariance(values, moment)
-        readings = sensor.part("measurement", values, moment.end).sample(exact, error, random)
+        exact = sensor.observation_operator(values, time_step)(seen)
+        error = sensor.observation_covariance(values, time_step)
+        readings = sensor.part("measurement", values, time_step.end).sample(exact, error, random)
         states[cycle], observations[cycle] = seen.squeeze(-2), readings.squeeze(-2)
 
     broken = ~torch.cat([states, observations], -1).isfinite().flatten(1).all(1)

@@ -2,25 +2,25 @@
 
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
+from torchassim._runtime.checks import as_tensor, require_count, require_positive
+from torchassim._runtime.compilation import compile_kernels
+from torchassim._runtime.host import free_to_read
+from torchassim._runtime.modules import Assembly
 from torchassim.analysis.innovation import Innovation, Observed
+from torchassim.cycle.record import Record, run_cycles
 from torchassim.filters.faults import FilterError, explain_failure, unresolved_errors
-from torchassim.model.expressions import Values
-from torchassim.model.functions import Moment
-from torchassim.model.record import Record
+from torchassim.filters.smoothing import Smoothing
+from torchassim.model.parameters.expressions import Values
 from torchassim.model.state_space import StateSpaceModel
-from torchassim.numerics.arrays import as_tensor
-from torchassim.numerics.checks import require_count, require_positive
-from torchassim.numerics.compilation import compile_kernels
-from torchassim.numerics.host import free_to_read
+from torchassim.model.time_step import TimeStep
 from torchassim.numerics.marginals import Marginals
-from torchassim.numerics.modules import Assembly
 
 
 class State(Protocol):
@@ -58,6 +58,7 @@ class SequentialFilter(Assembly, Generic[S]):
 
     state_type: type[S]
     model: StateSpaceModel
+    smoothing: Smoothing | None
 
     def initialize(self, seed: int = 0, batch: Sequence[int] | int = (), start: Tensor | None = None) -> S:
         """The state before any data, for independent runs of shape `batch`.
@@ -67,7 +68,7 @@ class SequentialFilter(Assembly, Generic[S]):
         """
         raise NotImplementedError
 
-    def advance(self, state: S, observed: Observed, moment: Moment) -> tuple[S, Step]:
+    def advance(self, state: S, observed: Observed, time_step: TimeStep) -> tuple[S, Step]:
         """One cycle, on checked input."""
         raise NotImplementedError
 
@@ -89,7 +90,7 @@ class SequentialFilter(Assembly, Generic[S]):
         if forcing is not None:
             forcing = self.model.as_forcing(forcing, y.shape[:-1])
         try:
-            after, step = self.advance(state, Observed.of(y), Moment(state.time, elapsed, forcing, error_sd))
+            after, step = self.advance(state, Observed.of(y), TimeStep(state.time, elapsed, forcing, error_sd))
         except Exception as error:
             error.add_note(f"This was in cycle {state.cycle + 1}.")
             if forcing is not None and y.ndim == 2 and forcing.shape == y.shape[:1]:
@@ -105,7 +106,15 @@ class SequentialFilter(Assembly, Generic[S]):
                     warnings.warn(caution, stacklevel=1)
         return after, step
 
-    def scan(self, state: S, values: Tensor, moments: Sequence[Moment]) -> tuple[S, Step] | None:
+    def run(self, state: S, record: Record) -> Iterator[tuple[S, Step]]:
+        """The state after each cycle of `record`, and the step that led to it."""
+        return run_cycles(lambda state, y, time_step: self(state, y, *time_step[1:]), state, record)
+
+    def restored(self, saved: Mapping[str, Any]) -> S:
+        """The state whose fields a checkpoint has `saved`."""
+        return self.state_type(**saved)
+
+    def scan(self, state: S, values: Tensor, time_steps: Sequence[TimeStep]) -> tuple[S, Step] | None:
         """The states and steps of several regular cycles, stacked, where compiling gives a quicker way to them.
 
         Nothing is checked, and no forecast is kept.
@@ -156,25 +165,12 @@ class SequentialFilter(Assembly, Generic[S]):
 
     def forecast(self, state: S, cycles: int, forcing: Tensor | None = None) -> list[Marginals]:
         """The state at each of the next `cycles` intervals, with the uncertainty of the unknowns in it."""
-        missing, found = state.ensemble.new_full((self.model.observation_size,), torch.nan), []
-        for cycle in range(require_count("cycles", cycles)):
-            state, _ = self(state, missing, forcing=None if forcing is None else forcing[cycle])
-            found.append(self.marginals(state))
-        return found
+        missing = state.ensemble.new_full((require_count("cycles", cycles), self.model.observation_size), torch.nan)
+        return [self.marginals(after) for after, _ in self.run(state, Record(missing, [1.0] * cycles, forcing))]
 
     def methods(self) -> list[str]:
         """How each unknown is learnt, in words."""
         return []
-
-    def keep(self, before: S, after: S, step: Step) -> dict[str, Tensor]:
-        """What a run must store from this cycle, for `conclude`."""
-        return {}
-
-    def conclude(
-        self, kept: Mapping[str, Tensor], state: S, record: Callable[[], Record], start: Tensor | None
-    ) -> dict[str, Tensor]:
-        """More results by cycle, from all that was `kept` and the last state, or from the `record` and its `start`."""
-        return {}
 
     def cautions(self, state: S) -> list[str]:
         """Reasons to doubt the result, each with what to try."""

@@ -2,40 +2,43 @@
 
 import math
 import operator
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchassim.analysis.base import Analysis, Memory
+from torchassim._runtime.checks import require_count, require_flag, require_instance
+from torchassim._runtime.host import free_to_read, has_values
+from torchassim._runtime.random import Random, Stream
+from torchassim._runtime.trees import map_tensors
+from torchassim.analysis.base import Analysis, AugmentedBlock, Memory
 from torchassim.analysis.inflation import Inflation, Multiplicative
 from torchassim.analysis.innovation import Observed
+from torchassim.analysis.localization.tapers import Localised, Taper
 from torchassim.analysis.stochastic import Stochastic
-from torchassim.analysis.tapers import Localised, Taper
-from torchassim.cycle.bank import Bank
-from torchassim.cycle.ensemble import Cycle, Ensemble
+from torchassim.cycle.candidates import CandidateFilter
+from torchassim.cycle.fast import FastCycle
 from torchassim.cycle.mending import without_mending
-from torchassim.cycle.parameters import Parameters
+from torchassim.cycle.parts import Ensemble, Parameters
 from torchassim.filters.base import SequentialFilter, Step, as_batch
 from torchassim.filters.faults import NO_SPREAD, FilterError, mending_cautions
-from torchassim.learners.base import Aftermath, Learner, LearnerState, Origin, Prelude
+from torchassim.filters.smoothing import Smoothing
+from torchassim.learners.abilities import CycleStart, Rescales
+from torchassim.learners.base import Aftermath, Learner, LearnerState, Origin
 from torchassim.learners.claims import adapt_model
-from torchassim.learners.team import Team
-from torchassim.model.expressions import Values
-from torchassim.model.functions import Moment
+from torchassim.learners.group import Learners
+from torchassim.learners.state import TypedState
+from torchassim.model.parameters.expressions import Values
+from torchassim.model.parameters.trained import Trained
+from torchassim.model.parameters.unknowns import sample_prior
 from torchassim.model.state_space import StateSpaceModel
-from torchassim.model.trained import Trained
-from torchassim.model.unknowns import sample_prior
-from torchassim.numerics.checks import require_count, require_flag, require_instance
-from torchassim.numerics.groups import by_draw, count_draws
-from torchassim.numerics.host import free_to_read, has_values
+from torchassim.model.time_step import TimeStep
+from torchassim.numerics.draws import by_draw, count_draws
 from torchassim.numerics.marginals import Marginals, SampleMarginals
 from torchassim.numerics.matrices import DiagonalMatrix
-from torchassim.numerics.random import Random, Stream
-from torchassim.numerics.trees import map_tensors
 
 InflationSetting = float | Tensor | Trained | Inflation | Sequence[float | Trained | Inflation] | None
 
@@ -55,6 +58,8 @@ class FilterState(NamedTuple):
     """The number of cycles done."""
     time: float = 0.0
     """Intervals since the initial state."""
+    past: Tensor | None = None
+    """For a smoothing with a lag: the members of the last cycles side by side, oldest first, up to the present ones."""
 
     @property
     def ensemble(self) -> Tensor:
@@ -83,6 +88,7 @@ class Filter(SequentialFilter[FilterState]):
         inflation: A factor on the anomalies of the propagated members, or one or more `Inflation` modules.
         learners: Between them, they must claim each unknown exactly once.
         replace_failed: Replace members that blow up, instead of raising `FilterError`, as long as most do not.
+        smoothing: A `Smoothing` of your own. `Smoother` has the usual ones.
     """
 
     state_type = FilterState
@@ -94,27 +100,33 @@ class Filter(SequentialFilter[FilterState]):
         analysis: Analysis | None = None,
         taper: Taper | None = None,
         inflation: InflationSetting = None,
-        learners: Sequence[Learner] = (),
+        learners: Sequence[Learner[Any]] = (),
         replace_failed: bool = False,
+        smoothing: Smoothing | None = None,
     ) -> None:
         super().__init__()
         require_instance("model", model, StateSpaceModel, "StateSpaceModel(...)")
         require_instance("analysis", analysis, Analysis | None, "Stochastic()")
         require_instance("taper", taper, Taper | None, "GaspariCohn(half_width)")
         require_instance("learners", learners, Sequence, "[Laplace()]")
+        require_instance("smoothing", smoothing, Smoothing | None, "a subclass of torchassim.extend.Smoothing")
         model, claims = adapt_model(model, learners)
         self.model = model
         self.members = require_count("members", members, minimum=2)
         analysis = Stochastic() if analysis is None else analysis
-        self.cycle = Cycle(
-            model,
-            self.members,
-            analysis,
-            taper,
-            _as_inflation(inflation),
-            require_flag("replace_failed", replace_failed),
-        ).to(model.like)
-        self.learners = Team(claims, self.cycle)
+        parts = analysis, taper, _as_inflation(inflation), require_flag("replace_failed", replace_failed)
+        self.cycle = FastCycle(model, self.members, *parts).to(model.like)
+        self.learners, self.smoothing = Learners(claims, self.cycle, smoothing is not None), smoothing
+        if smoothing is not None:
+            if replace_failed:
+                raise ValueError("A replaced member has no past, so a smoothing cannot go with replace_failed.")
+            if any(isinstance(each, Rescales) for each in self.learners):
+                raise ValueError(
+                    "Smoother cannot rescale past members for ConjugateScale. Use Laplace, or KalmanSmoother."
+                )
+            if smoothing.lag:
+                self.cycle.require_augmentation("A smoother")
+            smoothing.prepare(self)
         self._localised = tuple(module for module in self.modules() if isinstance(module, Localised))
         self._reach = self.cycle.taper.reach() if self._localised and self.cycle.taper is not None else None
 
@@ -131,60 +143,71 @@ class Filter(SequentialFilter[FilterState]):
         lead, start = (*as_batch(batch), self.members), self.model.as_start(start, as_batch(batch))
         random = Random(seed, stream=Stream.INITIAL, like=self.model.like)
         draws = sample_prior(self.model.unknowns.values(), lead, random)
-        members, memory, log_weights = self.cycle.initialize(self.model.sample_initial(lead, draws, random, start))
-        first = Parameters(
-            {name: value.narrow(len(lead) - 1, 0, 1) for name, value in draws.items()}, {}, len(lead) - 1
-        )
-        origin = Origin(draws, members, Bank(self.cycle, first, int(seed), without_mending(memory), start))
-        return FilterState(members, log_weights, memory, self.learners.initialize(origin, random), int(seed))
+        members = self.model.sample_initial(lead, draws, random, start, self.cycle.propagate)
+        members, memory, log_weights = self.cycle.initialize(members)
+        rank = len(lead) - 1
+        first = Parameters({name: value.narrow(rank, 0, 1) for name, value in draws.items()}, {}, rank)
+        origin = Origin(draws, members, CandidateFilter(self.cycle, first, int(seed), without_mending(memory), start))
+        lag = 0 if self.smoothing is None else self.smoothing.lag
+        past = torch.cat([members] * (lag + 1), -1) if lag else None
+        return FilterState(members, log_weights, memory, self.learners.initialize(origin, random), int(seed), past=past)
 
-    def advance(self, state: FilterState, observed: Observed, moment: Moment) -> tuple[FilterState, Step]:
+    def advance(self, state: FilterState, observed: Observed, time_step: TimeStep) -> tuple[FilterState, Step]:
         self._follow_taper()
-        cycle, team, rank = self.cycle, self.learners, state.members.ndim - 2
-        if not team:  # with nothing to learn, the stages below are the cycle itself
-            outcome = cycle(_ensemble(state), observed, Parameters({}, {}, rank), moment, _draws(state))
-            (members, memory, log_weights), innovation, _, inflated, noisy = outcome
-            step = Step(innovation.log_likelihood.squeeze(-1), innovation, inflated, (noisy,), memory)
-            return FilterState(members, log_weights, memory, (), state.seed, state.cycle + 1, moment.end), step
-        draws = partial(_draws, state)
-        random, learning = draws(), draws(Stream.LEARNERS)
+        cycle, learners, rank = self.cycle, self.learners, state.members.ndim - 2
+        done = partial(FilterState, seed=state.seed, cycle=state.cycle + 1, time=time_step.end)
+        if not learners and state.past is None:  # the stages below are then the cycle itself
+            outcome = cycle(_ensemble(state), observed, Parameters({}, {}, rank), time_step, _draws(state))
+            (members, memory, log_weights), innovation, _, propagated, prior = outcome
+            step = Step(innovation.log_likelihood.squeeze(-1), innovation, propagated, (prior,), memory)
+            return done(members, log_weights, memory, ()), step
+        random, learning = _draws(state), _draws(state, Stream.LEARNERS)
 
         # 1. Propagate the members and inflate.
-        prelude = Prelude(_ensemble(state), observed, cycle, moment)
-        posteriors, (previous, *_) = team.evolve(state.learners, prelude, learning)
-        forecast = cycle.propagate(previous, team.parameters_of(posteriors, rank), moment, random)
-        propagated = forecast._replace(members=team.standardise(posteriors, forecast.members))
+        start = CycleStart(_ensemble(state), observed, cycle, time_step)
+        posteriors, (previous, *_) = learners.evolve(state.learners, start, learning)
+        forecast = cycle.forecast(previous, learners.parameters_of(posteriors, rank), time_step, random)
+        common = forecast._replace(members=learners.standardise(posteriors, forecast.members))
 
         # 2. Update the posteriors from the predictive likelihood, and draw values for the members.
-        posteriors, evidence = team.weigh(posteriors, prelude, propagated.members, state.seed, state.cycle, learning)
-        parameters = team.parameters_of(posteriors, rank)
+        posteriors, evidence = learners.weigh(posteriors, start, common.members, state.seed, state.cycle, learning)
+        parameters = learners.parameters_of(posteriors, rank)
 
-        # 3 and 4. Add model error and analyse.
-        passengers = team.passengers(posteriors, propagated.members)
-        outcome = cycle.update(propagated, observed, parameters, moment, random, passengers)
+        # 3 and 4. Add model error, and analyse the members along with what learners and the smoothing add to them.
+        blocks = learners.augment(posteriors, common.members)
+        if state.past is not None:
+            blocks["past"] = AugmentedBlock(state.past[..., self.model.size :], located=True)
+        outcome = cycle.analyse(common, observed, parameters, time_step, random, blocks=blocks)
+        (members, memory, log_weights), innovation, analysed, _, prior = outcome
 
         # 5. Update the posteriors that learn from the analysis.
-        (members, memory, log_weights), innovation, riders, _, noisy = outcome
-        log_likelihood = _log_likelihood(innovation.log_likelihood, evidence)
-        before = (observed, cycle, parameters, moment, posteriors, previous.members, propagated, noisy)
-        posteriors, after = team.absorb(
-            posteriors, Aftermath(members, log_likelihood, innovation, *before, log_weights, draws, riders), learning
-        )
+        fit, replay = _log_likelihood(innovation.log_likelihood, evidence), partial(_draws, state)
+        inputs = observed, cycle, parameters, time_step, posteriors, previous.members, common, prior
+        aftermath = Aftermath(members, fit, innovation, *inputs, log_weights, replay, analysed, None)
+        posteriors, (members, log_likelihood, *_) = learners.absorb(posteriors, aftermath, learning)
 
-        step = Step(after.log_likelihood, innovation, forecast.members, (noisy,), memory)
-        return FilterState(
-            after.members, log_weights, memory, posteriors, state.seed, state.cycle + 1, moment.end
-        ), step
+        past = None if state.past is None else torch.cat([analysed["past"], members], -1)
+        step = Step(log_likelihood, innovation, forecast.members, (prior,), memory)
+        return done(members, log_weights, memory, posteriors, past=past), step
 
-    def scan(self, state: FilterState, values: Tensor, moments: Sequence[Moment]) -> tuple[FilterState, Step] | None:
-        if self.learners or type(self) is not Filter:  # a subclass may want more of each cycle
+    def restored(self, saved: Mapping[str, Any]) -> FilterState:
+        return FilterState(**{**saved, "learners": self.learners.typed(saved["learners"])})
+
+    def scan(
+        self, state: FilterState, values: Tensor, time_steps: Sequence[TimeStep]
+    ) -> tuple[FilterState, Step] | None:
+        if (
+            self.learners or self.smoothing is not None or type(self) is not Filter
+        ):  # a subclass may want more of each cycle
             return None
         randoms = (Random(state.seed, state.cycle + ahead, like=values) for ahead in range(len(values)))
-        found = self.cycle.scan(_ensemble(state), values, moments, randoms)
+        found = self.cycle.scan(_ensemble(state), values, time_steps, randoms)
         if found is None:
             return None
         (members, memory, log_weights), innovation = found
-        states = FilterState(members, log_weights, memory, (), state.seed, state.cycle + len(values), moments[-1].end)
+        states = FilterState(
+            members, log_weights, memory, (), state.seed, state.cycle + len(values), time_steps[-1].end
+        )
         return states, Step(innovation.log_likelihood.squeeze(-1), innovation, members[:0], (), memory)
 
     def seems_sound(self, state: FilterState, step: Step) -> bool:
@@ -204,29 +227,25 @@ class Filter(SequentialFilter[FilterState]):
     def values(self, state: FilterState) -> Values:
         return self.learners.parameters_of(state.learners, state.members.ndim - 2).aligned(self.model.unknowns)
 
-    @contextmanager
-    def recomputing(self, enabled: bool = True) -> Iterator[None]:
-        before, self.cycle._recomputes = self.cycle._recomputes, enabled
-        try:
-            yield
-        finally:
-            self.cycle._recomputes = before
+    def recomputing(self, enabled: bool = True) -> AbstractContextManager[None]:
+        return self.cycle.recomputing(enabled)
 
     def essentials(self, state: FilterState) -> FilterState:
-        return state._replace(learners=self.learners.essentials(state.learners)) if state.learners else state
+        if not state.learners and state.past is None:
+            return state
+        slim = tuple(each.slim() if isinstance(each, TypedState) else each for each in state.learners)
+        return state._replace(learners=slim, past=None)
 
     def marginals(self, state: FilterState) -> SampleMarginals:
         return SampleMarginals(state.members, state.log_weights)
 
     def predictive(self, state: FilterState, y: Tensor, error_sd: Tensor | None = None) -> SampleMarginals:
-        parameters, moment = (
-            self.learners.parameters_of(state.learners, state.members.ndim - 2),
-            Moment(state.time - 1, error_sd=error_sd),
-        )
-        covariance = self.model.observation_covariance(self.values(state), moment)
-        predicted = self.cycle.observer(parameters, moment).own(state.members)
+        parameters = self.learners.parameters_of(state.learners, state.members.ndim - 2)
+        time_step = TimeStep(state.time - 1, error_sd=error_sd)
+        covariance = self.model.observation_covariance(self.values(state), time_step)
+        predicted = self.cycle.observer(parameters, time_step).own(state.members)
         random = Random(state.seed, state.cycle, Stream.SCORES, like=y)
-        readings = self.cycle.measurement(parameters, moment).sample(predicted, covariance, random)
+        readings = self.cycle.measurement(parameters, time_step).sample(predicted, covariance, random)
         if not isinstance(covariance, DiagonalMatrix):
             # Correlated errors are partly known from those that the assimilated sites reveal.
             observed, draws = Observed.of(y), count_draws(covariance.diagonal(), 1)
@@ -240,9 +259,9 @@ class Filter(SequentialFilter[FilterState]):
         values, members, found = self.learners.member_values(state.learners, self.members, random), state.members, []
         for cycle in range(require_count("cycles", cycles)):
             row = None if forcing is None else self.model.as_forcing(forcing[cycle], members.shape[:-2])
-            moment = Moment(state.time + cycle, forcing=row)
+            time_step = TimeStep(state.time + cycle, forcing=row)
             values |= self.learners.wander(values, random)
-            members = self.model.advance(members, values, moment, random)
+            members = self.model.advance(members, values, time_step, random, self.cycle.propagate)
             found.append(SampleMarginals(members, state.log_weights))
         if free_to_read(members) and not members.isfinite().all():
             raise FilterError("The forecast is not finite: members blew up, or drew a covariance that is not valid.")

@@ -5,9 +5,9 @@ from torch import Tensor
 
 from torchassim.analysis.base import Memory
 from torchassim.cycle.mending import JITTERED, REPLACED
-from torchassim.model.expressions import Values
-from torchassim.model.functions import Moment
+from torchassim.model.parameters.expressions import Values
 from torchassim.model.state_space import StateSpaceModel, indefinite_message
+from torchassim.model.time_step import TimeStep
 
 NO_SPREAD = (
     "the members are identical, so no observation can move them. Give the initial state a variance above zero, and "
@@ -51,14 +51,14 @@ def unresolved_errors(model: StateSpaceModel, values: Values, members: Tensor, t
     """A caution if the floating-point numbers around the state or the readings are too far apart for their errors."""
     if members.dtype == torch.float64:  # an error too small for that is a way of writing zero
         return []
-    mean, moment, precision = members.mean(-2, keepdim=True), Moment(time - 1), torch.finfo(members.dtype).eps
+    mean, time_step, precision = members.mean(-2, keepdim=True), TimeStep(time - 1), torch.finfo(members.dtype).eps
     values = {name: value.mean(-len(model.unknowns[name].shape) - 1, keepdim=True) for name, value in values.items()}
     parts = {
         "observation_error": (
-            model.observation_operator(values, moment)(mean),
-            model.observation_covariance(values, moment),
+            model.observation_operator(values, time_step)(mean),
+            model.observation_covariance(values, time_step),
         ),
-        "model_error": (mean, model.model_covariance(values, moment)),
+        "model_error": (mean, model.model_covariance(values, time_step)),
     }
     for part, (level, covariance) in parts.items():
         if covariance is not None:

@@ -7,21 +7,23 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchassim._runtime.checks import abridge, require_choice
+from torchassim._runtime.memory import require_memory
+from torchassim._runtime.trees import map_tensors
 from torchassim.analysis.base import USE_LETKF
 from torchassim.analysis.innovation import Observed
 from torchassim.cycle.kalman import Readings, Transition, kalman_cycle, root_of
 from torchassim.filters.base import SequentialFilter, Step, as_batch
+from torchassim.functional.kalman import forecast_covariance
 from torchassim.learners.base import Learner, LearnerState
-from torchassim.learners.conjugate import ConjugateScale
-from torchassim.model.dynamics import AffineDynamics
-from torchassim.model.expressions import Constant, Values
-from torchassim.model.functions import Moment
+from torchassim.learners.claims import claiming
+from torchassim.learners.conjugate.learner import ConjugateScale, ScaleState
+from torchassim.model.dynamics.base import AffineDynamics
+from torchassim.model.parameters.expressions import Constant, Values
+from torchassim.model.parameters.unknowns import check_value
 from torchassim.model.state_space import StateSpaceModel, indefinite_message
-from torchassim.model.unknowns import check_value
-from torchassim.numerics.checks import abridge, require_choice
+from torchassim.model.time_step import TimeStep
 from torchassim.numerics.marginals import NormalMarginals
-from torchassim.numerics.memory import require_memory
-from torchassim.numerics.trees import map_tensors
 
 
 class KalmanState(NamedTuple):
@@ -41,6 +43,11 @@ class KalmanState(NamedTuple):
     @property
     def ensemble(self) -> Tensor:
         return self.mean.unsqueeze(-2)
+
+    @property
+    def scale(self) -> ScaleState:
+        """The posterior of a `ConjugateScale`."""
+        return ScaleState.of(self.learners[0])
 
     def detach(self) -> "KalmanState":
         """The same state, cut off from the autograd graph."""
@@ -64,7 +71,7 @@ class KalmanFilter(SequentialFilter[KalmanState]):
     state_type = KalmanState
 
     def __init__(
-        self, model: StateSpaceModel, values: Mapping[str, Any] | None = None, learners: Sequence[Learner] = ()
+        self, model: StateSpaceModel, values: Mapping[str, Any] | None = None, learners: Sequence[Learner[Any]] = ()
     ) -> None:
         super().__init__()
         if (
@@ -76,7 +83,7 @@ class KalmanFilter(SequentialFilter[KalmanState]):
                 "KalmanFilter needs Linear, AR1 or Transect dynamics, a linear operator and a Gaussian measurement. "
                 "For any other model, use Filter."
             )
-        self.model = model
+        self.model, self.smoothing = model, None
         self._require_memory(())
         self.names = tuple(require_choice("unknown", name, model.unknowns) for name in values or {})
         missing = [name for name in model.unknowns if name not in self.names]
@@ -109,7 +116,7 @@ class KalmanFilter(SequentialFilter[KalmanState]):
     def values(self, state: KalmanState) -> Values:
         pairs = zip(self.names, self.given, strict=True)
         values = {name: value({}).unsqueeze(-len(self.model.unknowns[name].shape) - 1) for name, value in pairs}
-        return values if self.scale is None else {**values, **self.scale.values(state.learners[0])}
+        return values if self.scale is None else {**values, **self.scale.values(state.scale)}
 
     def initialize(self, seed: int = 0, batch: Sequence[int] | int = (), start: Tensor | None = None) -> KalmanState:
         model, lead = self.model, (*torch.broadcast_shapes(as_batch(batch), self.batch), 1)
@@ -118,29 +125,30 @@ class KalmanFilter(SequentialFilter[KalmanState]):
         values = self.values(state)
         mean, initial = model.initial_moments(values, None if start is None else start.unsqueeze(-2))
         mean, covariance = mean.expand(*lead, model.size), initial.dense().expand(*lead, -1, -1)
-        for moment in model.spin_up(model.initial):
-            transition = Transition.of(model, mean, values, moment)
-            mean, covariance = transition.mean, transition.covariance(covariance)[0]
+        for time_step in model.spin_up(model.initial):
+            transition = Transition.of(model, mean, values, time_step)
+            mean = transition.mean
+            covariance = forecast_covariance(covariance, transition.matrix, transition.error.dense())[0]
         mean = mean if start is None else start.unsqueeze(-2).expand(mean.shape)
         return KalmanState(mean.squeeze(-2).contiguous(), covariance.squeeze(-3).contiguous(), state.learners)
 
-    def advance(self, state: KalmanState, observed: Observed, moment: Moment) -> tuple[KalmanState, Step]:
+    def advance(self, state: KalmanState, observed: Observed, time_step: TimeStep) -> tuple[KalmanState, Step]:
         model, values, before = self.model, self.values(state), state.covariance.unsqueeze(-3)
-        transition = Transition.of(model, state.ensemble, values, moment)
-        covariance, cross = transition.covariance(before)
+        transition = Transition.of(model, state.ensemble, values, time_step)
+        covariance, cross = forecast_covariance(before, transition.matrix, transition.error.dense())
         prior = transition.mean.squeeze(-2), covariance.squeeze(-3), cross.squeeze(-3)
-        readings = Readings.of(model, transition.mean, observed, values, moment)
+        readings = Readings.of(model, transition.mean, observed, values, time_step)
         mean, covariance, root, innovation = kalman_cycle(
             before, None if state.root is None else state.root.unsqueeze(-3), transition, covariance, readings
         )
         log_likelihood, learners = innovation.log_likelihood.squeeze(-1), state.learners
         if self.scale is not None:
-            posterior, gain = self.scale.learn(learners[0], innovation, observed, torch.ones_like(observed.values))
-            growth = (self.scale.reference(posterior) / self.scale.reference(learners[0]))[..., None, None]
+            posterior, gain = self.scale.learn(state.scale, innovation, observed, torch.ones_like(observed.values))
+            growth = (self.scale.reference(posterior) / self.scale.reference(state.scale))[..., None, None]
             covariance, root = covariance * growth, root * growth.detach().sqrt()
             log_likelihood, learners = log_likelihood + gain, (posterior,)
         after = KalmanState(
-            mean.squeeze(-2), covariance.squeeze(-3), learners, state.cycle + 1, moment.end, root.squeeze(-3)
+            mean.squeeze(-2), covariance.squeeze(-3), learners, state.cycle + 1, time_step.end, root.squeeze(-3)
         )
         return after, Step(log_likelihood, innovation, transition.mean, prior)
 
@@ -148,21 +156,21 @@ class KalmanFilter(SequentialFilter[KalmanState]):
         return state._replace(root=None)
 
     def summary(self, state: KalmanState) -> dict[str, Tensor]:
-        return {} if self.scale is None else self.scale.summary(state.learners[0])
+        return {} if self.scale is None else self.scale.summary(state.scale)
 
-    def _normal(self, state: KalmanState, mean: Tensor, variance: Tensor) -> NormalMarginals:
+    def normal_marginals(self, state: KalmanState, mean: Tensor, variance: Tensor) -> NormalMarginals:
         """With a scale, the normal that has the Student t's variance, where that exists."""
-        for posterior in state.learners:
-            variance = variance * posterior["count"] / (posterior["count"] - 2).clamp_min(1e-2)
+        if state.learners:
+            variance = variance * state.scale.count / (state.scale.count - 2).clamp_min(1e-2)
         return NormalMarginals(mean, variance.clamp_min(0).sqrt())
 
     def marginals(self, state: KalmanState) -> NormalMarginals:
-        return self._normal(state, state.mean, state.covariance.diagonal(dim1=-2, dim2=-1))
+        return self.normal_marginals(state, state.mean, state.covariance.diagonal(dim1=-2, dim2=-1))
 
     def predictive(self, state: KalmanState, y: Tensor, error_sd: Tensor | None = None) -> NormalMarginals:
-        model, values, moment = self.model, self.values(state), Moment(state.time - 1, error_sd=error_sd)
-        observed, residual, tangent, errors = Readings.of(model, state.ensemble, Observed.of(y), values, moment)
-        predicted, whole = model.observation_operator(values, moment)(state.ensemble), errors.dense()
+        model, values, time_step = self.model, self.values(state), TimeStep(state.time - 1, error_sd=error_sd)
+        observed, residual, tangent, errors = Readings.of(model, state.ensemble, Observed.of(y), values, time_step)
+        predicted, whole = model.observation_operator(values, time_step)(state.ensemble), errors.dense()
         signal = tangent.apply(root_of(state.covariance, state.root).to(y).unsqueeze(-3))
         # Correlated errors are partly known from those that the assimilated sites reveal. One without variance reveals
         # nothing.
@@ -172,14 +180,14 @@ class KalmanFilter(SequentialFilter[KalmanState]):
         mean = predicted + (regression @ residual.unsqueeze(-1)).squeeze(-1)
         remainder = torch.eye(y.shape[-1], dtype=y.dtype, device=y.device) - regression
         variance = (signal @ remainder.mT).square().sum(-2) + (remainder @ whole * remainder).sum(-1)
-        return self._normal(state, mean.squeeze(-2), variance.squeeze(-2))
+        return self.normal_marginals(state, mean.squeeze(-2), variance.squeeze(-2))
 
 
-def _exact_scale(model: StateSpaceModel, learners: Sequence[Learner], names: list[str]) -> ConjugateScale:
+def _exact_scale(model: StateSpaceModel, learners: Sequence[Learner[Any]], names: list[str]) -> ConjugateScale:
     learner = learners[0]
     if len(learners) > 1 or not isinstance(learner, ConjugateScale) or learner.correction or len(names) != 1:
         raise ValueError("KalmanFilter can learn one scale, with [ConjugateScale()]. For anything else, use Filter.")
-    scale = learner.claiming(model, names)
+    scale = claiming(learner, model, names)
     scale.prepare_for(model)
     if not scale.starts_scaled:
         raise ValueError(f"The exact filter needs {names[0]} to multiply the initial covariance too. Or use Filter.")

@@ -1,25 +1,23 @@
-"""What a filter asks of a learner."""
+"""What a filter asks of every learner, and what it shows them."""
 
-import copy
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Self
+from typing import Generic, NamedTuple, TypeVar
 
 from torch import Tensor, nn
 
+from torchassim._runtime.random import Random
 from torchassim.analysis.innovation import Innovation, Observed
-from torchassim.cycle.bank import Bank
-from torchassim.cycle.ensemble import Cycle, Ensemble, Passenger
-from torchassim.cycle.likelihood import Integral, Likelihood
-from torchassim.cycle.parameters import Parameters
+from torchassim.cycle.candidates import CandidateFilter
+from torchassim.cycle.cycle import Cycle
+from torchassim.cycle.likelihoods.base import Likelihood
+from torchassim.cycle.parts import Ensemble, Parameters
 from torchassim.learners.coordinates import Coordinates
-from torchassim.model.expressions import Values
-from torchassim.model.functions import Moment
-from torchassim.model.state_space import StateSpaceModel
-from torchassim.numerics.checks import abridge
-from torchassim.numerics.random import Random
+from torchassim.model.parameters.expressions import Values
+from torchassim.model.time_step import TimeStep
 
 LearnerState = dict[str, Tensor]
 """All that a learner remembers. Every tensor starts with the batch axes."""
+S = TypeVar("S", bound=LearnerState)
 
 
 class Origin(NamedTuple):
@@ -27,16 +25,18 @@ class Origin(NamedTuple):
 
     draws: Values
     members: Tensor
-    bank: Bank
+    candidate_filter: CandidateFilter
+    integrates: bool = False
+    """Whether this learner's likelihood will have another's unknown integrated out."""
 
 
-class Prelude(NamedTuple):
-    """A cycle just before its forecast. A learner may replace `ensemble`."""
+class Statistic(NamedTuple):
+    """What candidates carry for an `Integral`: its posterior mean and variance, `(*batch, 1)`, and its value at each
+    of the members' draws, `(*batch, draws)`."""
 
-    ensemble: Ensemble
-    observed: Observed
-    cycle: Cycle
-    moment: Moment
+    mean: Tensor
+    variance: Tensor
+    drawn: Tensor
 
 
 class Aftermath(NamedTuple):
@@ -48,19 +48,21 @@ class Aftermath(NamedTuple):
     observed: Observed
     cycle: Cycle
     parameters: Parameters
-    moment: Moment
+    time_step: TimeStep
     posteriors: tuple[LearnerState, ...]
     """The states of all the learners, as the analysis used them."""
     previous: Tensor
     """The members before the dynamics."""
     propagated: Ensemble
-    forecast: Tensor
+    prior: Tensor
     """The members after model error."""
     log_weights: Tensor | None
     replay: Callable[[], Random]
     """Gives the draws that the dynamics had."""
-    passengers: dict[str, Tensor] = {}  # noqa: RUF012 (never changed in place)
-    """This learner's passengers, analysed."""
+    augmented: dict[str, Tensor] = {}  # noqa: RUF012 (never changed in place)
+    """This learner's augmented blocks, analysed."""
+    statistic: Statistic | None = None
+    """For a learner whose unknown has been integrated out of the likelihood."""
 
     @property
     def central(self) -> Parameters:
@@ -69,20 +71,22 @@ class Aftermath(NamedTuple):
         return self.parameters._replace(drawn={k: v.mean(rank, keepdim=True) for k, v in self.parameters.drawn.items()})
 
 
-class Learner(nn.Module):
+# The names of version 0.1 stay as aliases.
+Origin.bank = Origin.candidate_filter  # type: ignore[attr-defined]
+Aftermath.moment, Aftermath.forecast = Aftermath.time_step, Aftermath.prior  # type: ignore[attr-defined]
+Aftermath.passengers = Aftermath.augmented  # type: ignore[attr-defined]
+
+
+class Learner(nn.Module, Generic[S]):
     """Keeps the posterior of the `unknowns` that it claims; by default, all that no other learner claims.
 
-    A learner holds only settings. Its methods take a `LearnerState` and return a new one. Each cycle
-    calls `evolve`, `standardise`, `forward`, `passengers` and `absorb`, in that order; most learners need few.
+    A learner holds only settings. Its methods take a state, a dict of tensors, and return a new one. It learns before
+    the analysis in `forward`, or after it in `absorb`. `abilities.py` has what else a learner may offer.
     """
 
+    state_type: type[S] = dict  # type: ignore[assignment]
     coordinates: Coordinates
-    learns = True
-    replaces_members = False
-    carries = False
-    """Whether its values are part of each member, and not draws that the analysis conditions on."""
-    weighs = False
-    """Whether it learns from the predictive likelihood, in `forward`."""
+    """Those of its unknowns, in a filter's own copy."""
 
     def __init__(self, unknowns: Sequence[str] | None = None) -> None:
         super().__init__()
@@ -90,87 +94,30 @@ class Learner(nn.Module):
             raise TypeError(f"unknowns must be a list of names, such as [{unknowns!r}]")
         self.unknowns = None if unknowns is None else tuple(unknowns)
 
-    def adapt(self, model: StateSpaceModel) -> tuple[StateSpaceModel, Sequence[str] | None]:
-        """The model to filter with, and the names that it claims. A learner without priors adds its unknowns here."""
-        return model, self.unknowns
-
-    def on(self, cycle: Cycle, names: Sequence[str]) -> Self:
-        """A copy that learns `names` in `cycle`. It refuses, with the reason, what it cannot learn."""
-        learner = self.claiming(cycle.model, names)
-        learner.prepare(cycle)
-        return learner
-
-    def claiming(self, model: StateSpaceModel, names: Sequence[str]) -> Self:
-        """A copy with the coordinates of `names`."""
-        learner = copy.deepcopy(self)
-        learner.unknowns = tuple(names)
-        learner.coordinates = Coordinates([model.unknowns[name] for name in names])
-        return learner
-
-    def prepare(self, cycle: Cycle) -> None:
-        """Check the pairing, and settle any setting that depends on the model."""
-
-    def meet(self, team: Sequence["Learner"]) -> None:
-        """Arrange any cooperation with the filter's other learners."""
-
-    def initialize(self, origin: Origin, random: Random) -> LearnerState:
+    def initialize(self, origin: Origin, random: Random) -> S:
         """The state before any data."""
         raise NotImplementedError
 
-    def values(self, state: LearnerState) -> Values:
+    def values(self, state: S) -> Values:
         """The values that the members use, with leading shape `(*batch, draws)`."""
         raise NotImplementedError
 
-    def member_values(self, state: LearnerState, members: int, random: Random) -> Values:
-        """Values for the members to keep through a forecast: one each, or one for all."""
-        return self.values(state)
-
-    def wander(self, values: Values, random: Random) -> Values:
-        """Those of the members' `values` that change over an interval of a forecast."""
-        return {}
-
-    def describe(self) -> str:
-        """What it learns and how, for a run's summary."""
-        return f"{type(self).__name__} learns {abridge(self.unknowns or ())}"
-
-    def centre(self, state: LearnerState) -> Values:
+    def centre(self, state: S) -> Values:
         """One typical value, with leading shape `(*batch, 1)`, for the other learners to condition on."""
         raise NotImplementedError
 
-    def evolve(self, state: LearnerState, prelude: Prelude, random: Random) -> tuple[LearnerState, Prelude]:
-        """Move the values on before the forecast."""
-        return state, prelude
-
-    def standardise(self, state: LearnerState, members: Tensor) -> Tensor:
-        """The propagated members as they would be under `values`, if they were made under others."""
-        return members
-
-    def integral(self, state: LearnerState) -> Integral | None:
-        """How to integrate its unknown out of another learner's likelihood, if it can."""
-        return None
-
-    def forward(
-        self, state: LearnerState, likelihood: Likelihood, random: Random
-    ) -> tuple[LearnerState, Tensor | None]:
+    def forward(self, state: S, likelihood: Likelihood, random: Random) -> tuple[S, Tensor | None]:
         """Learn from the predictive likelihood. Also returns the log evidence `(*batch,)`, if it has one."""
         return state, None
 
-    def passengers(self, state: LearnerState, propagated: Tensor) -> dict[str, Passenger]:
-        """More columns for the analysis to update."""
-        return {}
-
-    def absorb(self, state: LearnerState, aftermath: Aftermath, random: Random) -> tuple[LearnerState, Aftermath]:
+    def absorb(self, state: S, aftermath: Aftermath, random: Random) -> tuple[S, Aftermath]:
         """Learn from the analysis."""
         return state, aftermath
 
-    def essentials(self, state: LearnerState) -> LearnerState:
-        """`state` without the bulky parts that `values` and `summary` do not read."""
-        return state
-
-    def summary(self, state: LearnerState) -> dict[str, Tensor]:
+    def summary(self, state: S) -> dict[str, Tensor]:
         """For each unknown, `(*batch, *shape, 5)`: mean, sd, and the 2.5%, 50% and 97.5% quantiles."""
         raise NotImplementedError
 
-    def cautions(self, state: LearnerState) -> list[str]:
+    def cautions(self, state: S) -> list[str]:
         """Reasons to doubt the posterior, each with what to try."""
         return []

@@ -1,32 +1,37 @@
 """Sharing a model's unknowns out among learners."""
 
+import copy
 from collections.abc import Sequence
+from typing import Any, TypeVar
 
+from torchassim._runtime.checks import abridge, suggest
 from torchassim.analysis.gibbs import Gibbs
-from torchassim.cycle.ensemble import Cycle
+from torchassim.cycle.cycle import Cycle
+from torchassim.learners.abilities import Adapts
 from torchassim.learners.augmentation import Augmentation
 from torchassim.learners.base import Learner
-from torchassim.learners.grid import Grid
+from torchassim.learners.coordinates import Coordinates
+from torchassim.learners.grid.learner import Grid
 from torchassim.model.state_space import StateSpaceModel
-from torchassim.numerics.checks import abridge, suggest
 
-Claim = tuple[Learner, Sequence[str] | None]
+Claim = tuple[Learner[Any], Sequence[str] | None]
 """A learner and the names that it claims; None is all that are left."""
+L = TypeVar("L", bound=Learner[Any])
 
 
-def adapt_model(model: StateSpaceModel, learners: Sequence[Learner]) -> tuple[StateSpaceModel, list[Claim]]:
+def adapt_model(model: StateSpaceModel, learners: Sequence[Learner[Any]]) -> tuple[StateSpaceModel, list[Claim]]:
     """The model as the learners need it, and what each of them claims."""
     claims = []
     for learner in learners:
         if not isinstance(learner, Learner):
             raise TypeError(f"learners must be a list such as [Laplace()], but holds {learner!r}")
-        model, names = learner.adapt(model)
+        model, names = learner.adapt(model) if isinstance(learner, Adapts) else (model, learner.unknowns)
         claims.append((learner, names))
     return model, claims
 
 
-def assign_unknowns(claims: Sequence[Claim], cycle: Cycle) -> list[Learner]:
-    """Copies of the learners, set up so that each unknown has exactly one."""
+def assign_unknowns(claims: Sequence[Claim], cycle: Cycle) -> list[Learner[Any]]:
+    """Copies of the learners, such that each unknown has exactly one."""
     unknowns = cycle.model.unknowns
     claimed = {name for _, names in claims for name in (unknowns if names is None else names)}
     if cycle.analysis.is_weighted and unknowns.keys() - claimed:
@@ -60,11 +65,18 @@ def assign_unknowns(claims: Sequence[Claim], cycle: Cycle) -> list[Learner]:
     assigned = []
     for position, learner in enumerate(learners):
         names = [name for name in unknowns if owners[name] == position]
-        if not names and learner.learns:
+        if not names:
             raise ValueError(f"{_label(learner)} has nothing to learn. Put a prior in the model, or remove it.")
-        assigned.append(learner.on(cycle, names))
+        assigned.append(claiming(learner, cycle.model, names))
     return assigned
 
 
-def _label(learner: Learner) -> str:
+def claiming(learner: L, model: StateSpaceModel, names: Sequence[str]) -> L:
+    """A copy of `learner` with the coordinates of `names`."""
+    own = copy.deepcopy(learner)
+    own.unknowns, own.coordinates = tuple(names), Coordinates([model.unknowns[name] for name in names])
+    return own
+
+
+def _label(learner: object) -> str:
     return type(learner).__name__

@@ -1,4 +1,4 @@
-"""Unconstrained coordinates for a set of unknowns."""
+"""Unconstrained coordinates for a set of unknowns, and summaries of a posterior on the natural scale."""
 
 import math
 from collections.abc import Sequence
@@ -6,9 +6,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchassim.model.expressions import Values
-from torchassim.model.unknowns import Unknown
+from torchassim.model.parameters.expressions import Values
+from torchassim.model.parameters.unknowns import Unknown
 from torchassim.numerics.bounds import constrain, log_slope, unconstrain
+from torchassim.numerics.interpolation import interpolate
+from torchassim.numerics.marginals import SampleMarginals
 
 
 class Coordinates:
@@ -49,3 +51,27 @@ class Coordinates:
         values = self.values(z)
         parts = zip(self.unknowns, z.split(self.sizes, -1), strict=True)
         return torch.stack([u.log_prob(values) + log_slope(u.prior, part).sum(-1) for u, part in parts]).sum(0)
+
+
+STATISTICS = ("mean", "sd", "q025", "q500", "q975")
+"""The last axis of a summary. A point estimate has the first alone."""
+
+PROBABILITIES = (0.025, 0.5, 0.975)
+
+
+def summarise_density(values: Tensor, log_density: Tensor) -> Tensor:
+    """The summary `(..., 5)` of a density that is tabulated at increasing `values`, `(..., nodes)`.
+
+    The nodes are evenly spaced in whatever coordinate the density refers to.
+    """
+    weights = log_density.softmax(-1).expand(values.shape)
+    mean = (weights * values).sum(-1, keepdim=True)
+    sd = (weights * (values - mean).square()).sum(-1, keepdim=True).sqrt()
+    levels = torch.stack([torch.full_like(mean[..., 0], level) for level in PROBABILITIES], -1)
+    return torch.cat([mean, sd, interpolate(weights.cumsum(-1) - weights / 2, values, levels)], -1)
+
+
+def summarise_sample(values: Tensor, log_weights: Tensor | None = None) -> Tensor:
+    """The summary `(..., k, 5)` of the members' `values`, `(..., members, k)`."""
+    sample = SampleMarginals(values, log_weights)
+    return torch.stack([sample.mean, sample.sd, *map(sample.quantile, PROBABILITIES)], -1)

@@ -2,21 +2,24 @@
 
 import warnings
 from collections.abc import Sequence
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
+from torchassim._runtime.checks import require_count, require_flag
+from torchassim._runtime.memory import require_memory
+from torchassim._runtime.random import Random, Stream
 from torchassim.analysis.base import USE_LETKF, gain_elements
-from torchassim.analysis.letkf import LETKF
-from torchassim.cycle.ensemble import Cycle
-from torchassim.cycle.likelihood import Likelihood
-from torchassim.learners.base import Aftermath, Learner, LearnerState, Origin
-from torchassim.learners.local import DEFAULT_BLOCK_SIZE, Local
-from torchassim.model.expressions import Values
-from torchassim.model.unknowns import sample_prior
-from torchassim.numerics.checks import require_count, require_flag
-from torchassim.numerics.memory import require_memory
-from torchassim.numerics.random import Random, Stream
+from torchassim.analysis.localization.domains import LocalAnalysis
+from torchassim.cycle.cycle import Cycle
+from torchassim.cycle.likelihoods.base import Likelihood, LikelihoodStrategy
+from torchassim.cycle.likelihoods.blocks import DEFAULT_BLOCK_SIZE, IndependentBlocks
+from torchassim.cycle.likelihoods.joint import joint_strategy
+from torchassim.learners.base import Aftermath, Learner, Origin, Statistic
+from torchassim.learners.state import TypedState
+from torchassim.model.parameters.expressions import Values
+from torchassim.model.parameters.unknowns import sample_prior
 
 _PRIOR_DRAWS = 20_000
 _PRIOR_POINTS = 64
@@ -24,7 +27,29 @@ _DRAWS_WITH_A_GAIN = 10
 _COPIES_OF_ENSEMBLES = 5  # while the candidates move
 
 
-class LikelihoodLearner(Learner):
+class CandidateState(TypedState):
+    """In unconstrained coordinates: the posterior `mean`, `(*batch, d)`, and `draws`, `(*batch, draws, d)`."""
+
+    mean: Tensor
+    draws: Tensor
+    ensembles: Tensor | None = None
+    """The candidates' own, `(*batch, candidates, members, state)`, unless they share the filter's."""
+    joint_draws: Tensor | None = None
+    joint_members: Tensor | None = None
+    """If the candidates supply the filter's members: those, until the analysis is over, and the draw of each."""
+    drawn_statistic: Tensor | None = None
+    statistic_moments: Tensor | None = None
+    """If a scale is integrated out: its `Statistic` at the draws, and the mean and variance of that."""
+    tally: Tensor | None = None
+    """That of `IndependentBlocks`."""
+
+    bulky = frozenset({"ensembles"})
+
+
+C = TypeVar("C", bound=CandidateState)
+
+
+class LikelihoodLearner(Learner[C]):
     """A learner that multiplies its posterior by each cycle's predictive likelihood, and draws from it.
 
     If `shared`, all candidate values use the filter's one ensemble; otherwise each runs its own. None leaves the
@@ -32,14 +57,7 @@ class LikelihoodLearner(Learner):
     Beside `LETKF` the likelihood is that of independent blocks of `block_size` observations, in either form.
     """
 
-    weighs = True
-    bulky: tuple[str, ...] = ("ensembles",)
-    """The parts of the state that only the next cycle needs."""
     forgetting = 1.0
-    can_integrate = True
-    integrates = False
-    """Whether its candidates carry a statistic for `Likelihood.integral`. The state then also holds its value at
-    each draw, `drawn_statistic`, and its posterior mean and variance, `statistic_moments`."""
     prior_points: Tensor
     """A few fixed draws from the prior, `(points, size)`."""
     prior_quantiles: Tensor
@@ -53,25 +71,24 @@ class LikelihoodLearner(Learner):
         self.shared = None if shared is None else require_flag("shared", shared)
         self.block_size = None if block_size is None else require_count("block_size", block_size)
 
-    def prepare(self, cycle: Cycle) -> None:
+    def prepare(self, cycle: Cycle, alone: bool) -> None:
         label, unknowns = type(self).__name__, self.coordinates.unknowns
         cycle.require_gaussian_forecast(label)
         names = {unknown.name for unknown in unknowns}
         if strangers := frozenset().union(*(unknown.parents for unknown in unknowns)) - names:
             raise ValueError(f"{label}: a prior depends on {min(strangers)}, so {label} must claim that too.")
-        self._alone = names == cycle.model.unknowns.keys()
         self._choose_form(cycle, names)
-        self.local, model = self._choose_blocks(cycle), cycle.model
-        if self.shared and self.local is None and (cycle.taper is not None or model.model_error is not None):
+        self.strategy, model = self._choose_strategy(cycle), cycle.model
+        is_local = isinstance(self.strategy, IndependentBlocks)
+        if self.shared and not is_local and (cycle.taper is not None or model.model_error is not None):
             what = f"{label}'s likelihood of {model.observation_size:,} observations together"
             require_memory(what, gain_elements(model, cycle.taper), model.like, USE_LETKF)
 
         # The filter's members get new draws every cycle, which averages away what the unknowns do through the forecast.
         # The candidates' ensembles do not. But where they run another analysis than the filter's, it must be worth it.
-        same_analysis = cycle.analysis.is_kalman and self.local is None
-        self.replaces_members = not self.shared and (
-            same_analysis or not names <= cycle.observed_unknowns - cycle.model.slots["dynamics"].names
-        )
+        moves_members = not names <= cycle.observed_unknowns - model.slots["dynamics"].names
+        is_worth_it = moves_members or (cycle.analysis.is_kalman and not is_local)
+        self._supplies_members = alone and not self.shared and is_worth_it
 
         needs_gains = not self.shared and not names.isdisjoint(cycle.observed_unknowns)
         limit = _DRAWS_WITH_A_GAIN if needs_gains else cycle.members
@@ -101,8 +118,9 @@ class LikelihoodLearner(Learner):
         in_q, in_r = names & slots["model_error"].names, names & slots["observation_error"].names
         self._confounds = bool(in_q - in_r) and bool(in_r - in_q)
         if self.shared is None:
+            has_all = names == cycle.model.unknowns.keys()
             # In a perfect model, or beside learners that must see the one ensemble, sharing loses little.
-            self.shared = not unseen and not self._confounds and (cycle.model.model_error is None or not self._alone)
+            self.shared = not unseen and not self._confounds and (cycle.model.model_error is None or not has_all)
         if self.shared and unseen:
             raise ValueError(
                 f"{label} with a shared ensemble cannot learn {min(unseen)}: it acts through the forecast, which all "
@@ -111,16 +129,16 @@ class LikelihoodLearner(Learner):
         if self.shared and self._confounds:
             warnings.warn(self._confounding(), stacklevel=2)
 
-    def _choose_blocks(self, cycle: Cycle) -> Local | None:
-        if isinstance(cycle.analysis, LETKF):
-            local = Local(cycle, self.block_size or DEFAULT_BLOCK_SIZE, bool(self.shared))
-            return local.to(cycle.model.like.device)
+    def _choose_strategy(self, cycle: Cycle) -> LikelihoodStrategy:
+        if isinstance(cycle.analysis, LocalAnalysis):
+            blocks = IndependentBlocks(cycle, self.block_size or DEFAULT_BLOCK_SIZE, bool(self.shared))
+            return blocks.to(cycle.model.like.device)
         if self.block_size is not None:
             raise ValueError(
                 f"{type(self).__name__}: block_size is for LETKF. With {type(cycle.analysis).__name__} the likelihood "
                 "takes all the observations together, so leave it out."
             )
-        return None
+        return joint_strategy(cycle.model)
 
     def _confounding(self) -> str:
         return (
@@ -128,84 +146,77 @@ class LikelihoodLearner(Learner):
             "posteriors may be far off and too narrow. Leave the form at its default."
         )
 
-    def meet(self, team: Sequence[Learner]) -> None:
-        self.replaces_members &= len(team) == 1  # other learners are tied to the filter's own members
+    def likelihood_strategy(self) -> LikelihoodStrategy:
+        return self.strategy
+
+    def can_integrate(self) -> bool:
+        return bool(self.shared)
+
+    def statistic(self, state: C) -> Statistic:
+        assert state.statistic_moments is not None and state.drawn_statistic is not None
+        return Statistic(state.statistic_moments[..., :1], state.statistic_moments[..., 1:], state.drawn_statistic)
 
     def describe(self) -> str:
         form = "one ensemble shared by all values" if self.shared else "an ensemble for each value"
-        return f"{super().describe()}, with {form}" + ("" if self.local is None else f" and {self.local.describe()}")
+        return f"{form} and {self.strategy.describe()}" if isinstance(self.strategy, IndependentBlocks) else form
 
-    def first_state(self, origin: Origin) -> LearnerState:
-        """What every such learner starts with: `draws` of the members' prior draws, `(*batch, draws, size)`."""
+    def first_fields(self, origin: Origin, points: Tensor | None = None) -> dict[str, Any]:
+        """What every such learner starts with; and ensembles for candidates at `points`, `(*batch, candidates, d)`."""
         draws = self.coordinates.encode(origin.draws)[..., : self.draws, :].clone()
-        state, batch = {"draws": draws}, draws.shape[:-2]
-        if self.integrates:
-            state |= {
+        fields, batch = {"draws": draws}, draws.shape[:-2]
+        if origin.integrates:
+            fields |= {
                 "drawn_statistic": torch.zeros_like(draws[..., 0]),
                 "statistic_moments": draws.new_zeros(*batch, 2),
             }
-        if self.local is not None:
-            state["tally"] = draws.new_zeros(*batch, 4)
-        return state
-
-    def first_carried(self, points: Tensor, origin: Origin) -> LearnerState:
-        """What candidates at `points`, `(*batch, candidates, size)`, carry from cycle to cycle."""
-        if not self.shared:
-            return {"ensembles": origin.bank.initial(self.coordinates.values(points), origin.members)}
-        return {"statistic": torch.zeros_like(points[..., 0])} if self.integrates else {}
-
-    def evaluate(self, values: Values, carried: LearnerState, likelihood: Likelihood) -> tuple[Tensor, LearnerState]:
-        """The log-likelihood of candidates with these `values`, and what they carry after this cycle."""
-        if self.shared:
-            latest, statistic = likelihood(values, carried.get("statistic"))
-            return latest, {} if statistic is None else {"statistic": statistic}
-        ensembles, latest = likelihood.advance(carried["ensembles"], values)
-        return latest, {"ensembles": ensembles}
+        if isinstance(self.strategy, IndependentBlocks):
+            fields["tally"] = draws.new_zeros(*batch, 4)
+        if points is not None and not self.shared:
+            fields["ensembles"] = origin.candidate_filter.initial(self.coordinates.values(points), origin.members)
+        return fields
 
     @torch.no_grad()
-    def forward(self, state: LearnerState, likelihood: Likelihood, random: Random) -> tuple[LearnerState, Tensor]:
-        updated, log_evidence = self.weigh(state, likelihood if self.local is None else self.local(likelihood), random)
-        state = state | updated
-        if self.replaces_members:
-            state["joint_draws"], state["joint_members"] = self.joint(state, likelihood, random)
+    def forward(self, state: C, likelihood: Likelihood, random: Random) -> tuple[C, Tensor]:
+        state, log_evidence = self.weigh(state, likelihood, random)
+        if self._supplies_members:
+            draws, members = self.joint(state, likelihood, random)
+            state = state.replace(joint_draws=draws, joint_members=members)
         return state, log_evidence
 
-    def weigh(self, state: LearnerState, likelihood: Likelihood, random: Random) -> tuple[LearnerState, Tensor]:
-        """The parts of the state that this cycle changes, new `draws` among them, and the log evidence."""
+    def weigh(self, state: C, likelihood: Likelihood, random: Random) -> tuple[C, Tensor]:
+        """The posterior after this cycle, with new `draws`, and the log evidence."""
         raise NotImplementedError
 
-    def sample(self, state: LearnerState, count: int, random: Random) -> Tensor:
-        """Fresh draws from the posterior, `(*batch, count, size)`, in unconstrained coordinates."""
+    def sample(self, state: C, count: int, random: Random) -> Tensor:
+        """Fresh draws from the posterior, `(*batch, count, d)`, in unconstrained coordinates."""
         raise NotImplementedError
 
-    def values(self, state: LearnerState) -> Values:
-        return self.coordinates.values(state["draws"])
-
-    def joint(self, state: LearnerState, likelihood: Likelihood, random: Random) -> tuple[Tensor, Tensor]:
-        """From the candidates' own ensembles: a draw for each member, `(*batch, members, size)`, and its state."""
+    def joint(self, state: C, likelihood: Likelihood, random: Random) -> tuple[Tensor, Tensor]:
+        """From the candidates' own ensembles: a draw for each member, `(*batch, members, d)`, and its state."""
         raise NotImplementedError
 
-    def member_values(self, state: LearnerState, members: int, random: Random) -> Values:
-        paired = "joint_draws" in state and state["joint_draws"].shape[-2] == members
-        return self.coordinates.values(state["joint_draws"] if paired else self.sample(state, members, random))
+    def values(self, state: C) -> Values:
+        return self.coordinates.values(state.draws)
 
-    def centre(self, state: LearnerState) -> Values:
-        return self.coordinates.values(state["mean"].unsqueeze(-2))
+    def member_values(self, state: C, members: int, random: Random) -> Values:
+        if state.joint_draws is not None and state.joint_draws.shape[-2] == members:
+            return self.coordinates.values(state.joint_draws)
+        return self.coordinates.values(self.sample(state, members, random))
 
-    def absorb(self, state: LearnerState, aftermath: Aftermath, random: Random) -> tuple[LearnerState, Aftermath]:
-        state = dict(state)
-        if self.local is not None:
-            kept = self.forgetting**aftermath.moment.elapsed * state["tally"]
-            state["tally"] = kept + self.local.tally(aftermath.innovation, aftermath.observed)
-        members = state.pop("joint_members", None)
+    def centre(self, state: C) -> Values:
+        return self.coordinates.values(state.mean.unsqueeze(-2))
+
+    def absorb(self, state: C, aftermath: Aftermath, random: Random) -> tuple[C, Aftermath]:
+        if isinstance(self.strategy, IndependentBlocks) and state.tally is not None:
+            latest = self.strategy.tally(aftermath.innovation, aftermath.observed)
+            state = state.replace(tally=self.forgetting**aftermath.time_step.elapsed * state.tally + latest)
         # Gradients are tied to the filter's own members.
-        if members is None or aftermath.members.requires_grad:
-            return state, aftermath
-        return state, aftermath._replace(members=members)
+        if state.joint_members is not None and not aftermath.members.requires_grad:
+            aftermath = aftermath._replace(members=state.joint_members)
+        return state.replace(joint_members=None), aftermath
 
-    def essentials(self, state: LearnerState) -> LearnerState:
-        return {name: part for name, part in state.items() if name not in self.bulky}
-
-    def cautions(self, state: LearnerState) -> list[str]:
+    def cautions(self, state: C) -> list[str]:
         found = [self._confounding()] if self.shared and self._confounds else []
-        return found if self.local is None else found + self.local.cautions(state["tally"], type(self).__name__)
+        if isinstance(self.strategy, IndependentBlocks) and state.tally is not None:
+            found += self.strategy.cautions(state.tally, type(self).__name__)
+        return found

@@ -6,22 +6,29 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchassim.cycle.bank import mixture, pick, replace_failed
-from torchassim.cycle.ensemble import Cycle
-from torchassim.cycle.likelihood import Likelihood
-from torchassim.learners.base import LearnerState, Origin
-from torchassim.learners.likelihood import LikelihoodLearner
-from torchassim.learners.summaries import summarise_sample
-from torchassim.model.expressions import Values
-from torchassim.model.unknowns import sample_prior
-from torchassim.numerics.checks import require_between, require_count
+from torchassim._runtime.checks import require_between, require_count
+from torchassim._runtime.random import Random
+from torchassim.cycle.candidates import mixture, pick, replace_failed
+from torchassim.cycle.cycle import Cycle
+from torchassim.cycle.likelihoods.base import Likelihood
+from torchassim.learners.base import Origin
+from torchassim.learners.coordinates import summarise_sample
+from torchassim.learners.likelihood import CandidateState, LikelihoodLearner
+from torchassim.model.parameters.expressions import Values
+from torchassim.model.parameters.unknowns import sample_prior
 from torchassim.numerics.matrices import take_rows
-from torchassim.numerics.random import Random
-from torchassim.numerics.resampling import ancestors, choose, effective_size, equal_log_weights, is_uneven
-from torchassim.numerics.shrinkage import Shrinkage
+from torchassim.numerics.resampling import Shrinkage, ancestors, choose, effective_size, equal_log_weights, is_uneven
 
 
-class Particles(LikelihoodLearner):
+class ParticleState(CandidateState):
+    """The `points`, `(*batch, particles, d)`, their `log_weights`, and the smallest effective size so far."""
+
+    points: Tensor
+    log_weights: Tensor
+    least_effective: Tensor
+
+
+class Particles(LikelihoodLearner[ParticleState]):
     """The particle EnKF: w_k <- w_k p(y_t | z_k, ensemble k), with the ensemble Kalman likelihood.
 
     When the effective size falls, particles are resampled with their ensembles and rejuvenated: z_k is replaced by
@@ -40,7 +47,7 @@ class Particles(LikelihoodLearner):
         block_size: With `LETKF`, the likelihood treats blocks of this many nearby observations (64) as independent.
     """
 
-    can_integrate = False
+    state_type = ParticleState
 
     def __init__(
         self,
@@ -59,71 +66,76 @@ class Particles(LikelihoodLearner):
         self.rejuvenation = require_between("rejuvenation", rejuvenation, 0, 1)
         self.drift = require_between("drift", drift, 0, math.inf)
 
-    def prepare(self, cycle: Cycle) -> None:
-        super().prepare(cycle)
+    def prepare(self, cycle: Cycle, alone: bool) -> None:
+        super().prepare(cycle, alone)
         self.require_ensembles(self.particles, cycle, "Use Laplace, or fewer particles.")
 
-    def initialize(self, origin: Origin, random: Random) -> LearnerState:
+    def can_integrate(self) -> bool:
+        return False
+
+    def initialize(self, origin: Origin, random: Random) -> ParticleState:
         batch = origin.members.shape[:-2]
         points = self.coordinates.encode(sample_prior(self.coordinates.unknowns, (*batch, self.particles), random))
-        state = {"points": points, "log_weights": equal_log_weights(points[..., 0]), "mean": points.mean(-2)}
-        state["least_effective"] = points.new_full(batch, self.particles)
-        return state | self.first_carried(points, origin) | self.first_state(origin)
-
-    def weigh(self, state: LearnerState, likelihood: Likelihood, random: Random) -> tuple[LearnerState, Tensor]:
-        state = self._renewed(state, random)
-        points = state["points"]
-        if self.drift:
-            points = points + self.drift * likelihood.moment.elapsed**0.5 * random.normal(points.shape)
-        values = self.coordinates.values(points)
-        latest, updated = self.evaluate(values, state, likelihood)
-        log_weights = state["log_weights"] + torch.where(
-            latest.isfinite() & likelihood.admits(values), latest, -torch.inf
+        return ParticleState(
+            points=points,
+            log_weights=equal_log_weights(points[..., 0]),
+            mean=points.mean(-2),
+            least_effective=points.new_full(batch, self.particles),
+            **self.first_fields(origin, points),
         )
+
+    def weigh(self, state: ParticleState, likelihood: Likelihood, random: Random) -> tuple[ParticleState, Tensor]:
+        state = self._renewed(state, random)
+        points, ensembles = state.points, state.ensembles
+        if self.drift:
+            points = points + self.drift * likelihood.time_step.elapsed**0.5 * random.normal(points.shape)
+        values = self.coordinates.values(points)
+        ensembles, latest = (
+            (None, likelihood(values)[0]) if ensembles is None else likelihood.advance(ensembles, values)
+        )
+        log_weights = state.log_weights + torch.where(latest.isfinite() & likelihood.admits(values), latest, -torch.inf)
         log_evidence = log_weights.logsumexp(-1, keepdim=True)
         log_weights, weights = log_weights - log_evidence, log_weights.softmax(-1)
-        chosen = choose(weights, random.uniform(state["draws"].shape[:-1]))
-        updated |= {"points": points, "log_weights": log_weights, "mean": (weights.unsqueeze(-2) @ points).squeeze(-2)}
-        updated |= {
-            "draws": take_rows(points, chosen),
-            "least_effective": state["least_effective"].minimum(effective_size(log_weights)),
-        }
-        if not self.shared:
-            updated["ensembles"] = replace_failed(updated["ensembles"], log_weights)
-        return updated, log_evidence.squeeze(-1)
+        return state.replace(
+            points=points,
+            log_weights=log_weights,
+            mean=(weights.unsqueeze(-2) @ points).squeeze(-2),
+            draws=take_rows(points, choose(weights, random.uniform(state.draws.shape[:-1]))),
+            least_effective=state.least_effective.minimum(effective_size(log_weights)),
+            ensembles=None if ensembles is None else replace_failed(ensembles, log_weights),
+        ), log_evidence.squeeze(-1)
 
-    def joint(self, state: LearnerState, likelihood: Likelihood, random: Random) -> tuple[Tensor, Tensor]:
-        return mixture(state["points"], state["ensembles"], state["log_weights"].exp(), random)
+    def joint(self, state: ParticleState, likelihood: Likelihood, random: Random) -> tuple[Tensor, Tensor]:
+        assert state.ensembles is not None
+        return mixture(state.points, state.ensembles, state.log_weights.exp(), random)
 
     def wander(self, values: Values, random: Random) -> Values:
         z = self.coordinates.encode(values)
         return self.coordinates.values(z + self.drift * random.normal(z.shape)) if self.drift else {}
 
-    def _renewed(self, state: LearnerState, random: Random) -> LearnerState:
+    def _renewed(self, state: ParticleState, random: Random) -> ParticleState:
         """Resampled and rejuvenated, in the runs whose weights have become uneven."""
-        points, log_weights = state["points"], state["log_weights"]
+        points, log_weights = state.points, state.log_weights
         due = is_uneven(effective_size(log_weights), self.particles, self.threshold)
         parents = torch.where(
             due, ancestors(log_weights, "systematic", random), torch.arange(self.particles, device=due.device)
         )
         moved = Shrinkage(points, log_weights, (1 - self.rejuvenation**2) ** 0.5).sample(parents, random)
-        renewed = {
-            "points": torch.where(due.unsqueeze(-1), moved, points),
-            "log_weights": torch.where(due, equal_log_weights(log_weights), log_weights),
-        }
-        return state | renewed | ({} if self.shared else {"ensembles": pick(state["ensembles"], parents)})
-
-    def sample(self, state: LearnerState, count: int, random: Random) -> Tensor:
-        levels = random.uniform((*state["log_weights"].shape[:-1], count))
-        return take_rows(state["points"], choose(state["log_weights"].exp(), levels))
-
-    def summary(self, state: LearnerState) -> dict[str, Tensor]:
-        return self.coordinates.split(
-            summarise_sample(self.coordinates.natural(state["points"]), state["log_weights"]), -2
+        return state.replace(
+            points=torch.where(due.unsqueeze(-1), moved, points),
+            log_weights=torch.where(due, equal_log_weights(log_weights), log_weights),
+            ensembles=None if state.ensembles is None else pick(state.ensembles, parents),
         )
 
-    def cautions(self, state: LearnerState) -> list[str]:
-        if (least := float(state["least_effective"].min())) >= 5:
+    def sample(self, state: ParticleState, count: int, random: Random) -> Tensor:
+        levels = random.uniform((*state.log_weights.shape[:-1], count))
+        return take_rows(state.points, choose(state.log_weights.exp(), levels))
+
+    def summary(self, state: ParticleState) -> dict[str, Tensor]:
+        return self.coordinates.split(summarise_sample(self.coordinates.natural(state.points), state.log_weights), -2)
+
+    def cautions(self, state: ParticleState) -> list[str]:
+        if (least := float(state.least_effective.min())) >= 5:
             return super().cautions(state)
         return [
             *super().cautions(state),

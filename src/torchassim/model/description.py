@@ -12,8 +12,8 @@ from torch.distributions import Distribution
 from torch.distributions.transforms import Transform
 
 import torchassim
-from torchassim.model.functions import Function
-from torchassim.numerics.host import is_foreign, is_ours
+from torchassim._runtime.host import is_foreign, is_ours
+from torchassim.model.dynamics.functions import Function
 
 INTERNAL = "_"
 _NOT_SETTINGS = ("training", "shapes", "domains")

@@ -5,11 +5,11 @@ from typing import Any, Self
 
 from torch import Tensor
 
-from torchassim.model.binding import replaced
-from torchassim.model.component import Component, Number
-from torchassim.model.covariances import Covariance, Diagonal
-from torchassim.model.sites import Sites
-from torchassim.numerics.checks import require_count
+from torchassim._runtime.checks import require_count
+from torchassim.model.covariances.base import Covariance, Diagonal
+from torchassim.model.geometry.sites import Sites
+from torchassim.model.parameters.binding import replaced
+from torchassim.model.parameters.component import Component, Number
 
 
 class Initial(Component):

@@ -13,9 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchassim.model.functions import Function
-from torchassim.numerics.host import is_ours
-from torchassim.numerics.random import Random, Stream
+from torchassim._runtime.host import is_ours
+from torchassim._runtime.random import Random, Stream
+from torchassim.model.dynamics.functions import Function
 
 M = TypeVar("M", bound=nn.Module)
 Map = Callable[[Tensor], Tensor]

@@ -2,39 +2,37 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Any, Self, cast
 
 import torch
 from torch import Tensor, nn
 
-from torchassim.model.binding import Slots, copy_tree
-from torchassim.model.covariances import Covariance, Diagonal
-from torchassim.model.dynamics import AffineDynamics, Dynamics
-from torchassim.model.expressions import TIME, Constant, Expression, Values, labels_of
-from torchassim.model.forcing import for_members, read_forcing
-from torchassim.model.functions import Moment, as_module, extras_of
+from torchassim._runtime.checks import as_tensor, require_instance
+from torchassim._runtime.host import has_values, is_foreign
+from torchassim._runtime.modules import Assembly
+from torchassim._runtime.random import Random
+from torchassim.model.covariances.base import Covariance, Diagonal
+from torchassim.model.dynamics.base import AffineDynamics, Dynamics
+from torchassim.model.dynamics.functions import as_module, extras_of
+from torchassim.model.geometry.sites import Sites
 from torchassim.model.initial import Climatology, Initial, NearTruth, as_initial, is_true_start, require_covariance
-from torchassim.model.interpolation import Interpolation
-from torchassim.model.labels import M, by_name
-from torchassim.model.measurements import Gaussian, Measurement
-from torchassim.model.operators import Nonlinear, Operator, Selection
-from torchassim.model.overrides import with_values
-from torchassim.model.sites import Sites
+from torchassim.model.observation.interpolation import Interpolation
+from torchassim.model.observation.measurements import Gaussian, Measurement
+from torchassim.model.observation.operators import Nonlinear, Operator, Selection
+from torchassim.model.parameters.binding import Slots, copy_tree
+from torchassim.model.parameters.expressions import TIME, Constant, Expression, Values, labels_of
+from torchassim.model.parameters.labels import M, by_name
+from torchassim.model.parameters.overrides import with_values
+from torchassim.model.parameters.unknowns import Unknown, collect_unknowns, name_priors
+from torchassim.model.time_step import TimeStep, for_members, read_forcing
 from torchassim.model.trials import Trials
-from torchassim.model.unknowns import Unknown, collect_unknowns, name_priors
-from torchassim.numerics.arrays import as_tensor
-from torchassim.numerics.checks import require_instance
-from torchassim.numerics.groups import draw_errors
-from torchassim.numerics.host import has_values, is_foreign
+from torchassim.numerics.draws import draw_errors
 from torchassim.numerics.matrices import NoiseMatrix, centre
-from torchassim.numerics.modules import Assembly
-from torchassim.numerics.random import Random
-from torchassim.numerics.sharding import Processes, Share, sharded
 
 PARTS = ("dynamics", "model_error", "operator", "observation_error", "measurement", "initial")
 OBSERVED_PARTS = ("operator", "observation_error", "measurement")
-_LARGE = 2**22
+Propagate = Callable[[Tensor, Values, TimeStep, Random], Tensor]
+"""A model's `propagate`, or a faster way to the same result."""
 
 
 class StateSpaceModel(Assembly):
@@ -160,65 +158,58 @@ class StateSpaceModel(Assembly):
         """One cycle's `forcing` as `propagate` takes it, for runs of shape `batch`."""
         return read_forcing(forcing, tuple(batch), self.size, self.like)
 
-    def steps(self, moment: Moment, always: bool = False) -> list[Moment]:
+    def steps(self, time_step: TimeStep, always: bool = False) -> list[TimeStep]:
         """The steps that make up a cycle's forecast, each of which is followed by its own model error.
 
         A long step goes interval by interval, as it would through cycles without observations. Unless that is wanted
         `always`, dynamics that give the same in one step take one.
         """
-        if moment.elapsed == 1:
-            return [moment]
-        steps = moment.by_interval()
+        if time_step.elapsed == 1:
+            return [time_step]
+        steps = time_step.by_interval()
         if "elapsed" not in self._extras:
             if steps[0].elapsed != 1:
                 raise ValueError(
-                    f"The step lasts {moment.elapsed:g} intervals, but the dynamics can only advance by one. "
+                    f"The step lasts {time_step.elapsed:g} intervals, but the dynamics can only advance by one. "
                     "Use regular times, with NaN for missing rows, or dynamics that take `elapsed`."
                 )
             return steps
         is_timed = self.slots["dynamics"].is_timed or self.slots["model_error"].is_timed
         # With no error to add between its intervals, a user's function is trusted with the whole step.
         is_exact = getattr(self.dynamics, "is_exact_over_any_step", self.model_error is None) and not is_timed
-        if len(steps) == 1 or (is_exact and not always) or self._trials.moves_in_no_time(self, moment):
-            return [moment]
+        if len(steps) == 1 or (is_exact and not always) or self._trials.moves_in_no_time(self, time_step):
+            return [time_step]
         return steps
 
-    def keywords(self, members: Tensor, moment: Moment, random: Random) -> dict[str, Any]:
+    def keywords(self, members: Tensor, time_step: TimeStep, random: Random) -> dict[str, Any]:
         """Those that the dynamics declare, for one of `steps`."""
         extras: dict[str, Any] = {}
         if "time" in self._extras:
-            extras["time"] = members.new_zeros(()) + moment.start  # a number, or a traced tensor
+            extras["time"] = members.new_zeros(()) + time_step.start  # a number, or a traced tensor
         if "random" in self._extras:
             extras["random"] = random
         if "elapsed" in self._extras:
-            extras["elapsed"] = moment.elapsed
-        if moment.forcing is not None:
+            extras["elapsed"] = time_step.elapsed
+        if time_step.forcing is not None:
             if "forcing" not in self._extras:
                 raise ValueError("A forcing was given, but the dynamics take no `forcing` argument.")
-            extras["forcing"] = for_members(moment.forcing, members)
+            extras["forcing"] = for_members(time_step.forcing, members)
         return extras
 
-    def propagate(self, members: Tensor, values: Values, moment: Moment, random: Random) -> Tensor:
+    def propagate(self, members: Tensor, values: Values, time_step: TimeStep, random: Random) -> Tensor:
         """The dynamics applied to `members` for one of `steps`. `values` hold one draw for all, or one for each."""
-        self._trials.check_members_apart(self, members, values, moment)
-        extras = self.keywords(members, moment, random)
+        self._trials.check_members_apart(self, members, values, time_step)
+        dynamics = self.part("dynamics", values, time_step.end)
+        if not isinstance(dynamics, Dynamics) or is_foreign(dynamics):
+            members = members.clone()  # the dynamics may work in place, and the old state must stay as it was
+        result: Tensor = dynamics(members, **self.keywords(members, time_step, random))
+        if not isinstance(result, Tensor) or result.shape != members.shape:
+            found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
+            raise ValueError(f"The dynamics must keep the shape {tuple(members.shape)}, but returned {found}")
+        return result
 
-        def run(members: Tensor, values: Values) -> Tensor:
-            dynamics = self.part("dynamics", values, moment.end)
-            if not isinstance(dynamics, Dynamics) or is_foreign(dynamics):
-                members = members.clone()  # the dynamics may work in place, and the old state must stay as it was
-            result: Tensor = dynamics(members, **extras)
-            if not isinstance(result, Tensor) or result.shape != members.shape:
-                found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
-                raise ValueError(f"The dynamics must keep the shape {tuple(members.shape)}, but returned {found}")
-            return result
-
-        in_parts = members.numel() >= _LARGE and members.is_cpu and self._advances_members_apart()
-        return sharded(
-            "members", partial(_in_parts, run) if in_parts else run, members, dict(values), axis=members.ndim - 2
-        )
-
-    def _advances_members_apart(self) -> bool:
+    @property
+    def advances_members_apart(self) -> bool:
         """Whether it is known that a member's forecast is the same without the others."""
         return "dynamics" not in self._trials.users_parts and not self.draws_in_dynamics
 
@@ -228,38 +219,40 @@ class StateSpaceModel(Assembly):
             values = {**values, TIME: self.like.new_zeros(()) + time}
         return self.slots[name].fill(getattr(self, name), values)
 
-    def model_covariance(self, values: Values, moment: Moment) -> NoiseMatrix | None:
+    def model_covariance(self, values: Values, time_step: TimeStep) -> NoiseMatrix | None:
         """Q for one of `steps`, or None for a perfect model."""
         if self.model_error is None:
             return None
-        matrix: NoiseMatrix = self.part("model_error", values, moment.end)()
-        if moment.elapsed == 1:
+        matrix: NoiseMatrix = self.part("model_error", values, time_step.end)()
+        if time_step.elapsed == 1:
             return matrix
-        dynamics = self.part("dynamics", values, moment.end)
-        return (dynamics if isinstance(dynamics, Dynamics) else Dynamics()).grow_error(matrix, moment.elapsed)
+        dynamics = self.part("dynamics", values, time_step.end)
+        return (dynamics if isinstance(dynamics, Dynamics) else Dynamics()).grow_error(matrix, time_step.elapsed)
 
-    def observation_covariance(self, values: Values, moment: Moment) -> NoiseMatrix:
+    def observation_covariance(self, values: Values, time_step: TimeStep) -> NoiseMatrix:
         """R, scaled by each reading's own error sd if it has one."""
-        matrix: NoiseMatrix = self.part("observation_error", values, moment.end)()
-        return matrix if moment.error_sd is None else matrix.scaled(moment.error_sd.square().unsqueeze(-2))
+        matrix: NoiseMatrix = self.part("observation_error", values, time_step.end)()
+        return matrix if time_step.error_sd is None else matrix.scaled(time_step.error_sd.square().unsqueeze(-2))
 
-    def observation_operator(self, values: Values, moment: Moment) -> Operator:
+    def observation_operator(self, values: Values, time_step: TimeStep) -> Operator:
         """The operator at the end of the step."""
-        operator: Operator = self.part("operator", values, moment.end)
-        return operator.at(moment.end, self.like)
+        operator: Operator = self.part("operator", values, time_step.end)
+        return operator.at(time_step.end, self.like)
 
-    def advance(self, members: Tensor, values: Values, moment: Moment, random: Random) -> Tensor:
+    def advance(
+        self, members: Tensor, values: Values, time_step: TimeStep, random: Random, by: Propagate | None = None
+    ) -> Tensor:
         """A draw of the state after one of `steps`, for each member: the dynamics, then model error."""
-        members = self.propagate(members, values, moment, random)
-        covariance = self.model_covariance(values, moment)
+        members = (by or self.propagate)(members, values, time_step, random)
+        covariance = self.model_covariance(values, time_step)
         return members if covariance is None else members + draw_errors(covariance, members.shape, random)
 
-    def spin_up(self, initial: Initial) -> list[Moment]:
+    def spin_up(self, initial: Initial) -> list[TimeStep]:
         """The steps of the free run that ends at the initial state."""
         count = initial.spin_up
         if count is None:
             count = (self.dynamics if isinstance(self.dynamics, Dynamics) else Dynamics()).spin_up()
-        return [Moment(start) for start in range(-count, 0)]
+        return [TimeStep(start) for start in range(-count, 0)]
 
     def as_start(self, given: Any, batch: Sequence[int]) -> Tensor | None:
         """The mean that a caller gives to the initial state of runs of shape `batch`, if it is to be used."""
@@ -290,12 +283,17 @@ class StateSpaceModel(Assembly):
         return initial.mean if start is None or initial.spin_up != 0 else start.to(self.like), initial.covariance()
 
     def sample_initial(
-        self, lead: Sequence[int], values: Values, random: Random, start: Tensor | None = None
+        self,
+        lead: Sequence[int],
+        values: Values,
+        random: Random,
+        start: Tensor | None = None,
+        by: Propagate | None = None,
     ) -> Tensor:
         """Initial members `(*lead, state)`, where `lead` is `(*batch, members)`."""
         mean, covariance = self.initial_moments(values, None if start is None else start.unsqueeze(-2))
         members = mean + draw_errors(covariance, (*lead, self.size), random)
-        members = self._run_freely(members, self.initial, values, random)
+        members = self._run_freely(members, self.initial, values, random, by)
         if start is None or self.initial.spin_up == 0:
             return members
         return start.unsqueeze(-2) + centre(members)[1]
@@ -306,13 +304,15 @@ class StateSpaceModel(Assembly):
             return self._run_freely(random.normal((*lead, self.size)), Climatology(), values, random)
         return self.sample_initial(lead, values, random)
 
-    def _run_freely(self, members: Tensor, initial: Initial, values: Values, random: Random) -> Tensor:
+    def _run_freely(
+        self, members: Tensor, initial: Initial, values: Values, random: Random, by: Propagate | None = None
+    ) -> Tensor:
         # Through a chaotic spin-up, the gradient of each member grows without bound and says nothing of the climate.
         keeps_gradients = torch.is_grad_enabled() and isinstance(self.dynamics, AffineDynamics)
-        for moment in self.spin_up(initial):
+        for time_step in self.spin_up(initial):
             try:
                 with torch.set_grad_enabled(keeps_gradients):
-                    members = self.advance(members, values, moment, random)
+                    members = self.advance(members, values, time_step, random, by)
             except TypeError as error:
                 if "'forcing'" not in str(error):
                     raise
@@ -333,14 +333,6 @@ class StateSpaceModel(Assembly):
                         warnings.warn(f"The saved {key} is of other places. The model keeps its own.", stacklevel=2)
                     state_dict[key] = own
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
-
-
-def _in_parts(run: Callable[[Tensor, Values], Tensor], members: Tensor, values: Values) -> Tensor:
-    """`run` on a few members at a time. An array of 32 MB comes fresh from the system, which doubles its cost."""
-    axis, count = members.ndim - 2, members.shape[-2]
-    step = max(_LARGE // 2 // (members.numel() // count), 1)
-    parts = (Share(Processes(), axis, first, min(step, count - first), count) for first in range(0, count, step))
-    return torch.cat([run(*part.take((members, values))) for part in parts], axis)
 
 
 def indefinite_message(label: str) -> str:

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from torchassim.model.expressions import Values
-from torchassim.model.functions import Moment
+from torchassim._runtime.host import has_values
+from torchassim._runtime.random import Random, Stream
+from torchassim.model.parameters.expressions import Values
+from torchassim.model.parameters.unknowns import sample_prior
 from torchassim.model.probes import Map, has_user_code, jumps, mixing_of_members, trial_copy
-from torchassim.model.unknowns import sample_prior
-from torchassim.numerics.host import has_values
-from torchassim.numerics.random import Random, Stream
+from torchassim.model.time_step import TimeStep
 
 if TYPE_CHECKING:
     from torchassim.model.state_space import StateSpaceModel
@@ -32,27 +32,31 @@ class Trials:
         self._jumps: dict[bool, bool] = {}
         """Whether the dynamics move a state in no time, without a forcing and with one."""
 
-    def check_members_apart(self, model: "StateSpaceModel", members: Tensor, values: Values, moment: Moment) -> None:
+    def check_members_apart(
+        self, model: "StateSpaceModel", members: Tensor, values: Values, time_step: TimeStep
+    ) -> None:
         """Refuse, or warn of, dynamics or an operator that were written for one state."""
         if not self.users_parts or members.ndim in self._mixing or not has_values(members):
             return
-        if moment.forcing is not None:  # a zero could switch a term off
-            moment = moment._replace(forcing=torch.where(moment.forcing == 0, 1, moment.forcing))
+        if time_step.forcing is not None:  # a zero could switch a term off
+            time_step = time_step._replace(forcing=torch.where(time_step.forcing == 0, 1, time_step.forcing))
         one_draw = {name: value.detach()[(0,) * (members.ndim - 1)] for name, value in values.items()}
         with _on_trial(model, one_draw) as trial:
-            found = [mixing_of_members(trial.part(part, moment), members, _LABELS[part]) for part in self.users_parts]
+            found = [
+                mixing_of_members(trial.part(part, time_step), members, _LABELS[part]) for part in self.users_parts
+            ]
         self._mixing[members.ndim] = [text for text in found if text]
         for text in self._mixing[members.ndim]:
             warnings.warn(text, stacklevel=2)
 
-    def moves_in_no_time(self, model: "StateSpaceModel", moment: Moment) -> bool:
+    def moves_in_no_time(self, model: "StateSpaceModel", time_step: TimeStep) -> bool:
         """Such dynamics act once for each call, so more calls would change their meaning."""
-        is_forced = moment.forcing is not None
+        is_forced = time_step.forcing is not None
         if is_forced not in self._jumps and "dynamics" in self.users_parts and has_values(model.like):
-            forcing = None if moment.forcing is None else torch.ones_like(moment.forcing)
+            forcing = None if time_step.forcing is None else torch.ones_like(time_step.forcing)
             with _on_trial(model, {}) as trial:
                 self._jumps[is_forced] = jumps(
-                    lambda states, elapsed: trial.part("dynamics", Moment(0, elapsed, forcing))(states),
+                    lambda states, elapsed: trial.part("dynamics", TimeStep(0, elapsed, forcing))(states),
                     model.like.new_ones(model.size),
                 )
         return self._jumps.get(is_forced, False)
@@ -67,31 +71,33 @@ class Trials:
         return found
 
 
-def growth_of_errors(model: "StateSpaceModel", state: Tensor, values: Values, moment: Moment) -> float:
+def growth_of_errors(model: "StateSpaceModel", state: Tensor, values: Values, time_step: TimeStep) -> float:
     """The factor by which the dynamics multiply the sd of small model errors around `state`, in a typical component.
 
     `values` hold one draw of the unknowns, without leading axes. It is 1 if nothing can be found out.
     """
     with _on_trial(model, values) as trial, suppress(Exception):
-        error = model.model_covariance(trial.values(state[None]), moment)
+        error = model.model_covariance(trial.values(state[None]), time_step)
         assert error is not None
         sd = 0.1 * error.diagonal().sqrt().flatten()
         nudged = state + sd * Random(0, stream=Stream.SETUP, like=state).normal(
             (200 if len(sd) < 10_000 else 8, len(sd))
         )
-        return float((trial.part("dynamics", moment)(nudged).std(0) / nudged.std(0))[sd > 0].median())
+        return float((trial.part("dynamics", time_step)(nudged).std(0) / nudged.std(0))[sd > 0].median())
     return 1.0
 
 
-def error_of_a_step(model: "StateSpaceModel", state: Tensor, values: Values, moment: Moment) -> tuple[float, float]:
+def error_of_a_step(
+    model: "StateSpaceModel", state: Tensor, values: Values, time_step: TimeStep
+) -> tuple[float, float]:
     """For one Runge-Kutta step of a flow from `state`: its error as a share of the way that it goes, and the factor
     by which it multiplies a small error."""
     with _on_trial(model, values) as trial, suppress(Exception):
         nudge = 1e-3 * state.abs().mean() * Random(0, stream=Stream.SETUP, like=state).normal((8, len(state)))
         states = torch.cat([state[None], state + nudge])
-        dynamics = trial.model.part("dynamics", trial.values(states), moment.end)
-        flow, forcing = getattr(dynamics, "physics", dynamics), trial.one_forcing(states, moment).forcing
-        step, clock = min(flow.step, flow.interval), state.new_tensor(moment.start * flow.interval)
+        dynamics = trial.model.part("dynamics", trial.values(states), time_step.end)
+        flow, forcing = getattr(dynamics, "physics", dynamics), trial.one_forcing(states, time_step).forcing
+        step, clock = min(flow.step, flow.interval), state.new_tensor(time_step.start * flow.interval)
         whole, halves = (flow.kernel(states, step / count, count, clock, forcing, None) for count in (1, 2))
         # Dividing by the way gone in each component would make much of those that are at a turning point.
         error = (whole - halves).norm() / (halves - states).norm()
@@ -108,8 +114,8 @@ def memory_of_the_start(model: "StateSpaceModel", values: Values) -> float:
     ends = [members]
     for seed, start in (1, 0), (2, 0), (2, 1):  # the same last draws, from the usual start and from a spun-up one
         random, members = Random(seed, stream=Stream.SETUP, like=members), ends[start]
-        for moment in steps:
-            members = model.advance(members, values, moment, random)
+        for time_step in steps:
+            members = model.advance(members, values, time_step, random)
         ends.append(members)
     return float(((ends[2] - ends[3]).square().mean(0).sqrt() / ends[3].std(0)).nan_to_num(posinf=0).quantile(0.9))
 
@@ -125,20 +131,20 @@ class _Trial:
         values = sample_prior(self.model.unknowns.values(), (), random, self._values)
         return {name: value[(None,) * (states.ndim - 1)] for name, value in values.items()}
 
-    def part(self, name: str, moment: Moment) -> Map:
+    def part(self, name: str, time_step: TimeStep) -> Map:
         if name == "operator":
-            return lambda states: self.model.observation_operator(self.values(states), moment)(states)
-        return lambda states: self._propagate(states, moment)
+            return lambda states: self.model.observation_operator(self.values(states), time_step)(states)
+        return lambda states: self._propagate(states, time_step)
 
-    def one_forcing(self, states: Tensor, moment: Moment) -> Moment:
-        if (forcing := moment.forcing) is not None and forcing.ndim > 1:
-            return moment._replace(forcing=forcing.flatten(0, -2)[0].expand(*states.shape[:-2], -1))
-        return moment
+    def one_forcing(self, states: Tensor, time_step: TimeStep) -> TimeStep:
+        if (forcing := time_step.forcing) is not None and forcing.ndim > 1:
+            return time_step._replace(forcing=forcing.flatten(0, -2)[0].expand(*states.shape[:-2], -1))
+        return time_step
 
-    def _propagate(self, states: Tensor, moment: Moment) -> Tensor:
+    def _propagate(self, states: Tensor, time_step: TimeStep) -> Tensor:
         random = Random(int(torch.randint(2**31, ())), stream=Stream.SETUP, like=states)  # as the probe has seeded it
-        keywords = self.model.keywords(states, self.one_forcing(states, moment), random)
-        propagated: Tensor = self.model.part("dynamics", self.values(states), moment.end)(states, **keywords)
+        keywords = self.model.keywords(states, self.one_forcing(states, time_step), random)
+        propagated: Tensor = self.model.part("dynamics", self.values(states), time_step.end)(states, **keywords)
         return propagated
 
 

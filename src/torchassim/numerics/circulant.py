@@ -14,11 +14,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchassim.numerics.host import has_values
+from torchassim._runtime.host import has_values
+from torchassim._runtime.memory import require_memory
+from torchassim._runtime.random import Random
 from torchassim.numerics.implicit import MOST_DENSE, ImplicitMatrix, at
 from torchassim.numerics.matrices import add_diagonal, cholesky
-from torchassim.numerics.memory import require_memory
-from torchassim.numerics.random import Random
 from torchassim.numerics.special import safe_sqrt
 
 _CELLS_PER_DRAW = 2**21  # fixed, so that the draws do not depend on the batch

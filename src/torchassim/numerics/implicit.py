@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchassim._runtime.memory import require_memory
+from torchassim._runtime.random import Random
 from torchassim.numerics.matrices import DenseMatrix, DiagonalMatrix, NoiseMatrix
-from torchassim.numerics.memory import require_memory
-from torchassim.numerics.random import Random
 from torchassim.numerics.special import safe_sqrt
 
 MOST_DENSE = 2000

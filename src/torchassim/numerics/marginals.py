@@ -11,7 +11,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchassim.numerics.checks import require_between
+from torchassim._runtime.checks import require_between
 from torchassim.numerics.interpolation import interpolate
 from torchassim.numerics.matrices import centre, weighted_anomalies
 from torchassim.numerics.special import normal_cdf, normal_log_density, normal_quantile
@@ -105,10 +105,8 @@ class SampleMarginals(Marginals):
             self.weights = members.new_full((self.count,), 1 / self.count)
         else:
             self.weights = log_weights.softmax(-1)
-            mean, variance = (
-                self.weights.unsqueeze(-2) @ members,
-                weighted_anomalies(members, log_weights).square().sum(-2),
-            )
+            mean = self.weights.unsqueeze(-2) @ members
+            variance = weighted_anomalies(members, log_weights).square().sum(-2)
         self.mean, self.sd = mean.squeeze(-2), variance.sqrt()
 
     @cached_property

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchassim.numerics.host import free_to_read
-from torchassim.numerics.random import Random
+from torchassim._runtime.host import free_to_read
+from torchassim._runtime.random import Random
 from torchassim.numerics.special import safe_sqrt
 from torchassim.numerics.square_root import exact_root
 
@@ -302,6 +302,11 @@ class DenseMatrix(NoiseMatrix):
 
     def is_valid(self) -> Tensor:
         return self.root[..., 0, 0].isfinite()
+
+
+def as_matrix(covariance: Tensor | Matrix) -> Matrix:
+    """`covariance`, which may be a plain tensor `(*batch, n, n)`."""
+    return DenseMatrix(covariance) if isinstance(covariance, Tensor) else covariance
 
 
 class LowRankUpdate(Matrix):

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchassim.numerics.host import certainly_all
+from torchassim._runtime.host import certainly_all
 from torchassim.numerics.matrices import DenseMatrix
 
 Objective = Callable[[Tensor], Tensor]

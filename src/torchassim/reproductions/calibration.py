@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 import torchassim as ta
+from torchassim._runtime.random import Random
 from torchassim.data.bundled import BUNDLED
-from torchassim.numerics.random import Random
 from torchassim.reproductions.findings import Findings, Row, Target, near
 from torchassim.reproductions.tools import exact_log_likelihood, posterior, run
 
@@ -32,7 +32,7 @@ def nile(quick: bool) -> Findings:
         for name, each in (("mean", mean), ("sd", sd))
         for part, value in zip("QR", each, strict=True)
     ]
-    learners = {
+    learners: dict[str, Any] = {
         "Particles": ta.Particles(),
         "Grid": ta.Grid(),
         "Laplace": ta.Laplace(),

@@ -12,7 +12,7 @@ import torch
 import torchassim as ta
 from torchassim.reproductions.findings import Findings, Row, Target, near
 from torchassim.reproductions.tools import Array, panels, posterior, run
-from torchassim.runs.report import TRUTH
+from torchassim.results.report import TRUTH
 
 Q, R, NEIGHBOUR = 0.3, 0.5, 0.09
 BOTH = ("model_error", "observation_error")

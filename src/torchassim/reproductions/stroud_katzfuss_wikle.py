@@ -17,7 +17,7 @@ from torchassim.reproductions.tools import (
     run,
     standard_scores,
 )
-from torchassim.runs.report import HELD_OUT, TRUTH
+from torchassim.results.report import HELD_OUT, TRUTH
 
 
 def static(quick: bool) -> Findings:
@@ -51,10 +51,8 @@ def likelihood(quick: bool) -> Findings:
     for size, axes in zip(sizes, line, strict=True):
         initial, unknown = ta.Initial(0, ta.Exponential(1, 3)), ta.Diagonal(ta.Uniform(0, 3))
         model = ta.StateSpaceModel(ta.AR1(1), ta.Diagonal(0.1), initial, unknown, sites=ta.Line(size))
-        data, grid = (
-            ta.simulate(model, 1, truth={name: 0.5}, replicates=seeds),
-            ta.Grid(points=120, refine=False, shared=True, draws=1),
-        )
+        data = ta.simulate(model, 1, truth={name: 0.5}, replicates=seeds)
+        grid = ta.Grid(points=120, refine=False, shared=True, draws=1)
         enkf = ta.Filter(model, 50, taper=ta.Wendland(6), learners=[grid])
         start = enkf.initialize(batch=seeds)
         state, step = enkf(start, data.values[0])
@@ -112,7 +110,11 @@ def transect(quick: bool) -> Findings:
     data = ta.simulate(model, 100, truth=truth, replicates=1 if quick else 5)
     exact = _exact_for_each(model, data, 200 if quick else 2000)
     close, flat = (Target(high=0.5), near(1, 0.15), "close"), (Target(), Target(low=2), "flat bands")
-    learners = [(ta.Grid(shared=True), close), (ta.Laplace(window=1), close), (ta.Augmentation(debias=False), flat)]
+    learners: list[Any] = [
+        (ta.Grid(shared=True), close),
+        (ta.Laplace(window=1), close),
+        (ta.Augmentation(debias=False), flat),
+    ]
     (figure, grid), rows = panels(3, 2), []
     for (learner, targets), line in zip(learners, grid, strict=True):
         result, label = run(ta.Filter(model, 100, learners=[learner]), data), type(learner).__name__
@@ -140,7 +142,7 @@ def cloud(quick: bool) -> Findings:
     exact = _exact_for_each(model, data, 100 if quick else 600)
     (figure, grid), rows = panels(2, 3), []
     for host in [ta.Laplace(draws=20, window=1)] if quick else [ta.Laplace(window=1), ta.Grid(shared=True)]:
-        learners = [host, ta.ConjugateScale(["scale"]), ta.Augmentation(["gamma1", "gamma2", "gamma3"])]
+        learners: list[Any] = [host, ta.ConjugateScale(["scale"]), ta.Augmentation(["gamma1", "gamma2", "gamma3"])]
         result = run(ta.Filter(model, 100, learners=learners), data)
         for name in model.unknowns:
             rows += _against_exact(

@@ -11,19 +11,19 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from torchassim._runtime.random import Random
 from torchassim.data.observations import Observations
 from torchassim.filters.base import SequentialFilter
-from torchassim.filters.iterative import IterativeMethod
 from torchassim.filters.kalman import KalmanFilter
 from torchassim.learners.coordinates import Coordinates
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.numerics.matrices import cholesky
 from torchassim.numerics.optimize import maximise
-from torchassim.numerics.random import Random
-from torchassim.runs.dataset import posteriors
-from torchassim.runs.job import assimilate
-from torchassim.runs.report import ESTIMATE, TRUTH
-from torchassim.runs.result import Result
+from torchassim.results.dataset import posteriors
+from torchassim.results.report import ESTIMATE, TRUTH
+from torchassim.results.result import Result
+from torchassim.runs.assimilate import assimilate
+from torchassim.smoothers.iterative import IterativeMethod
 
 Array = np.ndarray[Any, Any]
 

@@ -1,1 +1,1 @@
-"""Long jobs on Lightning: checkpoints, results and plots."""
+"""Long jobs on Lightning."""

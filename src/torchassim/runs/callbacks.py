@@ -8,10 +8,10 @@ from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.callbacks import Checkpoint, ProgressBar
 from tqdm.auto import tqdm
 
-from torchassim.numerics.sharding import Processes
-from torchassim.runs.checkpoints import CheckpointFolder
+from torchassim._runtime.sharding import Processes
+from torchassim.runs.checkpoints.storage import CheckpointFolder
 from torchassim.runs.logs import positions
-from torchassim.runs.signals import Signals, Stopped
+from torchassim.runs.processes.signals import Signals, Stopped
 
 LOGS = "torchassim logs"
 _SECONDS_BETWEEN_CHECKPOINTS = 10.0

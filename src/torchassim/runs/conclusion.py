@@ -8,19 +8,19 @@ from typing import Any, NamedTuple
 import torch
 import xarray as xr
 
+from torchassim._runtime.checks import abridge
 from torchassim.data.observations import Observations
 from torchassim.data.sequences import as_record, between, start_of
 from torchassim.filters.base import SequentialFilter
-from torchassim.filters.iterative import IterativeMethod
-from torchassim.numerics.checks import abridge
-from torchassim.runs.dataset import Labeller, fingerprint_of
-from torchassim.runs.diagnostics import diagnose
-from torchassim.runs.history import Layout, stored_tables
-from torchassim.runs.lazy import Table
-from torchassim.runs.recorder import KEPT_PREFIX
-from torchassim.runs.result import Result, saved_result
-from torchassim.runs.settings import RunSettings
-from torchassim.runs.suitability import ambiguous_forcing, coarse_dynamics, dependent_columns, vague_forecasts
+from torchassim.filters.smoothing import ForwardPass
+from torchassim.results.dataset import Labeller, fingerprint_of
+from torchassim.results.diagnostics import diagnose
+from torchassim.results.lazy import Table
+from torchassim.results.recorder import KEPT_PREFIX, RunSettings
+from torchassim.results.result import Result, saved_result
+from torchassim.results.suitability import ambiguous_forcing, coarse_dynamics, dependent_columns, vague_forecasts
+from torchassim.runs.checkpoints.history import Layout, stored_tables
+from torchassim.smoothers.iterative import IterativeMethod
 
 
 class Finished(NamedTuple):
@@ -51,10 +51,15 @@ def conclude_filtering(
         return saved
 
     with torch.no_grad():
-        rows = {name: torch.from_numpy(table.load()) for name, table in kept.items()}
-        record = partial(as_record, data, range(int(job.state.cycle)), settings.batch, filter.model.like)
-        later = filter.conclude(rows, job.state, record, start_of(data, filter.model))
-        dataset = dataset.assign(label.by_time({name: Table.of(rows) for name, rows in later.items()}))
+        if filter.smoothing is not None:
+            rows = {name: torch.from_numpy(table.load()) for name, table in kept.items()}
+            record = partial(as_record, data, range(int(job.state.cycle)), settings.batch, filter.model.like)
+            mean, spread, _ = filter.smoothing(
+                filter, ForwardPass(rows, job.state, record, start_of(data, filter.model))
+            )
+            dataset = dataset.assign(
+                label.by_time({"smoothed_mean": Table.of(mean), "smoothed_spread": Table.of(spread)})
+            )
         if settings.forecast:
             dataset = dataset.assign(label.forecast(filter.forecast(job.state, settings.forecast)))
             dataset = dataset.set_coords(dataset.keys() & {"forecast_time"})

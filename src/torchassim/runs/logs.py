@@ -14,7 +14,7 @@ from lightning_fabric.utilities.rank_zero import rank_zero_only
 from pytorch_lightning.loggers import CSVLogger, Logger, TensorBoardLogger
 from pytorch_lightning.loggers.csv_logs import ExperimentWriter
 
-from torchassim.runs.files import atomic
+from torchassim._runtime.files import atomic
 
 _Versioned = CSVLogger | TensorBoardLogger
 _FILE = ExperimentWriter.NAME_METRICS_FILE

@@ -1,4 +1,4 @@
-"""A job that Lightning runs in steps, and that continues from a checkpoint as if it had never stopped."""
+"""A job without gradients, which Lightning runs in steps and which appends rows to a history."""
 
 import itertools
 import time
@@ -8,55 +8,42 @@ from typing import Any
 
 import numpy as np
 import torch
-from pytorch_lightning import LightningModule
 from torch import Tensor
 
+from torchassim._runtime.sharding import Share, own_share
+from torchassim._runtime.trees import map_tensors
+from torchassim.cycle.record import Record
 from torchassim.data.observations import Observations
 from torchassim.data.sequences import as_record, for_each_run, runs_of, start_of
-from torchassim.filters.sweep import Record
-from torchassim.model.description import describe
-from torchassim.numerics.sharding import Processes, Share, own_share
-from torchassim.numerics.trees import map_tensors
-from torchassim.runs.checkpoints import KEY, heading
-from torchassim.runs.fingerprint import (
+from torchassim.results.recorder import RunSettings
+from torchassim.runs.checkpoints.fingerprint import (
     CURE,
-    CodeRecord,
     DataDigest,
     FileDigest,
     require_same_data,
-    require_same_settings,
 )
-from torchassim.runs.history import History
-from torchassim.runs.settings import RunSettings
-from torchassim.runs.weights import carried_tensors, restore_tensors
+from torchassim.runs.checkpoints.history import History
+from torchassim.runs.checkpoints.job import Job
 
 _SECONDS_PER_STEP = 2.0
 
 
-class Resumable(LightningModule):
+class Resumable(Job):
     """Advances `state` through `total` units of work, and appends a row to `history` for each.
 
     Callbacks may read `state`, and `cycle`, the number of units done.
     """
 
-    unit = "cycle"
+    unit, trains = "cycle", False
     total: int
     can_be_saved = True
 
     def __init__(self, filter: Any, data: Observations, settings: RunSettings, history: History) -> None:
-        super().__init__()
+        super().__init__(filter, {"job": "assimilation"} | settings.describe())
         self.automatic_optimization = self.strict_loading = False
-        self.filter = filter
-        self.data = data
-        self.settings = settings
-        self.history = history
+        self.data, self.settings, self.history = data, settings, history
         self.checkpoint_every = settings.checkpoint_every
-        self.processes = Processes()
-        self.state: Any = None
-        self.seconds = 0.0
         self._data_digest, self._history_digest = DataDigest(data), FileDigest(history.file)
-        self._description = {"job": "assimilation"} | settings.describe() | describe(filter, rounded=True)
-        self.code: CodeRecord | None = None
         self._affordable = 1
 
     def first_state(self) -> Any:
@@ -103,7 +90,6 @@ class Resumable(LightningModule):
         return for_each_run(table, cycles, self.settings.batch, self.filter.model.like)
 
     def identity(self) -> dict[str, str]:
-        """What all processes must agree on."""
         return self._description | DataDigest(self.data).up_to(len(self.data))
 
     def has_its_history(self, saved: Mapping[str, Any]) -> bool:
@@ -112,34 +98,24 @@ class Resumable(LightningModule):
             return True  # it is another kind of job's, which `restore` says
         return bool(self._checksum(saved["state"]["cycle"], saved["layout"]) == saved["history"])
 
-    def restore(self, saved: Mapping[str, Any]) -> None:
-        """Continue from our part of a checkpoint, or refuse if it belongs to another run."""
-        require_same_settings(saved, self._description)
-        if self.code:
-            self.code.require_same(saved)
+    def resume_from(self, saved: Mapping[str, Any]) -> None:
         done, rows = saved["state"]["cycle"], saved["rows"]
         if rows > len(self.data):
             raise ValueError(f"This folder holds a run over {rows} cycles, but the data have {len(self.data)}. {CURE}")
         if rows != self.rows_used(done):
             raise ValueError(f"Rows were added, but every pass of this method covers the whole record. {CURE}")
         require_same_data(saved["data"], self._data_digest.up_to(rows), f"the {rows} cycles done in this folder")
-        restore_tensors(self.filter, saved["tensors"], parameters=False)
-        self.state, self.seconds = self.filter.state_type(**saved["state"]), saved["seconds"]
         self.history.layout = saved["layout"]
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+    def progress(self) -> dict[str, Any]:
         self.history.sync()
+        layout, rows = self.history.layout, self.rows_used(self.cycle)
+        checksum = self._checksum(self.cycle, layout)
+        return {"layout": layout, "history": checksum, "rows": rows, "data": self._data_digest.up_to(rows)}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
         checkpoint["state_dict"] = {}  # a run leaves the filter as it is, and these names are internal
-        checkpoint[KEY] = heading(self._description) | {
-            "state": self.state._asdict(),
-            "tensors": carried_tensors(self.filter, parameters=False),
-            "seconds": self.seconds,
-            "layout": self.history.layout,
-            "history": self._checksum(self.cycle, self.history.layout),
-            "rows": self.rows_used(self.cycle),
-            "data": self._data_digest.up_to(self.rows_used(self.cycle)),
-            **(self.code.saved() if self.code else {}),
-        }
 
     def _checksum(self, rows: int, layout: Any) -> int | None:
         return self._history_digest.up_to(rows * np.dtype(layout).itemsize)
@@ -191,7 +167,7 @@ class Resumable(LightningModule):
             if share is None:
                 return self.work(units)
             try:
-                self.state, self.data = self.split(share, self.state), runs_of(self.data, share)
+                self.state, self.data = self.split(share, self.state), runs_of(self.data, share.take)
                 self.settings = replace(self.settings, batch=(share.length,))
                 state, rows = self.work(units)
             finally:

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
+from torchassim._runtime.host import is_ours
 from torchassim.filters.base import SequentialFilter
-from torchassim.filters.iterative import IterativeMethod
-from torchassim.numerics.host import is_ours
-from torchassim.runs.weights import learnt_tensors
+from torchassim.runs.checkpoints.weights import learnt_tensors
+from torchassim.smoothers.iterative import IterativeMethod
 
 
 @contextmanager

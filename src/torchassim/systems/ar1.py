@@ -5,9 +5,9 @@ import warnings
 import torch
 from torch import Tensor
 
-from torchassim.model.component import Number
-from torchassim.model.dynamics import AffineDynamics
-from torchassim.numerics.host import free_to_read
+from torchassim._runtime.host import free_to_read
+from torchassim.model.dynamics.base import AffineDynamics
+from torchassim.model.parameters.component import Number
 from torchassim.numerics.matrices import DenseMatrix, DiagonalMatrix, NoiseMatrix
 
 _LAGGING_MEAN = (

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchassim.model.component import Number
-from torchassim.model.flow import Flow
-from torchassim.model.sites import Sites
+from torchassim.model.dynamics.flow import Flow
+from torchassim.model.geometry.sites import Sites
+from torchassim.model.parameters.component import Number
 
 
 class Lorenz63(Flow):

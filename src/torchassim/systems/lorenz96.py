@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchassim.model.component import Number
-from torchassim.model.flow import Flow
-from torchassim.model.sites import Ring
-from torchassim.numerics.checks import require_count
-from torchassim.numerics.host import has_values
+from torchassim._runtime.checks import require_count
+from torchassim._runtime.host import has_values
+from torchassim.model.dynamics.flow import Flow
+from torchassim.model.geometry.sites import Ring
+from torchassim.model.parameters.component import Number
 
 
 class Lorenz96(Flow):

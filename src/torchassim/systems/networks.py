@@ -5,8 +5,8 @@ import itertools
 import torch
 from torch import Tensor, nn
 
-from torchassim.numerics.checks import require_count, require_positive
-from torchassim.numerics.random import Random, Stream
+from torchassim._runtime.checks import require_count, require_positive
+from torchassim._runtime.random import Random, Stream
 
 
 class LocalNetwork(nn.Module):

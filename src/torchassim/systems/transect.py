@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchassim.model.component import Number
-from torchassim.model.dynamics import AffineDynamics
-from torchassim.model.sites import Line
-from torchassim.numerics.checks import require_count
+from torchassim._runtime.checks import require_count
+from torchassim.model.dynamics.base import AffineDynamics
+from torchassim.model.geometry.sites import Line
+from torchassim.model.parameters.component import Number
 
 
 class Transect(AffineDynamics):

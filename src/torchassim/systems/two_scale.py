@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchassim.model.component import POSITIVE, Number
-from torchassim.model.flow import Flow
-from torchassim.model.sites import Ring
-from torchassim.numerics.checks import require_count
+from torchassim._runtime.checks import require_count
+from torchassim.model.dynamics.flow import Flow
+from torchassim.model.geometry.sites import Ring
+from torchassim.model.parameters.component import POSITIVE, Number
 from torchassim.systems.lorenz96 import advection
 
 

@@ -1,0 +1,1 @@
+"""Localisation: tapers, and the neighbourhoods that they define."""

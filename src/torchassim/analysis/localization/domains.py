@@ -1,0 +1,106 @@
+"""Cutting a state into local domains, and finding the observations near each."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchassim.analysis.base import Analysis
+from torchassim.model.geometry.sites import Sites
+
+_DOMAINS_PER_QUERY = 20_000
+
+
+class Domains(NamedTuple):
+    """Rows are domains. Short rows are padded: with a repeated site, or with observations infinitely far away."""
+
+    sites: Tensor
+    """`(domains, domain size)`."""
+    place: Tensor
+    """Where each site is in the flattened `sites`, `(state,)`."""
+    neighbours: Tensor
+    """The observations within reach, `(domains, k)`."""
+    distances: Tensor
+    """Their mean distance from the domain's sites, `(domains, k)`."""
+
+
+def find_domains(state: Sites, observations: Sites, size: int, reach: float) -> Domains:
+    """Domains of `size` nearby sites, by a k-d tree. Time and memory are nearly linear in the number of sites."""
+    from scipy.spatial import KDTree
+
+    points, here, there = state.embedded().numpy(force=True), state.coordinates.cpu(), observations.coordinates.cpu()
+    order = torch.from_numpy(compact_order(points, size))
+    members = torch.cat([order, order[-1:].expand(-len(order) % size)]).reshape(-1, size)
+
+    # Embedded distances are never longer than true ones, and the mean distance from a domain's sites is never
+    # shorter than the distance from their centroid. So a ball around the centroid misses nothing.
+    tree, centroids = KDTree(observations.embedded().numpy(force=True)), points[members.numpy()].mean(1)
+    most = max(int(np.max(tree.query_ball_point(centroids, reach, return_length=True))), 1)
+    neighbours, distances = torch.empty(len(members), most, dtype=torch.long), here.new_empty(len(members), most)
+    for start in range(0, len(members), _DOMAINS_PER_QUERY):
+        rows = slice(start, start + _DOMAINS_PER_QUERY)
+        found = torch.as_tensor(tree.query(centroids[rows], range(1, most + 1), distance_upper_bound=reach)[1])
+        neighbours[rows] = found.clamp_max(observations.size - 1)
+        gaps = state.metric(here[members[rows], None], there[neighbours[rows]].unsqueeze(1)).mean(1)
+        distances[rows] = torch.where(found < observations.size, gaps, torch.inf)
+    return Domains(members, order.argsort(), neighbours, distances)
+
+
+def merge_domains(domains: Domains, count: int) -> Domains:
+    """Each `count` consecutive domains as one, with every observation that reaches any of them at distance zero."""
+    none, rows = torch.iinfo(domains.neighbours.dtype).max, len(domains.sites)
+    groups = torch.arange(rows + -rows % count, device=domains.sites.device).clamp_max(rows - 1).view(-1, count)
+    merged = []
+    for group in groups.split(_DOMAINS_PER_QUERY // count + 1):
+        found = torch.where(domains.distances[group].isfinite(), domains.neighbours[group], none).flatten(1).sort()[0]
+        found = torch.where(found.diff(prepend=found[:, :1] - 1) > 0, found, none).sort()[0]
+        merged.append(found[:, : max(int((found < none).sum(1).max()), 1)].clone())
+    most = max(each.shape[1] for each in merged)
+    found = torch.cat([torch.nn.functional.pad(each, (0, most - each.shape[1]), value=none) for each in merged])
+    distances = torch.where(found < none, 0, torch.inf).to(domains.distances)
+    return Domains(domains.sites[groups].flatten(1), domains.place, found.long() * (found < none), distances)
+
+
+def nearest_sites(state: Sites, observations: Sites) -> Tensor:
+    """The site of the state that is nearest to each observation, `(m,)`."""
+    from scipy.spatial import KDTree
+
+    device = state.coordinates.device
+    if observations is state:
+        return torch.arange(state.size, device=device)
+    tree = KDTree(state.embedded().numpy(force=True))
+    return torch.as_tensor(tree.query(observations.embedded().numpy(force=True))[1], device=device)
+
+
+def group_by(owners: Tensor, groups: int) -> tuple[Tensor, Tensor]:
+    """The items of each group, `(groups, most)`, padded with item 0, and where each item is in the flat table."""
+    sorted_owners, order = owners.sort(stable=True)
+    items = torch.arange(len(owners), device=owners.device)
+    rank = torch.empty_like(owners).index_copy(0, order, items - torch.searchsorted(sorted_owners, sorted_owners))
+    most = int(rank.max()) + 1
+    place = owners * most + rank
+    return owners.new_zeros(groups * most).index_copy(0, place, items).view(groups, most), place
+
+
+def compact_order(points: np.ndarray, size: int) -> np.ndarray:
+    """An order in which each run of `size` points is close together: halve along the widest axis, repeatedly."""
+    order, pending = np.arange(len(points)), {len(points): [np.zeros(1, int)]} if size > 1 else {}
+    while (length := max(pending, default=0)) > size:
+        starts = np.concatenate(pending.pop(length))  # all the runs of one length are halved together
+        slots = starts[:, None] + np.arange(length)
+        blocks = np.stack([column[order[slots]] for column in points.T])
+        widest = blocks[np.ptp(blocks, axis=-1).argmax(0), np.arange(len(starts))]
+        order[slots] = np.take_along_axis(order[slots], widest.argsort(kind="stable"), -1)
+        half = size * max(length // size // 2, 1)
+        pending.setdefault(half, []).append(starts)
+        pending.setdefault(length - half, []).append(starts + half)
+    return order
+
+
+class LocalAnalysis(Analysis):
+    """An analysis that updates each domain from the observations in its reach. Learners beside it are local too."""
+
+    @property
+    def domains(self) -> Domains:
+        raise NotImplementedError

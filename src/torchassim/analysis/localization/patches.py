@@ -1,0 +1,116 @@
+"""The local update that candidate values run beside `LETKF`, so that few members bias their likelihood less."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchassim._runtime.random import Random
+from torchassim.analysis.base import Analysis, Forecast, Update
+from torchassim.analysis.innovation import Innovation, Observed, count_present
+from torchassim.analysis.localization.blocks import Groups, LocalMoments, by_site, take
+from torchassim.analysis.localization.tapers import Taper
+from torchassim.model.geometry.sites import Sites
+from torchassim.model.state_space import StateSpaceModel
+from torchassim.numerics.draws import draw_errors
+from torchassim.numerics.gaussian import Terms, normal_terms
+from torchassim.numerics.matrices import centre
+
+_DOMAIN_SIZE = 32
+_FEWEST_NEIGHBOURS = 13  # whole rings of sites, on a line and on a square grid
+_DOMAINS_PER_QUERY = 1000
+
+
+class PatchUpdate(Analysis):
+    """The perturbed-observation update, for each domain of the state from the patch of observations around it.
+
+    An `LETKF` sees Q only through the members' draws of it, and each member has a hand in its own gain. Both leave
+    the spread too small, which a likelihood makes up for with too large a Q. Here Q enters the gain
+    K = (P + Q) H' S^-1 exactly, and member i gets the gain of the other members, to first order:
+    K_i = K - (I - K H) dP_i H' S^-1, where dP_i is what the member adds to the tapered P.
+
+    The likelihood that it reports is that of independent `blocks` of observations. It updates no augmented block.
+    """
+
+    compiles = False
+    updates_augmented = False
+    place: Tensor
+
+    def __init__(self, model: StateSpaceModel, taper: Taper, blocks: Groups) -> None:
+        super().__init__()
+        self.blocks = blocks
+        self.domains = Groups.compact("domains", model.sites, _DOMAIN_SIZE)
+        self.reach_to(model, taper.reach())
+        self.register_buffer("place", self.domains.index.flatten()[: model.size].argsort(), persistent=False)
+
+    def reach_to(self, model: StateSpaceModel, reach: float) -> None:
+        self.patches = _patches(self.domains, model.operator.sites, reach / 2).to(model.like.device)
+
+    def forward(self, forecast: Forecast, observed: Observed, random: Random) -> Update:
+        taper, observer = forecast.taper, forecast.observer
+        assert taper is not None
+        sample, model_error = forecast.propagated, forecast.model_error
+        if not observer.own.is_linear:
+            sample, model_error = forecast.members, None
+        moments = LocalMoments(sample.unsqueeze(-3), observer, model_error, forecast.observation_error, observed)
+
+        predicted = forecast.predicted()
+        perturbations = centre(draw_errors(forecast.observation_error, predicted.shape, random))[1]
+        misfits = observed.mask(observed.values + perturbations - predicted)
+        anomalies = centre(sample)[1] * (sample.shape[-2] - 1) ** -0.5
+        increments = self._increments(moments, by_site(anomalies.unsqueeze(-3)), by_site(misfits.unsqueeze(-3)), taper)
+        return Update(forecast.members + increments.squeeze(-3).mT, self._innovation(moments, taper))
+
+    def _increments(self, moments: LocalMoments, anomalies: Tensor, misfits: Tensor, taper: Taper) -> Tensor:
+        """K_i d_i for the `misfits` d. Like the `anomalies`, they have a row for each site and a column per member."""
+        patches, count, parts = self.patches, anomalies.shape[-1], []
+        step = moments.step(patches.index.shape[1])
+        weights = patches.weights(patches, taper, step), patches.weights(self.domains, taper, step)
+        for (index, counts), sites, among_weights, cross_weights in zip(
+            patches.chunks(step, moments.observed), self.domains.index.split(step), *weights, strict=True
+        ):
+            x, y, d = take(anomalies, sites), take(moments.anomalies, index), take(misfits, index)
+            if counts is not None:
+                y, d = y * counts.unsqueeze(-1), d * counts.unsqueeze(-1)
+            among, cross = y @ y.mT * among_weights, y @ x.mT * cross_weights
+            covariance = moments.covariance(among, index, counts)
+            solved = covariance.solve(d.mT).mT
+
+            # dP_i = (N x_i x_i' - P) / (N - 2), times H' S^-1 d_i, at the observations and at the sites. The mean
+            # keeps the gain of all members.
+            z = _less_mean(solved)
+            own, share = count * y * z, 1 / max(count - 2, 1)
+            at_observations = _less_mean(y * (among_weights @ own) - among @ z)
+            at_sites = _less_mean(x * (cross_weights.mT @ own) - cross.mT @ z)
+
+            if moments.model_error is not None:
+                cross = cross + moments.error_across(index.unsqueeze(-1), sites.unsqueeze(-2))
+            solved = solved.add(covariance.solve(at_observations.mT).mT, alpha=share)
+            parts.append((cross.mT @ solved).sub(at_sites, alpha=share).flatten(-3, -2))
+        return torch.cat(parts, -2).index_select(-2, self.place)
+
+    def _innovation(self, moments: LocalMoments, taper: Taper) -> Innovation:
+        """As in `LETKF`, each innovation is standardised by itself."""
+        terms = Terms.joined(normal_terms(*block) for block in moments.blocks(self.blocks, taper))
+        each = torch.arange(moments.residual.shape[-1], device=moments.residual.device).unsqueeze(-1)
+        spread = moments.anomalies.square().sum(-1)[..., None, None]
+        variance = moments.covariance(spread, each, None).matrix.flatten(-3)
+        whitened = moments.residual * variance.rsqrt()
+        return Innovation(moments.residual, variance, whitened, terms.log_density(count_present(moments.observed)))
+
+
+def _less_mean(columns: Tensor) -> Tensor:
+    return columns - columns.mean(-1, keepdim=True)
+
+
+def _patches(domains: Groups, observations: Sites, radius: float) -> Groups:
+    """For each domain, the nearest observations to each of its sites: enough to cover `radius` around every site."""
+    from scipy.spatial import KDTree
+
+    tree, points = KDTree(observations.embedded().numpy(force=True)), domains.sites.embedded().numpy(force=True)
+    within = int(np.max(tree.query_ball_point(points, radius, return_length=True)))
+    ranks, rows = range(1, min(max(within, _FEWEST_NEIGHBOURS), observations.size) + 1), []
+    for sites in domains.index.split(_DOMAINS_PER_QUERY):
+        nearest = np.asarray(tree.query(points[sites.numpy(force=True)], ranks)[1])
+        rows += [torch.from_numpy(np.unique(each)) for each in nearest]
+    index = torch.nn.utils.rnn.pad_sequence(rows, batch_first=True, padding_value=-1)
+    return Groups("patches", observations, index.clamp_min(0), index >= 0)

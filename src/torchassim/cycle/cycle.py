@@ -1,0 +1,92 @@
+"""The ensemble filter's cycle: Algorithm 1 of Stroud, Katzfuss and Wikle (2016), for given values of the unknowns."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchassim._runtime.random import Random
+from torchassim.analysis.base import Augmented, AugmentedBlock, Forecast, Memory
+from torchassim.analysis.innovation import Innovation, Observed
+from torchassim.cycle.mending import count_jitter, run_and_mend
+from torchassim.cycle.parts import CycleParts, Ensemble, Parameters
+from torchassim.model.parameters.expressions import Values
+from torchassim.model.time_step import TimeStep
+from torchassim.numerics.draws import draw_errors
+from torchassim.numerics.matrices import NoiseMatrix, centre
+
+
+class Outcome(NamedTuple):
+    """The analysed `ensemble` and `augmented` blocks, and how the observations fitted."""
+
+    ensemble: Ensemble
+    innovation: Innovation
+    augmented: dict[str, Tensor]
+    propagated: Tensor
+    """The members after the dynamics and inflation."""
+    prior: Tensor
+    """The same after model error."""
+
+
+class Cycle(CycleParts):
+    """Forecast, then analyse. It is pure: the same arguments give the same result."""
+
+    def forward(
+        self, ensemble: Ensemble, observed: Observed, parameters: Parameters, time_step: TimeStep, random: Random
+    ) -> Outcome:
+        propagated = self.forecast(ensemble, parameters, time_step, random)
+        return self.analyse(propagated, observed, parameters, time_step, random)
+
+    def forecast(self, ensemble: Ensemble, parameters: Parameters, time_step: TimeStep, random: Random) -> Ensemble:
+        """x_i <- M(x_i), inflated. The last model error waits for `analyse`, so that learners can first choose Q."""
+        (members, memory, log_weights), (*earlier, last) = ensemble, self.steps(time_step)
+        values = self.dynamics_values(parameters)
+        for step in earlier:  # of a forecast over more than one interval
+            members, memory = run_and_mend(self.propagate, members, memory, values, step, random)
+            members = torch.lerp(members, self._inflated(members, memory, random), step.elapsed)
+            members = self._with_model_error(members, self.covariances(parameters, step)[0], random)
+        members, memory = run_and_mend(self.propagate, members, memory, values, last, random)
+        return Ensemble(self._inflated(members, memory, random), memory, log_weights)
+
+    def analyse(
+        self,
+        ensemble: Ensemble,
+        observed: Observed,
+        parameters: Parameters,
+        time_step: TimeStep,
+        random: Random,
+        *,
+        blocks: dict[str, AugmentedBlock] | None = None,
+    ) -> Outcome:
+        """x_i <- x_i + w_i with w_i ~ N(0, Q); and then the update by y, of the members and any augmented `blocks`."""
+        (propagated, memory, log_weights), augmented = ensemble, Augmented(self.model.size, blocks or {})
+        q, r = self.covariances(parameters, time_step)
+        observer, measurement = self.observer(parameters, time_step), self.measurement(parameters, time_step)
+
+        prior = self._with_model_error(propagated, q, random)
+        before, after = augmented.joined(propagated), augmented.joined(prior)
+        forecast = Forecast(
+            before, after, augmented.columns, observer, q, r, self.taper, measurement, log_weights, memory
+        )
+        update = self.analysis(forecast, observed, random)
+
+        memory = count_jitter(memory | update.memory, q, r)
+        for inflation in self._inflation:
+            update, memory = inflation.after(forecast, update, observed, memory)
+        members, analysed = augmented.split(update.members)
+        return Outcome(Ensemble(members, memory, update.log_weights), update.innovation, analysed, propagated, prior)
+
+    def propagate(self, members: Tensor, values: Values, time_step: TimeStep, random: Random) -> Tensor:
+        """The dynamics alone, for one of `steps`."""
+        return self.model.propagate(members, values, time_step, random)
+
+    def _inflated(self, members: Tensor, memory: Memory, random: Random) -> Tensor:
+        for inflation in self._inflation:
+            members = inflation(members, memory, random)
+        return members
+
+    def _with_model_error(self, members: Tensor, model_error: NoiseMatrix | None, random: Random) -> Tensor:
+        if model_error is None:
+            return members
+        errors = draw_errors(model_error, members.shape, random)
+        return members + (centre(errors)[1] if self.analysis.centres_noise else errors)

@@ -1,0 +1,49 @@
+"""Consecutive cycles, and the one loop over them."""
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import accumulate, repeat
+from typing import NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchassim.model.time_step import TimeStep
+
+S = TypeVar("S")
+R = TypeVar("R")
+
+
+class Record(NamedTuple):
+    """Consecutive cycles: `values` and any `error_sd`, `(cycles, *batch, m)`, the intervals `elapsed` before each, and
+    any `forcing`."""
+
+    values: Tensor
+    elapsed: Sequence[float]
+    forcing: Tensor | None = None
+    error_sd: Tensor | None = None
+    start: float = 0.0
+    """The time of the state before the first of them."""
+
+    def time_steps(self) -> list[TimeStep]:
+        starts = accumulate(self.elapsed, initial=self.start)
+        inputs = (repeat(None) if table is None else table for table in (self.forcing, self.error_sd))
+        return list(map(TimeStep, starts, self.elapsed, *inputs))
+
+    def by_step(self, steps_of: Callable[[TimeStep], list[TimeStep]]) -> tuple["Record", list[int]]:
+        """The record with a cycle for each step of each forecast, and which of those cycles have the observations."""
+        steps = [steps_of(time_step) for time_step in self.time_steps()]
+        own = [end - 1 for end in accumulate(map(len, steps))]
+        if own[-1] + 1 == len(steps):
+            return self, own
+        rows = [row for row, each in enumerate(steps) for _ in each]
+        values = self.values.new_full((len(rows), *self.values.shape[1:]), torch.nan)
+        values[own] = self.values
+        forcing, error_sd = (None if table is None else table[rows] for table in (self.forcing, self.error_sd))
+        return Record(values, [step.elapsed for each in steps for step in each], forcing, error_sd, self.start), own
+
+
+def run_cycles(cycle: Callable[[S, Tensor, TimeStep], tuple[S, R]], state: S, record: Record) -> Iterator[tuple[S, R]]:
+    """The time loop: the state after each `cycle(state, y, time_step)`, and what that cycle reports."""
+    for y, time_step in zip(record.values, record.time_steps(), strict=True):
+        state, report = cycle(state, y, time_step)
+        yield state, report

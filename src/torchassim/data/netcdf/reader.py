@@ -1,0 +1,263 @@
+"""Reading CF grids and stations, from NetCDF files or from xarray."""
+
+import copy
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+import xarray as xr
+
+from torchassim._runtime.checks import abridge
+from torchassim._runtime.memory import row_blocks
+from torchassim.data.marks import blank_marks
+from torchassim.data.netcdf import CLASSIC_NETCDF, cf, signature
+from torchassim.data.netcdf.cf import on_their_grids
+from torchassim.data.netcdf.ranges import blank_outside_range, with_origins
+from torchassim.data.observations import Observations
+from torchassim.data.tables.quantities import warn_of_quantities_as_stations
+from torchassim.model.geometry.axes import error_factor
+from torchassim.model.geometry.layout import STATIONS, Array, Coordinate, Layout, Variable
+from torchassim.model.geometry.sites import Sites, sites_of
+
+Source = str | Path | xr.Dataset | xr.DataArray
+
+_LONGEST_DIMENSION = 100_000_000
+_KEPT = ("units", "long_name", "standard_name", "grid_mapping")
+
+
+def read_netcdf(
+    source: Source,
+    *,
+    variables: str | Sequence[str] | None = None,
+    time: str | None = None,
+    vertical_scale: float | None = None,
+    interval: float | str | None = None,
+    missing: Sequence[float] | None = None,
+    error_sd: str | Sequence[str] | None = None,
+) -> Observations:
+    """The `variables` of `source` side by side, with a site at each station, or each cell that ever has a value.
+
+    `error_sd` names, for each of them, the variable that holds its error's standard deviation.
+    """
+    with _opened(source) as dataset:
+        errors = [] if error_sd is None else cf.choose_variables(dataset, error_sd, timed=True)
+        names = cf.choose_variables(dataset.drop_vars(errors), variables, timed=True)
+        content = _read(dataset, names, time, missing, timed=True)
+        sites, sd = sites_of(content.layout, vertical_scale), None
+        if errors:
+            if [dataset[name].sizes for name in errors] != [dataset[name].sizes for name in names]:
+                raise ValueError(f"`error_sd` must name a variable with the same axes for each of {abridge(names)}")
+            ordered = {sd: dataset[sd].transpose(*dataset[name].dims) for sd, name in zip(errors, names, strict=True)}
+            sd = _read(dataset.assign(ordered), errors, time, missing, timed=True, like=content.layout).values
+            for error, (variable, part) in zip(errors, content.layout, strict=True):
+                units = cf.text(dataset[error], "units"), variable.attrs.get("units", "")
+                sd[:, part] *= error_factor(*units, f"The error sd {error!r}")
+        return Observations(content.values, content.times, sites=sites, interval=interval, error_sd=sd)
+
+
+def read_netcdf_sites(
+    source: Source,
+    *,
+    variables: str | Sequence[str] | None = None,
+    time: str | None = None,
+    vertical_scale: float | None = None,
+    missing: Sequence[float] | None = None,
+) -> Sites:
+    """The sites that `read_netcdf` would find. The variables need no times, and False is masked like NaN."""
+    with _opened(source) as dataset:
+        names = cf.choose_variables(dataset, variables, timed=False)
+        return sites_of(_read(dataset, names, time, missing, timed=False).layout, vertical_scale)
+
+
+class _Content(NamedTuple):
+    values: Any
+    times: Array | None
+    layout: Layout
+
+
+@contextmanager
+def _opened(source: Source) -> Iterator[xr.Dataset]:
+    """`source`, decoded but not yet read. Errors from within get its name."""
+    label = "The xarray data" if isinstance(source, xr.Dataset | xr.DataArray) else str(source)
+    with ExitStack() as stack:
+        try:
+            if isinstance(source, xr.DataArray):
+                dataset = with_origins(source.to_dataset(name="value" if source.name is None else str(source.name)))
+            elif isinstance(source, xr.Dataset):
+                dataset = with_origins(source)
+            else:
+                path = Path(source).resolve()
+                dataset = xr.open_dataset(path, engine="netcdf4", decode_cf=False, create_default_indexes=False)
+                stack.enter_context(dataset)
+                # The library would read the absent part of such a file as zeros.
+                if signature(path) in CLASSIC_NETCDF and path.stat().st_size < _least_classic_size(dataset):
+                    raise ValueError("the file is cut short. Copy or download it again.")
+            for dim, size in dataset.sizes.items():
+                if size > _LONGEST_DIMENSION:
+                    raise ValueError(f"{dim} has {size:,} entries, and the limit is {_LONGEST_DIMENSION:,}")
+            yield cf.with_coordinates(xr.decode_cf(dataset, decode_times=False, decode_timedelta=False))
+        except FileNotFoundError:
+            raise
+        except (OSError, RuntimeError, TypeError, AttributeError) as error:
+            raise ValueError(f"{label} cannot be read as CF NetCDF: {error}") from error
+        except ValueError as error:
+            raise ValueError(f"{label}: {error}") from error
+
+
+def _least_classic_size(raw: xr.Dataset) -> int:
+    """The bytes of the values and of the header, whose parts the classic format pads to multiples of four."""
+
+    def padded(item: Any) -> int:
+        return -(-(len(item) if isinstance(item, str | bytes) else np.asarray(item).nbytes) // 4) * 4
+
+    attributes = [*raw.attrs.items(), *(pair for each in raw.variables.values() for pair in each.attrs.items())]
+    header = 32 + sum(8 + padded(dim) for dim in raw.dims) + sum(12 + padded(k) + padded(v) for k, v in attributes)
+    return header + sum(28 + padded(name) + 4 * each.ndim + each.nbytes for name, each in raw.variables.items())
+
+
+def _read(
+    dataset: xr.Dataset,
+    names: list[str],
+    time: str | None,
+    missing: Sequence[float] | None,
+    timed: bool,
+    like: Layout | None = None,
+) -> _Content:
+    """The variables `names`, at their own unmasked cells or else at those of the variables of `like`."""
+    cf.require_small(sum(dataset[name].size for name in names))
+    dataset = on_their_grids(dataset, names)
+    if timed:
+        dataset = cf.with_time_axis(dataset, names[0])
+    clocks = {name: cf.choose_time(dataset[name], time) for name in names}
+    if timed and len(set(clocks.values())) > 1:
+        listed = abridge(f"{name} has {clock or 'none'}" for name, clock in clocks.items())
+        raise ValueError(f"the variables must share their times, but {listed}")
+    if (clock := clocks[names[0]]) is not None:
+        dataset = cf.as_rectangle(dataset, names, clock)
+    elif timed:
+        axes = abridge(map(str, dataset[names[0]].dims))
+        raise ValueError(f"no axis of {names[0]} is marked as time. Choose one of {axes} with `time`.")
+
+    variables, tables, coordinates = list[Variable](), [], dict[str, Coordinate]()
+    for name in names:
+        array, own = _by_time_and_place(dataset[name], clocks[name])
+        table = _numbers(array, missing)
+        roles = cf.find_roles(array, str(array.dims[0]))
+        present: Array = np.any(~np.isnan(table), axis=0)
+        if not present.any() and (timed or array.dims[1:] != (STATIONS,)):
+            raise ValueError(f"every value of {name} is missing")
+        if not timed and clocks[name] is None and dataset[name].dtype.kind != "b" and set(np.unique(table)) == {0, 1}:
+            raise ValueError(f"{name} looks like a mask. Make it boolean, with True at the sites, or NaN elsewhere.")
+        # A station without readings is still a place to estimate; a cell without any is land, or the like.
+        cells = np.arange(len(present)) if array.dims[1:] == (STATIONS,) else np.flatnonzero(present)
+        cells = cells if like is None else like.variables[len(variables)].cells
+        attrs = {key: cf.text(array, key) for key in _KEPT if cf.text(array, key)}
+        if (mapping := attrs.pop("grid_mapping", "")) in dataset.variables:
+            attrs["grid_mapping"] = mapping
+            own[mapping] = Coordinate((), np.array(0), copy.deepcopy(dataset[mapping].attrs))
+        variable = Variable(name, attrs, tuple(map(str, array.dims[1:])), array.shape[1:], cells, roles)
+        own |= {each: _coordinate(array[each]) for each in roles.values()}
+        _require_placed(variable, own)
+        if STATIONS in own and not np.array_equal(
+            coordinates.get(STATIONS, own[STATIONS]).values, own[STATIONS].values
+        ):
+            raise ValueError(f"{names[0]} and {name} are at different stations. Put them on one list, with gaps.")
+        coordinates |= own
+        variables.append(variable)
+        tables.append(table if len(cells) == len(present) else table[:, cells])
+    if not timed or clock is None:
+        return _Content(None, None, Layout(tuple(variables), coordinates))
+
+    times, about = _times(dataset[clock])
+    values = tables[0] if len(tables) == 1 else np.concatenate(tables, 1)
+    if (times[1:] < times[:-1]).any():
+        order = np.argsort(times, kind="stable")
+        times, values = times[order], values[order]
+    for twice in times[1:][times[1:] == times[:-1]]:
+        raise ValueError(f"the time {twice} occurs twice. Keep one, as xarray's drop_duplicates does.")
+    return _Content(torch.from_numpy(values), times, Layout(tuple(variables), coordinates, about))
+
+
+def _by_time_and_place(array: xr.DataArray, clock: str | None) -> tuple[xr.DataArray, dict[str, Coordinate]]:
+    """`array` with time first and any list of places called `STATIONS`; and the labels of its other axes."""
+    if clock is None:
+        array = array.drop_vars("time", errors="ignore").expand_dims(clock := "time")
+    if array[clock].ndim > 1:
+        raise ValueError(f"the times {clock} have the dimensions {array[clock].dims}, but need just one")
+    array = array.transpose(array[clock].dims[0], ...)
+    roles = cf.find_roles(array, str(array.dims[0]))
+    if array.ndim == 1:
+        identity = {name: each.expand_dims(STATIONS) for name, each in array.coords.items() if cf.text(each, "cf_role")}
+        array = array.drop_vars([*identity, STATIONS], errors="ignore").expand_dims(STATIONS, 1)
+        array = array.assign_coords({name: each.variable for name, each in identity.items()})
+    # A list is a dimension along which both horizontal coordinates change, or the only one when nothing does.
+    along = {role: array[name].dims for role, name in roles.items()}
+    lists = [
+        along[a][0] for a, b in (("lon", "lat"), ("x", "y")) if len(along.get(a, ())) == 1 and along[a] == along.get(b)
+    ]
+    if array.ndim == 2 and (array.dims[1] not in roles.values()):
+        lists = lists or [array.dims[1]]
+    labels = {}
+    if lists:
+        if (names := cf.station_names(array, str(lists[0]))) is not None:
+            labels[STATIONS] = Coordinate((STATIONS,), names, {})
+            if not any(along.values()):
+                warn_of_quantities_as_stations(str(lists[0]), names)
+        array = array.drop_vars([lists[0], STATIONS], errors="ignore")
+        array = array if lists[0] == STATIONS else array.rename({lists[0]: STATIONS})
+    return array, labels | {str(dim): _coordinate(array[dim]) for dim in array.dims[1:] if dim in array.coords}
+
+
+def _coordinate(array: xr.DataArray) -> Coordinate:
+    attrs = {key: value for key, value in array.attrs.items() if key != "bounds"}
+    return Coordinate(tuple(map(str, array.dims)), np.array(array.values), copy.deepcopy(attrs))
+
+
+def _require_placed(variable: Variable, coordinates: dict[str, Coordinate]) -> None:
+    placed = {STATIONS}.union(*(coordinates[name].dims for name in variable.roles.values()))
+    for dim, size in zip(variable.dims, variable.shape, strict=True):
+        if dim not in placed and size > 1:
+            raise ValueError(
+                f"the axis {dim!r} of {variable.name} is neither a time nor a place. Select one of its {size} entries, "
+                "or if it is a place, give its coordinate an `axis` attribute of X, Y or Z."
+            )
+
+
+def _numbers(array: xr.DataArray, missing: Sequence[float] | None) -> Array:
+    """`(times, cells)` in float64, with NaN for whatever is missing."""
+    table = np.empty((len(array), math.prod(array.shape[1:])))
+    if not table.size:
+        raise ValueError(f"{array.name} is empty: its dimensions are {dict(array.sizes)}")
+    for rows in row_blocks(table.shape):
+        block = array.variable[rows].values.reshape(-1, table.shape[1])
+        table[rows] = (
+            np.where(block, 1, np.nan) if block.dtype == bool else cf.mask_unwritten(block.astype(float), array)
+        )
+    is_whole = cf.stored_dtype(array).kind in "iu"
+    packing = cf.packing(array) if is_whole else (1, 0)
+    # Declared marks go first, so that they cast no doubt on the range; but only what the range leaves is questioned.
+    blank_marks(torch.from_numpy(table), missing or (), str(array.name))
+    blank_outside_range(table, array)
+    if missing is None or packing != (1, 0):
+        blank_marks(torch.from_numpy(table), missing, str(array.name), packing=packing)
+    return table
+
+
+def _times(clock: xr.DataArray) -> tuple[Array, dict[str, str]]:
+    """Dates if the units allow, else numbers; and the attributes to write them with."""
+    times, units, calendar = clock.variable.to_base_variable(), cf.text(clock, "units"), cf.text(clock, "calendar")
+    if clock.isnull().any():
+        raise ValueError(f"some of the times in {clock.name} are missing")
+    if times.dtype.kind == "m":
+        return times.values / np.timedelta64(1, "h"), {"long_name": "hours"}
+    if times.dtype.kind in "iuf":
+        # A month or a year has no fixed length in most calendars, so such times stay counts.
+        with suppress(ValueError, OverflowError):
+            times = xr.coders.CFDatetimeCoder(time_unit="us").decode(times).load()
+    if times.dtype.kind in "iuf":
+        return times.values, {"long_name": units} if units else {}
+    return times.values, {"calendar": calendar} if calendar else {}

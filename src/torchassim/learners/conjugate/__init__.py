@@ -1,0 +1,1 @@
+"""Variance scales in closed form."""

@@ -1,0 +1,1 @@
+"""Covariances by expectation-maximisation."""

@@ -1,0 +1,144 @@
+"""A filter's learners, taken through each stage of the cycle together."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any, cast
+
+from torch import Tensor, nn
+
+from torchassim._runtime.checks import abridge
+from torchassim._runtime.random import Random
+from torchassim.analysis.base import AugmentedBlock
+from torchassim.cycle.candidates import CandidateFilter
+from torchassim.cycle.cycle import Cycle
+from torchassim.cycle.likelihoods.base import Likelihood
+from torchassim.cycle.likelihoods.joint import joint_strategy
+from torchassim.cycle.mending import without_mending
+from torchassim.cycle.parts import Parameters
+from torchassim.learners.abilities import Augments, Carries, CycleStart, Drifts, Prepares, Rescales, Weighs
+from torchassim.learners.base import Aftermath, Learner, LearnerState, Origin
+from torchassim.learners.claims import Claim, assign_unknowns
+from torchassim.model.parameters.expressions import Values
+
+States = tuple[LearnerState, ...]
+
+_SPLIT = (
+    "Model error and observation error have different learners, so neither can tell them apart and the result follows "
+    "the first guess. Give both to one learner."
+)
+
+
+class Learners(nn.ModuleList):
+    """The learners, each with its share of the unknowns. They meet only here."""
+
+    def __init__(self, claims: Sequence[Claim], cycle: Cycle, is_smoothed: bool) -> None:
+        learners = assign_unknowns(claims, cycle)
+        for each in learners:
+            if isinstance(each, Prepares):
+                each.prepare(cycle, len(learners) == 1 and not is_smoothed)
+        super().__init__(learners)
+        self._all = tuple(learners)
+        self._carriers = {place: each for place, each in enumerate(learners) if isinstance(each, Carries)}
+        self._rescalers = {place: each for place, each in enumerate(learners) if isinstance(each, Rescales)}
+        self._augmenters = {place: each for place, each in enumerate(learners) if isinstance(each, Augments)}
+        self._strategies = {
+            place: each.likelihood_strategy() if isinstance(each, Weighs) else joint_strategy(cycle.model)
+            for place, each in enumerate(learners)
+            if getattr(each, "weighs", type(each).forward is not Learner.forward)  # version 0.1 asked for the flag
+        }
+        scales = [place for place, each in self._rescalers.items() if each.coordinates.size == 1]
+        hosts = [place for place, each in enumerate(learners) if isinstance(each, Weighs) and each.can_integrate()]
+        self._scale, self._host = scales[0] if scales and hosts else None, hosts[0] if scales and hosts else None
+        """The places of a scale, and of the learner from whose likelihood it is integrated out."""
+
+        in_q, in_r = (cycle.model.slots[part].names for part in ("model_error", "observation_error"))
+        owners = [
+            {each for each in learners if names & set(each.unknowns or ())} for names in (in_q - in_r, in_r - in_q)
+        ]
+        self._splits_errors = all(owners) and owners[0].isdisjoint(owners[1])
+        if self._splits_errors:
+            warnings.warn(_SPLIT, stacklevel=3)
+
+    def typed(self, states: Sequence[LearnerState]) -> States:
+        """`states`, which may be plain dicts from a file, each as its learner's `state_type`."""
+        pairs = zip(self._all, states, strict=True)
+        return tuple(state if isinstance(state, each.state_type) else each.state_type(state) for each, state in pairs)
+
+    def _pairs(self, states: States) -> Iterator[tuple[Learner[Any], LearnerState]]:
+        return zip(self._all, self.typed(states), strict=True)
+
+    def initialize(self, origin: Origin, random: Random) -> States:
+        return tuple(
+            each.initialize(origin._replace(integrates=place == self._host), random)
+            for place, each in enumerate(self._all)
+        )
+
+    def parameters_of(self, states: States, batch_rank: int) -> Parameters:
+        """The values that the members use."""
+        parameters = Parameters({}, {}, batch_rank)
+        for place, (learner, state) in enumerate(self._pairs(states)):
+            (parameters.carried if place in self._carriers else parameters.drawn).update(learner.values(state))
+        return parameters
+
+    def evolve(self, states: States, start: CycleStart, random: Random) -> tuple[States, CycleStart]:
+        updated = list(self.typed(states))
+        for place, learner in self._carriers.items():
+            updated[place], start = learner.evolve(updated[place], start, random)
+        return tuple(updated), start
+
+    def standardise(self, states: States, members: Tensor) -> Tensor:
+        for place, learner in self._rescalers.items():
+            members = learner.standardise(states[place], members)
+        return members
+
+    def weigh(
+        self, states: States, start: CycleStart, propagated: Tensor, seed: int, index: int, random: Random
+    ) -> tuple[States, Tensor | None]:
+        """Each learner in turn sees the likelihood, with the others at their centres. The first gives the evidence."""
+        (ensemble, observed, cycle, time_step), evidence = start, None
+        integral = None if self._scale is None else self._rescalers[self._scale].integral(states[self._scale])
+        for place, strategy in self._strategies.items():
+            centres = {name: v for other, state in self._pairs(states) for name, v in other.centre(state).items()}
+            others = self.parameters_of(states, propagated.ndim - 2)._replace(drawn=centres)
+            candidates = CandidateFilter(strategy.for_candidates(cycle), others, seed, without_mending(ensemble.memory))
+            own_integral = integral if place == self._host else None
+            likelihood = Likelihood(strategy, candidates, propagated, observed, time_step, index, own_integral)
+            state, found = self._all[place](states[place], likelihood, random)
+            states, evidence = (*states[:place], state, *states[place + 1 :]), found if evidence is None else evidence
+        return states, evidence
+
+    def augment(self, states: States, propagated: Tensor) -> dict[str, AugmentedBlock]:
+        offers = {place: each.augment(states[place], propagated) for place, each in self._augmenters.items()}
+        return {f"{place}/{name}": block for place, offer in offers.items() for name, block in offer.items()}
+
+    def absorb(self, states: States, aftermath: Aftermath, random: Random) -> tuple[States, Aftermath]:
+        updated, blocks = [], aftermath.augmented
+        statistic = None if self._host is None else cast(Weighs, self._all[self._host]).statistic(states[self._host])
+        for place, (learner, state) in enumerate(self._pairs(states)):
+            own = {key.partition("/")[2]: block for key, block in blocks.items() if key.startswith(f"{place}/")}
+            aftermath = aftermath._replace(augmented=own, statistic=statistic if place == self._scale else None)
+            state, aftermath = learner.absorb(state, aftermath, random)
+            updated.append(state)
+        return tuple(updated), aftermath
+
+    def member_values(self, states: States, members: int, random: Random) -> dict[str, Tensor]:
+        """Values for the members to keep through a forecast: one each, or one for all."""
+        found: dict[str, Tensor] = {}
+        for each, state in self._pairs(states):
+            found |= each.member_values(state, members, random) if isinstance(each, Weighs) else each.values(state)
+        return found
+
+    def wander(self, values: Values, random: Random) -> dict[str, Tensor]:
+        drifting = (each for each in self._all if isinstance(each, Drifts))
+        return {name: value for each in drifting for name, value in each.wander(values, random).items()}
+
+    def describe(self) -> list[str]:
+        forms = (f", with {each.describe()}" if isinstance(each, Weighs) else "" for each in self._all)
+        return [f"{type(each).__name__} learns {abridge(each.unknowns or ())}{next(forms)}" for each in self._all]
+
+    def summary(self, states: States) -> dict[str, Tensor]:
+        return {name: table for learner, state in self._pairs(states) for name, table in learner.summary(state).items()}
+
+    def cautions(self, states: States) -> list[str]:
+        found = [text for learner, state in self._pairs(states) for text in learner.cautions(state)]
+        return [_SPLIT] * self._splits_errors + found

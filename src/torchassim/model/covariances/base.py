@@ -1,0 +1,113 @@
+"""Error covariances that need no geometry."""
+
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchassim._runtime.host import has_values
+from torchassim._runtime.memory import require_memory
+from torchassim.model.geometry.sites import Sites
+from torchassim.model.parameters.binding import shallow_copy
+from torchassim.model.parameters.component import NON_NEGATIVE, Component, Domain, Number
+from torchassim.numerics.forms import Form, Variances
+from torchassim.numerics.matrices import DenseMatrix, DiagonalMatrix, NoiseMatrix
+
+
+class Covariance(Component):
+    """A family of covariance matrices. `covariance.on(sites)()` is the matrix.
+
+    A subclass declares its numbers with `add_number` and implements `build`.
+    """
+
+    size: int | None = None
+    may_be_indefinite: bool = False
+    """Whether numbers that are each in their domain can still fail to give a covariance."""
+    form = Form()
+    """The entries of a second moment that `fit` takes."""
+
+    def check_sites(self, size: int) -> None:
+        """Refuse numbers whose shapes do not suit `size` sites."""
+        for name in self.shapes:
+            self.check_length(name, size)
+
+    def on(self, sites: Sites) -> Self:
+        """A copy of this family for `sites`."""
+        self.check_sites(sites.size)
+        placed = shallow_copy(self)
+        placed.size = sites.size
+        placed._memo = {}
+        return placed
+
+    def build(self, size: int) -> NoiseMatrix:
+        """The matrix, with the leading shape of the numbers."""
+        raise NotImplementedError
+
+    def fit(self, moment: Tensor) -> dict[str, Tensor]:
+        """Numbers that suit errors with the second `moment`, in its `form`, for a family that EM can estimate."""
+        raise NotImplementedError
+
+    def forward(self) -> NoiseMatrix:
+        size = self.size
+        if size is None:
+            raise ValueError(f"{type(self).__name__} has no sites yet: call .on(sites), or put it in a model.")
+        return self.memoised(lambda: self.build(size), lambda matrix: matrix.factorised())
+
+    def is_valid(self) -> Tensor:
+        """Whether the numbers give a covariance, with their leading shape."""
+        checks = [
+            torch.atleast_1d(domain.holds(getattr(self, name))).flatten(-max(len(self.shapes[name]), 1)).all(-1)
+            for name, (domain, _) in self.domains.items()
+        ]
+        if self.may_be_indefinite:
+            checks.append(self.forward().is_valid())
+        return torch.stack(torch.broadcast_tensors(*checks)).all(0)
+
+
+class Diagonal(Covariance):
+    """Independent errors: C = diag(variance), with one `variance` or one per site."""
+
+    variance: Tensor
+    form = Variances()
+
+    def __init__(self, variance: Number) -> None:
+        super().__init__()
+        self.add_number("variance", variance, NON_NEGATIVE, ranks=(0, 1))
+
+    def build(self, size: int) -> NoiseMatrix:
+        return DiagonalMatrix(self.variance.expand(*self.variance.shape[:-1], size))
+
+    def fit(self, moment: Tensor) -> dict[str, Tensor]:
+        return {"variance": moment if self.shapes["variance"] else moment.mean(-1)}
+
+
+class Full(Covariance):
+    """Any symmetric positive semi-definite `matrix`, `(sites, sites)`."""
+
+    matrix: Tensor
+    may_be_indefinite = True
+
+    def __init__(self, matrix: Number) -> None:
+        super().__init__()
+        self.add_number("matrix", matrix, Domain("finite", is_covariance=True), ranks=(2,))
+        rows, columns = self.shapes["matrix"]
+        if rows != columns:
+            raise ValueError(f"Full: matrix must be square, but has shape {(rows, columns)}")
+        self.size = rows
+        require_memory(
+            f"Factorising a Full covariance of {rows:,} sites",
+            5 * rows**2,
+            self.matrix if isinstance(self.matrix, Tensor) else torch.empty(0, dtype=torch.float64),
+            "Use Diagonal, Banded, LowRank, or a kernel on a regular grid, none of which is formed.",
+        )
+        if isinstance(self.matrix, Tensor) and has_values(self.matrix):
+            known = self.matrix.detach()
+            sd = known.diagonal().abs().sqrt()
+            if ((known - known.mT).abs() > 1e-5 * sd.outer(sd)).any():
+                raise ValueError("Full: matrix must be symmetric")
+
+    def build(self, size: int) -> NoiseMatrix:
+        return DenseMatrix((self.matrix + self.matrix.mT) / 2)
+
+    def fit(self, moment: Tensor) -> dict[str, Tensor]:
+        return {"matrix": (moment + moment.mT) / 2}

@@ -1,0 +1,192 @@
+"""Covariances that are a function of the distance between sites."""
+
+from collections.abc import Iterable, Sequence
+from functools import partial, reduce
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchassim._runtime.memory import require_memory
+from torchassim.model.covariances.base import Covariance
+from torchassim.model.geometry.regularity import Geometry, find_grid
+from torchassim.model.geometry.sites import Sites
+from torchassim.model.parameters.component import NON_NEGATIVE, POSITIVE, Domain, Number
+from torchassim.numerics.circulant import Cells, Stationary, StationaryMatrix
+from torchassim.numerics.implicit import MOST_DENSE
+from torchassim.numerics.interpolation import lagrange_stencil
+from torchassim.numerics.matrices import DenseMatrix, NoiseMatrix
+from torchassim.numerics.special import matern_correlation
+
+_TABLE_NODES = 384
+_GRID_NODES = 2048  # finer, because a spectrum shows errors that the entries do not
+_TABLE_STENCIL = 6
+_WORKING_COPIES = 10
+
+
+class Kernel(Covariance):
+    """C_ij = sqrt(variance_i variance_j) * correlation(d_ij / length).
+
+    `variance` is one number or one per site. Different variables of a state are independent. On more than 2,000
+    cells of a regular grid the matrix is not formed, and errors are drawn exactly by FFT. Elsewhere it is dense, and
+    the correlation is evaluated once per distinct distance.
+    """
+
+    variance: Tensor
+    length: Tensor
+    distinct: Tensor
+    lookup: Tensor
+    """Where each entry is among the distinct distances; or on a grid, the `places` of its cells."""
+    _grid: tuple[Cells, Geometry] | None = None
+    _has_variables = False
+
+    def __init__(self, variance: Number, length: Number) -> None:
+        super().__init__()
+        self.add_number("variance", variance, NON_NEGATIVE, ranks=(0, 1))
+        self.add_number("length", length, POSITIVE)
+
+    def on(self, sites: Sites) -> Self:
+        placed = super().on(sites)
+        sites.subset([0]).distances()  # refuses sites without geometry
+        placed._grid = find_grid(sites) if sites.size > MOST_DENSE else None
+        placed._has_variables = sites.variable_index is not None
+        if placed._grid is None:
+            distinct, lookup = self._distinct_distances(sites)
+        else:
+            distinct, lookup = sites.coordinates.new_empty(0), placed._grid[0].places
+        placed.register_buffer("distinct", distinct, persistent=False)
+        placed.register_buffer("lookup", lookup, persistent=False)
+        placed.may_be_indefinite = not sites.is_euclidean
+        return placed
+
+    def _distinct_distances(self, sites: Sites) -> tuple[Tensor, Tensor]:
+        require_memory(
+            f"{type(self).__name__} on {sites.size:,} sites that are not on a regular grid",
+            _WORKING_COPIES * sites.size**2,
+            sites.coordinates,
+            "On evenly spaced Line, Ring or Plane sites, or evenly spaced longitudes, it is sampled by FFT. "
+            "Elsewhere use Diagonal, Banded or LowRank.",
+        )
+        # Every site is at distance zero from itself, so zero is the first distinct value.
+        distinct, lookup = sites.distances().unique(return_inverse=True)
+        if sites.variable_index is not None:
+            lookup = torch.where(sites.variable_index[:, None] == sites.variable_index, lookup, len(distinct))
+        return distinct[1:], lookup.flatten()
+
+    def correlation(self, distance: Tensor) -> Tensor:
+        """The correlation, `(*lead, k)`, at positive distances `(k,)`."""
+        raise NotImplementedError
+
+    def distinct_correlations(self) -> Tensor:
+        """The correlation at each distinct positive distance."""
+        return self.correlation(self.distinct)
+
+    def grid_correlations(self, distance: Tensor) -> Tensor:
+        """`correlation`, at what may be millions of distances."""
+        return self.correlation(distance)
+
+    def build(self, size: int) -> NoiseMatrix:
+        if self._grid is not None:
+            cells, geometry = self._grid
+            base = Stationary(cells._replace(places=self.lookup), partial(self._by_lag, geometry), self.distinct.dtype)
+            return StationaryMatrix(base).scaled(self.variance)
+
+        def spread_out(table: Tensor) -> DenseMatrix:
+            return DenseMatrix(table.gather(-1, self.lookup.expand(*table.shape[:-1], -1)).unflatten(-1, (size, size)))
+
+        table = torch.nn.functional.pad(self.distinct_correlations(), (1, 0), value=1.0)
+        if self._has_variables:
+            table = torch.nn.functional.pad(table, (0, 1))
+        if self.shapes["variance"]:
+            return spread_out(table).scaled(self.variance)
+        return spread_out(self.variance * table)
+
+    def _by_lag(self, geometry: Geometry, lags: Sequence[int]) -> Tensor:
+        distances = geometry.distances(lags, self.lookup.device)
+        apart = distances.flatten() > 0
+        stand_in = distances.max() + (distances.max() == 0)  # positive, and within the range of the others
+        correlations = self.grid_correlations(torch.where(apart, distances.flatten(), stand_in))
+        return torch.where(apart, correlations, 1.0).reshape(*correlations.shape[:-1], *distances.shape)
+
+
+class Exponential(Kernel):
+    """C(d) = variance * exp(-d / length)."""
+
+    def on(self, sites: Sites) -> Self:
+        placed = super().on(sites)
+        placed.may_be_indefinite = False  # it is positive definite on arcs too
+        return placed
+
+    def correlation(self, distance: Tensor) -> Tensor:
+        return torch.exp(distance * (-1 / self.length))
+
+
+class PoweredExponential(Kernel):
+    """C(d) = variance * exp(-(d / length)^power), for a `power` in (0, 2]."""
+
+    power: Tensor
+
+    def __init__(self, variance: Number, length: Number, power: Number) -> None:
+        super().__init__(variance, length)
+        self.add_number("power", power, Domain("above 0 and at most 2", lower=0, upper=2))
+
+    def correlation(self, distance: Tensor) -> Tensor:
+        return torch.exp(-((distance / self.length) ** self.power))
+
+
+class Matern(Kernel):
+    """C(d) = variance * x^v K_v(x) / (2^(v - 1) Gamma(v)), with x = d / length and v = smoothness > 0.
+
+    Smoothness 0.5 is `Exponential`. It is differentiable to any order in all three numbers.
+    Source: Stroud, Katzfuss and Wikle (2016), section 4.2.
+    """
+
+    smoothness: Tensor
+    nodes: Tensor | None
+    stencil_index: Tensor
+    stencil_weight: Tensor
+
+    def __init__(self, variance: Number, length: Number, smoothness: Number) -> None:
+        super().__init__(variance, length)
+        self.add_number("smoothness", smoothness, POSITIVE)
+
+    def on(self, sites: Sites) -> Self:
+        placed = super().on(sites)
+        placed.register_buffer("nodes", None, persistent=False)
+        if len(placed.distinct) > _TABLE_NODES:
+            placed.nodes, index, weight = _tabulate(placed.distinct)
+            placed.register_buffer("stencil_index", index, persistent=False)
+            placed.register_buffer("stencil_weight", weight, persistent=False)
+        return placed
+
+    def correlation(self, distance: Tensor) -> Tensor:
+        return matern_correlation(self.smoothness, distance / self.length)
+
+    def distinct_correlations(self) -> Tensor:
+        if self.nodes is None:
+            return super().distinct_correlations()
+        return self._interpolated(self.nodes, self.stencil_index, self.stencil_weight)
+
+    def grid_correlations(self, distance: Tensor) -> Tensor:
+        if len(distance) <= _GRID_NODES:
+            return self.correlation(distance)
+        return torch.cat([self._interpolated(*_tabulate(part, _GRID_NODES)) for part in distance.split(2**20)], -1)
+
+    def _interpolated(self, nodes: Tensor, indices: Tensor, weights: Tensor) -> Tensor:
+        table = self.correlation(nodes)
+        terms: Iterable[Tensor] = (w * table.index_select(-1, i) for i, w in zip(indices, weights, strict=True))
+        return reduce(Tensor.add, terms)
+
+
+def _tabulate(distances: Tensor, count: int = _TABLE_NODES) -> tuple[Tensor, Tensor, Tensor]:
+    """Nodes that span `distances`, and the indices and weights, `(stencil, distances)`, to interpolate from them.
+
+    A Bessel function costs a quadrature, and scattered sites have n^2 / 2 distances. The correlation is smooth in
+    log distance, so a short table and local polynomials give it to about 1e-10.
+    """
+    logs = distances.log()
+    least, most = logs.aminmax()
+    spacing = (most - least).clamp_min(1e-3) / (count - 1)
+    index, weight = lagrange_stencil((logs - least) / spacing, count, _TABLE_STENCIL)
+    nodes = torch.exp(least + spacing * torch.arange(count, device=logs.device))
+    return nodes, index.T.contiguous(), weight.T.contiguous()

@@ -1,0 +1,125 @@
+"""Covariances with few numbers that are not functions of distance: bands, and a low rank plus a diagonal."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchassim.model.covariances.base import Covariance
+from torchassim.model.geometry.sites import Ring, Sites
+from torchassim.model.parameters.component import NON_NEGATIVE, Number
+from torchassim.model.parameters.trained import Trained
+from torchassim.numerics.circulant import Axis, Cells, Stationary, StationaryMatrix
+from torchassim.numerics.forms import Bands
+from torchassim.numerics.implicit import MOST_DENSE, FactorMatrix
+from torchassim.numerics.matrices import DenseMatrix, DiagonalMatrix, LowRankUpdate, NoiseMatrix, add_diagonal
+
+_LEAST_EIGENVALUE = 1e-3  # of a fitted matrix, relative to its variance
+
+
+class Banded(Covariance):
+    """C_ij = bands[|i - j|], and zero beyond the last band. On a `Ring` the index wraps round.
+
+    On more than 2,000 sites the matrix is not formed, and errors are drawn exactly by FFT.
+    """
+
+    bands: Tensor
+    pattern: Tensor
+    """The band of each entry; or where the matrix is not formed, the `places` of its cells."""
+    wraps: bool
+    _is_dense: bool
+    may_be_indefinite = True
+
+    def __init__(self, bands: Number) -> None:
+        super().__init__()
+        if isinstance(bands, Trained):
+            raise ValueError("Trained bands could become indefinite. Train a kernel, LowRank or Full instead.")
+        self.add_number("bands", bands, ranks=(1,))
+        self.form = Bands(self.shapes["bands"][0])
+
+    def check_sites(self, size: int) -> None:
+        """Any number of bands will do."""
+
+    def on(self, sites: Sites) -> Self:
+        placed, (count,), size = super().on(sites), self.shapes["bands"], sites.size
+        placed.wraps = isinstance(sites, Ring)
+        if count > (most := size // 2 + 1 if placed.wraps else size):
+            raise ValueError(f"Banded: these {size} sites allow at most {most} bands, not {count}")
+        index = torch.arange(size, device=sites.coordinates.device)
+        if size > MOST_DENSE:
+            pattern = torch.nn.functional.pad(index.unsqueeze(0), (0, 0, 2, 0))
+        else:
+            offset = (index - index[:, None]).abs()
+            pattern = (torch.minimum(offset, size - offset) if placed.wraps else offset).clamp_max(count)
+        placed.register_buffer("pattern", pattern, persistent=False)
+        placed._is_dense = size <= MOST_DENSE
+        return placed
+
+    def build(self, size: int) -> NoiseMatrix:
+        return self._matrix(self.bands)
+
+    def _matrix(self, bands: Tensor) -> DenseMatrix | StationaryMatrix:
+        if self._is_dense:
+            table = torch.nn.functional.pad(bands, (0, 1))
+            return DenseMatrix(table.index_select(-1, self.pattern.flatten()).unflatten(-1, self.pattern.shape))
+        size = self.pattern.shape[-1]
+        axis = Axis(size, size if self.wraps else None, reach=bands.shape[-1] + 1)
+        return StationaryMatrix(Stationary(Cells(self.pattern, (axis,)), partial(_by_lag, bands), bands.dtype))
+
+    def fit(self, moment: Tensor) -> dict[str, Tensor]:
+        """The mean of each band, with the off-diagonal ones shrunk as far as positive definiteness needs."""
+        count, size = moment.shape[-2:]
+        sites = torch.arange(size, device=moment.device)
+        within = (sites + sites[:count, None] < size) | self.wraps
+        bands = (moment * within).sum(-1) / within.sum(-1)
+        correlation = self._matrix((bands / bands[..., :1]).nan_to_num())
+        if isinstance(correlation, DenseMatrix):
+            lowest = torch.linalg.eigvalsh(correlation.dense())[..., :1]
+        else:
+            lowest = correlation.base.embedding.spectrum.flatten(-3).amin(-1, keepdim=True)
+        shrinkage = (1 - _LEAST_EIGENVALUE) / (1 - lowest.clamp_max(_LEAST_EIGENVALUE))
+        return {"bands": torch.cat([bands[..., :1], bands[..., 1:] * shrinkage], -1)}
+
+
+def _by_lag(bands: Tensor, lags: Sequence[int]) -> Tensor:
+    return torch.nn.functional.pad(bands, (0, lags[0] - bands.shape[-1]))[..., None, None, :]
+
+
+class LowRank(Covariance):
+    """C = factor factor' + diag(variance), for `factor`, `(sites, rank)`, and one `variance` or one per site."""
+
+    factor: Tensor
+    variance: Tensor
+
+    def __init__(self, factor: Number, variance: Number) -> None:
+        super().__init__()
+        self.add_number("factor", factor, ranks=(2,))
+        self.add_number("variance", variance, NON_NEGATIVE, ranks=(0, 1))
+
+    def check_sites(self, size: int) -> None:
+        self.check_length("variance", size)
+        if self.shapes["factor"][0] != size:
+            raise ValueError(
+                f"LowRank: factor needs a row for each of {size} sites, but has shape {self.shapes['factor']}"
+            )
+
+    def _diagonal(self, size: int) -> Tensor:
+        return self.variance.expand(*self.variance.shape[:-1], size)
+
+    def build(self, size: int) -> NoiseMatrix:
+        if size > MOST_DENSE:
+            return FactorMatrix(self.factor, self._diagonal(size))
+        return DenseMatrix(add_diagonal(self.factor @ self.factor.mT, self._diagonal(size)))
+
+    def fit(self, moment: Tensor) -> dict[str, Tensor]:
+        """One EM step of factor analysis from the present numbers (Rubin and Thayer, 1982)."""
+        rows = self.factor.mT
+        loading = LowRankUpdate(DiagonalMatrix(self._diagonal(moment.shape[-1])), rows).solve(rows)
+        explained = loading @ moment
+        identity = torch.eye(rows.shape[-2], dtype=rows.dtype, device=rows.device)
+        factor = DenseMatrix(identity - loading @ self.factor + explained @ loading.mT).solve(explained.mT)
+        total = moment.diagonal(dim1=-2, dim2=-1)
+        variance = torch.maximum(total - (factor * explained.mT).sum(-1), _LEAST_EIGENVALUE**2 * total)
+        return {"factor": factor, "variance": variance if self.shapes["variance"] else variance.mean(-1)}

@@ -1,0 +1,1 @@
+"""What advances a state."""

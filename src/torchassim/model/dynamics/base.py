@@ -1,0 +1,83 @@
+"""The base of built-in dynamics, and linear dynamics."""
+
+import torch
+from torch import Tensor
+
+from torchassim.model.geometry.sites import Sites
+from torchassim.model.parameters.component import Component, Number
+from torchassim.numerics.matrices import NoiseMatrix
+
+
+class Dynamics(Component):
+    """A map from an ensemble `(*batch, members, state)` to the ensemble one interval later.
+
+    Any module or function will do as dynamics. Deriving from this class adds `add_number` and the hooks below.
+    """
+
+    is_exact_over_any_step = False
+    """Whether one long step, with `grow_error`, equals its intervals taken in turn."""
+
+    @property
+    def is_brief(self) -> bool:
+        """Whether an interval is a few tensor operations, which can be compiled along with the analysis."""
+        return False
+
+    def default_sites(self) -> Sites | None:
+        """The sites of the state, if the dynamics have their own."""
+        return None
+
+    def check_size(self, size: int) -> None:
+        """Refuse a state of a size that these dynamics cannot advance."""
+        for name in self.shapes:
+            self.check_length(name, size)
+
+    def spin_up(self) -> int:
+        """How many intervals it takes to forget an arbitrary start."""
+        return 200
+
+    def grow_error(self, covariance: NoiseMatrix, elapsed: float) -> NoiseMatrix:
+        """The model error's covariance after `elapsed` intervals, given that after one."""
+        return covariance.scaled(elapsed)
+
+    def cautions(self) -> list[str]:
+        """Ways in which these dynamics may not do what was meant, each with what to try."""
+        return []
+
+
+class AffineDynamics(Dynamics):
+    """Dynamics x -> M x + b, which the exact Kalman filter can follow."""
+
+    @property
+    def is_brief(self) -> bool:
+        return True
+
+    def transition(self, size: int, elapsed: float) -> Tensor:
+        """M, `(*lead, size, size)`."""
+        raise NotImplementedError
+
+
+class Linear(AffineDynamics):
+    """x -> matrix x + offset."""
+
+    matrix: Tensor
+    offset: Tensor
+
+    def __init__(self, matrix: Number, offset: Number = 0.0) -> None:
+        super().__init__()
+        self.add_number("matrix", matrix, ranks=(2,))
+        self.add_number("offset", offset, ranks=(0, 1))
+        self.check_size(self.shapes["matrix"][0])
+
+    def default_sites(self) -> Sites:
+        return Sites(self.shapes["matrix"][0])
+
+    def forward(self, state: Tensor) -> Tensor:
+        return apply_matrix(self.matrix, state) + self.offset
+
+    def transition(self, size: int, elapsed: float) -> Tensor:
+        return self.matrix
+
+
+def apply_matrix(matrix: Tensor, vectors: Tensor) -> Tensor:
+    """`matrix`, `(*lead, m, n)`, times `vectors`, `(..., n)`, with the leading shapes broadcast."""
+    return torch.einsum("...ij,...j->...i", matrix, vectors)

@@ -1,0 +1,1 @@
+"""Where the components of a state and the observations lie."""

@@ -1,0 +1,357 @@
+"""Where the components of a state, or the observations, lie."""
+
+import math
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Literal, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchassim._runtime.checks import abridge, require_choice, require_count, require_positive
+from torchassim.model.geometry.axes import Axis, axes_of, expressed, goes_round, ratio
+from torchassim.model.geometry.layout import STATIONS, Layout
+from torchassim.model.parameters.binding import shallow_copy
+from torchassim.model.parameters.expressions import as_float64
+
+Array = Sequence[Any] | np.ndarray[Any, Any] | Tensor
+
+EARTH_RADIUS_KM = 6371.0
+
+
+class Sites(nn.Module):
+    """`size` sites, perhaps with `names`, and no geometry. The subclasses have distances."""
+
+    coordinates: Tensor
+    variable_index: Tensor | None
+    """Where several variables share the sites: which one each site holds, `(size,)`."""
+    layout: Layout | None = None
+    """The variables, grids and units of the file that the sites came from."""
+    stated_units: Mapping[str, Axis] | None = None
+    """The unit of each axis of `coordinates`, where the source gave one."""
+
+    def __init__(self, size: int, names: Sequence[str] | None = None) -> None:
+        super().__init__()
+        self.size = require_count("The number of sites", size)
+        self.names = None if names is None else check_names(names, size)
+        self.register_buffer("coordinates", torch.empty(size, 0, dtype=torch.float64))
+        self.register_buffer("variable_index", None)
+
+    def __len__(self) -> int:
+        return self.size
+
+    @property
+    def has_geometry(self) -> bool:
+        return self.coordinates.shape[-1] > 0
+
+    @property
+    def is_gridded(self) -> bool:
+        """Whether the sites are the cells of a file's grid."""
+        return self.layout is not None and all(STATIONS not in each.dims for each in self.layout.variables)
+
+    @property
+    def is_euclidean(self) -> bool:
+        """Whether distances are straight lines, on which every kernel here is positive definite."""
+        return True
+
+    def metric(self, first: Tensor, second: Tensor) -> Tensor:
+        """The distance between coordinates `(..., d)` that broadcast against each other."""
+        return (first - second).square().sum(-1).sqrt()
+
+    def embedded(self) -> Tensor:
+        """Points in Euclidean space that are no farther apart than the sites are, for a spatial index."""
+        return self.coordinates
+
+    def distances(self, other: "Sites | None" = None) -> Tensor:
+        """The distance from each of these sites to each of `other`, `(size, other.size)`."""
+        other = self if other is None else other
+        if not (self.has_geometry and other.has_geometry):
+            raise ValueError(
+                "Distances are needed, but the sites have no coordinates. Give the model sites=Line(...), "
+                "Ring(...), Plane(...) or Sphere(...); in a config, give data.sites."
+            )
+        if type(other) is not type(self) or other.coordinates.shape[-1] != self.coordinates.shape[-1]:
+            raise ValueError(f"There is no distance between {self!r} and {other!r}: use one geometry for both.")
+        return self.metric(self.coordinates[:, None], self._in_own_units(other)[None])
+
+    def _in_own_units(self, other: "Sites") -> Tensor:
+        ours, theirs = ((each.stated_units or {}).get("x", Axis()) for each in (self, other))
+        if ours == theirs or not isinstance(self, Line | Plane):
+            return other.coordinates
+        points = other.coordinates * ratio(theirs, ours, "x")
+        if ours.start is not None:
+            points[:, 0] = ours.start + (points[:, 0] - ours.start) % 360
+        return points
+
+    def positions(self) -> dict[str, np.ndarray[Any, Any]]:
+        """Whichever of `lon`, `lat`, `x`, `y` and `z` the sites have, in `axis_units`, or NaN for some."""
+        if self.layout is None or not any(variable.roles for variable in self.layout.variables):
+            return self._axes()
+        found: dict[str, np.ndarray[Any, Any]] = {}
+        layout = expressed(self.layout, self.axis_units)
+        for variable, part in layout:
+            for role, values in layout.positions(variable).items():
+                found.setdefault(role, np.full(self.size, np.nan))[part] = values
+        return found
+
+    @property
+    def axis_units(self) -> Mapping[str, Axis]:
+        """How `positions` are counted, as far as their source says."""
+        return (axes_of(self.layout) if self.layout else None) or self.stated_units or {}
+
+    def to_grid(self, values: Tensor, variable: str | None = None, fill: float = torch.nan) -> Tensor:
+        """`values`, `(..., sites)`, in the shape that one `variable` had in its file, with `fill` at masked cells."""
+        layout = self._require_layout()
+        if variable is None and len(layout.variables) > 1:
+            raise ValueError(f"Choose a variable: {abridge(each.name for each in layout.variables)}")
+        if values.shape[-1:] != (self.size,):
+            raise ValueError(f"There are {self.size} sites, but the values have shape {tuple(values.shape)}")
+        own, part = layout.counterpart(variable or "")
+        grid = values.new_full((*values.shape[:-1], math.prod(own.shape)), fill)
+        cells = torch.as_tensor(own.cells, device=values.device)
+        return grid.index_copy(-1, cells, values[..., part]).reshape(*values.shape[:-1], *own.shape)
+
+    def from_grid(self, *grids: Any) -> Tensor:
+        """The values at the sites, `(..., sites)`, from a tensor, array or xarray field for each variable in turn."""
+        layout, parts = self._require_layout(), []
+        if len(grids) != len(layout.variables):
+            raise ValueError(f"Give one grid for each of: {abridge(each.name for each in layout.variables)}")
+        for own, grid in zip(layout.variables, grids, strict=True):
+            grid = layout.aligned(own, grid) if hasattr(grid, "dims") else grid
+            grid = grid if isinstance(grid, Tensor) else as_float64(grid)
+            if grid.shape[-len(own.shape) :] != own.shape:
+                raise ValueError(f"The grid of {own.name} has shape {own.shape}, not {tuple(grid.shape)}")
+            parts.append(grid.flatten(-len(own.shape)).index_select(-1, torch.as_tensor(own.cells, device=grid.device)))
+        return torch.cat(parts, -1)
+
+    def _require_layout(self) -> Layout:
+        if self.layout is None:
+            raise ValueError("These sites have no grid. Read them from NetCDF or xarray, with read_sites.")
+        return self.layout
+
+    def _axes(self) -> dict[str, np.ndarray[Any, Any]]:
+        return dict(zip("xyz", self.coordinates.numpy(force=True).T.copy(), strict=False))
+
+    def subset(self, index: Sequence[int]) -> Self:
+        """The sites at positions `index`, in that order."""
+        subset = shallow_copy(self)
+        subset.size = len(index)
+        subset.coordinates = self.coordinates[list(index)]
+        subset.variable_index = None if self.variable_index is None else self.variable_index[list(index)]
+        subset.layout = self.layout and self.layout.as_list(len(index))
+        if self.names is not None:
+            subset.names = tuple(self.names[i] for i in index) if len(set(index)) == len(index) else None
+        return subset
+
+    def _place(self, coordinates: Tensor) -> None:
+        if not coordinates.isfinite().all():
+            raise ValueError(f"{type(self).__name__}: every coordinate must be a finite number")
+        self.coordinates = coordinates
+
+    def extra_repr(self) -> str:
+        return str(self.size)
+
+
+class Line(Sites):
+    """Sites at `positions` along a line; a whole number n stands for 0, 1, ..., n - 1."""
+
+    def __init__(self, positions: int | Array, names: Sequence[str] | None = None) -> None:
+        along = _positions(positions)
+        super().__init__(len(along), names)
+        self._place(along[:, None])
+
+
+class Ring(Sites):
+    """Sites at `positions` around a ring; a whole number n stands for 0, 1, ..., n - 1 on a ring of length n.
+
+    `distance` is measured along the `"arc"` or across the `"chord"`. On arcs, a Matern smoother than 0.5 or
+    a powered exponential above power 1 can be indefinite; on chords they never are.
+    """
+
+    def __init__(
+        self,
+        positions: int | Array,
+        circumference: float | None = None,
+        distance: Literal["arc", "chord"] = "arc",
+        names: Sequence[str] | None = None,
+    ) -> None:
+        along = _positions(positions)
+        super().__init__(len(along), names)
+        if circumference is None and not isinstance(positions, int):
+            raise ValueError("Ring: give the circumference along with the positions")
+        self.circumference = require_positive("circumference", len(along) if circumference is None else circumference)
+        self.distance = require_choice("distance", distance, ("arc", "chord"))
+        self._place(along[:, None] % self.circumference)
+
+    @property
+    def is_euclidean(self) -> bool:
+        return self.distance == "chord"
+
+    def embedded(self) -> Tensor:
+        radius = self.circumference / (2 * torch.pi)
+        return radius * torch.cat([torch.cos(self.coordinates / radius), torch.sin(self.coordinates / radius)], -1)
+
+    def metric(self, first: Tensor, second: Tensor) -> Tensor:
+        gap = (first - second).abs().squeeze(-1)
+        arc = torch.minimum(gap, self.circumference - gap)
+        diameter = self.circumference / torch.pi
+        return arc if self.distance == "arc" else diameter * torch.sin(arc / diameter)
+
+
+class Plane(Sites):
+    """Sites at `coordinates`, `(sites, 2)` or `(sites, 3)`, with straight-line distances."""
+
+    def __init__(self, coordinates: Array, names: Sequence[str] | None = None) -> None:
+        points = _own_numbers(coordinates)
+        if points.ndim != 2 or points.shape[1] not in (2, 3):
+            raise ValueError(f"Plane: coordinates must have shape (sites, 2 or 3), not {tuple(points.shape)}")
+        super().__init__(len(points), names)
+        self._place(points)
+
+
+class Sphere(Sites):
+    """Sites at `lon` and `lat` in degrees. Distances are chords, in kilometres for the default `radius`."""
+
+    def __init__(
+        self, lon: Array, lat: Array, radius: float = EARTH_RADIUS_KM, names: Sequence[str] | None = None
+    ) -> None:
+        east, north = _positions(lon), _positions(lat)
+        if east.shape != north.shape:
+            raise ValueError(f"Sphere: there are {len(east)} longitudes but {len(north)} latitudes")
+        if (north.abs() > 90).any():
+            raise ValueError("Sphere: latitudes must lie between -90 and 90 degrees. Are lon and lat swapped?")
+        super().__init__(len(east), names)
+        east, north = east.deg2rad(), north.deg2rad()
+        direction = torch.stack([north.cos() * east.cos(), north.cos() * east.sin(), north.sin()], -1)
+        self._place(require_positive("radius", radius) * direction)
+
+    def lon_lat(self) -> tuple[Tensor, Tensor]:
+        """Longitudes in (-180, 180] and latitudes, in degrees."""
+        x, y, z = self.coordinates[:, :3].unbind(-1)
+        return torch.atan2(y, x).rad2deg(), torch.atan2(z, torch.hypot(x, y)).rad2deg()
+
+    def _axes(self) -> dict[str, np.ndarray[Any, Any]]:
+        roles = ("x", "y") if "x" in (self.stated_units or {}) else ("lon", "lat")  # about a rotated pole, or the true
+        return {role: angle.numpy(force=True) for role, angle in zip(roles, self.lon_lat(), strict=True)}
+
+
+def sites_of(layout: Layout, vertical_scale: float | None = None) -> Sites:
+    """The sites of a file's `layout`: on a plane if it is projected, else on the sphere if it has angles.
+
+    One unit of the levels counts as `vertical_scale` units of horizontal distance.
+    """
+    size = sum(len(variable.cells) for variable in layout.variables)
+    bare = Sites(size, _station_names(layout))
+    bare.layout = layout
+    where = bare.positions()
+    levels = _levels(layout, where.get("z"))
+    flat = [role for role in "xy" if role in where] or [role for role in ("lon", "lat") if role in where]
+    for role in flat:
+        for variable, part in layout:
+            if not np.isfinite(where[role][part]).all():
+                raise ValueError(f"{variable.name} lacks its {role} coordinate at some or all of its sites")
+    if levels is not None and flat and vertical_scale is None:
+        raise ValueError(
+            "there are several levels, so distances need `vertical_scale`: the horizontal distance (kilometres on "
+            "the sphere) that one unit of the levels counts as."
+        )
+    scale = 1.0 if vertical_scale is None else require_positive("vertical_scale", vertical_scale)
+    columns, sites = [] if levels is None else [levels * scale], bare
+    if {"lon", "lat"} & set(flat):
+        sites = Sphere(where.get("lon", np.zeros(size)), where.get("lat", np.zeros(size)), names=bare.names)
+        sites.coordinates = torch.column_stack([sites.coordinates, *map(as_float64, columns)])
+    elif flat == ["x", "y"] and _is_rotated_globe(bare):
+        # No plane joins the last column to the first. This radius keeps the distances in degrees.
+        sites = Sphere(where["x"], where["y"], radius=180 / math.pi)
+        sites.coordinates = torch.column_stack([sites.coordinates, *map(as_float64, columns)])
+    elif flat == ["x"] and not columns and _is_rotated_globe(bare):
+        sites = Ring(where["x"], circumference=360)
+    elif columns := [*(where[role] for role in flat), *columns]:
+        sites = Plane(np.stack(columns, -1), bare.names) if len(columns) > 1 else Line(columns[0], bare.names)
+    sites.layout, sites.stated_units = layout, {role: bare.axis_units[role] for role in flat}
+    if len(layout.variables) > 1:
+        counts = torch.tensor([len(variable.cells) for variable in layout.variables])
+        sites.variable_index = torch.repeat_interleave(counts)
+    return sites
+
+
+def _is_rotated_globe(sites: Sites) -> bool:
+    if sites.layout is None or not sites.is_gridded or sites.axis_units["x"].start is None:
+        return False
+    return goes_round(sites.layout.coordinates[sites.layout.variables[0].roles["x"]].values)
+
+
+def _station_names(layout: Layout) -> list[str] | None:
+    """`station`, or `variable:station` where there are several variables."""
+    if STATIONS not in layout.coordinates or any(variable.dims != (STATIONS,) for variable in layout.variables):
+        return None
+    prefixes = [f"{variable.name}:" for variable in layout.variables] if len(layout.variables) > 1 else [""]
+    return [prefix + name for prefix in prefixes for name in layout.coordinates[STATIONS].values.tolist()]
+
+
+def _levels(layout: Layout, z: np.ndarray[Any, Any] | None) -> np.ndarray[Any, Any] | None:
+    """Each site's level, if any variable has several. A variable without levels lies at the one nearest the surface."""
+    axes = []
+    for variable in layout.variables:
+        roles = {role: layout.coordinates[name] for role, name in variable.roles.items()}
+        flat = {STATIONS}.union(*(each.dims for role, each in roles.items() if role != "z"))
+        if any(size > 1 and dim not in flat for dim, size in zip(variable.dims, variable.shape, strict=True)):
+            axes += [roles["z"]] if "z" in roles else []
+    if z is None or not axes:
+        return None
+    is_pressure = str(axes[0].attrs.get("units")).lower() in ("pa", "hpa", "mb", "mbar", "millibar", "millibars")
+    return np.where(np.isnan(z), np.nanmax(z) if is_pressure else z[np.nanargmin(np.abs(z))], z)
+
+
+def check_names(names: Sequence[str], size: int) -> tuple[str, ...]:
+    """`names` as text, if there is one for each of `size` sites and no two are alike."""
+    listed = tuple(str(name) for name in names)
+    if len(listed) != size:
+        raise ValueError(f"There are {size} sites but {len(listed)} names")
+    if repeated := [name for name, count in Counter(map(as_seen, listed)).items() if count > 1]:
+        raise ValueError(f"Each site needs its own name, but these repeat: {abridge(repeated)}")
+    return listed
+
+
+def _positions(positions: int | Array) -> Tensor:
+    if isinstance(positions, int):
+        return torch.arange(require_count("The number of sites", positions), dtype=torch.float64)
+    listed = _own_numbers(positions)
+    if listed.ndim != 1:
+        raise ValueError(f"Positions must be a list of numbers, but have shape {tuple(listed.shape)}")
+    return listed
+
+
+def _own_numbers(numbers: Array) -> Tensor:
+    """Loading a checkpoint writes into buffers, so a plain tensor is copied."""
+    own = as_float64(numbers)
+    return own.clone() if own is numbers and not isinstance(own, nn.Parameter) else own
+
+
+# Other ways to write the same letter, such as a full-width A. A raised or circled digit is not one of them.
+_SAME_LETTER = ("<compat>", "<wide>", "<narrow>", "<noBreak>")
+_INVISIBLE = re.compile("[\u034f\ufe00-\ufe0f]")  # besides the format characters, such as a zero-width space
+
+
+def as_seen(name: str) -> str:
+    """`name` with plain single spaces, without invisible characters, and with its accents composed."""
+    if not name.isascii():
+        letters = (
+            unicodedata.normalize("NFKC", letter)
+            if unicodedata.decomposition(letter).startswith(_SAME_LETTER)
+            else letter
+            for letter in _INVISIBLE.sub("", name)
+            if unicodedata.category(letter) != "Cf"
+        )
+        name = unicodedata.normalize("NFC", "".join(letters)).replace("\u2010", "-")
+    return " ".join(name.split())
+
+
+def spelt_as(names: Iterable[str], known: Iterable[str]) -> list[str]:
+    """Each of `names` in the spelling of the one among `known` that looks like it, if there is one."""
+    exact = dict.fromkeys(known)
+    alike = {as_seen(name): name for name in exact}
+    return [name if name in exact else alike.get(as_seen(str(name)), name) for name in names]

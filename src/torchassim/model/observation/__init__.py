@@ -1,0 +1,1 @@
+"""How readings arise from a state: operators and measurements."""

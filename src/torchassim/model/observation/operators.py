@@ -1,0 +1,198 @@
+"""Observation operators: what an instrument would read, without error, in a given state."""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torchassim._runtime.checks import suggest
+from torchassim.model.dynamics.base import apply_matrix
+from torchassim.model.dynamics.functions import FromNumPy, as_module, extras_of
+from torchassim.model.geometry.sites import Sites
+from torchassim.model.parameters.binding import replaced, shallow_copy
+from torchassim.model.parameters.component import Component, Number
+from torchassim.numerics.matrices import NoiseMatrix
+
+
+class Tangent(NamedTuple):
+    """The Jacobian H of an operator, in one of three forms, or else the identity."""
+
+    matrix: Tensor | None = None
+    """`(*lead, m, n)`."""
+    selection: Tensor | None = None
+    """The component that each observation is, `(m,)`."""
+    stencil: tuple[Tensor, Tensor] | None = None
+    """The components that each observation is a sum of, and their weights, both `(m, k)`."""
+
+    def apply(self, rows: Tensor) -> Tensor:
+        """H v for each row v of `(*lead, k, n)`."""
+        if self.matrix is not None:
+            return rows @ self.matrix.mT
+        if self.stencil is not None:
+            return self._summed(lambda index, weights: rows.index_select(-1, index) * weights)
+        return rows if self.selection is None else rows.index_select(-1, self.selection)
+
+    def times(self, covariance: NoiseMatrix) -> Tensor:
+        """H C, `(*lead, m, n)`."""
+        if self.matrix is not None:
+            return covariance.times(self.matrix)
+        if self.stencil is not None:
+            return self._summed(lambda index, weights: covariance.rows(index) * weights.unsqueeze(-1))
+        return covariance.dense() if self.selection is None else covariance.rows(self.selection)
+
+    def _summed(self, term: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        """A corner at a time, so that nothing is larger than the result."""
+        assert self.stencil is not None
+        return functools.reduce(torch.add, map(term, *(table.unbind(-1) for table in self.stencil)))
+
+
+class Operator(Component):
+    """A map h from states `(..., state)` to observations `(..., observations)`, which lie at `sites`."""
+
+    sites: Sites
+    is_linear: bool = True
+
+    def on(self, state_sites: Sites) -> Self:
+        """This operator for a state at `state_sites`."""
+        return self
+
+    def at(self, time: float, like: Tensor) -> Self:
+        """This operator at `time`."""
+        return self
+
+    def tangent(self, state: Tensor) -> Tangent:
+        """The Jacobian at `state`, `(*lead, state)`."""
+        raise NotImplementedError
+
+
+class Selection(Operator):
+    """Observe the components `indices`, given by position or by site name; by default, all of them."""
+
+    index: Tensor | None
+
+    def __init__(self, indices: Sequence[int | str] | Tensor | None = None) -> None:
+        super().__init__()
+        self.indices = None if indices is None else tuple(map(_position_or_name, indices))
+        if self.indices == ():
+            raise ValueError("Selection: give at least one index")
+        positional = self.indices is not None and not any(isinstance(i, str) for i in self.indices)
+        self.register_buffer("index", torch.tensor(self.indices) if positional else None, persistent=False)
+
+    def on(self, state_sites: Sites) -> Self:
+        placed = shallow_copy(self)
+        placed.sites = state_sites
+        if self.indices is not None:
+            names = {name: position for position, name in enumerate(state_sites.names or ())}
+            index = [_locate(item, names, state_sites.size) for item in self.indices]
+            placed.index = torch.tensor(index, device=state_sites.coordinates.device)
+            placed.sites = state_sites.subset(index)
+        return placed
+
+    def forward(self, state: Tensor) -> Tensor:
+        return self.tangent(state).apply(state)
+
+    def tangent(self, state: Tensor) -> Tangent:
+        return Tangent(selection=self.index)
+
+
+class MatrixOperator(Operator):
+    """h(x) = matrix x + offset, for a `matrix` of shape `(observations, state)`.
+
+    With `sites`, the observations have positions, so that their errors can have a kernel.
+    """
+
+    matrix: Tensor
+    offset: Tensor
+
+    def __init__(self, matrix: Number, offset: Number = 0.0, sites: Sites | None = None) -> None:
+        super().__init__()
+        self.add_number("matrix", matrix, ranks=(2,))
+        self.add_number("offset", offset, ranks=(0, 1))
+        rows = self.shapes["matrix"][0]
+        self.sites = Sites(rows) if sites is None else sites
+        self.check_length("offset", rows)
+        if self.sites.size != rows:
+            raise ValueError(f"MatrixOperator: the matrix has {rows} rows, but there are {self.sites.size} sites")
+
+    def on(self, state_sites: Sites) -> Self:
+        columns = self.shapes["matrix"][1]
+        if columns != state_sites.size:
+            raise ValueError(
+                f"MatrixOperator: the matrix has {columns} columns, but the state has {state_sites.size} components"
+            )
+        return self
+
+    def forward(self, state: Tensor) -> Tensor:
+        return apply_matrix(self.matrix, state) + self.offset
+
+    def tangent(self, state: Tensor) -> Tangent:
+        return Tangent(matrix=self.matrix)
+
+
+class Nonlinear(Operator):
+    """Any module or `function` from `(..., state)` to `(..., observations)`; it may also take `time`.
+
+    `sites` are the observations' positions, or just their number. By default there is one at each site of
+    the state.
+    """
+
+    is_linear = False
+    differentiates = True
+    time: Tensor | None
+
+    def __init__(self, function: Callable[..., Any], sites: Sites | int | None = None) -> None:
+        super().__init__()
+        self.function = as_module(function)
+        self._takes_time = "time" in extras_of(self.function)
+        self.register_buffer("time", None, persistent=False)
+        if sites is not None:
+            self.sites = sites if isinstance(sites, Sites) else Sites(sites)
+
+    def on(self, state_sites: Sites) -> Self:
+        return self if hasattr(self, "sites") else replaced(self, {("sites",): state_sites})
+
+    def at(self, time: float, like: Tensor) -> Self:
+        return replaced(self, {("time",): like.new_zeros(()) + time}) if self._takes_time else self
+
+    def forward(self, state: Tensor) -> Tensor:
+        state = state.clone()  # the function may work in place
+        result: Tensor = self.function(state) if self.time is None else self.function(state, time=self.time)
+        if result.shape[-1:] != (self.sites.size,) or result.ndim < state.ndim:
+            raise ValueError(
+                f"The observation function turned shape {tuple(state.shape)} into {tuple(result.shape)}, but "
+                f"{self.sites.size} observations on the last axis were expected. Set Nonlinear(..., sites=...)."
+            )
+        return result
+
+    def tangent(self, state: Tensor) -> Tangent:
+        if isinstance(self.function, FromNumPy):
+            raise ValueError(
+                "This filter needs the Jacobian of the observation function, which NumPy code cannot give. "
+                "Write the function in torch."
+            )
+        # Each draw of the function's unknowns needs a state of its own. Leading entries are then independent,
+        # so the Jacobian of their sum holds each one's own.
+        state = state.expand(*self(state).shape[:-1], -1)
+        jacobian = torch.func.jacrev(lambda x: self(x).reshape(-1, self.sites.size).sum(0))(state)
+        return Tangent(matrix=jacobian.movedim(0, -2))
+
+
+def _position_or_name(item: Any) -> int | str:
+    if isinstance(item, str):
+        return item
+    if isinstance(item, bool) or "bool" in str(getattr(item, "dtype", "")):
+        raise ValueError("Selection: give the positions of the observed components, not a mask")
+    return operator.index(item)
+
+
+def _locate(item: int | str, names: dict[str, int], size: int) -> int:
+    if isinstance(item, str):
+        if item not in names:
+            raise ValueError(f"Selection: no site is called {item!r}. {suggest(item, names)}")
+        return names[item]
+    if not 0 <= item < size:
+        raise ValueError(f"Selection: index {item} is outside the state, whose indices are 0 to {size - 1}")
+    return item

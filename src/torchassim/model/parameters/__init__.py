@@ -1,0 +1,1 @@
+"""The numbers in a model: known, unknown or trained."""

@@ -1,0 +1,139 @@
+"""The base of every part of a model whose numbers may be known, unknown or trained."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution
+
+from torchassim._runtime.host import has_values
+from torchassim.model.parameters.expressions import Labels, as_float64, describe_tensor, labels_of, set_tensor
+from torchassim.model.parameters.trained import Trained
+
+T = TypeVar("T")
+
+Number = float | Sequence[Any] | np.ndarray[Any, Any] | Tensor | nn.Module | Distribution
+"""Known (a float, list, array or tensor), unknown (a prior or `Unknown`), or trained (`Trained`, `nn.Parameter`)."""
+
+
+@dataclass(frozen=True)
+class Domain:
+    """The values that a number may take."""
+
+    description: str
+    lower: float = -math.inf
+    upper: float = math.inf
+    includes_lower: bool = False
+    is_covariance: bool = False
+
+    def holds(self, value: Tensor) -> Tensor:
+        above = value >= self.lower if self.includes_lower else value > self.lower
+        return above & (value <= self.upper) & value.isfinite()
+
+
+REAL = Domain("finite")
+POSITIVE = Domain("positive", lower=0)
+NON_NEGATIVE = Domain("zero or positive", lower=0, includes_lower=True)
+
+
+class Component(nn.Module):
+    """A module with numbers.
+
+    Its methods see each number as a tensor, because a filter calls them on a copy in which unknowns have
+    been replaced by values. An unknown scalar then has shape `(*lead, 1)`, a vector `(*lead, n)` and a
+    matrix `(*lead, n, n)`, so that it broadcasts against states and against known numbers.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.domains: dict[str, tuple[Domain, tuple[int, ...]]] = {}
+        self.shapes: dict[str, tuple[int, ...]] = {}
+        self._memo: dict[str, tuple[Any, ...]] = {}
+        self._labels: dict[str, Labels] = {}
+
+    def add_number(self, name: str, value: Number, domain: Domain = REAL, ranks: tuple[int, ...] = (0,)) -> None:
+        """Declare attribute `name`, with the values and the numbers of axes that it may have."""
+        self.domains[name] = domain, ranks
+        self._labels[name] = labels_of(value)
+        if isinstance(value, Trained):
+            shape = tuple(self.check_number(name, value().detach()).shape)
+            value.place(domain.lower, domain.upper, domain.is_covariance and len(shape) == 2)
+        elif isinstance(value, Distribution):
+            shape = tuple(value.batch_shape + value.event_shape)
+        elif isinstance(value, nn.Module) and hasattr(value, "shape"):
+            shape = tuple(getattr(value, "shape"))  # noqa: B009 (a Module's attributes are untyped)
+        else:
+            value = self.check_number(name, value)
+            shape = tuple(value.shape)
+        if len(shape) not in ranks:
+            kinds = " or ".join(("a single number", "a vector", "a matrix")[rank] for rank in ranks)
+            raise ValueError(f"{type(self).__name__}: {name} must be {kinds}, but has shape {shape}")
+        self.shapes[name] = shape
+        if isinstance(value, Tensor):
+            set_tensor(self, name, value)
+        else:
+            setattr(self, name, value)
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            # Known numbers are read many times in a cycle, and Module's own search is slow.
+            if (found := self.__dict__.get("_buffers", {}).get(name)) is not None:
+                return found
+            found = super().__getattr__(name)
+            return found() if type(found) is Trained else found
+
+    def clamp_parameters(self) -> None:
+        """Put any plain `nn.Parameter` that an optimiser has pushed out of its range back inside."""
+        for name, (domain, _) in self.domains.items():
+            if (parameter := self._parameters.get(name)) is not None:
+                margin = 0 if domain.includes_lower else torch.finfo(parameter.dtype).eps
+                parameter.data.clamp_(domain.lower + margin, domain.upper)
+
+    def check_number(self, name: str, value: Any) -> Tensor:
+        """`value` as a tensor, if it lies in the domain of number `name`."""
+        label, domain = f"{type(self).__name__}: {name}", self.domains[name][0]
+        try:
+            tensor = as_float64(value)
+        except (TypeError, ValueError, RuntimeError):
+            raise ValueError(f"{label} must be a number, a prior or a parameter, not {value!r}") from None
+        if has_values(tensor) and not domain.holds(tensor).all():
+            culprit = tensor.detach()[~domain.holds(tensor)][0]
+            raise ValueError(f"{label} must be {domain.description}, not {culprit:g}")
+        return tensor
+
+    def check_length(self, name: str, size: int) -> None:
+        """Refuse a vector or matrix that does not have one entry per site."""
+        if any(length != size for length in self.shapes[name]):
+            raise ValueError(f"{type(self).__name__}: {name} has shape {self.shapes[name]}, but there are {size} sites")
+
+    def memoised(
+        self, compute: Callable[[], T], prepare: Callable[[T], T] = lambda result: result, label: str = ""
+    ) -> T:
+        """`compute()`, kept (after `prepare`) for as long as none of this module's tensors changes."""
+        tensors = [tensor for tensor in self._buffers.values() if tensor is not None]
+        if self._parameters or self._modules or self.__dict__.get("_transient") or not all(map(_is_constant, tensors)):
+            return compute()
+        key = [(id(tensor), tensor._version) for tensor in tensors]
+        if label not in self._memo or self._memo[label][0] != key:
+            with torch.inference_mode(False):  # so that a later call with gradients can use it
+                # Holding the tensors keeps their ids from being reused.
+                self._memo = self._memo | {label: (key, tensors, prepare(compute()))}
+        result: T = self._memo[label][2]
+        return result
+
+    def extra_repr(self) -> str:
+        known = {name: getattr(self, name) for name in self.domains}
+        return ", ".join(
+            f"{name}={describe_tensor(v)}"
+            for name, v in known.items()
+            if isinstance(v, Tensor) and name not in self._modules
+        )
+
+
+def _is_constant(tensor: Tensor) -> bool:
+    return has_values(tensor) and not tensor.requires_grad and not torch.is_inference(tensor)

@@ -1,0 +1,51 @@
+"""Numbers that are trained by gradient and cannot leave their range."""
+
+import math
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchassim.model.parameters.expressions import as_float64, describe_tensor, labels_of
+from torchassim.numerics.bounds import constrain, unconstrain
+
+
+class Trained(nn.Module):
+    """A trainable number that starts at `value`.
+
+    Its parameter is a logarithm or a logit, as the number's range needs, and for a `Full` matrix a Cholesky factor with
+    a logarithmic diagonal. So every optimiser step gives a valid value, and a step size means a relative change.
+    """
+
+    def __init__(self, value: Any) -> None:
+        super().__init__()
+        if labels_of(value):
+            warnings.warn("Trained takes its value by position, not by label. Pass its .to_numpy().", stacklevel=2)
+        self.raw = nn.Parameter(as_float64(value).detach().clone())
+        self.lower, self.upper, self.is_covariance, self._placed = -math.inf, math.inf, False, False
+
+    def place(self, lower: float, upper: float, is_covariance: bool) -> None:
+        """Take on the range of the number that it stands for."""
+        if self._placed and (lower, upper, is_covariance) != (self.lower, self.upper, self.is_covariance):
+            raise ValueError("One Trained number cannot stand for two numbers with different ranges.")
+        value = self().detach()
+        inside = bool(((value > lower) & (value < upper)).all())
+        if not inside or (is_covariance and torch.linalg.cholesky_ex(value).info):
+            raise ValueError("A Trained number must start strictly inside its range, and a matrix positive definite.")
+        self.lower, self.upper, self.is_covariance, self._placed = lower, upper, is_covariance, True
+        if is_covariance:
+            factor = torch.linalg.cholesky(value)
+            self.raw.data = (factor / factor.diag()[:, None]).tril(-1) + factor.diag().log().diag()
+        else:
+            self.raw.data = unconstrain(self, value)
+
+    def forward(self) -> Tensor:
+        if not self.is_covariance:
+            return constrain(self, self.raw)
+        scale = self.raw.diagonal().exp()
+        factor = scale[:, None] * self.raw.tril(-1) + torch.diag_embed(scale)
+        return factor @ factor.mT
+
+    def extra_repr(self) -> str:
+        return describe_tensor(self())

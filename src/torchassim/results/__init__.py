@@ -1,0 +1,1 @@
+"""What a run returns: its dataset, scores, diagnostics and report."""

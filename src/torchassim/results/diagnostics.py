@@ -1,0 +1,136 @@
+"""Signs of trouble in a finished run, in plain words, each with what to try."""
+
+import numpy as np
+import torch
+import xarray as xr
+
+from torchassim._runtime.checks import abridge
+from torchassim._runtime.random import Random, Stream
+from torchassim.model.geometry.layout import Array
+from torchassim.model.parameters.unknowns import sample_prior
+from torchassim.model.state_space import StateSpaceModel
+from torchassim.numerics.bounds import unconstrain
+from torchassim.results.dataset import posteriors
+from torchassim.results.fields import flat_blocks, sums
+
+_STANDARD_ERRORS = 4  # a sign must be this far beyond chance, and also large enough to matter
+_DIVERGED, _TOO_LARGE, _TOO_SMALL, _CORRELATED, _UNINFORMED = 4.0, 1.3, 0.6, 0.15, 0.8
+
+
+def diagnose(dataset: xr.Dataset, model: StateSpaceModel) -> list[str]:
+    """What the innovations and the posteriors say. It needs no truth."""
+    signs = (_innovation_signs(dataset) + _start_signs(dataset)) if model.measurement.is_gaussian else []
+    return [*signs, *_uninformed(dataset, model), *_mixed_units(model)]
+
+
+def _innovation_signs(run: xr.Dataset) -> list[str]:
+    seen = _observed_cycles(run)
+    seen = seen[seen >= run.attrs["burn_in"]]
+    if not len(seen):
+        return []
+    recent, noise = _mean_chi_square(run, seen[-max(len(seen) // 10, 1)])
+    if ((recent > _DIVERGED) & (recent > 1 + 2 * _STANDARD_ERRORS * noise)).any():
+        where = f" in {int((recent > _DIVERGED).sum())} of {recent.size} replicates" if recent.size > 1 else ""
+        return [
+            f"The filter has diverged{where}: the last innovations have {np.nanmax(recent):.3g} times the variance "
+            "that it expects. Try more members, a taper, inflation or more model error."
+        ]
+    signs = []
+    ratio, error = (float(np.nanmean(each)) for each in _mean_chi_square(run, seen[len(seen) // 2]))
+    if ratio > max(_TOO_LARGE, 1 + _STANDARD_ERRORS * error):
+        signs.append(
+            f"The innovations are too large, with {ratio:.2f} times the expected variance, so the spread is too small. "
+            "Put a prior on an error variance, or try inflation; for outliers, StudentT with Gibbs."
+        )
+    elif ratio < min(_TOO_SMALL, 1 - _STANDARD_ERRORS * error):
+        signs.append(
+            f"The innovations are too small, with {ratio:.2f} times the expected variance. Put a prior on an error "
+            "variance, or use less inflation."
+        )
+    correlation, error = _lag_correlation(run)
+    if abs(correlation) > max(_CORRELATED, _STANDARD_ERRORS * error):
+        cause = "too little model error, a bias or missing dynamics" if correlation > 0 else "too much model error"
+        signs.append(
+            f"The innovations are correlated in time ({correlation:+.2f} from one cycle to the next), which points "
+            f"to {cause}. Put priors on the model error or on the dynamics."
+        )
+    return signs
+
+
+def _observed_cycles(run: xr.Dataset) -> Array:
+    """The numbers of the cycles in which any replicate has a reading."""
+    return np.flatnonzero(run["observed"].values.reshape(run.sizes["time"], -1).any(1))
+
+
+def _start_signs(run: xr.Dataset) -> list[str]:
+    """The later innovations do not show a bad start, although it is in the first estimates and the likelihood."""
+    seen = _observed_cycles(run)
+    if len(seen) < 2 or seen[0] < run.attrs["burn_in"]:
+        return []
+    ratio, count = (run[name][seen[0]].values.reshape(-1) for name in ("chi_square", "observed"))
+    later, count = np.nanmean(_mean_chi_square(run, seen[len(seen) // 2])[0]), count[count > 0]
+    ratio = np.median(ratio[~np.isnan(ratio)])
+    # Three sds in every reading, or five in a lone one.
+    if ratio < (9 + 16 / np.median(count)) * max(later, 1):
+        return []
+    return [
+        f"The first readings lie {ratio**0.5:.3g} standard deviations from the initial distribution, which biases the "
+        "first estimates, the likelihood and whatever is learnt. Give `initial` a mean near the data, or more variance."
+    ]
+
+
+def _mean_chi_square(run: xr.Dataset, start: int) -> tuple[Array, Array]:
+    """For each replicate, from cycle `start`, with its standard error."""
+    total, count = sums(run, "chi_square", "observed", start)
+    count = np.where(count > 0, count, np.nan)
+    return total / count, (2 / count) ** 0.5
+
+
+def _lag_correlation(run: xr.Dataset) -> tuple[float, float]:
+    """That of the standardised innovations from one cycle to the next, and its standard error; zeros if too few."""
+    squares, moments, last = np.zeros(2), np.zeros(3), None
+    for _, (innovation, sd) in flat_blocks(run, ("innovation", "innovation_sd"), run.attrs["burn_in"]):
+        white = np.ma.masked_invalid(np.ma.divide(innovation, sd).filled(np.nan).reshape(len(sd), -1))
+        squares += white.count(), (white.filled(0) ** 2).sum()
+        white = white if last is None else np.ma.masked_invalid(np.concatenate([last, white.filled(np.nan)]))
+        products, last = (white[1:] * white[:-1]).mean(1).compressed(), white[-1:].filled(np.nan)
+        moments += len(products), products.sum(), (products**2).sum()
+    if (count := moments[0]) <= 10 or not squares[1]:
+        return 0, 0
+    # Sites may move together, so the standard error comes from the scatter between cycles.
+    variance, mean = squares[1] / squares[0], moments[1] / count
+    return mean / variance, (max(moments[2] / count - mean**2, 0) / count) ** 0.5 / variance
+
+
+def _mixed_units(model: StateSpaceModel) -> list[str]:
+    found = []
+    for part, sites in ("model_error", model.sites), ("observation_error", model.operator.sites):
+        units = {variable.attrs.get("units") for variable, _ in sites.layout or ()} - {None}
+        if len(units) > 1 and getattr(getattr(model, part), "shapes", {}).get("variance") == ():
+            found.append(
+                f"{part} has one variance for variables in different units ({abridge(sorted(map(str, units)))}). "
+                "Give each its own, with ByVariable."
+            )
+    return found
+
+
+def _uninformed(dataset: xr.Dataset, model: StateSpaceModel) -> list[str]:
+    tables = {name: table for name, table in posteriors(dataset, -1).items() if table.sizes["statistic"] > 1}
+    draws = (
+        sample_prior(model.unknowns.values(), (2000,), Random(0, stream=Stream.SETUP, like=model.like))
+        if tables
+        else {}
+    )
+    names = []
+    for name, table in tables.items():
+        prior = model.unknowns[name].prior
+        ends = unconstrain(prior, torch.from_numpy(table.sel(statistic=["q025", "q975"]).values.copy()))
+        before = np.quantile(unconstrain(prior, draws[name]).numpy(), [0.025, 0.975], axis=0)
+        if np.median(ends.diff().squeeze(-1).numpy() / (before[1] - before[0])) > _UNINFORMED:
+            names.append(name)
+    if not names:
+        return []
+    return [
+        f"The data say little about {abridge(names)}: the posterior is nearly as wide as the prior. Use more data, "
+        "or fix what they cannot tell apart."
+    ]

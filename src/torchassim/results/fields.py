@@ -1,0 +1,154 @@
+"""Results by site, in the shape and the units of the user's own variables.
+
+A field such as `mean` is one array, or `mean.<variable>` for each of several variables.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from torchassim._runtime.memory import row_blocks
+from torchassim.data.observations import Observations
+from torchassim.model.geometry.layout import STATIONS, Array, Coordinate, Layout, Variable
+from torchassim.model.geometry.sites import Sites
+from torchassim.model.observation.interpolation import Interpolation
+from torchassim.model.observation.operators import Selection
+from torchassim.model.state_space import StateSpaceModel
+from torchassim.results.lazy import Table
+
+OBSERVED = "observed_"
+
+_ANGLES = {
+    "lon": {"standard_name": "longitude", "units": "degrees_east"},
+    "lat": {"standard_name": "latitude", "units": "degrees_north"},
+}
+
+
+class Places(NamedTuple):
+    """How the `state`, and how the `observed` values, are laid out in the results."""
+
+    state: Layout
+    observed: Layout
+
+    @staticmethod
+    def of(model: StateSpaceModel, data: Observations) -> "Places":
+        operator, names = model.operator, data.names or model.operator.sites.names
+        labels = _labels(names, model.observation_size)
+        state_labels = labels if model.observes_every_site else _labels(model.sites.names, model.size)
+        if isinstance(operator, Selection) and operator.index is not None and data.names is None:
+            index = operator.index.tolist()
+            labels = state_labels[index] if len(set(index)) == len(index) else np.char.add("#", labels.astype(str))
+        read = (data.sites.layout if data.sites is not None else None) or operator.sites.layout
+        own = model.sites.layout
+        if read is not None and own is None and isinstance(operator, Selection | Interpolation):
+            own = read if model.observes_every_site else read.as_list(model.size)
+        state, observed = _labelled(own, model.sites, state_labels), _labelled(read, operator.sites, labels)
+        if isinstance(operator, Selection | Interpolation) and len(state.variables) == len(observed.variables) == 1:
+            # A bare grid takes the units of the readings on it.
+            only, units = state.variables[0], observed.variables[0].attrs.get("units")
+            state = replace(state, variables=(only._replace(attrs={"units": units, **only.attrs}),))
+        return Places(state, observed if _on_one_grid(state, observed) else _renamed(observed))
+
+    def coordinates(self) -> dict[str, Any]:
+        return {name: tuple(each) for layout in self for name, each in layout.coordinates.items()}
+
+
+def unfolded(
+    layout: Layout, name: str, table: Table, lead: tuple[str, ...], description: str, kept: Sequence[str]
+) -> dict[str, xr.Variable]:
+    """The field `name` from a `table` with the axes `lead`, then sites. It has its variable's `kept` attributes."""
+    found = {}
+    for variable, part in layout:
+        attrs = {key: variable.attrs[key] for key in (*kept, "grid_mapping") if variable.attrs.get(key)}
+        attrs["long_name"] = f"{description}: {variable.name}" if variable.name else description
+        label = f"{name}.{variable.name}" if len(layout.variables) > 1 else name
+        found[label] = table.map(partial(_unfold, variable, part)).variable((*lead, *variable.dims), attrs)
+    return found
+
+
+def members(dataset: xr.Dataset, field: str) -> list[str]:
+    """The names of the arrays that hold `field`; none if it is absent."""
+    return [str(name) for name in dataset.data_vars if str(name).partition(".")[0] == field]
+
+
+def flat_blocks(dataset: xr.Dataset, fields: Sequence[str], start: int = 0) -> Iterator[tuple[slice, list[Array]]]:
+    """Blocks of cycles from `start`, with each of `fields` as `(cycles, replicates, everything else)` in float64."""
+    arrays = [[dataset.variables[name] for name in members(dataset, field)] for field in fields]
+    cycles, runs = dataset.sizes["time"], arrays[0][0].sizes.get("replicate", 1)
+    for rows in row_blocks((cycles, sum(array.size for field in arrays for array in field) // cycles), start):
+        shape = rows.stop - rows.start, runs, -1
+        yield (
+            rows,
+            [np.concatenate([a[rows].values.reshape(shape) for a in field], -1, dtype=float) for field in arrays],
+        )
+
+
+def _unfold(variable: Variable, part: slice, rows: Array) -> Array:
+    return variable.unfold(rows[..., part])
+
+
+def _labels(names: tuple[str, ...] | None, size: int) -> Array:
+    return np.arange(size) if names is None else np.array(names)
+
+
+def _labelled(layout: Layout | None, sites: Sites, labels: Array) -> Layout:
+    """`layout`, or else a plain list, with labels and positions for any stations."""
+    layout = layout or Layout((Variable("", {}, (STATIONS,), (sites.size,), np.arange(sites.size), {}),), {})
+    first = layout.variables[0]
+    if first.dims != (STATIONS,) or len(layout.variables) > 1:
+        return layout
+    coordinates = {STATIONS: Coordinate(first.dims, labels, {})}
+    for role, values in {} if first.roles else sites.positions().items():
+        coordinates[role] = Coordinate(first.dims, values, _ANGLES.get(role, {}))
+    return replace(layout, coordinates={**coordinates, **layout.coordinates})
+
+
+def _on_one_grid(state: Layout, observed: Layout) -> bool:
+    shapes = {(variable.dims, variable.shape) for variable in state.variables if STATIONS not in variable.dims}
+    return all((variable.dims, variable.shape) in shapes for variable in observed.variables) and all(
+        name in state.coordinates
+        and np.array_equal(state.coordinates[name].values, each.values, each.values.dtype.kind == "f")
+        for name, each in observed.coordinates.items()
+    )
+
+
+def _renamed(layout: Layout) -> Layout:
+    """With axes and coordinates of its own. The scalar ones would seem to describe the state too, so they go."""
+
+    def own(dims: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(OBSERVED + dim for dim in dims)
+
+    variables = [
+        each._replace(dims=own(each.dims), attrs={**each.attrs, "grid_mapping": None}) for each in layout.variables
+    ]
+    named = {
+        OBSERVED + name: each._replace(dims=own(each.dims)) for name, each in layout.coordinates.items() if each.dims
+    }
+    return Layout(tuple(variables), named, layout.time)
+
+
+def pooled_scores(dataset: xr.Dataset) -> dict[str, float]:
+    """The scores after burn-in, averaged over replicates. The log-likelihood is a sum over cycles."""
+    scores = {}
+    for name in (name for name in dataset.attrs["scores"].split() if name in dataset):
+        power = 2 if name == "holdout_rmse" else 1
+        total, count = sums(dataset, name, "holdout_count" if name.startswith("holdout") else None, power=power)
+        if name == "log_likelihood":
+            scores[name] = float(total.mean())
+        elif count.any():
+            scores[name] = float(((total[count > 0] / count[count > 0]) ** (1 / power)).mean())
+    return scores
+
+
+def sums(dataset: xr.Dataset, name: str, weight: str | None, start: int | None = None, power: int = 1) -> np.ndarray:
+    """For each replicate: the weighted sum of a series, and the sum of weights, from `start` or after burn-in."""
+    found = np.zeros((2, dataset.sizes.get("replicate", 1)))
+    fields, first = [name, *([weight] if weight else [])], dataset.attrs["burn_in"] if start is None else start
+    for _, (series, *weights) in flat_blocks(dataset, fields, first):
+        counts = ~np.isnan(series) * (weights[0] if weights else 1)
+        found += np.nansum([series**power * counts, counts], axis=(1, 3))
+    return found

@@ -1,0 +1,82 @@
+"""The maps in the report of a gridded run."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from torchassim.data.netcdf.cf import find_roles
+from torchassim.results.fields import OBSERVED, members
+
+_MOST_VARIABLES = 3
+_MOST_CELLS_ACROSS = 600
+_MOST_STATIONS = 500
+_STRIP = 4  # a grid this many times wider than it is high gets the page's whole width
+
+
+def map_rows(run: xr.Dataset) -> list[list[Callable[[Axes], None]]]:
+    """Rows of panels: the last mean and spread of each variable that has two axes, at its first level."""
+    rows: list[list[Callable[[Axes], None]]] = []
+    for mean, spread in list(zip(members(run, "mean"), members(run, "spread"), strict=True))[:_MOST_VARIABLES]:
+        if (axes := _map_axes(run[mean])) is not None:
+            panels: list[Callable[[Axes], None]] = [
+                partial(_draw_map, run, name, axes, colours)
+                for name, colours in ((mean, "RdYlBu_r"), (spread, "viridis"))
+            ]
+            is_strip = run.sizes[axes[1]] > _STRIP * run.sizes[axes[0]] and "z" not in _roles_along(run[mean], axes[0])
+            rows += [[panel] for panel in panels] if is_strip else [panels]
+    return rows
+
+
+def _roles_along(field: xr.DataArray, dim: str) -> set[str]:
+    return {role for role, name in find_roles(field, "time").items() if field[name].dims == (dim,)}
+
+
+def _map_axes(field: xr.DataArray) -> tuple[str, str] | None:
+    """The dimensions to draw upwards and to the right: the horizontal ones if there are two, else a section's."""
+    dims = [str(dim) for dim in field.dims[1:] if field.sizes[dim] > 1]
+    level = [dim for dim in dims if "z" in _roles_along(field, dim)]
+    flat = sorted(
+        (dim for dim in dims if dim not in level), key=lambda dim: bool(_roles_along(field, dim) & {"lon", "x"})
+    )
+    dims = [*level, *flat]
+    return (dims[-2], dims[-1]) if len(dims) > 1 else None
+
+
+def _draw_map(run: xr.Dataset, name: str, dims: tuple[str, str], colours: str, axes: Axes) -> None:
+    others = [dim for dim in run[name].dims[1:] if dim not in dims]
+    thinned = {dim: slice(None, None, run.sizes[dim] // _MOST_CELLS_ACROSS + 1) for dim in dims}
+    field = run[name].isel({"time": -1, **dict.fromkeys(others, 0), **thinned}).load().transpose(*dims)
+    up, right = (field[dim].values if field[dim].dtype.kind in "iuf" else np.arange(field.sizes[dim]) for dim in dims)
+    if is_round := "lon" in _roles_along(field, dims[1]):
+        right = np.unwrap(right, period=360)
+    rows, columns = np.argsort(up), np.argsort(right)
+    axes.set_facecolor("#DDDDDD")
+    mesh = axes.pcolormesh(
+        right[columns], up[rows], field.values[np.ix_(rows, columns)], cmap=colours, shading="nearest"
+    )
+    axes.figure.colorbar(mesh, ax=axes, label=field.attrs.get("units", ""), fraction=0.05, pad=0.015)
+
+    stations = {role: run[each].values for role, each in _station_roles(run).items()}
+    placed = [stations[role] for dim in dims for role in _roles_along(field, dim) & stations.keys()]
+    if len(placed) == 2 and len(placed[0]) <= _MOST_STATIONS:
+        west = axes.get_xlim()[0]
+        across = west + (placed[1] - west) % 360 if is_round else placed[1]
+        axes.plot(across, placed[0], "o", markersize=3.5, color="white", markeredgecolor="#222222", markeredgewidth=0.7)
+    if str(field[dims[0]].attrs.get("positive")).lower() == "down" or dims[0].lower() == "depth":
+        axes.invert_yaxis()
+    levels = "".join(f", {dim} {field[dim].values}" for dim in others if run.sizes[dim] > 1)
+    axes.set_title(f"{field.attrs['long_name']}, last cycle{levels}", fontsize=10, loc="left", parse_math=False)
+    axes.set_ylabel(dims[0], fontsize=9, parse_math=False)
+    axes.set_xlabel(dims[1], fontsize=9, parse_math=False)
+
+
+def _station_roles(run: xr.Dataset) -> dict[str, str]:
+    """The coordinates that place the observing stations, if the observations are a list."""
+    observed = run[members(run, "innovation")[0]]
+    if observed.dims[1:] != (f"{OBSERVED}site",):
+        return {}
+    plain = {name: str(name).removeprefix(OBSERVED) for name in observed.coords if str(name).startswith(OBSERVED)}
+    return {role: OBSERVED + name for role, name in find_roles(observed.rename(plain), "time").items()}

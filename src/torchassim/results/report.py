@@ -1,0 +1,207 @@
+"""The one-page picture of a run."""
+
+from collections.abc import Callable, Iterator
+from functools import partial, reduce
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+from scipy.special import ndtr
+
+from torchassim.model.geometry.layout import Array
+from torchassim.results.dataset import parameter_arrays, with_statistic
+from torchassim.results.fields import OBSERVED, flat_blocks, members
+from torchassim.results.maps import map_rows
+from torchassim.results.recorder import RANK_BINS
+
+ESTIMATE, TRUTH, DATA, HELD_OUT = "#0072B2", "#222222", "#999999", "#D55E00"
+_MOST_PARAMETERS = 6
+_STATE_CYCLES = 120
+_MOST_POINTS = 2000
+_MOST_MATRIX_ROWS = 400
+_ROW_INCHES = 2.9
+
+Panel = Callable[[Axes], None]
+
+
+def draw_report(dataset: xr.Dataset) -> Figure:
+    """Parameter bands, any maps, the state at a few sites, error against spread, and a rank histogram."""
+    run = dataset.isel(replicate=0, missing_dims="ignore")
+    parameters = list(islice(_parameter_panels(run), _MOST_PARAMETERS))
+    rows: list[list[Panel]] = [parameters[start : start + 3] for start in range(0, len(parameters), 3)]
+    rows += map_rows(run)
+    rows.append([partial(_draw_state, run, *site) for site in _choose_sites(run)])
+    rows.append([partial(_draw_error_and_spread, run), partial(_draw_ranks, dataset)])
+
+    # Fixed margins: an automatic layout would draw everything twice.
+    figure = Figure(figsize=(12, height := _ROW_INCHES * len(rows) + 0.2))
+    margins = {"left": 0.06, "right": 0.96, "top": 1 - 0.5 / height, "bottom": 0.5 / height}
+    page = figure.add_gridspec(len(rows), 1, hspace=0.4, **margins)
+    for number, row in enumerate(rows):
+        cells = page[number].subgridspec(1, len(row), wspace=0.2, width_ratios=[2, 1] if row is rows[-1] else None)
+        for column, panel in enumerate(row):
+            axes = figure.add_subplot(cells[column])
+            axes.spines[["top", "right"]].set_visible(False)
+            panel(axes)
+    if "replicate" in dataset.dims:
+        title = f"The first of {dataset.sizes['replicate']} replicates; ranks pool them all"
+        figure.suptitle(title, fontsize=10, y=1 - 0.06 / height)
+    return figure
+
+
+def _parameter_panels(run: xr.Dataset) -> Iterator[Panel]:
+    thinned = slice(None, None, run.sizes["time"] // _MOST_POINTS + 1)
+    for name, table in parameter_arrays(run).items():
+        shape = table.shape[1 : -1 if "statistic" in table.dims else None]
+        if len(shape) == 2 and shape[0] == shape[1]:
+            step = slice(None, None, shape[0] // _MOST_MATRIX_ROWS + 1)
+            yield partial(_draw_matrix, with_statistic(table[-1, step, step]).values[..., 0], name)
+            shape = 1, min(shape[1], 2)
+        for index in np.ndindex(shape):
+            truth = run[f"true.{name}"][index].values if f"true.{name}" in run else None
+            label = f"{name}{list(index)}" if index else name
+            yield partial(_draw_parameter, with_statistic(table[(thinned, *index)]), label, truth)
+
+
+def _draw_matrix(matrix: Array, label: str, axes: Axes) -> None:
+    limit = np.abs(matrix).max()
+    axes.figure.colorbar(axes.imshow(matrix, cmap="RdBu_r", vmin=-limit, vmax=limit), ax=axes)
+    axes.set_title(f"{label}, last estimate", fontsize=10, loc="left", parse_math=False)
+
+
+def _draw_parameter(table: xr.DataArray, label: str, truth: Any, axes: Axes) -> None:
+    time = _time_axis(table)
+    low = mean = high = table.sel(statistic="mean").values
+    if has_band := table.sizes["statistic"] > 1:
+        low, high = (table.sel(statistic=name).values for name in ("q025", "q975"))
+        axes.fill_between(time, low, high, color=ESTIMATE, alpha=0.25, linewidth=0, label="95% interval")
+    axes.plot(time, mean, color=ESTIMATE, label="posterior mean" if has_band else "estimate")
+    shown = [band[len(time) // 25 :] for band in (low, mean, high)]  # the first bands would dwarf the rest
+    if truth is not None:
+        axes.axhline(truth, color=TRUTH, linestyle="--", linewidth=1, label="truth")
+        shown.append(np.ravel(truth))
+    bottom, top = np.nanmin(np.concatenate(shown)), np.nanmax(np.concatenate(shown))
+    if np.isfinite(top) and top > bottom:
+        axes.set_ylim(bottom - 0.15 * (top - bottom), top + 0.3 * (top - bottom))
+    _finish(axes, label, time)
+
+
+def _choose_sites(run: xr.Dataset) -> list[tuple[str, dict[Any, int]]]:
+    """Up to three sites, as the suffix of their variable's arrays and an index.
+
+    They are held-out ones if there are any, since those show the filter's skill.
+    """
+    chosen = []
+    names = members(run, "mean")[:3]
+    for name in names:
+        suffix, last = name.removeprefix("mean"), run[name].isel(time=-1)
+        wanted, held = np.isfinite(last.values), run.get(f"held_out{suffix}")
+        if held is not None and run.attrs["observes_sites"]:
+            recent = flat_blocks(run[[held.name]], ["held_out"], max(run.sizes["time"] - _STATE_CYCLES, 0))
+            seen = reduce(np.logical_or, (np.isfinite(block).any((0, 1)) for _, (block,) in recent))
+            if held.dims[1:] == last.dims:
+                wanted = seen.reshape(last.shape) if seen.any() else wanted
+            elif (
+                _is_list(last, held) and (found := np.isin(last["site"].values, held[held.dims[1]].values[seen])).any()
+            ):
+                wanted = found
+        cells, count = np.flatnonzero(wanted), 3 // len(names)
+        for cell in cells[np.unique((2 * np.arange(count) + (last.ndim > 1)) * len(cells) // (2 * count))]:
+            chosen.append((suffix, dict(zip(last.dims, map(int, np.unravel_index(cell, last.shape)), strict=True))))
+    return chosen
+
+
+def _is_list(state: xr.DataArray, observed: xr.DataArray) -> bool:
+    return state.dims[-1] == "site" and observed.dims[1:] == (f"{OBSERVED}site",)
+
+
+def _draw_state(run: xr.Dataset, suffix: str, site: dict[Any, int], axes: Axes) -> None:
+    here = run.isel({"time": slice(-_STATE_CYCLES, None), **site})
+    time, kind = _time_axis(here), "smoothed_" if f"smoothed_mean{suffix}" in here else ""
+    mean, spread = here[f"{kind}mean{suffix}"].values, here[f"{kind}spread{suffix}"].values
+    axes.fill_between(time, mean - 2 * spread, mean + 2 * spread, color=ESTIMATE, alpha=0.25, linewidth=0)
+    axes.plot(time, mean, color=ESTIMATE, linewidth=1.2, label="mean ± 2 sd")
+    if f"truth{suffix}" in here:
+        axes.plot(time, here[f"truth{suffix}"].values, color=TRUTH, linestyle="--", linewidth=0.9, label="truth")
+    for name, colour, label in (("observation", DATA, "observed"), ("held_out", HELD_OUT, "held out")):
+        if run.attrs["observes_sites"] and (points := here.get(name + suffix)) is not None:
+            if "site" in site and _is_list(run[f"mean{suffix}"], points):
+                columns = np.flatnonzero(points[points.dims[1]].values == here["site"].values)
+                points = points[:, columns[0]] if len(columns) else points
+            if points.ndim == 1 and np.isfinite(values := points.values).any():
+                axes.plot(time, values, ".", color=colour, markersize=4, label=label)
+    axes.margins(y=0.18)
+    labels = {dim: here[dim].item() if dim in here.coords else index for dim, index in site.items()}
+    where = ", ".join(
+        f"{dim} {round(at, 3):g}" if isinstance(at, float) else f"{dim} {at}" for dim, at in labels.items()
+    )
+    axes.set_ylabel(here[f"mean{suffix}"].attrs.get("units", ""), fontsize=9, parse_math=False)
+    _finish(axes, f"{kind.replace('_', ' ')}{suffix[1:] or 'state'} at {where}", time)
+
+
+def _draw_error_and_spread(run: xr.Dataset, axes: Axes) -> None:
+    title, fields = "forecast of the observations", ("innovation", "innovation_sd")
+    if "rmse" in run:
+        title, fields = "analysis", ("rmse", "spread")
+    elif "holdout_rmse" in run:
+        title, fields = "held-out sites", ("holdout_rmse", "holdout_spread")
+    window = run.sizes["time"] // 100 + 1
+    time = _time_axis(run.isel(time=slice(None, None, window)))
+    for field, colour, label in zip(fields, (TRUTH, ESTIMATE), ("root mean square error", "spread"), strict=True):
+        squares, counts = np.zeros((2, len(time)))
+        for rows, (block,) in flat_blocks(run, [field]):
+            windows = np.arange(rows.start, rows.stop) // window
+            squares += np.bincount(windows, np.nansum(block**2, (1, 2)), len(time))
+            counts += np.bincount(windows, np.isfinite(block).sum((1, 2)), len(time))
+        axes.plot(time, np.sqrt(squares / np.where(counts, counts, np.nan)), color=colour, linewidth=1.2, label=label)
+    axes.set_ylim(0, 1.15 * axes.get_ylim()[1])
+    _finish(axes, f"error and spread: {title}", time)
+
+
+def _draw_ranks(dataset: xr.Dataset, axes: Axes) -> None:
+    start, edges, counts = dataset.attrs["burn_in"], np.linspace(0, 1, RANK_BINS + 1), np.zeros(RANK_BINS)
+    if "rank_counts" in dataset or "holdout_rank_counts" in dataset:
+        name, title = (
+            ("rank_counts", "truth") if "rank_counts" in dataset else ("holdout_rank_counts", "held-out values")
+        )
+        for _, (block,) in flat_blocks(dataset, [name], start):
+            counts += block.sum((0, 1))
+    else:
+        title = "observations"
+        for _, (innovation, sd) in flat_blocks(dataset, ("innovation", "innovation_sd"), start):
+            levels = ndtr(np.ma.divide(innovation, sd).compressed())
+            counts += np.histogram(levels[np.isfinite(levels)], RANK_BINS, (0, 1))[0]
+    axes.bar(
+        edges[:-1],
+        counts / max(counts.mean(), 1e-9),
+        0.92 / RANK_BINS,
+        align="edge",
+        color=ESTIMATE,
+        alpha=0.7,
+    )
+    axes.axhline(1, color=TRUTH, linestyle="--", linewidth=1)
+    axes.set_title(f"rank histogram of the {title}", fontsize=10, loc="left")
+    axes.set_xlabel("relative rank (flat is calibrated)", fontsize=9)
+
+
+def _time_axis(data: xr.Dataset | xr.DataArray) -> Array:
+    """The times; in years, for a calendar that matplotlib does not know."""
+    times = data["time"]
+    return np.asarray((times.dt.decimal_year if times.dtype.kind == "O" else times).values)
+
+
+def _finish(axes: Axes, title: str, time: Array) -> None:
+    axes.set_title(title, fontsize=10, loc="left", parse_math=False)
+    axes.legend(fontsize=8, frameon=False, ncols=3, loc="upper right", borderaxespad=0)
+    if time.dtype.kind == "M":
+        locator = AutoDateLocator(minticks=3, maxticks=7)  # type: ignore[no-untyped-call]
+        axes.xaxis.set_major_locator(locator)
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+    else:
+        axes.set_xlabel("time", fontsize=9)
+        axes.locator_params(axis="x", nbins=6)
+        axes.ticklabel_format(axis="x", useOffset=False)

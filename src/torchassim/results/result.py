@@ -1,0 +1,242 @@
+"""What a run returns."""
+
+import json
+import platform
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from torchassim._runtime.files import atomic
+from torchassim.results.dataset import FORMAT_VERSION, posteriors
+from torchassim.results.fields import pooled_scores
+from torchassim.results.lazy import is_large, open_netcdf, write_netcdf
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_ROWS = 12
+_FILES = ("summary.json", "report.png", "results.nc")
+_SUMMARY_KEYS = ("cycles", "seconds", "scores", "methods", "cautions", "fingerprint")
+_REWRITE = "Run the same job again in that folder, which writes its results anew."
+
+
+class Result:
+    """A finished run.
+
+    Attributes:
+        state: The filter's last state, on the CPU; None in a result that was loaded.
+        seconds: The time spent on cycles, over all resumptions, without start-up or compilation.
+        resumed_from_cycle: Where this call took the run up; 0 if it began it.
+        cautions: Reasons to doubt the result.
+        methods: How each unknown was learnt.
+    """
+
+    def __init__(
+        self,
+        dataset: xr.Dataset,
+        state: Any,
+        seconds: float,
+        resumed_from_cycle: int,
+        cautions: Sequence[str],
+        methods: Sequence[str],
+        fingerprint: str = "",
+    ) -> None:
+        self._dataset = dataset if is_large(dataset) else dataset.load()
+        self._fingerprint = fingerprint
+        self._scores: dict[str, float] | None = None
+        self.state = state
+        self.seconds = seconds
+        self.resumed_from_cycle = resumed_from_cycle
+        self.cautions = list(cautions)
+        self.methods = list(methods)
+
+    @staticmethod
+    def load(folder: str | Path) -> "Result":
+        """The result that a run, or `save`, left in `folder`."""
+        summary = _read_summary(Path(folder))
+        try:
+            dataset = open_netcdf(Path(folder).resolve() / "results.nc")
+        except (OSError, RuntimeError) as error:
+            raise ValueError(f"Cannot read results.nc in {folder}: {error}. {_REWRITE}") from error
+        _require_format(dataset.attrs, Path(folder) / "results.nc")
+        if dataset.sizes.get("time") != summary["cycles"]:
+            raise ValueError(f"results.nc and summary.json in {folder} are from different runs. {_REWRITE}")
+        resumed_from, words = summary.get("resumed_from_cycle", 0), (summary["cautions"], summary["methods"])
+        result = Result(dataset, None, summary["seconds"], resumed_from, *words, summary["fingerprint"])
+        result._scores = summary["scores"]
+        return result
+
+    def to_xarray(self) -> xr.Dataset:
+        """Everything by time and site: the content of results.nc. Of a large one, only what is used is read."""
+        return self._dataset.copy()
+
+    @property
+    def parameters(self) -> dict[str, dict[str, Any]]:
+        """Each unknown's final `mean`, `sd`, `q025`, `q500` and `q975`, averaged over replicates.
+
+        A point estimate has `mean` alone.
+        """
+        found = {}
+        for name, table in posteriors(self._dataset, -1).items():
+            last = _over_replicates(table)
+            found[name] = {
+                str(statistic): last.sel(statistic=statistic).values.tolist() for statistic in last["statistic"].values
+            }
+        return found
+
+    @property
+    def scores(self) -> dict[str, float]:
+        """The scores after burn-in, averaged over replicates. The log-likelihood is a sum over cycles."""
+        if self._scores is None:
+            self._scores = pooled_scores(self._dataset)
+        return dict(self._scores)
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """The content of summary.json."""
+        return {
+            "format_version": FORMAT_VERSION,
+            "cycles": self._dataset.sizes["time"],
+            "resumed_from_cycle": self.resumed_from_cycle,
+            "seconds": self.seconds,
+            "parameters": self.parameters,
+            "scores": self.scores,
+            "methods": self.methods,
+            "cautions": self.cautions,
+            "versions": library_versions(),
+            "fingerprint": self._fingerprint,
+        }
+
+    @property
+    def draws(self) -> xr.Dataset:
+        """A sampler's draws after the warm-up, by `chain` and `draw`, as ArviZ expects. Empty for other methods."""
+        names = {name: str(name).removeprefix("draws.") for name in self._dataset if str(name).startswith("draws.")}
+        draws = self._dataset[list(names)].rename(names).drop_attrs()
+        return draws.assign_coords({axis: np.arange(size) for axis, size in draws.sizes.items()}).transpose(
+            "chain", "draw", ..., missing_dims="ignore"
+        )
+
+    def plot(self) -> "Figure":
+        """The figure of report.png."""
+        from torchassim.results.report import draw_report
+
+        return draw_report(self._dataset)
+
+    def save(self, folder: str | Path) -> None:
+        """Write results.nc, any draws.nc, report.png and summary.json, unless they are there already."""
+        self._save(Path(folder), self.summary)
+
+    def _save(self, folder: Path, summary: dict[str, Any]) -> None:
+        if not _holds(folder, summary):
+            self._write(folder, summary)
+        if is_large(self._dataset):
+            self._dataset = open_netcdf(folder.resolve() / "results.nc")  # the run's history may be rewritten
+
+    def _write(self, folder: Path, summary: dict[str, Any]) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        if draws := self.draws:
+            with atomic(folder / "draws.nc") as draft:
+                draws.to_netcdf(draft, group="posterior", engine="netcdf4")
+        # Nothing is replaced until all is written. The old summary goes first and the new one comes last, so a
+        # summary always describes the files beside it.
+        with ExitStack() as stack:
+            text, report, results = (stack.enter_context(atomic(folder / name)) for name in _FILES)
+            write_netcdf(self._dataset, results)
+            self.plot().savefig(report, dpi=110, format="png", pil_kwargs={"compress_level": 3})
+            text.write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
+            (folder / "summary.json").unlink(missing_ok=True)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_dataset": self._dataset.compute()}  # an open file cannot be pickled
+
+    def __repr__(self) -> str:
+        cycles = self._dataset.sizes["time"]
+        lines = [f"{cycles} cycle{'s' * (cycles != 1)} in {self.seconds:.1f} s"]
+        if self.resumed_from_cycle:
+            lines[0] += f", resumed from cycle {self.resumed_from_cycle}"
+        lines += self.methods
+        if rows := self._parameter_rows():
+            lines += ["", *aligned(rows)]
+        return "\n".join([*lines, "", *aligned([[name, f"{value:.6g}"] for name, value in self.scores.items()])])
+
+    def _parameter_rows(self) -> list[list[str]]:
+        rows = []
+        for name, posterior in self.parameters.items():
+            truth = self._dataset.get(f"true.{name}")
+            if np.size(posterior["mean"]) > _MOST_ROWS:
+                rows.append([name, f"shape {np.shape(posterior['mean'])}", "", "", ""])
+                continue
+            for index in np.ndindex(np.shape(posterior["mean"])):
+                cell = {key: f"{np.asarray(value)[index]:.4g}" for key, value in posterior.items()}
+                label = f"{name}{list(index)}" if index else name
+                rows.append(
+                    [label, cell["mean"], cell.get("sd", ""), "{q025} to {q975}".format(**cell) if "sd" in cell else ""]
+                )
+                rows[-1].append("" if truth is None else f"{_over_replicates(truth).values[index]:.4g}")
+        header = ["parameter", "mean", "sd", "95% interval", "truth" if any(row[-1] for row in rows) else ""]
+        return [header, *rows] if rows else []
+
+
+def saved_result(folder: Path, fingerprint: str, seconds: float) -> Result | None:
+    """The result in `folder`, if it is whole and has this `fingerprint`. Its `seconds` tell one run from another."""
+    with suppress(ValueError):
+        summary = _read_summary(folder)
+        if (summary["fingerprint"], summary["seconds"]) == (fingerprint, seconds) and (folder / "report.png").exists():
+            return Result.load(folder)
+    return None
+
+
+def _holds(folder: Path, summary: dict[str, Any]) -> bool:
+    """Whether `folder` has the result with this `summary`, wherever each was resumed."""
+
+    def content(each: dict[str, Any]) -> str:
+        return json.dumps({key: value for key, value in each.items() if not key.startswith("resumed_from")})
+
+    found = saved_result(folder, summary["fingerprint"], summary["seconds"])
+    whole = found is not None and (not found.draws or (folder / "draws.nc").exists())
+    return whole and content(_read_summary(folder)) == content(summary)
+
+
+def _read_summary(folder: Path) -> dict[str, Any]:
+    path = folder / "summary.json"
+    try:
+        summary: dict[str, Any] = json.loads(path.read_text(encoding="utf-8"))
+    except (FileNotFoundError, NotADirectoryError):
+        raise ValueError(f"{folder} is not the folder of a finished run: it has no summary.json.") from None
+    except ValueError as error:
+        raise ValueError(f"{path} is damaged: {error}. {_REWRITE}") from None
+    _require_format(summary if isinstance(summary, dict) else {}, path)
+    if absent := [key for key in _SUMMARY_KEYS if key not in summary]:
+        raise ValueError(f"{path} lacks {absent[0]!r}. {_REWRITE}")
+    return summary
+
+
+def _require_format(about: dict[Any, Any], path: Path) -> None:
+    if "format_version" not in about:
+        raise ValueError(f"{path} is not a result of torchassim: it has no format_version.")
+    if about["format_version"] != FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format {about['format_version']}, but this version of torchassim reads format "
+            f"{FORMAT_VERSION}. Upgrade torchassim."
+        )
+
+
+def library_versions() -> dict[str, str]:
+    """The versions that a result depends on."""
+    names = ("torchassim", "torch", "pytorch-lightning", "torchdiffeq", "numpy")
+    return {"python": platform.python_version()} | {name: version(name) for name in names}
+
+
+def _over_replicates(table: xr.DataArray) -> xr.DataArray:
+    return table.mean("replicate") if "replicate" in table.dims else table
+
+
+def aligned(rows: list[list[str]]) -> list[str]:
+    """A table as lines of text."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows]

@@ -1,0 +1,205 @@
+"""Running a filter over a whole record."""
+
+import warnings
+from collections.abc import Collection, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any, Literal, get_args
+
+import torch
+from pytorch_lightning import Callback
+from pytorch_lightning.callbacks import ProgressBar
+from pytorch_lightning.loggers import Logger
+
+from torchassim._runtime.checks import abridge, require_choice, require_count
+from torchassim._runtime.memory import row_blocks
+from torchassim._runtime.sharding import Axis
+from torchassim.data.observations import Observations
+from torchassim.data.reading import read_observations
+from torchassim.filters.base import SequentialFilter
+from torchassim.filters.smoothing import require_room
+from torchassim.model.parameters.labels import labelled, order_for
+from torchassim.model.state_space import OBSERVED_PARTS, StateSpaceModel
+from torchassim.results.recorder import SCORES, RunSettings
+from torchassim.results.result import Result
+from torchassim.results.suitability import blaming_columns
+from torchassim.runs.callbacks import CycleProgress
+from torchassim.runs.checkpoints.storage import CheckpointFolder
+from torchassim.runs.conclusion import conclude_filtering, conclude_iterating
+from torchassim.runs.driver import Driver, driving
+from torchassim.runs.filtering import Assimilation
+from torchassim.runs.iterating import Iteration
+from torchassim.runs.workspace import left_as_found
+from torchassim.smoothers.gibbs.sampler import GibbsSmoother
+from torchassim.smoothers.iterative import IterativeMethod
+
+CHECKPOINTS = "checkpoints"
+_ITERATIONS = f"{CHECKPOINTS}/iterations"
+
+
+def assimilate(
+    filter: SequentialFilter[Any] | IterativeMethod,
+    data: Observations | Any,
+    out: str | Path | None = None,
+    *,
+    seed: int = 0,
+    replicates: int | None = None,
+    burn_in: int = 0,
+    scores: Sequence[str] | None = None,
+    forecast: int = 0,
+    checkpoint_every: int | None = None,
+    device: str | torch.device = "auto",
+    devices: int | None = None,
+    num_nodes: int | None = None,
+    shard: Axis | None = None,
+    dtype: Literal["float32", "float64"] | torch.dtype | None = None,
+    compile: bool = False,
+    progress: bool = True,
+    logger: Logger | Sequence[Logger] | None = None,
+    callbacks: Sequence[Callback] = (),
+) -> Result:
+    """Run `filter` over `data` on Lightning. The same call again resumes, and ends bit for bit the same.
+
+    Args:
+        filter: A filter, a smoother or a whole-record method.
+        data: `Observations`, an array `(cycles, *batch, observations)`, or whatever else `read_observations` takes.
+        out: The folder for checkpoints and results. Without one, nothing is kept on disk.
+        seed: Fixes every random draw.
+        replicates: Independent runs over the same data, as a batch axis. Data with a batch axis bring their own.
+        burn_in: Cycles at the start that the scores leave out.
+        scores: Which scores to compute; by default, all that apply. `crps` sorts the members at every cycle.
+        forecast: Intervals to forecast beyond the last observation.
+        checkpoint_every: Cycles between checkpoints. By default they come every ten seconds.
+        device: `"auto"` is CUDA when present, else the CPU.
+        devices: Processes on each node; by default, as many as torchrun or srun started. All get the result.
+        num_nodes: The number of nodes, likewise.
+        shard: What the processes split: `"replicates"`, the `"candidates"` of a learner, or the forecasts of the
+            `"members"`. By default the replicates if there are enough, and else both of the others.
+        dtype: The precision of this run; by default the filter's. The filter itself is left as it was.
+        compile: Compile the dynamics and the analysis.
+        progress: Show a progress bar.
+        logger: Lightning loggers. They get scores and posterior means, with the cycle as the step.
+        callbacks: Lightning callbacks. A batch is a chunk of cycles.
+    """
+    if not isinstance(filter, SequentialFilter | IterativeMethod):
+        raise TypeError(f"assimilate needs a filter, a smoother or BatchEM, not a {type(filter).__name__}")
+    data = observations_for(filter.model, data)
+    if require_count("burn_in", burn_in, minimum=0) >= len(data):
+        raise ValueError(f"burn_in ({burn_in}) leaves none of the {len(data)} cycles to score")
+    if forecast and data.forcing is not None:
+        raise ValueError("A forecast needs the future forcing. Add rows of NaN to the data, or call filter.forecast.")
+    if forecast and isinstance(filter, GibbsSmoother):
+        raise ValueError("A sampler's forecast would leave out its parameter uncertainty. Add rows of NaN to the data.")
+    if shard is not None:
+        require_choice("shard", shard, get_args(Axis))
+    precision = filter.model.like.dtype
+    if dtype is not None:
+        precision = getattr(torch, require_choice("dtype", str(dtype).removeprefix("torch."), ("float32", "float64")))
+    callbacks = list(callbacks)
+    if progress and not any(isinstance(callback, ProgressBar) for callback in callbacks):
+        callbacks.append(CycleProgress())
+    settings = RunSettings(
+        seed=require_count("seed", seed, minimum=0),
+        batch=_batch(data, replicates),
+        burn_in=burn_in,
+        forecast=require_count("forecast", forecast, minimum=0),
+        scores=SCORES if scores is None else tuple(require_choice("score", name, SCORES) for name in scores),
+        checkpoint_every=None if checkpoint_every is None else require_count("checkpoint_every", checkpoint_every),
+        dtype=precision,
+        compile=compile,
+        reports=bool(logger or callbacks),
+    )
+
+    with (
+        driving(out, device, devices, num_nodes, callbacks, logger) as driver,
+        left_as_found(filter, None if dtype is None else precision),
+        blaming_columns(filter.model, data),
+    ):
+        axes = _axes(shard, settings.batch, driver.processes.size)
+        refuse_other_kind(driver, isinstance(filter, IterativeMethod))
+        if isinstance(filter, IterativeMethod):
+            job = driver.finish(partial(Iteration, filter, data, settings), _ITERATIONS, axes)
+            last_pass = partial(run_filter, data=data, settings=settings, driver=driver, axes=axes, follows=True)
+            result = conclude_iterating(filter, data, settings, job, last_pass)
+            if job.state.cycle < filter.iterations:
+                result.cautions.append(_cut_short(job.state.cycle, filter.iterations, "iterations"))
+        else:
+            result = run_filter(filter, data, settings, driver, axes)
+        if driver.out:
+            result.save(driver.out)
+    for caution in result.cautions if driver.processes.is_first else ():
+        warnings.warn(caution, stacklevel=2)
+    return result
+
+
+def observations_for(model: StateSpaceModel, source: Observations | Any) -> Observations:
+    """`source` as observations that fit `model`, with their columns in its order."""
+    data = read_observations(source).arranged_for(model.operator.sites)
+    for path, _, labels in labelled(model) if model.operator.sites.names is None else ():
+        # Where the state has names, its numbers follow them already.
+        axes = labels if model.sites.names is None else labels[:1] if path[0] in OBSERVED_PARTS else ()
+        if any(order and order != sorted(order) for order in (order_for(own, data.names) for own in axes)):
+            warnings.warn(
+                f"The labels of {'.'.join(path)} are the data's columns ({abridge(data.labels)}) in another order, but "
+                "it is taken by position, as the sites have no names. Give the model, and any operator that has "
+                "sites of its own, sites=data.sites.",
+                stacklevel=3,
+            )
+    if data.truth is not None and data.truth.states.shape[-1] != model.size:
+        raise ValueError(f"The truth has {data.truth.states.shape[-1]} components, but the state has {model.size}")
+    for readings in (data.values, data.held_out):
+        if readings is not None:
+            for block in row_blocks(readings.shape):
+                model.measurement.check_readings(readings[block])
+    return data
+
+
+def run_filter(
+    filter: SequentialFilter[Any],
+    data: Observations,
+    settings: RunSettings,
+    driver: Driver,
+    axes: Collection[Axis],
+    subfolder: str = CHECKPOINTS,
+    follows: bool = False,
+) -> Result:
+    """Start or resume one pass over the data."""
+    if (own_batch := getattr(filter, "batch", ())) not in ((), settings.batch):
+        raise ValueError(
+            "assimilate takes one value of each unknown, or one per replicate. For a grid, loop over the filter."
+        )
+    require_room(filter, len(data), settings.batch)
+    # A filter that holds a value for each replicate cannot run only some of them.
+    job = driver.finish(partial(Assimilation, filter, data, settings), subfolder, () if own_batch else axes, follows)
+    result = conclude_filtering(filter, data, settings, job)
+    if job.state.cycle < len(data):
+        result.cautions.append(_cut_short(job.state.cycle, len(data), "cycles"))
+    return result
+
+
+def _cut_short(done: int, total: int, units: str) -> str:
+    return f"A callback stopped the run after {done} of its {total} {units}. Run it again without that to go on."
+
+
+def _axes(shard: Axis | None, batch: tuple[int, ...], processes: int) -> tuple[Axis, ...]:
+    enough = max(batch, default=1) >= processes
+    if shard == "replicates" and not enough:
+        raise ValueError(f"{processes} processes need at least as many replicates. Or leave `shard` out.")
+    return (shard,) if shard else ("replicates",) if enough else ("candidates", "members")
+
+
+def refuse_other_kind(driver: Driver, iterates: bool) -> None:
+    """A job that `iterates` keeps its checkpoints apart from other jobs', so neither would see the other's."""
+    passes, cycles = (bool(CheckpointFolder(driver.folder / name).existing()) for name in (_ITERATIONS, CHECKPOINTS))
+    if driver.out and (passes or cycles) and passes != iterates:
+        raise ValueError(f"{driver.folder} holds a run of another method. Use another output folder.")
+
+
+def _batch(data: Observations, replicates: int | None) -> tuple[int, ...]:
+    if len(data.batch) > 1:
+        raise ValueError(f"A run takes one batch axis, but the data have {data.batch}. Flatten them into one.")
+    if replicates is None:
+        return data.batch
+    if data.batch not in ((), (require_count("replicates", replicates),)):
+        raise ValueError(f"replicates is {replicates}, but the data hold {data.batch[0]}")
+    return data.batch if replicates == 1 else (replicates,)

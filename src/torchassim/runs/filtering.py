@@ -1,0 +1,97 @@
+"""A filter's pass over a record, on Lightning."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchassim._runtime.compilation import Compilable, seconds_compiling
+from torchassim._runtime.host import is_foreign
+from torchassim._runtime.trees import leaves, map_tensors
+from torchassim.cycle.record import Record
+from torchassim.data.observations import Observations
+from torchassim.filters.base import SequentialFilter, Step
+from torchassim.results.recorder import PARAMETER_PREFIX, RunSettings, holdout_rows, kept_rows, record, stacked
+from torchassim.runs.checkpoints.history import History
+from torchassim.runs.resumable import Resumable
+
+_ELEMENTS_PER_CHUNK = 2**20
+_LARGEST_REUSED_BYTES = 31 * 2**20
+_LOGGED = ("log_likelihood", "chi_square", "rmse", "crps", "holdout_rmse", "holdout_crps")
+
+_Chunk = tuple[Any, tuple[Any, Step], dict[str, Tensor]]
+"""The last state, all the states and steps stacked, and the rows that need them one by one."""
+
+
+class Assimilation(Resumable):
+    """A Lightning step costs as much as a small cycle, so each does a chunk of them."""
+
+    def __init__(
+        self, filter: SequentialFilter[Any], data: Observations, settings: RunSettings, history: History
+    ) -> None:
+        super().__init__(filter, data, settings, history)
+        self.total = len(data)
+        # The two ways round differently, so the choice must not depend on where a chunk is cut.
+        self._may_scan = settings.compile and data.held_out is None and data.elapsed.min() == data.elapsed.max() == 1
+        self._kernels = [each for each in filter.modules() if isinstance(each, Compilable)]
+        self._without_gradients = torch.no_grad if _may_differentiate(filter) else torch.inference_mode
+
+    def on_fit_start(self) -> None:
+        super().on_fit_start()
+        # Once glibc has seen a block this large freed, it stops handing smaller ones back to the system, to be
+        # faulted in again at every step. That would cost a third of a batched run.
+        np.empty(_LARGEST_REUSED_BYTES, np.uint8)
+
+    def first_state(self) -> Any:
+        return self.filter.initialize(self.settings.seed, self.settings.batch, self.start)
+
+    def longest_step(self) -> int:
+        """As many cycles as keep their ensembles in the cache until they are recorded, and fewer of a slower kind."""
+        elements = sum(tensor.numel() for tensor in leaves(self.state))
+        most = 20 if self.filter.model.unknowns else 1000 if self._may_scan else 100
+        return min(max(_ELEMENTS_PER_CHUNK // elements, 1), most)
+
+    def work(self, units: range) -> tuple[Any, dict[str, Tensor]]:
+        cycles, data = self.record(units), self.data
+        self.seconds += seconds_compiling(self._kernels)
+        last, together, more = self._scan(cycles) or self._loop(cycles, units)
+        self.seconds -= seconds_compiling(self._kernels)  # so that compiling is not counted as time spent on cycles
+        truth = None if data.truth is None else self.rows(data.truth.states, units)
+        return last, record(self.filter, *together, cycles.values, truth, self.settings.scores) | more
+
+    def _scan(self, cycles: Record) -> _Chunk | None:
+        """The quick way, for a compiled filter. If anything looks wrong, `_loop` finds out what."""
+        if not self._may_scan:
+            return None
+        with self._without_gradients():
+            together = self.filter.scan(self.state, cycles.values, cycles._replace(start=self.state.time).time_steps())
+        if together is None or not self.filter.seems_sound(*together):
+            return None
+        return map_tensors(lambda rows: rows[-1], together[0]), together, {}
+
+    def _loop(self, cycles: Record, units: range) -> _Chunk:
+        filter = self.filter
+        with self._without_gradients():
+            states, steps = zip(*filter.run(self.state, cycles), strict=True)
+        together = stacked(filter, states, steps)
+        if not filter.seems_sound(*together):  # the one look at a GPU's results in this chunk
+            for state, step, y in zip(states, steps, cycles.values, strict=True):
+                filter.check(state, step, y)
+        more = kept_rows(filter, self.state, states, steps)
+        if self.data.held_out is not None:
+            more |= holdout_rows(filter, states, cycles, self.rows(self.data.held_out, units))
+        return states[-1], together, more
+
+    def metrics(self, rows: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        metrics = {name: rows[name].nanmean() for name in _LOGGED if name in rows}
+        for name, table in rows.items():
+            if name.startswith(PARAMETER_PREFIX) and table.ndim == len(self.settings.batch) + 2:
+                metrics[name.removeprefix(PARAMETER_PREFIX)] = table[-1, ..., 0].mean()
+        return metrics
+
+
+def _may_differentiate(filter: SequentialFilter[Any]) -> bool:
+    """Inference mode saves a quarter of a small cycle, but forbids autograd, which users' code may rely on."""
+    return any(getattr(module, "differentiates", is_foreign(module)) for module in filter.modules())

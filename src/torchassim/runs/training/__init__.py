@@ -1,0 +1,1 @@
+"""Training a filter's parameters by gradient."""

@@ -1,0 +1,69 @@
+"""Scoring a trained filter on test data, beside its physics alone."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from torchassim._runtime.random import Random, Stream
+from torchassim.data.observations import Observations
+from torchassim.filters.base import SequentialFilter
+from torchassim.filters.ensemble import Filter
+from torchassim.learners.em.learner import OnlineEM
+from torchassim.model.covariances.base import Diagonal, Full
+from torchassim.model.dynamics.hybrid import Hybrid
+from torchassim.model.state_space import StateSpaceModel
+from torchassim.model.time_step import TimeStep
+from torchassim.results.result import Result
+
+Run = Callable[[SequentialFilter[Any], Observations], Result]
+
+_LARGEST_FULL = 40
+_DRAWS_OF_A_RANDOM_FORECAST = 100
+
+
+def estimated(model: StateSpaceModel, result: Result) -> StateSpaceModel:
+    """`model` with its unknowns at their final means."""
+    return model.given({name: posterior["mean"] for name, posterior in result.parameters.items()})
+
+
+@torch.no_grad()
+def scores_of(model: StateSpaceModel, result: Result, data: Observations) -> dict[str, float]:
+    """The run's scores; and for a twin `forecast_rmse`, the error of `model` one interval after each true state."""
+    if data.truth is None or len(data) < 2:
+        return result.scores
+    errors = []
+    truth, count = data.truth.states.to(model.like), _DRAWS_OF_A_RANDOM_FORECAST if model.draws_in_dynamics else 1
+    for cycle in range(1, len(data)):
+        time_step = TimeStep(cycle, forcing=None if data.forcing is None else data.forcing[cycle].to(truth))
+        start = truth[cycle - 1].unsqueeze(-2).repeat_interleave(count, -2)
+        errors.append(
+            model.propagate(start, {}, time_step, Random(0, cycle, Stream.SCORES, like=truth)).mean(-2) - truth[cycle]
+        )
+    return {"forecast_rmse": float(torch.stack(errors).square().mean().sqrt()), **result.scores}
+
+
+def physics_baseline(
+    filter: SequentialFilter[Any], model: StateSpaceModel, known: Callable[[], Result], data: Observations, run: Run
+) -> Filter | None:
+    """For a hybrid `model`: the filter with its physics alone, and the best Q that `OnlineEM` finds for it in `data`,
+    starting from the variance of the innovations in `known()`."""
+    if not isinstance(model.dynamics, Hybrid) or not isinstance(filter, Filter):
+        return None
+    physics, cycle = model.dynamics.physics_alone(), filter.cycle
+
+    def with_error(error: Any, *learners: OnlineEM) -> Filter:
+        parts = model.observation_error, model.initial, error, model.operator, model.sites, model.measurement
+        plain = StateSpaceModel(physics, *parts).to(model.like)
+        return Filter(plain, filter.members, cycle.analysis, cycle.taper, learners=learners)
+
+    candidates = []
+    variance = float(known().to_xarray()["innovation"].var())
+    for first in [
+        Diagonal(variance),
+        *([Full(variance * torch.eye(model.size))] if model.size <= _LARGEST_FULL else []),
+    ]:
+        learning = with_error(first, OnlineEM())
+        fixed = with_error(estimated(learning.model, run(learning, data)).model_error)
+        candidates.append((run(fixed, data).scores["log_likelihood"], fixed))
+    return max(candidates, key=lambda pair: pair[0])[1]

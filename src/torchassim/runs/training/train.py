@@ -1,0 +1,182 @@
+"""A whole training job: split, train, resume, test."""
+
+import hashlib
+import itertools
+import shutil
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from pytorch_lightning import Callback
+from pytorch_lightning.callbacks import EarlyStopping, ProgressBar
+from pytorch_lightning.loggers import Logger
+
+from torchassim._runtime.checks import require_between, require_count, require_positive
+from torchassim.data.observations import Observations
+from torchassim.data.sequences import between
+from torchassim.filters.base import SequentialFilter
+from torchassim.results.recorder import SCORES, RunSettings
+from torchassim.results.result import Result, aligned
+from torchassim.runs.assimilate import CHECKPOINTS, observations_for, refuse_other_kind, run_filter
+from torchassim.runs.callbacks import CycleProgress, LossLog
+from torchassim.runs.checkpoints.fingerprint import DataDigest
+from torchassim.runs.checkpoints.storage import CheckpointFolder
+from torchassim.runs.checkpoints.weights import save_weights, set_parameters
+from torchassim.runs.driver import Driver, driving
+from torchassim.runs.training.evaluation import Run, estimated, physics_baseline, scores_of
+from torchassim.runs.training.module import FilterTraining, Loss
+from torchassim.runs.workspace import left_as_found
+
+
+class TrainingResult(NamedTuple):
+    """`summary` is the content of summary.json. `test` is the trained filter's run over the test data."""
+
+    summary: dict[str, Any]
+    test: Result
+    baseline: SequentialFilter[Any] | None
+    """The physics alone with its best estimated Q, for a hybrid model."""
+
+    def __repr__(self) -> str:
+        scores, baseline = self.summary["scores"], self.summary["baseline"]
+        rows = [
+            [name, f"{value:.4g}", f"{baseline[name]:.4g}" if name in baseline else ""]
+            for name, value in scores.items()
+        ]
+        heading = f"{self.summary['epochs']} epochs in {self.summary['seconds']:.0f} s"
+        return "\n".join(
+            [heading, "", *aligned([["on test data", "trained", "physics alone" if baseline else ""], *rows])]
+        )
+
+
+def train(
+    filter: SequentialFilter[Any],
+    data: Observations | Any,
+    out: str | Path | None = None,
+    *,
+    seed: int = 0,
+    epochs: int = 10,
+    window: int = 10,
+    sequences: int = 1,
+    burn_in: int = 10,
+    loss: Loss = "likelihood",
+    validation: float = 0.15,
+    test: float = 0.15,
+    optimizer: Callable[..., Any] | None = None,
+    scheduler: Callable[..., Any] | None = None,
+    clip: float | None = 1.0,
+    patience: int | None = None,
+    recompute: bool = False,
+    checkpoint_every: int | None = None,
+    device: str | torch.device = "auto",
+    devices: int | None = None,
+    num_nodes: int | None = None,
+    progress: bool = True,
+    logger: Logger | Sequence[Logger] | None = None,
+    callbacks: Sequence[Callback] = (),
+) -> TrainingResult:
+    """Train `filter` in place, keep the parameters of its best epoch, and test it. The same call again resumes.
+
+    Args:
+        filter: What to train.
+        data: The whole record. It ends with the `validation` fraction and then the `test` fraction.
+        out: The folder for checkpoints, weights.pt and the results on the test data.
+        epochs: The most passes over the training data.
+        clip: The largest norm of a gradient.
+        patience: Stop after this many epochs without a lower validation loss.
+        checkpoint_every: Windows between checkpoints. By default they come every ten seconds.
+        devices: Processes on each node. They split the sequences.
+
+    The other arguments are those of `FilterTraining` and `assimilate`.
+    """
+    data = observations_for(filter.model, data)
+    validating, testing = (
+        round(len(data) * require_between(name, share, 0.001, 0.9))
+        for name, share in (("validation", validation), ("test", test))
+    )
+    ends = len(data) - testing - validating, len(data) - testing
+    if min(ends[0], validating, testing) <= burn_in:
+        raise ValueError(
+            f"Training, validation and test get {ends[0]}, {validating} and {testing} cycles. "
+            f"Each needs more than burn_in ({burn_in})."
+        )
+    if filter.model.depends_on_time:
+        raise ValueError(
+            "train restarts the clock for each part of the record, so the model must not use it. Use forcing."
+        )
+    earlier, middle, later = between(data, 0, ends[0]), between(data, *ends), between(data, ends[1], len(data))
+    module = FilterTraining(
+        filter, earlier, middle, window, sequences, burn_in, loss, optimizer, scheduler, recompute, seed
+    )
+    if checkpoint_every is not None:
+        module.checkpoint_every = require_count("checkpoint_every", checkpoint_every)
+    module.note_setting("clip", clip)
+    module.note_setting("patience", patience)
+    total = require_count("epochs", epochs) * module.windows
+    callbacks, module._logs_loss = [LossLog(), *callbacks], False
+    if progress and not any(isinstance(callback, ProgressBar) for callback in callbacks):
+        callbacks.append(CycleProgress(total))
+    if patience is not None:
+        # It decides straight after validation, so that a checkpoint at the epoch's end holds the decision.
+        wait = require_count("patience", patience)
+        callbacks.append(EarlyStopping("val_loss", patience=wait, check_on_train_epoch_end=False))
+    options = {
+        "max_epochs": epochs,
+        "gradient_clip_val": clip and require_positive("clip", clip),
+        "num_sanity_val_steps": 0,
+        "log_every_n_steps": 1,
+    }
+
+    with driving(out, device, devices, num_nodes, callbacks, logger) as driver, left_as_found(filter, trains=True):
+        refuse_other_kind(driver, iterates=False)
+        checkpoints = CheckpointFolder(driver.folder / CHECKPOINTS)
+        checkpoint = driver.resume(module, checkpoints)
+        resumed_from = module.cycle
+        if len(module.losses) > epochs:
+            raise ValueError(f"This folder holds {len(module.losses)} epochs. Ask for as many, or use another folder.")
+        if not module.stopped and len(module.losses) < epochs:
+            driver.fit(module, checkpoints, checkpoint, (), **options)
+        set_parameters(filter, module.best["parameters"])
+        filter.cpu().eval()
+
+        run = _test_runs(module, later, driver)
+        result = run(filter, later)
+        if windows := module.cycle % module.windows:
+            result.cautions.append(f"A callback ended the last epoch after {windows} of its {module.windows} windows.")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # that the physics is wrong, which is known
+            # Nothing that is scored may have seen the test data: unknowns are fixed at their estimates from before.
+            before = between(data, 0, ends[1])
+            known = run(filter, before) if filter.model.unknowns else None
+            model = filter.model if known is None else estimated(filter.model, known)
+            summary = result.summary | {"scores": scores_of(model, result, later), "baseline": {}}
+            baseline = physics_baseline(filter, model, lambda: known or run(filter, middle), before, run)
+            if baseline is not None:
+                summary["baseline"] = scores_of(baseline.model, run(baseline, later), later)
+        summary |= {"epochs": len(module.losses), "validation_loss": module.losses, "seconds": module.seconds}
+        summary["resumed_from_window"] = resumed_from
+        del summary["resumed_from_cycle"]
+        if driver.out:
+            save_weights(filter, driver.out / "weights.pt")
+            result._save(driver.out, summary)
+    for caution in result.cautions if driver.processes.is_first else ():
+        warnings.warn(caution, stacklevel=2)
+    return TrainingResult(summary, result, baseline)
+
+
+def _test_runs(module: FilterTraining, test: Observations, driver: Driver) -> Run:
+    """Runs filters after training. Each pass has its checkpoints, so that a finished job repeats none of them."""
+    key = hashlib.sha256(repr((module.cycle, DataDigest(test).up_to(len(test)))).encode()).hexdigest()[:12]
+    name, numbers, quiet = f"test-{key}", itertools.count(), driver._replace(callbacks=(), loggers=())
+    for folder in (driver.out / CHECKPOINTS).glob("test-*") if driver.out else ():
+        if folder.name != name:
+            shutil.rmtree(folder)
+
+    def run(filter: SequentialFilter[Any], data: Observations) -> Result:
+        settings = RunSettings(module.seed, data.batch, module.burn_in, SCORES, filter.model.like.dtype)
+        return run_filter(
+            filter, data, settings, quiet, ["replicates"], f"{CHECKPOINTS}/{name}/{next(numbers)}", follows=True
+        )
+
+    return run

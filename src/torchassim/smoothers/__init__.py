@@ -1,0 +1,1 @@
+"""Methods that condition each state on later observations too."""

@@ -1,0 +1,1 @@
+"""Sampling the trajectory and the unknowns in turn."""

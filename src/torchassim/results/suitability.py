@@ -54,8 +54,12 @@ def vague_forecasts(filter: SequentialFilter[Any], run: xr.Dataset) -> list[str]
 @torch.no_grad()
 def coarse_dynamics(filter: SequentialFilter[Any], state: State, data: Observations) -> list[str]:
     """Steps that are too long or too few for the dynamics, which are tried around one of the last members."""
-    model, first = filter.model, (0,) * (state.ensemble.ndim - 1)
-    values, member = {name: value[first] for name, value in filter.values(state).items()}, state.ensemble[first]
+    model, member = filter.model, state.ensemble[(0,) * (state.ensemble.ndim - 1)]
+    # A value that the exact filter was given has no axis for the runs of the data.
+    values = {
+        name: value[(0,) * (value.ndim - len(model.unknowns[name].shape))]
+        for name, value in filter.values(state).items()
+    }
     time_step = TimeStep(state.time - 1, 1, None if data.forcing is None else data.forcing[-1].to(model.like))
     found = _short_steps(model, member, values, time_step, data.elapsed) + _long_step(model, member, values, time_step)
     is_default = model.initial.spin_up is None and isinstance(model.dynamics, AffineDynamics)

@@ -28,7 +28,10 @@ CHOICES = {
     "error_sd": (False, True),
     "forcing": (None, "shared", "per run"),
     "runs": (1, 2),
+    "written": ("whole", "by entry"),
 }
+SPELLINGS = ("written",)
+"""Choices that change no number. They have draws of their own, so a seed gives the same problem with each."""
 EXACT = {"dynamics": CHOICES["dynamics"][:-1], "operator": CHOICES["operator"][:-1]}
 """What the exact filter takes."""
 NOISY = {"observation_error": CHOICES["observation_error"][:-2]}
@@ -49,7 +52,11 @@ class Number:
             return np.tensordot([np.interp(time, KNOTS, unit) for unit in np.eye(3)], self.table, 1)
         return self.table[(round(time) - 1) % 3 if self.clock else 0]
 
-    def stated(self):
+    def stated(self, by_entry=False):
+        """`by_entry`, one that varies is a list, and so is its first row. Items that keep their value are plain."""
+        if by_entry and self.clock and self.table.ndim > 1:
+            items = (Number(item, _clock_of(item, self)) for item in self.table.swapaxes(0, 1))
+            return [item.stated(by_entry=place == 0) for place, item in enumerate(items)]
         if self.clock == "Schedule":
             return ta.Schedule(KNOTS, self.table)
         return ta.Periodic(self.table) if self.clock else self.table[0]
@@ -87,9 +94,9 @@ class Covariance:
             correlation = np.exp(-(r ** given.get("power", 1)))
         return correlation * np.sqrt(np.outer(variance, variance))
 
-    def stated(self, factor=1):
+    def stated(self, factor=1, by_entry=False):
         """`factor`, which may be an unknown, multiplies the variance of a `Diagonal` or a kernel."""
-        numbers = {name: number.stated() for name, number in self.numbers.items()}
+        numbers = {name: number.stated(by_entry) for name, number in self.numbers.items()}
         if not isinstance(factor, int):
             numbers["variance"] = factor * numbers["variance"]
         return getattr(ta, self.family)(**numbers)
@@ -141,6 +148,10 @@ class Case:
     def runs(self):
         return self.parts["runs"]
 
+    @property
+    def by_entry(self):
+        return self.parts["written"] == "by entry"
+
     def replace(self, **changes):
         return dataclasses.replace(self, **changes)
 
@@ -160,23 +171,24 @@ class Case:
     def model(self, **changes):
         parts = {
             "dynamics": self.dynamics(),
-            "model_error": self.model_error and self.model_error.stated(),
+            "model_error": self.model_error and self.model_error.stated(by_entry=self.by_entry),
             "operator": self._operator(),
-            "observation_error": self.observation_error.stated(),
+            "observation_error": self.observation_error.stated(by_entry=self.by_entry),
             "initial": ta.Initial(self.initial_mean, self.initial.stated()),
             "sites": ta.Line(self.positions),
         }
         return ta.StateSpaceModel(**parts | changes)
 
     def dynamics(self, offset=None):
-        kind, offset = self.parts["dynamics"], self.offset.stated() if offset is None else offset
+        kind, offset = self.parts["dynamics"], self.offset.stated(self.by_entry) if offset is None else offset
         if kind == "Transect":
             entries = (self.matrix.map(lambda matrix, at=at: matrix[at]) for at in ((0, 0), (0, 1), (1, 0)))
             return ta.Transect(self.size, *(each.stated() for each in entries))
         if kind.startswith("AR1"):
-            return ta.AR1(self.matrix.map(np.diag if "site" in kind else lambda matrix: matrix[0, 0]).stated(), offset)
+            coefficient = self.matrix.map(np.diag if "site" in kind else lambda matrix: matrix[0, 0])
+            return ta.AR1(coefficient.stated(self.by_entry), offset)
         if kind == "Linear":
-            return ta.Linear(self.matrix.stated(), offset)
+            return ta.Linear(self.matrix.stated(self.by_entry), offset)
 
         def euler(x, time, elapsed, forcing=None):
             matrix, rate = (torch.tensor(each.at(float(time) + elapsed)) for each in (self.matrix, self.offset))
@@ -188,7 +200,7 @@ class Case:
     def _operator(self):
         kind, sites = self.parts["operator"], ta.Line(self.stations)
         if kind == "MatrixOperator":
-            return ta.MatrixOperator(self.operator.stated(), self.bias.stated(), sites)
+            return ta.MatrixOperator(self.operator.stated(self.by_entry), self.bias.stated(self.by_entry), sites)
         if kind == "function":
 
             def observe(x, time):
@@ -266,11 +278,12 @@ def _clock_of(table, source):
 def generate(seed, cycles=7, size=None, **allowed):
     """A case and its data. `allowed` narrows the `CHOICES` of a part, to a tuple of them or to one."""
     generator = np.random.default_rng(seed)
+    (speller,) = generator.spawn(1)
     for _ in range(100):
         parts = {}
         for name, choices in (CHOICES | allowed).items():
             choices = choices if isinstance(choices, tuple) else (choices,)
-            parts[name] = choices[generator.integers(len(choices))]
+            parts[name] = choices[(speller if name in SPELLINGS else generator).integers(len(choices))]
         case = _Maker(generator, parts, size or int(generator.integers(3, 5))).case(cycles)
         joints = [Joint(case, run) for run in range(case.runs)]
         values = np.stack([joint.draw(generator) for joint in joints], 1)
@@ -331,6 +344,10 @@ class _Maker:
                 return factor @ factor.T / rank + (0.3 * np.eye(size) if kind == "Full" else 0)
 
             return Covariance("Full", {"matrix": self.number(square, varies)}, positions)
+        if kind == "zero rows":  # not among `CHOICES`: to all but EM it is one more singular matrix
+            some = np.arange(size) > 0
+            matrix = self.covariance("Full", positions, varies).numbers["matrix"]
+            return Covariance("Full", {"matrix": matrix.map(lambda each: each * np.outer(some, some))}, positions)
         if kind == "Banded":
             numbers = {"bands": self.uniform([0.8, -0.3], [1.5, 0.3], (2,), varies)}
         elif kind == "LowRank":

@@ -16,8 +16,9 @@ import torchassim as ta
 SEEDS = range(120)
 
 
-def assert_exact(case):
-    found = tables(assimilate(ta.KalmanSmoother(case.model()), case.data()), (*FILTERED, *SMOOTHED, "log_likelihood"))
+def assert_exact(case, smoother=None):
+    smoother = smoother or ta.KalmanSmoother(case.model())
+    found = tables(assimilate(smoother, case.data()), (*FILTERED, *SMOOTHED, "log_likelihood"))
     for run in range(case.runs):
         for name, right in answers(case, run).items():
             # A vague start has an sd of up to 1e5, whose rounding is in every later number.
@@ -56,6 +57,36 @@ def test_predictions_at_a_held_out_site(seed):
     held, values[:, 0] = values[:, 0].copy(), np.nan
     means = [joint.given(values[: cycle + 1])(reading).mean[0] for cycle, reading in enumerate(joint.readings)]
     np.testing.assert_allclose(found["holdout_rmse"][0], np.abs(means - held), rtol=1e-6, atol=1e-7, err_msg=case)
+
+
+def with_priors(number, name, values):
+    """`number` as lists, with a prior for every other entry that is not zero. Their `values` are noted by name."""
+    entries = number.table[0].astype(object)
+    for index in list(np.ndindex(entries.shape))[::2]:
+        if entries[index]:
+            values[".".join([name, *map(str, index)])], entries[index] = entries[index], ta.LogNormal(1, 1)
+    return entries.tolist()
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_priors_among_known_entries(seed):
+    parts = {"clock": None, "dynamics": "Linear", "operator": "MatrixOperator", "model_error": "LowRank"}
+    case, values = generate(seed, **EXACT | parts | {"observation_error": "Full"}), {}
+    q, r = case.model_error.numbers, case.observation_error.at(0)
+    shared, values["shared"] = ta.Unknown("shared", ta.Normal(0, 1)), r[0, 1] / 2
+    values["observation_error.matrix.1.1"] = r[1, 1]
+    model = case.model(
+        dynamics=ta.Linear(
+            with_priors(case.matrix, "dynamics.matrix", values), with_priors(case.offset, "dynamics.offset", values)
+        ),
+        operator=ta.MatrixOperator(with_priors(case.operator, "operator.matrix", values), case.bias.stated()),
+        model_error=ta.LowRank(with_priors(q["factor"], "model_error.factor", values), q["variance"].stated()),
+        observation_error=ta.Full([[ta.Trained(r[0, 0]), 2 * shared], [shared + shared, ta.Gamma(1, 1)]]),
+    )
+    assert model.unknowns.keys() == values.keys()
+    some = dict(list(values.items())[::2])
+    assert_exact(case, ta.KalmanSmoother(model, values))
+    assert_exact(case, ta.KalmanSmoother(model.given(some), {name: values[name] for name in values.keys() - some}))
 
 
 SCALABLE = {"model_error": ("Diagonal", "some zeros", *KERNELS), "observation_error": ("Diagonal", "zero", *KERNELS)}

@@ -68,6 +68,15 @@ def test_other_units_and_origins_give_the_same_run(name, seed):
         np.testing.assert_allclose(found[field], right, rtol=1e-4, atol=1e-4, err_msg=f"{field} of {case}")
 
 
+@pytest.mark.parametrize("seed", seeds(0, 2))
+@pytest.mark.parametrize("name", METHODS)
+def test_writing_numbers_entry_by_entry_gives_the_same_run(name, seed):
+    case = case_for(name, 40 + seed, written="whole")
+    found = results(name, case.replace(parts=case.parts | {"written": "by entry"}))
+    for field, right in results(name, case).items():
+        np.testing.assert_allclose(found[field], right, rtol=1e-6, atol=1e-6, err_msg=f"{field} of {case}")
+
+
 def assert_alike(found, right, case):
     """Other draws give other runs, so the means over independent copies are compared."""
     for field in right:

@@ -70,6 +70,44 @@ def test_a_number_in_the_dynamics(name, seed):
     assert_posterior(assimilate(enkf, case.data(COPIES)), "push", right, 0.05, case)
 
 
+def with_entry(number, index, value):
+    """The first value of `number` as nested lists, with `value` at `index`."""
+    entries = number.table[0].astype(object)
+    entries[index] = value
+    return entries.tolist()
+
+
+@pytest.mark.parametrize("seed", seeds(1, 4))
+@pytest.mark.parametrize("part", ["dynamics", "operator", "model_error"])
+def test_a_prior_among_known_entries(part, seed):
+    parts = {"clock": None, "dynamics": "Linear", "operator": "MatrixOperator", "start": "Diagonal"}
+    case = generate([seed, len(part)], cycles=12, runs=1, **NOISY | parts | {"model_error": "some zeros"})
+    if part == "model_error":
+        variance, name = case.model_error.numbers["variance"], "model_error.variance.1"
+        model = case.model(model_error=ta.Diagonal(with_entry(variance, 1, ta.LogNormal(1, 0.5))))
+
+        def case_at(value):
+            numbers = {"variance": constant(with_entry(variance, 1, value))}
+            return case.replace(model_error=Covariance("Diagonal", numbers, case.positions))
+
+        right = posterior(np.linspace(0.05, 6, 120), lognorm(0.5), case_at)
+    else:
+        field, name = "matrix" if part == "dynamics" else part, f"{part}.matrix.0.1"
+        matrix, mean = getattr(case, field), getattr(case, field).table[0, 0, 1]
+        stated = with_entry(matrix, (0, 1), ta.Normal(mean, 0.05))
+        if part == "dynamics":
+            model = case.model(dynamics=ta.Linear(stated, case.offset.stated()))
+        else:
+            model = case.model(operator=ta.MatrixOperator(stated, case.bias.stated(), ta.Line(case.stations)))
+        right = posterior(
+            mean + np.linspace(-0.3, 0.3, 121),
+            norm(mean, 0.05),
+            lambda value: case.replace(**{field: constant(with_entry(matrix, (0, 1), value))}),
+        )
+    result = assimilate(ta.Filter(model, 200, learners=[ta.Grid([name], points=21)]), case.data(COPIES))
+    assert_posterior(result, name, right, 0.05, case)
+
+
 @pytest.mark.parametrize("seed", seeds(0, 3))
 @pytest.mark.parametrize("kind", [ta.GibbsSmoother, ta.ParticleGibbs])
 def test_samplers(kind, seed):
@@ -107,6 +145,29 @@ def test_an_iteration_of_exact_em(seed):
     for run in range(case.runs):
         for name, right in next_estimates(case, run).items():
             np.testing.assert_allclose(found[name][run], right, rtol=1e-6, atol=1e-7, err_msg=f"{name} of {case}")
+
+
+ZEROS = ("some zeros", "zero rows")
+WITH_ZEROS = CLOSED_FORM | {"model_error": ZEROS, "observation_error": (*ZEROS, "Full")}
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_an_iteration_of_exact_em_with_stated_zeros(seed):
+    case = generate(seed, **EXACT | WITH_ZEROS | {"dynamics": ("Linear", "Transect")})
+    found = estimates(assimilate(ta.BatchEM(case.model(), BOTH, 1), case.data()))
+    for run in range(case.runs):
+        for name, right in next_estimates(case, run).items():
+            np.testing.assert_allclose(found[name][run], right, rtol=1e-6, atol=0, err_msg=f"{name} of {case}")
+
+
+@pytest.mark.parametrize("seed", seeds(3, 12))
+def test_an_iteration_of_ensemble_em_with_stated_zeros(seed):
+    case = generate(seed, runs=1, **WITH_ZEROS | {"dynamics": ("Linear", "Transect", "function")})
+    found = estimates(assimilate(ta.BatchEM(case.model(), BOTH, 1, members=2000), case.data(2 * COPIES)))
+    for name, right in next_estimates(case, 0).items():
+        error = found[name].std(0, ddof=1) / (2 * COPIES) ** 0.5
+        assert (np.abs(found[name].mean(0) - right) <= 6 * error + 0.01 * (right != 0)).all(), f"{name} of {case}"
+        assert not found[name][:, right == 0].any(), f"{name} of {case}"
 
 
 @pytest.mark.parametrize("seed", seeds(3, 12))

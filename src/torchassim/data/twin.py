@@ -11,7 +11,9 @@ from torchassim.data.observations import Observations, Truth
 from torchassim.model.covariances.base import Diagonal
 from torchassim.model.dynamics.base import Dynamics
 from torchassim.model.initial import as_true_start
+from torchassim.model.parameters.entries import is_mixed
 from torchassim.model.parameters.expressions import Expression, as_float64
+from torchassim.model.parameters.overrides import entries_given_whole
 from torchassim.model.parameters.unknowns import sample_prior
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.model.time_step import TimeStep
@@ -48,7 +50,9 @@ def simulate(
     """
     batch = () if replicates is None else (require_count("replicates", replicates),)
     cycles, lead = require_count("cycles", cycles), (*batch, 1)
-    world, sensor = _worlds(model, truth or {})
+    truth = truth or {}
+    given = model.given(_numbers(truth))
+    world, sensor = _worlds(given, truth)
     inputs = None if forcing is None else as_float64(forcing).to(model.like)
     if inputs is not None and inputs.shape[:1] != (cycles,):
         raise ValueError(f"forcing needs a row for each of the {cycles} cycles")
@@ -78,20 +82,24 @@ def simulate(
     if require_between("missing", missing, 0, 1):
         observations[random.uniform(observations.shape) < missing] = torch.nan
     parameters = {name: value.squeeze(len(batch)) for name, value in values.items()}
-    for name, value in (truth or {}).items():
-        if name in model.unknowns and not isinstance(value, Expression):
+    for name, value in {**entries_given_whole(model, given), **truth}.items():
+        if name in model.unknowns and not isinstance(value, Expression) and not is_mixed(value):
             parameters[name] = as_float64(value).to(state).expand((*batch, *model.unknowns[name].shape))
     known = Truth(as_true_start(start[..., 0, : model.size]), states, parameters)
     return Observations(observations, sites=model.operator.sites, forcing=inputs, truth=known)
 
 
-def _worlds(model: StateSpaceModel, truth: Mapping[str, Any]) -> tuple[StateSpaceModel, StateSpaceModel]:
-    """The model that the truth follows, and the one that observes it. They differ if the true state is larger."""
+def _numbers(truth: Mapping[str, Any]) -> dict[str, Any]:
+    """The true values that are not whole parts."""
     numbers = {name: value for name, value in truth.items() if name not in _WHOLE_PARTS}
     if both := [name for name in numbers if name.partition(".")[0] in truth.keys() - numbers]:
         raise ValueError(f"truth replaces {both[0].partition('.')[0]} whole, so put {both[0]} into that.")
-    model = model.given(numbers)
-    if len(numbers) == len(truth):
+    return numbers
+
+
+def _worlds(model: StateSpaceModel, truth: Mapping[str, Any]) -> tuple[StateSpaceModel, StateSpaceModel]:
+    """The model that the truth follows, and the one that observes it. They differ if the true state is larger."""
+    if truth.keys().isdisjoint(_WHOLE_PARTS):
         return model, model
     parts = {name: truth.get(name, getattr(model, name)) for name in _WHOLE_PARTS}
     own = parts["dynamics"].default_sites() if isinstance(parts["dynamics"], Dynamics) else None

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -20,6 +20,7 @@ from torchassim.model.observation.interpolation import Interpolation
 from torchassim.model.observation.measurements import Gaussian, Measurement
 from torchassim.model.observation.operators import Nonlinear, Operator, Selection
 from torchassim.model.parameters.binding import Slots, copy_tree
+from torchassim.model.parameters.entries import by_position
 from torchassim.model.parameters.expressions import TIME, Constant, Expression, Values, labels_of
 from torchassim.model.parameters.labels import M, by_name
 from torchassim.model.parameters.overrides import with_values
@@ -38,8 +39,8 @@ Propagate = Callable[[Tensor, Values, TimeStep, Random], Tensor]
 class StateSpaceModel(Assembly):
     """x_t = dynamics(x_{t-1}) + w_t and y_t = operator(x_t) + v_t, with w_t ~ N(0, Q) and v_t ~ N(0, R).
 
-    Any number in any part may be known, a prior, an `Unknown` or an `nn.Parameter`. The model, with any
-    network in it, is converted to float64 (and complex128); call `.float()` for float32.
+    Any number in any part, and any entry of a list, may be known, a prior, an `Unknown` or an `nn.Parameter`. The
+    model, with any network in it, is converted to float64 (and complex128); call `.float()` for float32.
 
     Args:
         dynamics: A module or function from `(*batch, members, state)` to the same shape. It receives
@@ -64,26 +65,25 @@ class StateSpaceModel(Assembly):
         measurement: Measurement | None = None,
     ) -> None:
         super().__init__()
-        self.dynamics = name_priors(as_module(dynamics), "dynamics")
+        self.dynamics = as_module(dynamics)
         initial = as_initial(initial)
         self.sites = _choose_sites(sites, self.dynamics, initial)
         self.model_error: Covariance | None = None
         if model_error is not None:
-            placed = require_covariance("model_error", model_error).on(self.sites)
-            self.model_error = name_priors(placed, "model_error")
+            self.model_error = require_covariance("model_error", model_error).on(self.sites)
         if not isinstance(operator, Operator):
             operator = Selection() if operator is None else Nonlinear(operator)
-        self.operator = name_priors(operator.on(self.sites), "operator")
-        placed = require_covariance("observation_error", observation_error).on(self.operator.sites)
-        self.observation_error = name_priors(placed, "observation_error")
+        self.operator = operator.on(self.sites)
+        self.observation_error = require_covariance("observation_error", observation_error).on(self.operator.sites)
         require_instance("measurement", measurement, Measurement | None, "StudentT(df)")
-        self.measurement = name_priors(Gaussian() if measurement is None else measurement, "measurement")
+        self.measurement = Gaussian() if measurement is None else measurement
         if not self.measurement.is_gaussian and not isinstance(observation_error, Diagonal):
             raise ValueError(f"A {type(measurement).__name__} measurement needs a Diagonal observation error.")
-        self.initial = name_priors(initial.on(self.sites), "initial")
+        self.initial = initial.on(self.sites)
         for part in PARTS:
             if (module := getattr(self, part)) is not None:
-                setattr(self, part, self._by_name(part, module))
+                # In this order, so that the position in an entry's name is that of its site.
+                setattr(self, part, name_priors(self._by_name(part, module), part))
         self.to(torch.float64)
         self.index()
 
@@ -94,6 +94,7 @@ class StateSpaceModel(Assembly):
 
     def _in_order(self, name: str, value: Any) -> Any:
         """The `value` that is given to the unknown or the path `name`, taken by its labels if it has any."""
+        value = by_position(value, name)
         value = Constant(value) if labels_of(value) else value
         if not isinstance(value, Expression):
             return value
@@ -107,9 +108,10 @@ class StateSpaceModel(Assembly):
         self._extras = extras_of(self.dynamics)
         self._trials = Trials(self)
         for label, covariance in self.named_modules():
-            is_known = isinstance(covariance, Covariance) and not Slots(covariance).paths
-            if is_known and has_values(self.like) and not cast(Covariance, covariance).is_valid():
-                raise ValueError(indefinite_message(label))
+            if isinstance(covariance, Covariance) and has_values(self.like):
+                slots = Slots(covariance)
+                if not (slots.names or slots.is_timed or slots.fill(covariance, {}).is_valid()):
+                    raise ValueError(indefinite_message(label))
 
     @property
     def size(self) -> int:

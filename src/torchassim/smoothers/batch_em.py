@@ -30,7 +30,8 @@ class BatchEM(IterativeMethod):
     """Estimates Q, R or both by maximum likelihood, starting from their values and keeping their structure.
 
     Each iteration smooths the whole record and refits the covariances to the mean over cycles of E[w w' | data]
-    and E[v v' | data]. It stores what its smoother does. Source: Shumway and Stoffer (1982); Dreano and others (2017).
+    and E[v v' | data]. A variance of zero stays zero, with its row and column. It stores what its smoother does.
+    Source: Shumway and Stoffer (1982); Dreano and others (2017).
 
     Args:
         model: The state-space model, without priors.

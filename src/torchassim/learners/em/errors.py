@@ -45,7 +45,8 @@ class Errors(NamedTuple):
             return None if self.time_step.error_sd is None else self.time_step.error_sd**-2
         if self.time_step.elapsed == 1:
             return None
-        return (self._regular().diagonal() / self.covariances[MODEL].diagonal()).squeeze(-2)
+        regular = self._regular().diagonal()
+        return (regular / self.covariances[MODEL].diagonal()).where(regular != 0, 1).squeeze(-2)
 
     def _regular(self) -> NoiseMatrix:
         """Q for one interval."""
@@ -78,7 +79,9 @@ class Errors(NamedTuple):
         error, seen = self.covariances[OBSERVATION], self.observed.mask(residuals)
         if self.observed.present is None or isinstance(error, DiagonalMatrix):
             return seen
-        return error.times(self.observed.restrict(error).solve(seen.unsqueeze(-3))).squeeze(-3)
+        # A reading without error says nothing of the others' errors, and would make the regression singular.
+        informative = error.restrict(self.observed.present & (error.diagonal() != 0))
+        return error.times(informative.solve(seen.unsqueeze(-3))).squeeze(-3)
 
     def remainder(self, part: str) -> Tensor:
         """What to add to the second moment of standard errors, so that its expectation is the stated covariance."""

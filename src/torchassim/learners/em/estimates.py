@@ -2,12 +2,15 @@
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from torchassim._runtime.checks import require_choice
-from torchassim.model.covariances.base import Covariance
+from torchassim.model.covariances.base import Covariance, Diagonal, Full
+from torchassim.model.covariances.structures import LowRank
 from torchassim.model.parameters.binding import copy_tree, replaced
 from torchassim.model.parameters.expressions import Values
+from torchassim.model.parameters.lookups import Lookup
 from torchassim.model.parameters.priors import Point
 from torchassim.model.parameters.unknowns import Unknown
 from torchassim.model.state_space import StateSpaceModel
@@ -40,23 +43,46 @@ def open_up(label: str, model: StateSpaceModel, parts: Sequence[str]) -> tuple[S
                 f"{label} can estimate Diagonal, Banded, LowRank or Full, but {part} is {type(covariance).__name__}. "
                 "For a kernel, use priors and Laplace."
             )
-        if model.slots[part].paths:
+        slots = model.slots[part]
+        if slots.names or slots.is_timed or any(isinstance(each, Lookup) for each in covariance.modules()):
             raise ValueError(f"{label} takes no prior or lookup: give {part} plain numbers, as a first guess.")
+        covariance = model.part(part, {})
+        _check_first_guess(label, part, covariance)
         for name in covariance.domains:
             value = getattr(covariance, name).detach()
-            if _is_singular(covariance()) or not value.any():
-                raise ValueError(
-                    f"{label} can never leave a first guess that is zero or singular. Change {part}.{name}."
-                )
             unknowns[part, name] = Unknown(f"{part}.{name}", Point(value)).to(value)
     opened = copy_tree(replaced(model, unknowns))  # type: ignore[arg-type]
     opened.index()
     return opened, tuple(unknown.name for unknown in unknowns.values())
 
 
-def _is_singular(matrix: NoiseMatrix) -> bool:
-    """One that is never formed is known to be valid, so only its variances are looked at."""
-    return not (matrix.diagonal().log().sum() if isinstance(matrix, ImplicitMatrix) else matrix.log_det()).isfinite()
+def _check_first_guess(label: str, part: str, covariance: Covariance) -> None:
+    """EM keeps every direction that has no variance. That is meant only where it is a component's own, stated as 0."""
+    refusal = f"{label} can never leave a first guess that is zero or singular."
+    matrix = covariance()
+    has_error = matrix.diagonal() != 0
+    if not has_error.any():
+        raise ValueError(f"{refusal} Give {part} a variance above zero, or leave it out of `estimate`.")
+    keeps_zeros = type(covariance).fit in (Diagonal.fit, Full.fit, LowRank.fit)  # a user's own `fit` may not
+    for name in covariance.domains:
+        if not getattr(covariance, name).any() and not (keeps_zeros and name == "variance"):
+            raise ValueError(f"{refusal} Change {part}.{name}.")
+    if not (keeps_zeros or has_error.all()):
+        raise ValueError(f"{refusal} Only Diagonal, Full and LowRank keep a variance of zero, so change {part}.")
+    if _is_singular(covariance, matrix, has_error):
+        raise ValueError(
+            f"{refusal} A variance of zero is kept, but among its other components {part} must be positive definite. "
+            "Add to their variances."
+        )
+
+
+def _is_singular(covariance: Covariance, matrix: NoiseMatrix, among: Tensor) -> bool:
+    if isinstance(covariance, LowRank):
+        rows = covariance.factor.detach()[among & (covariance.variance == 0)]
+        if len(rows) and torch.linalg.matrix_rank(rows / rows.norm(dim=-1, keepdim=True)) < len(rows):
+            return True
+    # One that is never formed is known to be valid.
+    return not isinstance(matrix, ImplicitMatrix) and not matrix.restrict(among).log_det().isfinite()
 
 
 def fit(model: StateSpaceModel, part: str, values: Values, moment: Tensor) -> dict[str, Tensor]:

@@ -43,7 +43,8 @@ class OnlineEM(Learner[EMState]):
 
     A running second moment of each error follows S <- (1 - g_k) S + g_k E[e e' | data], and the covariance is
     refitted to it every cycle. It gives point estimates. Under `LETKF` the analytic E-step of a `Diagonal` or `Banded`
-    covariance is local, in linear time and memory. Source: Cocucci, Pulido, Lucini and Tandeo (2021).
+    covariance is local, in linear time and memory. A variance of zero stays zero, with its row and column.
+    Source: Cocucci, Pulido, Lucini and Tandeo (2021).
 
     Args:
         estimate: `"model_error"`, `"observation_error"` or both.
@@ -102,6 +103,11 @@ class OnlineEM(Learner[EMState]):
             )
         if OBSERVATION in self.estimate and not model.measurement.is_gaussian:
             raise ValueError("OnlineEM can estimate the observation error of a Gaussian measurement only.")
+        if self.expectation == "importance" and OBSERVATION in self.estimate and _has_exact_readings(model):
+            raise ValueError(
+                "OnlineEM: 'importance' weights draws by the density of the readings, and one without error has none. "
+                "Use expectation='analytic' with a Kalman-type analysis, or give every reading a variance above zero."
+            )
         if len(self.estimate) == 2 and not self.lag:
             warnings.warn(
                 "With lag=0, OnlineEM cannot separate model error from observation error: one cycle shows only their "
@@ -158,18 +164,25 @@ class OnlineEM(Learner[EMState]):
         for part, moment in expected.items():
             if isinstance(getattr(model, part), Full):
                 diagonal = torch.diag_embed(moment.diagonal(dim1=-2, dim2=-1))
-                moment = _blend(moment, diagonal, self._shrinkage(gain, moment.shape[-1]))
+                size = state.value[f"{part}.matrix"].diagonal(dim1=-2, dim2=-1).count_nonzero(-1)
+                moment = _blend(moment, diagonal, self._shrinkage(gain, size))
             moment = _blend(state.moment[part], moment, gain)
             values = fit(model, part, state.value, moment)
             report = {name: _blend(state.report[name], value, share) for name, value in values.items()}
             state = state.replace(moment={part: moment}, value=values, report=report)
         return state.replace(cycles=cycles), aftermath
 
-    def _shrinkage(self, gain: Tensor, size: int) -> Tensor:
+    def _shrinkage(self, gain: Tensor, size: Tensor) -> Tensor:
         return (self.shrinkage * (size * gain).square()).clamp_max(1)
 
     def summary(self, state: EMState) -> dict[str, Tensor]:
         return {name: value.unsqueeze(-1) for name, value in state.report.items()}
+
+
+def _has_exact_readings(model: StateSpaceModel) -> bool:
+    """Whether the first guess of R has a variance of zero."""
+    guess = {name: model.unknowns[name].prior.get_buffer("value") for name in model.slots[OBSERVATION].names}
+    return not model.part(OBSERVATION, guess)().diagonal().all()
 
 
 def _sites_per_number(covariance: Covariance) -> int:

@@ -78,7 +78,7 @@ class Diagonal(Covariance):
         return DiagonalMatrix(self.variance.expand(*self.variance.shape[:-1], size))
 
     def fit(self, moment: Tensor) -> dict[str, Tensor]:
-        return {"variance": moment if self.shapes["variance"] else moment.mean(-1)}
+        return {"variance": moment.where(self.variance != 0, 0) if self.shapes["variance"] else moment.mean(-1)}
 
 
 class Full(Covariance):
@@ -106,8 +106,16 @@ class Full(Covariance):
             if ((known - known.mT).abs() > 1e-5 * sd.outer(sd)).any():
                 raise ValueError("Full: matrix must be symmetric")
 
+    def variance_at(self, position: tuple[int, ...]) -> tuple[int, ...] | None:
+        rows, columns = self.shapes["matrix"]
+        if len(position) == 1:
+            return position if rows == columns else None
+        return () if position[0] == position[1] else None
+
     def build(self, size: int) -> NoiseMatrix:
         return DenseMatrix((self.matrix + self.matrix.mT) / 2)
 
     def fit(self, moment: Tensor) -> dict[str, Tensor]:
-        return {"matrix": (moment + moment.mT) / 2}
+        """The moment, but for the rows and columns of variances that are zero, where it holds only rounding."""
+        has_error = self.matrix.diagonal(dim1=-2, dim2=-1) != 0
+        return {"matrix": ((moment + moment.mT) / 2).where(has_error.unsqueeze(-1) & has_error.unsqueeze(-2), 0)}

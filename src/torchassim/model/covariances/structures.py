@@ -7,9 +7,11 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchassim._runtime.host import has_values
 from torchassim.model.covariances.base import Covariance
 from torchassim.model.geometry.sites import Ring, Sites
 from torchassim.model.parameters.component import NON_NEGATIVE, Number
+from torchassim.model.parameters.entries import by_position, entries_of
 from torchassim.model.parameters.trained import Trained
 from torchassim.numerics.circulant import Axis, Cells, Stationary, StationaryMatrix
 from torchassim.numerics.forms import Bands
@@ -34,10 +36,14 @@ class Banded(Covariance):
 
     def __init__(self, bands: Number) -> None:
         super().__init__()
-        if isinstance(bands, Trained):
+        bands = by_position(bands, "Banded: bands")
+        if any(isinstance(entry.value, Trained) for entry in entries_of(bands)):
             raise ValueError("Trained bands could become indefinite. Train a kernel, LowRank or Full instead.")
         self.add_number("bands", bands, ranks=(1,))
         self.form = Bands(self.shapes["bands"][0])
+
+    def variance_at(self, position: tuple[int, ...]) -> tuple[int, ...] | None:
+        return () if position == (0,) else None
 
     def check_sites(self, size: int) -> None:
         """Any number of bands will do."""
@@ -115,11 +121,22 @@ class LowRank(Covariance):
 
     def fit(self, moment: Tensor) -> dict[str, Tensor]:
         """One EM step of factor analysis from the present numbers (Rubin and Thayer, 1982)."""
-        rows = self.factor.mT
-        loading = LowRankUpdate(DiagonalMatrix(self._diagonal(moment.shape[-1])), rows).solve(rows)
+        rows, own = self.factor.mT, self._diagonal(moment.shape[-1])
+        if has_zeros := has_values(own) and not own.all():  # Woodbury's identity would divide by them
+            whole = DenseMatrix(add_diagonal(self.factor @ rows, own))
+            has_error = whole.diagonal() != 0
+            moment = moment.where(has_error.unsqueeze(-1) & has_error.unsqueeze(-2), 0)
+            loading = whole.restrict(has_error).solve(rows)
+        else:
+            loading = LowRankUpdate(DiagonalMatrix(own), rows).solve(rows)
         explained = loading @ moment
         identity = torch.eye(rows.shape[-2], dtype=rows.dtype, device=rows.device)
-        factor = DenseMatrix(identity - loading @ self.factor + explained @ loading.mT).solve(explained.mT)
+        latent = DenseMatrix(identity - loading @ self.factor + explained @ loading.mT)
+        factor = latent.solve(explained.mT)
         total = moment.diagonal(dim1=-2, dim2=-1)
         variance = torch.maximum(total - (factor * explained.mT).sum(-1), _LEAST_EIGENVALUE**2 * total)
+        if has_zeros:
+            # A site without a variance of its own shows the factors exactly, so plain EM would never move its row.
+            # Fitting the factors' covariance too, and folding it in, does: this is parameter-expanded EM.
+            factor, variance = factor @ latent.factor, variance.where(own != 0, 0)
         return {"factor": factor, "variance": variance if self.shapes["variance"] else variance.mean(-1)}

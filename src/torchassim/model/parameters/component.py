@@ -1,7 +1,7 @@
 """The base of every part of a model whose numbers may be known, unknown or trained."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -11,13 +11,17 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torchassim._runtime.host import has_values
+from torchassim.model.parameters.entries import Entry, Listing, entries_of, is_mixed, shape_of, stacked
 from torchassim.model.parameters.expressions import Labels, as_float64, describe_tensor, labels_of, set_tensor
 from torchassim.model.parameters.trained import Trained
 
 T = TypeVar("T")
 
 Number = float | Sequence[Any] | np.ndarray[Any, Any] | Tensor | nn.Module | Distribution
-"""Known (a float, list, array or tensor), unknown (a prior or `Unknown`), or trained (`Trained`, `nn.Parameter`)."""
+"""Known (a float, list, array or tensor), unknown (a prior or `Unknown`), or trained (`Trained`, `nn.Parameter`).
+
+A list may hold any of these as its entries.
+"""
 
 
 @dataclass(frozen=True)
@@ -59,13 +63,13 @@ class Component(nn.Module):
         """Declare attribute `name`, with the values and the numbers of axes that it may have."""
         self.domains[name] = domain, ranks
         self._labels[name] = labels_of(value)
+        if is_mixed(value):
+            value = stacked(value, f"{type(self).__name__}: {name}")
         if isinstance(value, Trained):
             shape = tuple(self.check_number(name, value().detach()).shape)
             value.place(domain.lower, domain.upper, domain.is_covariance and len(shape) == 2)
-        elif isinstance(value, Distribution):
-            shape = tuple(value.batch_shape + value.event_shape)
-        elif isinstance(value, nn.Module) and hasattr(value, "shape"):
-            shape = tuple(getattr(value, "shape"))  # noqa: B009 (a Module's attributes are untyped)
+        elif isinstance(value, Distribution) or (isinstance(value, nn.Module) and hasattr(value, "shape")):
+            shape = shape_of(value)
         else:
             value = self.check_number(name, value)
             shape = tuple(value.shape)
@@ -73,6 +77,7 @@ class Component(nn.Module):
             kinds = " or ".join(("a single number", "a vector", "a matrix")[rank] for rank in ranks)
             raise ValueError(f"{type(self).__name__}: {name} must be {kinds}, but has shape {shape}")
         self.shapes[name] = shape
+        self.check_entries(name, value)
         if isinstance(value, Tensor):
             set_tensor(self, name, value)
         else:
@@ -89,10 +94,40 @@ class Component(nn.Module):
 
     def clamp_parameters(self) -> None:
         """Put any plain `nn.Parameter` that an optimiser has pushed out of its range back inside."""
-        for name, (domain, _) in self.domains.items():
-            if (parameter := self._parameters.get(name)) is not None:
-                margin = 0 if domain.includes_lower else torch.finfo(parameter.dtype).eps
-                parameter.data.clamp_(domain.lower + margin, domain.upper)
+        for name in self.domains:
+            for entry, domain in self.domains_of(name, self._modules.get(name, self._parameters.get(name))):
+                if isinstance(parameter := entry.value, nn.Parameter):
+                    margin = 0 if domain.includes_lower else torch.finfo(parameter.dtype).eps
+                    parameter.data.clamp_(domain.lower + margin, domain.upper)
+
+    def variance_at(self, position: tuple[int, ...]) -> tuple[int, ...] | None:
+        """Where the item at `position` of a list holds a variance, in a number whose other entries take any sign.
+
+        It is `()` if the item is one, its column if the item is a row, and otherwise None.
+        """
+        return None
+
+    def domains_of(self, name: str, value: Any) -> Iterator[tuple[Entry, Domain]]:
+        """Each entry of `value`, for number `name`, with the values that it may take."""
+        domain = self.domains[name][0]
+        for entry in entries_of(value):
+            within = self.variance_at(entry.position) if entry.position else None
+            yield entry, NON_NEGATIVE if within == () else domain
+            if within and isinstance(entry.value, Tensor) and not isinstance(entry.value, nn.Parameter):
+                key = (*entry.key, *map(str, within))
+                yield Entry(key, None, entry.value.select(-1, *within)), NON_NEGATIVE
+
+    def check_entries(self, name: str, value: Any) -> None:
+        """Refuse a list with a known entry outside its domain, and give each `Trained` entry its range."""
+        for (key, position, item), domain in self.domains_of(name, value) if isinstance(value, Listing) else ():
+            if not key:
+                continue  # a table that is one tensor or one prior is checked along with the priors
+            label = f"{type(self).__name__}: {'.'.join((name, *key))}"
+            if isinstance(item, Trained):
+                _require_within(label, item().detach(), domain)
+                item.place(domain.lower, domain.upper, domain.is_covariance and position == ())
+            elif isinstance(item, Tensor):
+                _require_within(label, item, domain, " Give it a value in that range, or a prior.")
 
     def check_number(self, name: str, value: Any) -> Tensor:
         """`value` as a tensor, if it lies in the domain of number `name`."""
@@ -100,10 +135,12 @@ class Component(nn.Module):
         try:
             tensor = as_float64(value)
         except (TypeError, ValueError, RuntimeError):
-            raise ValueError(f"{label} must be a number, a prior or a parameter, not {value!r}") from None
-        if has_values(tensor) and not domain.holds(tensor).all():
-            culprit = tensor.detach()[~domain.holds(tensor)][0]
-            raise ValueError(f"{label} must be {domain.description}, not {culprit:g}")
+            tensor = None
+        if tensor is None:
+            if isinstance(value, list | tuple):
+                stacked(value, label)  # it can say which item is at fault
+            raise ValueError(f"{label} must be a number, a prior or a parameter, not {value!r}")
+        _require_within(label, tensor, domain)
         return tensor
 
     def check_length(self, name: str, size: int) -> None:
@@ -133,6 +170,12 @@ class Component(nn.Module):
             for name, v in known.items()
             if isinstance(v, Tensor) and name not in self._modules
         )
+
+
+def _require_within(label: str, tensor: Tensor, domain: Domain, cure: str = "") -> None:
+    if has_values(tensor) and not domain.holds(tensor).all():
+        culprit = tensor.detach()[~domain.holds(tensor)][0]
+        raise ValueError(f"{label} must be {domain.description}, not {culprit:g}{cure and '.'}{cure}")
 
 
 def _is_constant(tensor: Tensor) -> bool:

@@ -108,8 +108,7 @@ class Derived(Expression):
     def __init__(self, symbol: str, left: Any, right: Any) -> None:
         super().__init__()
         self.symbol = symbol
-        self.left = left if isinstance(left, Expression) else Constant(left)
-        self.right = right if isinstance(right, Expression) else Constant(right)
+        self.left, self.right = _as_operand(left), _as_operand(right)
         self.shape = tuple(torch.broadcast_shapes(self.left.shape, self.right.shape))
 
     def forward(self, values: Values) -> Tensor:
@@ -123,6 +122,20 @@ class Derived(Expression):
 
     def __repr__(self) -> str:
         return f"({self.left!r} {self.symbol} {self.right!r})"
+
+
+def _as_operand(value: Any) -> Expression:
+    from torchassim.model.parameters import entries  # lists hold arithmetic, and arithmetic holds lists
+
+    value = entries.by_position(value, "An operand")
+    if not isinstance(value, Expression):
+        return Constant(value)
+    if any(entries.is_loose(entry.value) for entry in entries.entries_of(value)):
+        raise TypeError(
+            "Arithmetic on a list needs named unknowns: wrap each prior as Unknown(name, prior), and write "
+            "nn.Parameter in place of Trained."
+        )
+    return value
 
 
 Labels = tuple[tuple[str, ...], ...]

@@ -9,6 +9,7 @@ from torch import nn
 from torchassim._runtime.checks import abridge
 from torchassim.model.geometry.sites import spelt_as
 from torchassim.model.parameters.binding import Path, replaced
+from torchassim.model.parameters.entries import Entries
 from torchassim.model.parameters.expressions import Labels
 from torchassim.model.parameters.lookups import Lookup
 
@@ -53,7 +54,8 @@ def by_name(module: M, rows: Names, columns: Names, is_operator: bool = False) -
         arranged = list(labels)
         for axis, order in enumerate(orders):
             if order and order != sorted(order):
-                value = value[(slice(None),) * axis + (order,)]
+                is_listed = isinstance(value, Entries)
+                value = value.reordered(axis, order) if is_listed else value[(slice(None),) * axis + (order,)]
                 arranged[axis] = labels[axis] and tuple(labels[axis][index] for index in order)
         if value is not before:
             key = (*path[:-1], "_labels")

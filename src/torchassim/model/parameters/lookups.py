@@ -1,36 +1,80 @@
 """Numbers that differ by group of sites, or with time."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.distributions import Distribution
 
 from torchassim._runtime.checks import abridge, require_count
 from torchassim.model.geometry.sites import Sites
+from torchassim.model.parameters.binding import replaced
 from torchassim.model.parameters.component import Number
+from torchassim.model.parameters.entries import (
+    Entry,
+    Key,
+    Listing,
+    by_position,
+    changed_items,
+    entries_of,
+    is_loose,
+    shape_of,
+    stacked,
+    with_entries,
+)
 from torchassim.model.parameters.expressions import TIME, Constant, Expression, Values, as_float64
 from torchassim.model.parameters.priors import Prior
 
 
-class Lookup(Expression):
+class Lookup(Listing):
     """An expression that picks from a table of `values`, along their first axis."""
 
     values: Any
+    _is_sum = False
+    _keys: tuple[str, ...] | None = None
+    """The names of the items, if they are not known by position."""
 
     def __init__(self, values: Number) -> None:
         super().__init__()
-        if isinstance(values, list | tuple) and any(isinstance(each, nn.Module | Distribution) for each in values):
-            identity = torch.eye(len(values), dtype=torch.float64)
+        label = f"{type(self).__name__}: values"
+        if isinstance(values, list | tuple) and _suits_a_sum(values):
+            # Saved weights and checkpoints know such a table by the terms of this sum.
+            identity, self._is_sum = torch.eye(len(values), dtype=torch.float64), True
             values = sum(_named(each) * unit for each, unit in zip(values, identity, strict=True))
-        self.values = values if isinstance(values, Expression | Prior | Distribution) else Constant(values)
-        table = self.values
-        self.table_shape = tuple(
-            table.batch_shape + table.event_shape if isinstance(table, Distribution) else table.shape
-        )
+        elif isinstance(values, list | tuple):
+            values = stacked(values, label, self._keys)
+        self.values = _as_table(by_position(values, label))
+        self.table_shape = shape_of(self.values)
         if not self.table_shape:
             raise ValueError(f"{type(self).__name__}: values must be a list, or a prior with a list of arguments")
+
+    def _terms(self) -> list[Expression]:
+        """The items of a table that is kept as a sum."""
+        terms, total = [], self.values
+        for _ in range(self.table_shape[0]):
+            terms.append(total.right.left)
+            total = total.left
+        return terms[::-1]
+
+    def entries(self) -> Iterator[Entry]:
+        if self._is_sum:  # its unknowns may have any prior
+            for place, term in enumerate(self._terms()):
+                if isinstance(term, Constant):
+                    yield Entry((self._keys[place] if self._keys else str(place),), None, term.value)
+            return
+        for key, position, value in entries_of(self.values):
+            yield Entry(key, position[1:] if self.uses_time and position is not None else None, value)
+
+    def changed(self, changes: Mapping[Key, Any]) -> Any:
+        if self._is_sum or (self._keys and isinstance(self.values, Constant)):
+            items = self._terms() if self._is_sum else list(self.values.value)
+            table = stacked(changed_items(items, changes, self._keys), "", self._keys)
+        else:
+            table = with_entries(self.values, changes)
+        if shape_of(table) != self.table_shape:
+            raise ValueError(f"{type(self).__name__}: values has shape {self.table_shape}, not {shape_of(table)}")
+        return replaced(self, {("values",): _as_table(table), ("_is_sum",): False})
 
     def row(self, values: Values, index: Tensor) -> Tensor:
         """Entry `index`, a tensor with one element, of the table."""
@@ -62,15 +106,14 @@ class ByGroup(Lookup):
 class ByVariable(ByGroup):
     """A vector with `values[name]` at each of the `sites` that holds the variable `name`.
 
-    Each value is a number or an `Unknown`.
+    Each value is a number of any kind. A prior is named by its path and its variable.
     """
 
     def __init__(self, values: Mapping[str, Any], sites: Sites) -> None:
         names = [] if sites.layout is None else [variable.name for variable in sites.layout.variables]
         if not isinstance(values, Mapping) or set(values) != set(names) or not names:
             raise ValueError(f"ByVariable: give a value for each of the sites' variables: {abridge(names) or 'none'}")
-        for name in (name for name in names if isinstance(values[name], Prior | Distribution)):
-            raise ValueError(f"ByVariable: the prior for {name} needs a name of its own, as in Unknown(name, prior)")
+        self._keys = tuple(names)
         super().__init__([values[name] for name in names], [0])
         assert sites.layout is not None
         self.groups = torch.repeat_interleave(torch.tensor([len(each.cells) for each in sites.layout.variables]))
@@ -108,6 +151,19 @@ class Schedule(Lookup):
         after = torch.searchsorted(self.times, time).clamp(1, len(self.times) - 1)
         fraction = ((time - self.times[after - 1]) / (self.times[after] - self.times[after - 1])).clamp(0, 1)
         return torch.lerp(self.row(values, after - 1), self.row(values, after), fraction.squeeze(0))
+
+
+def _as_table(values: Any) -> Any:
+    return values if isinstance(values, Expression | Prior | Distribution) else Constant(values)
+
+
+def _suits_a_sum(values: Sequence[Any]) -> bool:
+    """Whether they are single numbers, some of them expressions, and none waits for a name or a range."""
+    if not any(isinstance(each, Expression) for each in values):
+        return False
+    if any(is_loose(entry.value) for each in values for entry in entries_of(each)):
+        return False
+    return all(not isinstance(each, list | tuple) and shape_of(each) in ((), (1,)) for each in values)
 
 
 def _named(value: Any) -> Expression:

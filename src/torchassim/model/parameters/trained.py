@@ -27,8 +27,10 @@ class Trained(nn.Module):
 
     def place(self, lower: float, upper: float, is_covariance: bool) -> None:
         """Take on the range of the number that it stands for."""
-        if self._placed and (lower, upper, is_covariance) != (self.lower, self.upper, self.is_covariance):
-            raise ValueError("One Trained number cannot stand for two numbers with different ranges.")
+        if self._placed:
+            if (lower, upper, is_covariance) != (self.lower, self.upper, self.is_covariance):
+                raise ValueError("One Trained number cannot stand for two numbers with different ranges.")
+            return
         value = self().detach()
         inside = bool(((value > lower) & (value < upper)).all())
         if not inside or (is_covariance and torch.linalg.cholesky_ex(value).info):

@@ -12,9 +12,10 @@ from torchassim._runtime.random import Random
 from torchassim.model.description import describe
 from torchassim.model.parameters.binding import Slots, open_slots, replaced
 from torchassim.model.parameters.component import Component
-from torchassim.model.parameters.expressions import Constant, Expression, Values
-from torchassim.model.parameters.lookups import Lookup
+from torchassim.model.parameters.entries import entries_of, holds_entries, with_entries
+from torchassim.model.parameters.expressions import Expression, Values
 from torchassim.model.parameters.priors import Prior, TorchPrior
+from torchassim.model.parameters.symmetry import require_symmetry
 
 M = TypeVar("M", bound=nn.Module)
 
@@ -70,31 +71,37 @@ class Unknown(Expression):
 
 
 def name_priors(module: M, prefix: str) -> M:
-    """`module` with each bare prior turned into an `Unknown` named by its path."""
+    """`module` with each bare prior turned into an `Unknown` named by its path, and in a list by its position too."""
     named = {}
     for path, slot in open_slots(module):
-        name = ".".join((prefix, *path))
-        unknown = slot if isinstance(slot, Expression) else Unknown(name, slot)
-        if isinstance(slot, Lookup) and not isinstance(slot.values, Expression):
-            unknown = replaced(slot, {("values",): Unknown(name, slot.values)})
-        _check_support(module.get_submodule(".".join(path[:-1])), path[-1], unknown)
-        if unknown is not slot:
-            named[path] = unknown
+        unknowns = {
+            key: Unknown(".".join((prefix, *path, *key)), value)
+            for key, _, value in entries_of(slot)
+            if isinstance(value, Prior | Distribution)
+        }
+        if unknowns:
+            named[path] = with_entries(slot, unknowns)
+        check_slot(module.get_submodule(".".join(path[:-1])), path[-1], named.get(path, slot))
     return replaced(module, named)
 
 
-def _check_support(owner: nn.Module, name: str, unknown: Expression) -> None:
-    unknown = unknown.values if isinstance(unknown, Lookup) else unknown
-    if isinstance(owner, Component) and isinstance(unknown, Constant) and name in owner.domains:
-        owner.check_number(name, unknown.value)
-    if isinstance(owner, Component) and isinstance(unknown, Unknown) and name in owner.domains:
-        domain, prior = owner.domains[name][0], unknown.prior
-        if prior.lower < domain.lower or prior.upper > domain.upper:
+def check_slot(owner: nn.Module, name: str, slot: Expression) -> None:
+    """Refuse an expression that could leave the domain of the number `name` of `owner`."""
+    if not isinstance(owner, Component) or name not in owner.domains:
+        return
+    for (key, _, value), domain in owner.domains_of(name, slot):
+        if isinstance(value, Tensor) and not key:
+            owner.check_number(name, value)
+        if isinstance(value, Unknown) and (value.prior.lower < domain.lower or value.prior.upper > domain.upper):
             cure = "LogNormal or TruncatedNormal" if math.isinf(domain.upper) else "Uniform"
             raise ValueError(
-                f"{type(owner).__name__}: {name} must be {domain.description}, but the prior of {unknown.name} "
-                f"ranges over ({prior.lower:g}, {prior.upper:g}). Use a prior that stays inside, such as {cure}."
+                f"{type(owner).__name__}: {'.'.join((name, *key))} must be {domain.description}, but the prior of "
+                f"{value.name} ranges over ({value.prior.lower:g}, {value.prior.upper:g}). Use a prior that stays "
+                f"inside, such as {cure}."
             )
+    if owner.domains[name][0].is_covariance and holds_entries(slot):
+        priors = {each.name: each.prior for each in collect_unknowns(slot).values()}
+        require_symmetry(f"{type(owner).__name__}: {name}", slot, priors)
 
 
 def collect_unknowns(module: nn.Module) -> dict[str, Unknown]:

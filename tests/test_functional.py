@@ -90,3 +90,46 @@ def test_the_ensemble_step_back_is_the_textbook_one_for_the_sample():
     cross = torch.stack([each.T.cov()[:SIZE, SIZE:] for each in torch.cat([forecast, earlier], -1)])
     right, _ = F.rts_update(moments(earlier), moments(forecast), moments(smoothed), cross)
     assert_close(F.ensemble_rts_update(earlier, forecast, smoothed).mean(-2), right)
+
+
+@pytest.mark.parametrize("count", [6, 10, 30], ids=["fewer members", "as many", "more members"])
+@pytest.mark.parametrize("precise", [1, 10])
+def test_precise_sensors_in_float32(count, precise):
+    members, error = random(4).normal((count, 10)), torch.eye(10).double()
+    y, p = members[:2].mean(0), members.T.cov()
+    error[range(precise), range(precise)] = 1e-8
+    found = F.etkf_update(members.float(), members.float(), y.float(), error.float())
+    right = members.mean(0) + p @ torch.linalg.solve(p + error, y - members.mean(0))
+    assert_close(found.mean(0), right.float(), rtol=0, atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    ("count", "analysis", "taper"),
+    [(6, ta.ETKF(), None), (10, ta.ETKF(), None), (6, ta.LETKF(), ta.Wendland(5)), (6, ta.Stochastic(), None)],
+)
+def test_filters_and_their_likelihoods_take_a_precise_sensor_in_float32(count, analysis, taper):
+    model = ta.StateSpaceModel(ta.Transect(10), ta.Diagonal([1e-8] + [1] * 9), ta.Initial(0, ta.Diagonal(4)))
+    enkf, y, found = ta.Filter(model, count, analysis, taper), random(1).normal((10,)), []
+    for dtype in torch.float64, torch.float32:
+        state, step = enkf.to(dtype)(enkf.initialize(), y.to(dtype))
+        assert state.members.dtype == step.log_likelihood.dtype == dtype
+        found.append((state.members.double(), step.log_likelihood.double()))
+    assert_close(*found, rtol=0, atol=1e-4)
+
+
+def test_an_integer_count_keeps_the_digits():
+    inputs = torch.zeros(100).double(), torch.eye(100).double()
+    found, _ = F.innovation_log_likelihood(*inputs, torch.tensor(100))
+    assert found.item() == pytest.approx(-50 * np.log(2 * np.pi), rel=1e-14)
+
+
+@pytest.mark.parametrize("update", [F.etkf_update, lambda *inputs: F.serial_update(*inputs)[0]], ids=["ETKF", "serial"])
+def test_square_root_updates_broadcast_and_take_the_dtype_of_the_members(update):
+    members = random(4).normal((9, SIZE))
+    for y, r in (Y, R[0]), (Y[0], R):
+        right = [update(members, members @ H.T, *each) for each in zip(y.expand_as(Y), r.expand_as(R), strict=True)]
+        right = torch.stack(right)
+        assert_close(update(members, members @ H.T, y, r), right)
+        assert_close(update(members, members @ H.T, y, r.float()), right, rtol=0, atol=1e-5)
+        assert_close(update(members.float(), (members @ H.T).float(), y, r), right.float())

@@ -11,7 +11,7 @@ from torchassim.analysis.whitening import Whitened
 from torchassim.functional.ensemble import etkf_update
 from torchassim.functional.transforms import rotate
 from torchassim.model.state_space import StateSpaceModel
-from torchassim.numerics.matrices import DenseMatrix, DiagonalMatrix, LowRankUpdate, Matrix, add_identity
+from torchassim.numerics.matrices import DenseMatrix, DiagonalMatrix, LowRankUpdate, Matrix, add_identity, widened
 
 
 class ETKF(Analysis):
@@ -34,13 +34,14 @@ class ETKF(Analysis):
     def forward(self, forecast: Forecast, observed: Observed, random: Random) -> Update:
         white = Whitened.of(forecast, observed)
         count, size = white.anomalies.shape[-2:]
-        predicted = white.anomalies * (count - 1) ** -0.5
+        predicted, residual = widened(white.anomalies) * (count - 1) ** -0.5, widened(white.residual)
         members = etkf_update(forecast.members, white.anomalies, white.residual.squeeze(-2))
 
         covariance: Matrix
         if count < size:
-            covariance = LowRankUpdate(DiagonalMatrix(torch.ones_like(white.residual[..., 0, :])), predicted)
+            covariance = LowRankUpdate(DiagonalMatrix(torch.ones_like(residual[..., 0, :])), predicted)
         else:
             covariance = DenseMatrix(add_identity(predicted.mT @ predicted))
-        innovation = white.innovation(covariance.whiten(white.residual), covariance.log_det().unsqueeze(-1))
+        whitened, log_det = covariance.whiten(residual), covariance.log_det().unsqueeze(-1)
+        innovation = white.innovation(whitened.to(members.dtype), log_det.to(members.dtype))
         return Update(rotate(members, random) if self.rotate else members, innovation)

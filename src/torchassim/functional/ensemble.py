@@ -27,7 +27,7 @@ def enkf_update(
         tensor([[2., 5.],
                 [3., 7.]])
     """
-    return members + as_matrix(innovation_covariance).solve(misfits) @ cross_covariance
+    return members + as_matrix(innovation_covariance, misfits).solve(misfits) @ cross_covariance
 
 
 def etkf_update(
@@ -80,7 +80,9 @@ def serial_update(
             then be diagonal.
 
     Returns:
-        The members; and each whitened observation's e_j and s_j given those before it, both `(*, m)`.
+        The members; and each observation's e_j and s_j given those before it, both `(*, m)`. These two are whitened:
+        they are in units that make R the identity. So the log-likelihood of y is
+        `innovation_log_likelihood(e, s.diag_embed())[0] - R.logdet() / 2`.
 
     Example:
         >>> members = torch.tensor([[-1.0], [0], [1]])
@@ -91,6 +93,9 @@ def serial_update(
     """
     (mean, anomalies), (count, size) = centre(members), members.shape[-2:]
     spread, innovation = _whitened(predicted, y, observation_error)
+    parts = mean, anomalies, spread, innovation
+    batch = torch.broadcast_shapes(*(each.shape[:-2] for each in (*parts, perturbations) if each is not None))
+    mean, anomalies, spread, innovation = (each.expand(*batch, -1, -1) for each in parts)
     # The last row is the mean. In the observations' columns it is the forecast less y.
     table = torch.cat([torch.cat([anomalies, spread], -1), torch.cat([mean, -innovation], -1)], -2)
     innovations, variances = [], []
@@ -109,7 +114,8 @@ def serial_update(
 def _whitened(predicted: Tensor, y: Tensor, error: Tensor | Matrix | None) -> tuple[Tensor, Tensor]:
     """The anomalies of `predicted`, and the innovation `(*, 1, m)`, in units that make R the identity."""
     mean, anomalies = centre(predicted)
+    innovation = (y.unsqueeze(-2) - mean).to(mean.dtype)
     if error is None:
-        return anomalies, y.unsqueeze(-2) - mean
-    matrix = as_matrix(error)
-    return matrix.whiten(anomalies), matrix.whiten(y.unsqueeze(-2) - mean)
+        return anomalies, innovation
+    matrix = as_matrix(error, mean)
+    return matrix.whiten(anomalies), matrix.whiten(innovation)

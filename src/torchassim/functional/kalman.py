@@ -45,7 +45,7 @@ def kalman_update(
         >>> kalman_update(torch.zeros(1), p, torch.tensor([6.0]), p, p + 2)
         (tensor([3.]), tensor([[1.]]))
     """
-    total = as_matrix(innovation_covariance)
+    total = as_matrix(innovation_covariance, innovation)
     cross = total.whiten(cross_covariance.mT)
     covariance = covariance - cross @ cross.mT
     return mean + (total.whiten(innovation.unsqueeze(-2)) @ cross.mT).squeeze(-2), (covariance + covariance.mT) / 2
@@ -67,7 +67,7 @@ def innovation_log_likelihood(
         >>> innovation_log_likelihood(torch.tensor([2.0]), torch.tensor([[4.0]]))
         (tensor(-2.1121), tensor([1.]))
     """
-    matrix = as_matrix(covariance)
+    matrix = as_matrix(covariance, innovation)
     whitened = matrix.whiten(innovation.unsqueeze(-2)).squeeze(-2)
     terms = Terms((whitened * whitened).sum(-1), matrix.log_det())
     return terms.log_density(innovation.shape[-1] if count is None else count), whitened

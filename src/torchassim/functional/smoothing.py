@@ -40,7 +40,7 @@ def rts_update(
         >>> rts_update((zero, one), (zero, 4 * one), (zero + 8, 2 * one), one)
         (tensor([2.]), tensor([[0.8750]]))
     """
-    gain = as_matrix(forecast[1]).solve(cross_covariance.mT)
+    gain = as_matrix(forecast[1], cross_covariance).solve(cross_covariance.mT)
     shift = (gain @ (smoothed[0] - forecast[0]).unsqueeze(-1)).squeeze(-1)
     return analysis[0] + shift, analysis[1] + gain @ (smoothed[1] - forecast[1]) @ gain.mT
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchassim._runtime.host import has_values
 from torchassim._runtime.random import Random
-from torchassim.numerics.matrices import DenseMatrix, add_identity, centre
+from torchassim.numerics.matrices import DenseMatrix, add_identity, centre, widened
 
 # The measured costs on a CPU that decide between a series and an eigendecomposition.
 _PRODUCTS_PER_EIGH = 22
@@ -46,16 +46,16 @@ def ensemble_transform(predicted: Tensor, residual: Tensor, anomalies: Tensor) -
     ensemble and observation space. Source: Hunt, Kostelich and Szunyogh (2007).
     """
     members, size = predicted.shape[-2:]
-    scale = (members - 1) ** -0.5
+    scale, predicted, residual = (members - 1) ** -0.5, widened(predicted), widened(residual)
     if members <= size:
         root = inverse_square_root(add_identity(predicted @ predicted.mT))
         transform: Tensor = root + scale * (residual @ predicted.mT) @ root @ root
-        return transform @ anomalies
+        return transform.to(anomalies.dtype) @ anomalies
     # With V = (I + Y' Y)^(-1/2), W = I - Y V (I + V)^-1 V Y' and w = Y V V e.
     root = inverse_square_root(add_identity(predicted.mT @ predicted))
     shrunk = predicted @ root
     weights: Tensor = scale * residual @ root - DenseMatrix(add_identity(root)).solve(shrunk)
-    return anomalies + weights @ (shrunk.mT @ anomalies)
+    return anomalies + weights.to(anomalies.dtype) @ (shrunk.mT.to(anomalies.dtype) @ anomalies)
 
 
 def many_transforms(predicted: Tensor, residual: Tensor, anomalies: Tensor) -> Tensor:

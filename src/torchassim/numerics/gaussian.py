@@ -25,6 +25,8 @@ class Terms(NamedTuple):
 
     def log_density(self, count: Tensor | int) -> Tensor:
         """log N(e; 0, S), for `count` components."""
+        if isinstance(count, Tensor):  # an integer tensor times a float is only float32
+            count = count.to(self.distance.dtype)
         return torch.rsub(self.distance + self.log_det, count * (-LOG_TWO_PI / 2), alpha=0.5)
 
 

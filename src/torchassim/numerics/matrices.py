@@ -27,6 +27,14 @@ def cholesky(matrix: Tensor) -> Tensor:
     return torch.where((info == 0)[..., None, None], factor, torch.nan)
 
 
+def widened(tensor: Tensor) -> Tensor:
+    """In float64, where the device has it.
+
+    This is for I + Y Y'. One precise reading makes all of Y Y' so large that float32 loses every other term.
+    """
+    return tensor if tensor.is_mps else tensor.double()
+
+
 def row_mean(rows: Tensor) -> Tensor:
     """`(*batch, 1, n)`. On small tensors this takes half the time of `mean`."""
     return rows.sum(-2, keepdim=True).mul_(1 / rows.shape[-2])
@@ -304,9 +312,11 @@ class DenseMatrix(NoiseMatrix):
         return self.root[..., 0, 0].isfinite()
 
 
-def as_matrix(covariance: Tensor | Matrix) -> Matrix:
-    """`covariance`, which may be a plain tensor `(*batch, n, n)`."""
-    return DenseMatrix(covariance) if isinstance(covariance, Tensor) else covariance
+def as_matrix(covariance: Tensor | Matrix, like: Tensor) -> Matrix:
+    """`covariance`, which may be a plain tensor `(*batch, n, n)`, ready for rows with the dtype of `like`."""
+    if isinstance(covariance, DenseMatrix) and covariance.matrix.dtype != like.dtype:
+        covariance = covariance.matrix
+    return DenseMatrix(covariance.to(like.dtype)) if isinstance(covariance, Tensor) else covariance
 
 
 class LowRankUpdate(Matrix):
@@ -315,7 +325,7 @@ class LowRankUpdate(Matrix):
     def __init__(self, base: NoiseMatrix, rows: Tensor) -> None:
         self.base = base
         self.rows = rows
-        self._white = base.whiten(rows)
+        self._white = widened(base.whiten(rows))
         inner = self._white @ self._white.mT
         self._capacitance = DenseMatrix(add_identity(inner))
 
@@ -327,7 +337,7 @@ class LowRankUpdate(Matrix):
 
     def weights(self, rows: Tensor) -> Tensor:
         """U C^-1 v = (I + U B^-1 U')^-1 U B^-1 v for each row v."""
-        return self._capacitance.solve(self.base.whiten(rows) @ self._white.mT)
+        return self._capacitance.solve(widened(self.base.whiten(rows)) @ self._white.mT).to(rows.dtype)
 
     def solve(self, rows: Tensor) -> Tensor:
         return self.base.solve(rows - self.weights(rows) @ self.rows)
@@ -335,11 +345,11 @@ class LowRankUpdate(Matrix):
     def whiten(self, rows: Tensor) -> Tensor:
         # Andrews' square root: with L L' = I + V V', the matrix W = I - V' (L + I)^-T L^-1 V has
         # W' W = (I + V' V)^-1.
-        white, factor = self.base.whiten(rows), self._capacitance.factor
+        white, factor = widened(self.base.whiten(rows)), self._capacitance.factor
         shifted = add_identity(factor)
         inner = self._capacitance.whiten(white @ self._white.mT)
         whitened: Tensor = white - torch.linalg.solve_triangular(shifted, inner, upper=False, left=False) @ self._white
-        return whitened
+        return whitened.to(rows.dtype)
 
     def log_det(self) -> Tensor:
-        return self.base.log_det() + self._capacitance.log_det()
+        return self.base.log_det() + self._capacitance.log_det().to(self.rows.dtype)

@@ -14,6 +14,7 @@ from torchassim.model.geometry.sites import Sites
 from torchassim.model.initial import require_covariance
 from torchassim.model.parameters.component import POSITIVE, Component, Domain
 from torchassim.model.parameters.trained import Trained
+from torchassim.model.trials import check_covariances
 from torchassim.numerics.draws import draw_errors
 from torchassim.numerics.matrices import centre, row_mean
 
@@ -60,6 +61,7 @@ class Additive(Inflation):
 
     def prepare(self, sites: Sites) -> None:
         self.covariance = self.covariance.on(sites)
+        check_covariances(self.covariance)
 
     def forward(self, members: Tensor, memory: Memory | None = None, random: Random | None = None) -> Tensor:
         if random is None:

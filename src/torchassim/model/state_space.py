@@ -18,7 +18,7 @@ from torchassim.model.geometry.sites import Sites
 from torchassim.model.initial import Climatology, Initial, NearTruth, as_initial, is_true_start, require_covariance
 from torchassim.model.observation.interpolation import Interpolation
 from torchassim.model.observation.measurements import Gaussian, Measurement
-from torchassim.model.observation.operators import Nonlinear, Operator, Selection
+from torchassim.model.observation.operators import Nonlinear, Operator, Selection, placed_operator, without_tangent
 from torchassim.model.parameters.binding import Slots, copy_tree
 from torchassim.model.parameters.entries import by_position
 from torchassim.model.parameters.expressions import TIME, Constant, Expression, Values, labels_of
@@ -73,7 +73,7 @@ class StateSpaceModel(Assembly):
             self.model_error = require_covariance("model_error", model_error).on(self.sites)
         if not isinstance(operator, Operator):
             operator = Selection() if operator is None else Nonlinear(operator)
-        self.operator = operator.on(self.sites)
+        self.operator = placed_operator(operator, self.sites)
         self.observation_error = require_covariance("observation_error", observation_error).on(self.operator.sites)
         require_instance("measurement", measurement, Measurement | None, "StudentT(df)")
         self.measurement = Gaussian() if measurement is None else measurement
@@ -107,6 +107,7 @@ class StateSpaceModel(Assembly):
         self.slots = {part: Slots(getattr(self, part)) for part in PARTS}
         self._extras = extras_of(self.dynamics)
         self._trials = Trials(self)
+        self._trials.check_parts(self)
         for label, covariance in self.named_modules():
             if isinstance(covariance, Covariance) and has_values(self.like):
                 slots = Slots(covariance)
@@ -238,8 +239,9 @@ class StateSpaceModel(Assembly):
 
     def observation_operator(self, values: Values, time_step: TimeStep) -> Operator:
         """The operator at the end of the step."""
-        operator: Operator = self.part("operator", values, time_step.end)
-        return operator.at(time_step.end, self.like)
+        operator: Operator = self.part("operator", values, time_step.end).at(time_step.end, self.like)
+        fault = self._trials.tangent_fault
+        return operator if fault is None else without_tangent(operator, fault)
 
     def advance(
         self, members: Tensor, values: Values, time_step: TimeStep, random: Random, by: Propagate | None = None

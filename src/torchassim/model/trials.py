@@ -1,15 +1,18 @@
 """What a model has found out about the parts that a user wrote, by trying copies of them."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchassim._runtime.host import has_values
+from torchassim._runtime.host import has_values, is_ours
 from torchassim._runtime.random import Random, Stream
+from torchassim.model.covariances.base import Covariance
+from torchassim.model.covariances.built import check_values, conformed, is_built_by_user
+from torchassim.model.observation.probes import probe_operator
 from torchassim.model.parameters.expressions import Values
 from torchassim.model.parameters.unknowns import sample_prior
 from torchassim.model.probes import Map, has_user_code, jumps, mixing_of_members, trial_copy
@@ -25,12 +28,34 @@ _LABELS = {"dynamics": "The dynamics", "operator": "The observation functions"}
 class Trials:
     """Each trial is made once, when it first matters, and its finding is kept."""
 
+    tangent_fault: str | None = None
+    """Why the Jacobian of a user's operator cannot be used."""
+    _of_operator: Sequence[str] = ()
+
     def __init__(self, model: "StateSpaceModel") -> None:
         self.users_parts = [part for part in _LABELS if has_user_code(getattr(model, part))]
         self._mixing: dict[int, list[str]] = {}
         """What those parts do to members, by the number of the members' axes."""
         self._jumps: dict[bool, bool] = {}
         """Whether the dynamics move a state in no time, without a forcing and with one."""
+
+    def check_parts(self, model: "StateSpaceModel") -> None:
+        """Try a user's covariances and operator, with one draw of any unknowns."""
+        if not has_values(model.like) or (is_ours(model.operator) and not _users_covariances(model)):
+            return
+        state = model.like.new_zeros(model.size)
+        # Inference mode would turn automatic derivatives into zeros.
+        with torch.inference_mode(False), _on_trial(model, {}) as trial:
+            values = trial.values(state[None])
+            for part in "model_error", "observation_error", "initial":
+                if _users_covariances(getattr(model, part)):
+                    check_covariances(trial.model.part(part, values, 1))
+            if not is_ours(model.operator):
+                with suppress(Exception):  # it may not take made-up states
+                    operator = trial.model.observation_operator(values, TimeStep(0))
+                    self._of_operator, self.tangent_fault = probe_operator(operator, state)
+        for text in self._of_operator:
+            warnings.warn(text, stacklevel=4)
 
     def check_members_apart(
         self, model: "StateSpaceModel", members: Tensor, values: Values, time_step: TimeStep
@@ -62,13 +87,29 @@ class Trials:
         return self._jumps.get(is_forced, False)
 
     def cautions(self, model: "StateSpaceModel") -> list[str]:
-        found = list(dict.fromkeys(text for texts in self._mixing.values() for text in texts))
+        found = list(dict.fromkeys(text for texts in (self._of_operator, *self._mixing.values()) for text in texts))
         if any(self._jumps.values()) and model.model_error is not None:
             found.append(
                 "The dynamics move a state even when `elapsed` is all but zero, so a long step is not cut into "
                 "intervals, and its model error grows in proportion to its length. Scale all of a step by `elapsed`."
             )
         return found
+
+
+def check_covariances(module: nn.Module) -> None:
+    """Refuse a user's covariance within `module` that builds no covariance matrix."""
+    for covariance in _users_covariances(module):
+        assert covariance.size is not None
+        try:
+            built = covariance.build(covariance.size)
+        except Exception:  # it may need another dtype or other values; if not, the run raises the same
+            continue
+        check_values(covariance, conformed(covariance, built, covariance.size))
+
+
+def _users_covariances(module: nn.Module | None) -> list[Covariance]:
+    parts = () if module is None else module.modules()
+    return [each for each in parts if isinstance(each, Covariance) and each.size and is_built_by_user(each)]
 
 
 def growth_of_errors(model: "StateSpaceModel", state: Tensor, values: Values, time_step: TimeStep) -> float:

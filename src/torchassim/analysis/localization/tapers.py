@@ -1,15 +1,18 @@
 """Compactly supported correlations that damp the sample covariance between distant sites."""
 
 import math
+import warnings
 from typing import Protocol, Self, runtime_checkable
 
 import torch
 from torch import Tensor
 
+from torchassim._runtime.host import has_values, is_ours
 from torchassim.model.geometry.sites import Sites
 from torchassim.model.parameters.binding import replaced
 from torchassim.model.parameters.component import POSITIVE, Component
 from torchassim.model.parameters.trained import Trained
+from torchassim.model.probes import trial_copy
 from torchassim.model.state_space import StateSpaceModel
 
 
@@ -44,7 +47,10 @@ class Taper(Component):
         """This taper for a state and observations at these sites."""
         state_sites.subset([0]).distances()  # refuses sites without geometry
         # Plain attributes: the sites belong to the model, and follow its device.
-        return replaced(self, {("_sites",): (state_sites, observation_sites), ("_memo",): {}})
+        placed = replaced(self, {("_sites",): (state_sites, observation_sites), ("_memo",): {}})
+        if not is_ours(self) and has_values(self.half_width):
+            _question_profile(placed)
+        return placed
 
     def reach(self) -> float:
         """A distance from which it is zero. While it is trained, this moves in steps, so that tables last."""
@@ -67,6 +73,23 @@ class Taper(Component):
     def state_weights(self) -> Tensor:
         """The taper among the components of the state, `(n, n)`."""
         return self.memoised(lambda: self.forward(vars(self)["_sites"][0].distances()), label="state")
+
+
+def _question_profile(taper: Taper) -> None:
+    """Only a warning, since the distances between the sites may all avoid the part that is wrong."""
+    try:
+        with trial_copy(taper) as copied:
+            weights = copied(torch.linspace(0, 2, 201).to(taper.half_width) * copied.half_width).double()
+    except Exception:  # it may take only the real distances; if not, the run raises the same
+        return
+    first, last, least, most = map(float, (weights[0], weights[-1], weights.min(), weights.max()))
+    if not (least > -1e-5 and most < 1 + 1e-5 and first > 0.999 and last < 0.001):
+        warnings.warn(
+            f"{type(taper).__name__}.profile goes from {first:.3g} to {last:.3g}, with weights between {least:.3g} and "
+            f"{most:.3g}, which distorts the covariances. Make it fall from 1 at r = 0 to 0 at r = 2, and stay between "
+            "those two, as 1 - r / 2 does.",
+            stacklevel=2,
+        )
 
 
 class GaspariCohn(Taper):

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchassim._runtime.host import has_values
 from torchassim._runtime.memory import require_memory
+from torchassim.model.covariances.built import conformed, is_built_by_user
 from torchassim.model.geometry.sites import Sites
 from torchassim.model.parameters.binding import shallow_copy
 from torchassim.model.parameters.component import NON_NEGATIVE, Component, Domain, Number
@@ -51,7 +52,10 @@ class Covariance(Component):
         size = self.size
         if size is None:
             raise ValueError(f"{type(self).__name__} has no sites yet: call .on(sites), or put it in a model.")
-        return self.memoised(lambda: self.build(size), lambda matrix: matrix.factorised())
+        return self.memoised(lambda: self._built(size), lambda matrix: matrix.factorised())
+
+    def _built(self, size: int) -> NoiseMatrix:
+        return conformed(self, self.build(size), size) if is_built_by_user(self) else self.build(size)
 
     def is_valid(self) -> Tensor:
         """Whether the numbers give a covariance, with their leading shape."""
@@ -61,7 +65,7 @@ class Covariance(Component):
         ]
         if self.may_be_indefinite:
             checks.append(self.forward().is_valid())
-        return torch.stack(torch.broadcast_tensors(*checks)).all(0)
+        return torch.stack(torch.broadcast_tensors(*checks)).all(0) if checks else torch.tensor(True)
 
 
 class Diagonal(Covariance):

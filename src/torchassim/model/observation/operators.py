@@ -64,8 +64,33 @@ class Operator(Component):
         return self
 
     def tangent(self, state: Tensor) -> Tangent:
-        """The Jacobian at `state`, `(*lead, state)`."""
-        raise NotImplementedError
+        """The Jacobian at `state`, `(*lead, state)`; by default, from automatic differentiation."""
+        # Each draw of the unknowns needs a state of its own. Leading entries are then independent, so the Jacobian of
+        # their sum holds each one's own.
+        state = state.expand(*self(state.clone()).shape[:-1], -1)
+        jacobian = torch.func.jacrev(lambda x: self(x.clone()).reshape(-1, self.sites.size).sum(0))(state)
+        return Tangent(matrix=jacobian.movedim(0, -2))
+
+
+def placed_operator(operator: Operator, state_sites: Sites) -> Operator:
+    """`operator.on(state_sites)`, which must know its own sites."""
+    placed = operator.on(state_sites)
+    if not isinstance(sites := getattr(placed, "sites", None), Sites):
+        raise TypeError(
+            f"{type(operator).__name__}.sites is {sites!r}, but must say how many observations there are. Set it to "
+            f"Sites({sites if isinstance(sites, int) else 'count'}), or to a Line, Ring, Plane or Sphere. If you "
+            "define `on`, it must return the operator."
+        )
+    return placed
+
+
+def without_tangent(operator: Operator, fault: str) -> Operator:
+    """A copy whose `tangent` raises `fault`. A method that needs no Jacobian still runs, and is right."""
+
+    def refuse(state: Tensor) -> Tangent:
+        raise ValueError(fault)
+
+    return replaced(operator, {("forward",): operator.forward, ("tangent",): refuse})  # `forward` may call `tangent`
 
 
 class Selection(Operator):
@@ -173,11 +198,7 @@ class Nonlinear(Operator):
                 "This filter needs the Jacobian of the observation function, which NumPy code cannot give. "
                 "Write the function in torch."
             )
-        # Each draw of the function's unknowns needs a state of its own. Leading entries are then independent,
-        # so the Jacobian of their sum holds each one's own.
-        state = state.expand(*self(state).shape[:-1], -1)
-        jacobian = torch.func.jacrev(lambda x: self(x).reshape(-1, self.sites.size).sum(0))(state)
-        return Tangent(matrix=jacobian.movedim(0, -2))
+        return super().tangent(state)
 
 
 def _position_or_name(item: Any) -> int | str:

@@ -72,7 +72,8 @@ SYSTEMS = {
 }
 LEARNERS = {
     "Laplace": ta.Laplace(),
-    "Grid": ta.Grid(points=5),
+    "Laplace, uncorrected": ta.Laplace(debias=False),
+    "Grid, uncorrected": ta.Grid(points=5, debias=False),
     "Laplace, shared": ta.Laplace(window=1),
     "Grid, shared": ta.Grid(points=7, shared=True),
 }
@@ -113,12 +114,8 @@ def recovery(label, size, cycles, learner, members=20):
 
 def bias(options):
     """Each system at 3,000 variables and 16 cycles."""
-    labels = list(SYSTEMS)
-    for label in labels:
-        recovery(label, 3000, 16, "Laplace")
-    recovery(labels[0], 3000, 16, "Laplace, shared")
-    for members in (60, 200):
-        recovery(labels[2], 3000, 16, "Laplace", members)
+    for label in SYSTEMS:
+        recovery(label, 3000, 16, options.learner)
 
 
 def large(options):

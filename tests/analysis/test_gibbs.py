@@ -106,6 +106,7 @@ class TestOnRealData:
         crps = real_data.outliers(REAL_DATA / "ozone", cycles=15, members=40)
         assert crps["spoilt, StudentT"] < 1.05 * crps["clean, Gaussian"] < crps["spoilt, Gaussian"]
 
+    @pytest.mark.slow
     def test_threshold_beats_the_gaussian_filter_on_rain(self):
         found = real_data.rain(REAL_DATA / "precipitation", training=40, cycles=200, every=3)
         assert all(ours < theirs for ours, theirs in zip(found["Threshold"], found["Gaussian"], strict=True))

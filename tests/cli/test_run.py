@@ -122,6 +122,7 @@ def test_importing_the_filter_leaves_the_heavy_libraries_alone():
     assert not {"pytorch_lightning", "xarray", "matplotlib", "pandas"} & set(loaded)
 
 
+@pytest.mark.slow
 def test_killed_at_random_moments_it_ends_bit_identical(twin, tmp_path):
     overrides = ["data.simulate.cycles=150", "run.checkpoint_every=1"]
     whole, killed, moments = tmp_path / "whole", tmp_path / "killed", random.Random(0)
@@ -146,6 +147,7 @@ def test_killed_at_random_moments_it_ends_bit_identical(twin, tmp_path):
 
 
 @needs_real_data
+@pytest.mark.slow
 def test_ozone_matches_the_exact_posterior_and_its_hold_out_scores(tmp_path):
     folder = REAL_DATA / "ozone"
     held = (folder / "observations.csv").read_text().partition("\n")[0].split(",")[1:][2::5]

@@ -52,6 +52,10 @@ def _learning(learner, model=with_factor, **options):
     return lambda case, members: ta.Filter(model(case), members, learners=[learner], **options)
 
 
+def _exactly(learner):
+    return lambda case, members: ta.KalmanSmoother(with_factor(case), learners=[learner])
+
+
 def _estimating(**options):
     return lambda case, members: ta.Filter(case.model(), members, learners=[ta.OnlineEM(BOTH, **options)])
 
@@ -89,6 +93,13 @@ METHODS = {
     "shared Laplace": (_learning(ta.Laplace(window=1, draws=4)), SCALABLE),
     "local Laplace": (_learning(ta.Laplace(), **_LOCAL), SCALABLE | DIAGONAL | MODEST_START),
     "Particles": (_learning(ta.Particles(particles=12)), SCALABLE),
+    # A stated window has it end as the layer does, without the last step by autograd.
+    "exact Laplace": (_exactly(ta.Laplace(window=50)), SCALABLE | EXACT),
+    "exact Grid": (_exactly(ta.Grid(points=9)), SCALABLE | EXACT),
+    "exact Particles": (
+        lambda case, members: ta.KalmanFilter(with_factor(case), learners=[ta.Particles(particles=12)]),
+        SCALABLE | EXACT,
+    ),
     "ConjugateScale": (_learning(ta.ConjugateScale(), _scaled), SCALABLE),
     "Augmentation": (_learning(ta.Augmentation(), with_push), PUSHED | NOISY),
     "LiuWest": (_learning(ta.LiuWest(), with_push, analysis=ta.SIR()), _SAMPLED),

@@ -82,7 +82,8 @@ def assert_alike(found, right, case):
     for field in right:
         pair = [each[field].reshape(case.runs, COPIES, -1) for each in (found, right)]
         error = np.sqrt(sum(each.var(1, ddof=1) for each in pair) / COPIES)
-        assert (np.abs(pair[0].mean(1) - pair[1].mean(1)) < 5.5 * error + 2e-3).all(), f"{field} of {case}"
+        error = 5.5 * error + 2e-3 + 1e-5 * np.abs(pair[1].mean(1))  # an exact method has no scatter
+        assert (np.abs(pair[0].mean(1) - pair[1].mean(1)) < error).all(), f"{field} of {case}"
 
 
 @pytest.mark.parametrize("seed", seeds(0, 2))

@@ -5,8 +5,9 @@ import pytest
 from generated.cases import EXACT, NOISY, Covariance, Number, constant, generate
 from generated.methods import BOTH, ESTIMABLE, FEW_READINGS, PARTICLES, PUSHED, SCALABLE, with_factor, with_push
 from generated.oracle import Joint, parts_of
-from generated.running import assimilate, estimates, seeds
+from generated.running import assimilate, estimates, seeds, tables
 from scipy.optimize import minimize_scalar
+from scipy.special import logsumexp
 from scipy.stats import invgamma, lognorm, norm
 
 import torchassim as ta
@@ -49,6 +50,62 @@ def test_a_factor_on_a_covariance(part, learner, slack, seed):
     right = posterior(np.linspace(0.05, 6, 120), lognorm(0.5), lambda factor: case.scaled(factor, [part]))
     result = assimilate(ta.Filter(with_factor(case, [part]), 200, learners=[learner]), case.data(COPIES))
     assert_posterior(result, "factor", right, slack, case)
+
+
+@pytest.mark.parametrize("seed", seeds(1, 8))
+def test_the_exact_smoother_integrates_a_factor_out(seed):
+    case, axis = generate([seed, 3], cycles=10, runs=1, **EXACT | SCALABLE), np.exp(np.linspace(-2.5, 2.5, 61))
+    joints = [Joint(case.scaled(factor, ["model_error"])) for factor in axis]
+    givens = [joint.given(case.values[:, 0]) for joint in joints]
+    logs = norm(0, 0.5).logpdf(np.log(axis)) + [given.log_likelihood for given in givens]
+    weights = np.exp(logs - logsumexp(logs))
+    states = [[given(state) for state in joint.states] for joint, given in zip(joints, givens, strict=True)]
+    means, sds = (np.array([[getattr(each, name) for each in row] for row in states]) for name in ("mean", "sd"))
+    mean = np.tensordot(weights, means, 1)
+    sd = np.sqrt(np.tensordot(weights, sds**2 + (means - mean) ** 2, 1))
+
+    result = assimilate(ta.KalmanSmoother(with_factor(case), learners=[ta.Grid()]), case.data())
+    found = tables(result, ("mean", "spread", "smoothed_mean", "smoothed_spread"))
+    assert estimates(result)["factor"][0] == pytest.approx(weights @ axis, rel=2e-3), case
+    assert result.scores["log_likelihood"] == pytest.approx(logsumexp(logs) + np.log(5 / 60), abs=2e-3), case
+    assert result.scores["log_likelihood_error"] == 0
+    for name, right in ("mean", mean), ("spread", sd):
+        assert (np.abs(found[name][0, -1] - right[-1]) <= 2e-3 * sd[-1] + 1e-6).all(), f"{name} of {case}"
+        # Thirty-two values stand for the posterior.
+        assert (np.abs(found[f"smoothed_{name}"][0] - right) <= 0.03 * sd + 1e-6).all(), f"smoothed {name} of {case}"
+
+
+@pytest.mark.parametrize("seed", seeds(2, 8))
+def test_exact_laplace_has_the_mode_and_curvature_of_the_joint_normal(seed):
+    case = generate([seed, 4], cycles=12, runs=1, **EXACT | SCALABLE)
+
+    def loss(z):
+        return 2 * z**2 - Joint(case.scaled(np.exp(z), ["model_error"])).given(case.values[:, 0]).log_likelihood
+
+    mode = minimize_scalar(loss, bounds=(-3, 3), method="bounded", options={"xatol": 1e-6}).x
+    sd = 0.01 / (loss(mode + 0.01) + loss(mode - 0.01) - 2 * loss(mode)) ** 0.5
+    result = assimilate(ta.KalmanFilter(with_factor(case), learners=[ta.Laplace()]), case.data())
+    low, median, high = (np.log(estimates(result, name)["factor"][0]) for name in ("q025", "q500", "q975"))
+    assert abs(median - mode) < 0.01 * sd and (high - low) / 3.92 == pytest.approx(sd, rel=0.02), case
+
+
+@pytest.mark.parametrize("seed", seeds(1, 4))
+@pytest.mark.parametrize(
+    ("learner", "slack"),
+    [(ta.Grid(pooled=True), 0.01), (ta.Laplace(pooled=True), 0.15), (ta.Particles(pooled=True), 0.2)],
+    ids=["Grid", "Laplace", "Particles"],
+)
+def test_records_that_share_a_factor(learner, slack, seed):
+    case, axis = generate([seed, 5], cycles=8, runs=3, **EXACT | SCALABLE), np.linspace(0.05, 6, 120)
+    scaled = [case.scaled(factor, ["model_error"]) for factor in axis]
+    logs = [sum(Joint(each, run).given(case.values[:, run]).log_likelihood for run in range(3)) for each in scaled]
+    logs = lognorm(0.5).logpdf(axis) + logs
+    weights = np.exp(logs - logsumexp(logs))
+    mean, sd = weights @ axis, (weights @ (axis - weights @ axis) ** 2) ** 0.5
+    result = assimilate(ta.KalmanFilter(with_factor(case), learners=[learner]), case.data())
+    assert np.abs(estimates(result)["factor"] - mean).max() < slack * sd, case
+    assert np.abs(estimates(result, "sd")["factor"] - sd).max() < slack * sd, case
+    assert abs(result.scores["log_likelihood"] - logsumexp(logs) - np.log(0.05)) < slack, case
 
 
 @pytest.mark.parametrize("seed", seeds(1, 5))

@@ -48,10 +48,10 @@ def test_twenty_members_find_the_exact_posterior_of_q_and_r(form):
     assert not enkf.cautions(run(enkf, values[:1])[0])
 
 
-def test_many_readings_leave_a_small_bias_and_the_run_says_so():
+def test_without_debiasing_many_readings_leave_a_small_bias_and_the_run_says_so():
     # With LETKF's own ensembles for the candidates, Q comes out 50% too large here.
     model = ring(1500, None, dynamics=ta.AR1(0.9))
-    enkf = letkf(model, ta.Laplace())
+    enkf = letkf(model, ta.Laplace(debias=False))
     state, _ = run(enkf, ta.simulate(model, 7, truth={Q: 1, R: 1}).values)
     for table in enkf.summary(state).values():
         assert abs(table[0] - 1) < 0.06 + 3 * table[1]  # the bias, and the sampling error

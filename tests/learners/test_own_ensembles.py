@@ -81,7 +81,8 @@ def test_the_default_form_suits_the_unknowns_and_is_reported():
         return ta.Filter(transect(**parts), 10, learners=[learner]).methods()[0]
 
     both = PROBLEMS["Q and R"][0]
-    assert "window 100" in method(ta.Laplace(), **both)
+    assert "an ensemble for each" in method(ta.Laplace(), **both)
+    assert "window 50" in method(ta.Laplace(window=50), **both)
     assert "an ensemble for each" in method(ta.Grid(), **both)
     assert "shared" in method(ta.Laplace(), model_error=None, observation_error=ta.Diagonal(PRIOR))
     for forced in ta.Laplace(window=1), ta.Grid(shared=True), ta.Particles(shared=True):

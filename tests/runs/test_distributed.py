@@ -177,7 +177,9 @@ def test_two_processes_equal_one(on_two, name):
 def test_each_process_forecasts_only_its_share(on_two):
     assert [each[3] for each in on_two["replicates with inputs"]] == [{(1, 7)}, {(2, 7)}]
     assert [each[3] for each in on_two["members"]] == [{(3, 3)}, {(3, 4)}]
-    assert [each[3] - {(3, 7)} for each in on_two["particles"]] == [{(3, 2, 7)}, {(3, 3, 7)}]
+    # The longer shapes are those of the filters that measure the evidence's error.
+    shares = [{(3, 2, 7), (3, 12, 1, 3)}, {(3, 3, 7), (3, 12, 1, 4)}]
+    assert [each[3] - {(3, 7)} for each in on_two["particles"]] == shares
 
 
 def test_shares_that_seed_their_own_generator_do_not_repeat_each_other(on_two):

@@ -28,6 +28,7 @@ class Stream(IntEnum):
     SETUP = 5
     FORECAST = 6
     TRAINING = 7
+    TWINS = 8
 
 
 class Random:
@@ -39,6 +40,8 @@ class Random:
 
     A process that computes a share of an axis gets its share of the draws that one process would make for the whole.
     """
+
+    _runs: Tensor | None = None
 
     def __init__(
         self, seed: int, cycle: int = 0, stream: Stream = Stream.CYCLE, *, like: Tensor, shared_axis: int | None = None
@@ -66,7 +69,17 @@ class Random:
             return None
         return share if shape is None or (len(shape) > share.axis and shape[share.axis] == share.length) else None
 
+    def of_runs(self, runs: Tensor | None) -> "Random":
+        """For the `runs` of a mask along the first axis alone, the normal and uniform draws that they get among all."""
+        self._runs = runs
+        return self
+
     def _draw(self, sampler: Callable[..., Tensor], shape: Sequence[int], dtype: torch.dtype) -> Tensor:
+        if self._runs is not None and len(shape) > 1 and shape[0] == self._runs.sum():
+            return self._draw_all(sampler, (len(self._runs), *shape[1:]), dtype)[self._runs]
+        return self._draw_all(sampler, shape, dtype)
+
+    def _draw_all(self, sampler: Callable[..., Tensor], shape: Sequence[int], dtype: torch.dtype) -> Tensor:
         share = self._share(shape)
         if share is None and self.shared_axis is None:
             return sampler(shape, generator=self._generator, dtype=dtype, device=self.device)

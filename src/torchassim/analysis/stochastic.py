@@ -7,7 +7,7 @@ from torchassim._runtime.checks import require_flag, require_positive
 from torchassim._runtime.random import Random
 from torchassim.analysis.base import Analysis, Forecast, Update
 from torchassim.analysis.innovation import Innovation, Observed
-from torchassim.analysis.moments import Moments
+from torchassim.analysis.moments import Gain, Moments
 from torchassim.numerics.draws import draw_errors, per_member
 from torchassim.numerics.matrices import centre
 
@@ -37,7 +37,9 @@ class Stochastic(Analysis):
             sample, model_error = forecast.members, None
         view = forecast.columns, forecast.observer, forecast.taper, observed
         gain = Moments(sample, *view, model_error is not None).gain(model_error, forecast.observation_error)
+        return self._perturbed(forecast, gain, observed, random)
 
+    def _perturbed(self, forecast: Forecast, gain: Gain, observed: Observed, random: Random) -> Update:
         predicted = forecast.predicted()
         perturbations = draw_errors(forecast.observation_error, predicted.shape, random)
         perturbations = perturbations if self.classical else centre(perturbations)[1]

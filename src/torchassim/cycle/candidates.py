@@ -23,6 +23,15 @@ from torchassim.numerics.resampling import choose
 _ELEMENTS_PER_CHUNK = 2**19
 
 
+class Advanced(NamedTuple):
+    """The candidates' new `ensembles`; their `log_likelihood`, `(*batch, candidates)`, which is NaN on failure; and
+    their `whitened` innovations, `(*batch, candidates, observations)`."""
+
+    ensembles: Tensor
+    log_likelihood: Tensor
+    whitened: Tensor
+
+
 class CandidateFilter(NamedTuple):
     """Runs the cycle for many candidates at once. Ensembles are `(*batch, candidates, members, state)`.
 
@@ -35,26 +44,30 @@ class CandidateFilter(NamedTuple):
     seed: int
     memory: Memory
     start: Tensor | None = None
+    pooled_axes: tuple[int, ...] = ()
+    """The batch axes whose records share their unknowns, so that their log-likelihoods add up."""
+    runs: Tensor | None = None
+    """A mask of the first batch axis, if this is the filter of only some of its runs."""
 
-    def initial(self, candidates: Values, shared: Tensor) -> Tensor:
-        """The first ensembles: the `shared` members, unless the candidates change a normal initial distribution."""
-        model, rank = self.cycle.model, self.others.batch_rank
+    def initial(self, candidates: Values, shared: Tensor | None = None) -> Tensor:
+        """The first ensembles: any `shared` members, unless the candidates change the initial distribution."""
+        rank = self.others.batch_rank
         lead = next(iter(candidates.values())).shape[: rank + 1]
-        if model.slots["initial"].names.isdisjoint(candidates):
+        if shared is not None and self.cycle.starts_alike(candidates):
             return shared.unsqueeze(rank).expand(*lead, -1, -1)
-        random = Random(self.seed, stream=Stream.INITIAL, like=shared, shared_axis=rank)
+        random = self.random(0, Stream.INITIAL, shared_axis=rank)
         start = None if self.start is None else self.start.unsqueeze(-2)
-        values = self._parameters(candidates).drawn
-        return model.sample_initial((*lead, shared.shape[-2]), values, random, start, self.cycle.propagate)
+        return self.cycle.first_members(lead, self._parameters(candidates).drawn, random, start)
 
     def advance(
         self, ensembles: Tensor, candidates: Values, observed: Observed, time_step: TimeStep, index: int
-    ) -> tuple[Tensor, Tensor]:
-        """Cycle number `index`: the new ensembles, and the log-likelihoods `(*batch, candidates)`, NaN on failure."""
+    ) -> Advanced:
+        """Cycle number `index`."""
         rank, widest = self.others.batch_rank, max(*ensembles.shape[-2:], observed.values.shape[-1])
         chunk = max(_ELEMENTS_PER_CHUNK // (ensembles.shape[:rank].numel() * ensembles.shape[-1] * widest), 1)
         cycle = partial(self._cycle, observed=observed, time_step=time_step, index=index)
-        return in_parts("candidates", cycle, ensembles, dict(candidates), axis=rank, chunk=chunk)
+        found = in_parts("candidates", cycle, ensembles, dict(candidates), axis=rank, chunk=chunk)
+        return found._replace(log_likelihood=self.pooled(found.log_likelihood))
 
     def run(
         self, ensembles: Tensor, sums: Tensor, candidates: Values, record: Record, index: int, forgetting: float = 1.0
@@ -63,34 +76,71 @@ class CandidateFilter(NamedTuple):
         numbers = itertools.count(index)
 
         def cycle(before: Tensor, y: Tensor, time_step: TimeStep) -> tuple[Tensor, Tensor]:
-            return self.advance(before, candidates, Observed.of(y), time_step, next(numbers))
+            return self.advance(before, candidates, Observed.of(y), time_step, next(numbers))[:2]
 
         for elapsed, (after, latest) in zip(record.elapsed, run_cycles(cycle, ensembles, record), strict=True):
             ensembles, sums = after, forgetting**elapsed * sums + latest
         return ensembles, sums
 
+    def random(self, index: int, stream: Stream = Stream.CYCLE, shared_axis: int | None = None) -> Random:
+        return Random(self.seed, index, stream, like=self.cycle.model.like, shared_axis=shared_axis).of_runs(self.runs)
+
+    def only(self, runs: Tensor) -> "CandidateFilter":
+        """The filter of some `runs`, a mask of a batch with one axis."""
+        drawn, memory = map_tensors(lambda table: table[runs], (self.others.drawn, self.memory))
+        start = None if self.start is None else self.start.expand(len(runs), -1)[runs]
+        return self._replace(others=self.others._replace(drawn=drawn), memory=memory, start=start, runs=runs)
+
+    def admits(self, candidates: Values, time: float) -> Tensor:
+        """Whether each candidate gives valid covariances, `(*batch, candidates)`."""
+        model, values, first = self.cycle.model, {**self.others.drawn, **candidates}, next(iter(candidates.values()))
+        valid = first.new_ones(first.shape[: self.others.batch_rank + 1], dtype=torch.bool)
+        for part in ("model_error", "observation_error"):
+            if model.slots[part].names:
+                valid = valid & model.part(part, values, time).is_valid()
+        return valid
+
+    def pooled(self, table: Tensor) -> Tensor:
+        """`table`, `(*batch, ...)`, summed over the records that share their unknowns."""
+        return table.sum(self.pooled_axes, keepdim=True).expand(table.shape) if self.pooled_axes else table
+
+    def repeated(self, count: int, purpose: int) -> "CandidateFilter":
+        """With one more batch axis, of `count` runs whose random draws are their own for each `purpose`."""
+        rank = self.others.batch_rank
+        drawn, memory = map_tensors(partial(spread, axis=rank, count=count), (self.others.drawn, self.memory))
+        start = None if self.start is None else self.start.unsqueeze(-2)
+        seed = self.seed + (purpose << 64)  # beyond any that a user gives
+        return self._replace(others=Parameters(drawn, {}, rank + 1), seed=seed, memory=memory, start=start)
+
     def _cycle(
         self, ensembles: Tensor, candidates: Values, observed: Observed, time_step: TimeStep, index: int
-    ) -> tuple[Tensor, Tensor]:
+    ) -> Advanced:
         rank = self.others.batch_rank
-
-        def spread(tensor: Tensor) -> Tensor:
-            return tensor.unsqueeze(rank).expand(*tensor.shape[:rank], ensembles.shape[rank], *tensor.shape[rank:])
-
-        memory, observed, error_sd = map_tensors(spread, (self.memory, observed, time_step.error_sd))
-        if (forcing := time_step.forcing) is not None and forcing.ndim > 1:
-            forcing = spread(forcing)
-        time_step = time_step._replace(forcing=forcing, error_sd=error_sd)
-        random = Random(self.seed, index, like=ensembles, shared_axis=rank)
-        outcome = self.cycle(Ensemble(ensembles, memory), observed, self._parameters(candidates), time_step, random)
-        members, log_likelihood = outcome.ensemble.members, outcome.innovation.log_likelihood.squeeze(-1)
-        return members, torch.where(members.sum((-2, -1)).isfinite(), log_likelihood, torch.nan)
+        count = ensembles.shape[rank]
+        memory, observed = map_tensors(partial(spread, axis=rank, count=count), (self.memory, observed))
+        random = self.random(index, shared_axis=rank)
+        inputs = observed, self._parameters(candidates), spread_step(time_step, rank, count)
+        (members, *_), fit, *_ = self.cycle(Ensemble(ensembles, memory), *inputs, random)
+        log_likelihood = torch.where(members.sum((-2, -1)).isfinite(), fit.log_likelihood.squeeze(-1), torch.nan)
+        return Advanced(members, log_likelihood, fit.whitened.squeeze(-2))
 
     def _parameters(self, candidates: Values) -> Parameters:
-        rank = self.others.batch_rank
-        return Parameters(
-            {k: v.unsqueeze(rank + 1) for k, v in {**self.others.drawn, **candidates}.items()}, {}, rank + 1
-        )
+        rank = self.others.batch_rank + 1
+        return Parameters({k: v.unsqueeze(rank) for k, v in {**self.others.drawn, **candidates}.items()}, {}, rank)
+
+
+def spread(tensor: Tensor, axis: int, count: int) -> Tensor:
+    """`tensor`, repeated along a new `axis`."""
+    return tensor.unsqueeze(axis).expand(*tensor.shape[:axis], count, *tensor.shape[axis:])
+
+
+def spread_step(time_step: TimeStep, axis: int, count: int) -> TimeStep:
+    """`time_step` for a batch that has gained a last `axis`."""
+    _, _, forcing, error_sd = time_step
+    return time_step._replace(
+        forcing=forcing if forcing is None or forcing.ndim <= 1 else spread(forcing, axis, count),
+        error_sd=None if error_sd is None else spread(error_sd, axis, count),
+    )
 
 
 def replace_failed(ensembles: Tensor, log_weights: Tensor) -> Tensor:

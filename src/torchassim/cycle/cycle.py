@@ -1,5 +1,6 @@
 """The ensemble filter's cycle: Algorithm 1 of Stroud, Katzfuss and Wikle (2016), for given values of the unknowns."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -75,6 +76,10 @@ class Cycle(CycleParts):
             update, memory = inflation.after(forecast, update, observed, memory)
         members, analysed = augmented.split(update.members)
         return Outcome(Ensemble(members, memory, update.log_weights), update.innovation, analysed, propagated, prior)
+
+    def first_members(self, lead: Sequence[int], values: Values, random: Random, start: Tensor | None) -> Tensor:
+        """Draws from the initial distribution, `(*lead, members, state)`."""
+        return self.model.sample_initial((*lead, self.members), values, random, start, self.propagate)
 
     def propagate(self, members: Tensor, values: Values, time_step: TimeStep, random: Random) -> Tensor:
         """The dynamics alone, for one of `steps`."""

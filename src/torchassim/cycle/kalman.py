@@ -5,6 +5,7 @@ parameter values, so a model's parts serve here as they do for an ensemble.
 """
 
 import warnings
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -14,7 +15,7 @@ from torchassim._runtime.host import certainly_all, free_to_read
 from torchassim._runtime.random import Random
 from torchassim._runtime.trees import map_tensors
 from torchassim.analysis.innovation import Innovation, Observed
-from torchassim.functional.kalman import kalman_update
+from torchassim.functional.kalman import forecast_covariance, kalman_update
 from torchassim.model.observation.operators import Tangent
 from torchassim.model.parameters.expressions import Values
 from torchassim.model.state_space import StateSpaceModel
@@ -74,6 +75,19 @@ class Analysed(NamedTuple):
     covariance: Tensor
     root: Tensor
     innovation: Innovation
+
+
+def first_moments(
+    model: StateSpaceModel, lead: Sequence[int], values: Values, start: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """The initial mean and covariance, after any spin-up, where `lead` is `(*batch, 1)`."""
+    mean, initial = model.initial_moments(values, None if start is None else start.unsqueeze(-2))
+    mean, covariance = mean.expand(*lead, model.size), initial.dense().expand(*lead, -1, -1)
+    for time_step in model.spin_up(model.initial):
+        transition = Transition.of(model, mean, values, time_step)
+        mean = transition.mean
+        covariance = forecast_covariance(covariance, transition.matrix, transition.error.dense())[0]
+    return mean if start is None else start.unsqueeze(-2).expand(mean.shape), covariance
 
 
 def _plain_update(forecast: Tensor, covariance: Tensor, readings: Readings) -> Analysed:

@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 
 from torch import Tensor, nn
 
+from torchassim._runtime.host import is_foreign
 from torchassim._runtime.modules import Assembly
 from torchassim.analysis.base import Analysis, Memory, Observer
 from torchassim.analysis.inflation import Inflation
@@ -19,6 +20,12 @@ from torchassim.model.state_space import StateSpaceModel
 from torchassim.model.time_step import TimeStep
 from torchassim.numerics.matrices import NoiseMatrix
 from torchassim.numerics.resampling import equal_log_weights
+
+# A cycle's memory goes into the results, beside these.
+_RESULTS = frozenset(
+    {"mean", "spread", "truth", "observation", "innovation", "innovation_sd", "log_likelihood", "chi_square"}
+    | {"observed", "rmse", "crps", "time", "site"}
+)
 
 
 class Parameters(NamedTuple):
@@ -53,6 +60,9 @@ class Ensemble(NamedTuple):
 
 class CycleParts(Assembly):
     """The set-up of a `Cycle`, and the model's parts at given values of its unknowns."""
+
+    is_exact = False
+    """Whether it carries exact moments in place of members."""
 
     def __init__(
         self,
@@ -94,10 +104,19 @@ class CycleParts(Assembly):
 
     def initialize(self, members: Tensor) -> Ensemble:
         """The ensemble that starts from `members`."""
-        memory = {name: value for each in self._inflation for name, value in each.initialize(members).items()}
+        memory: Memory = {}
+        for each in self._inflation:
+            own = each.initialize(members)
+            if taken := own.keys() & (_RESULTS | (memory.keys() if is_foreign(each) else set())):
+                raise ValueError(f"{type(each).__name__} keeps {min(taken)!r}, a name that is in use. Choose another.")
+            memory |= own
         memory |= {name: members.new_zeros(members.shape[:-2]) for name in self._repairs}
         log_weights = equal_log_weights(members[..., 0]) if self.analysis.is_weighted else None
         return Ensemble(members, memory | self.analysis.initialize(members), log_weights)
+
+    def starts_alike(self, names: Collection[str]) -> bool:
+        """Whether candidates that differ in the unknowns `names` can begin with the same members."""
+        return self.model.slots["initial"].names.isdisjoint(names)
 
     def for_candidates(self) -> Self:
         """This cycle, in a form whose result is smooth in the parameters."""

@@ -1,6 +1,8 @@
 """Consecutive cycles, and the one loop over them."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import accumulate, repeat
 from typing import NamedTuple, TypeVar
 
@@ -40,6 +42,29 @@ class Record(NamedTuple):
         values[own] = self.values
         forcing, error_sd = (None if table is None else table[rows] for table in (self.forcing, self.error_sd))
         return Record(values, [step.elapsed for each in steps for step in each], forcing, error_sd, self.start), own
+
+
+class Past(NamedTuple):
+    """A whole record that can be read again: `read(cycles)`, and any mean that was given to its initial state."""
+
+    read: Callable[[range], Record]
+    start: Tensor | None = None
+
+
+_LENT: ContextVar[Past | None] = ContextVar("past", default=None)
+
+
+@contextmanager
+def lending(past: Past) -> Iterator[None]:
+    """Within it, learners may read the whole record again. Elsewhere they have only the window that they keep."""
+    token = _LENT.set(past)
+    try:
+        yield
+    finally:
+        _LENT.reset(token)
+
+
+lent_past = _LENT.get
 
 
 def run_cycles(cycle: Callable[[S, Tensor, TimeStep], tuple[S, R]], state: S, record: Record) -> Iterator[tuple[S, R]]:

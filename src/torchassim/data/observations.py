@@ -155,6 +155,28 @@ class Observations:
         """The names, or else the column numbers from 0."""
         return self.names or tuple(map(str, range(self.values.shape[-1])))
 
+    @staticmethod
+    def stack(records: Sequence["Observations"]) -> "Observations":
+        """Several `records` of the same sites as one batch. A learner that is `pooled` has them share its unknowns.
+
+        Each starts from the model's initial state, at the model's time 0. Shorter ones end in missing values. The
+        results have the times of the longest, and no truth.
+        """
+        if not records or not all(isinstance(each, Observations) and not each.batch for each in records):
+            raise ValueError("stack takes a list of Observations that have no batch axis. Read each record first.")
+        stacked = copy.copy(max(records, key=len))
+        records = [_aligned(each, stacked, number) for number, each in enumerate(records)]
+        for name, filler in {"values": torch.nan, "held_out": torch.nan, "error_sd": 1.0, "forcing": None}.items():
+            tables = [getattr(each, name) for each in records]
+            if name == "held_out" and any(table is not None for table in tables):
+                tables = [each.values * torch.nan if each.held_out is None else each.held_out for each in records]
+            if len({None if table is None else table.shape[1:] for table in tables}) > 1:
+                raise ValueError(f"To be stacked, all records need the same shape of {name}, or else none.")
+            if tables[0] is not None:
+                setattr(stacked, name, torch.stack([_padded(table, len(stacked), filler) for table in tables], 1))
+        stacked.truth = None
+        return stacked
+
     def hold_out(self, sites: Sequence[str] | float, seed: int = 0) -> "Observations":
         """A copy in which some `sites`, given by name or as a random fraction, are only scored."""
         labels, observed = self.labels, _has_values(self.values)
@@ -236,6 +258,20 @@ class Observations:
 
     def __repr__(self) -> str:
         return f"Observations({len(self)} cycles, {self.values.shape[-1]} sites, {self.times[0]} to {self.times[-1]})"
+
+
+def _aligned(record: Observations, longest: Observations, number: int) -> Observations:
+    """`record` with the columns of the `longest`, if their steps agree."""
+    if record._interval != longest._interval or not np.allclose(record.elapsed, longest.elapsed[: len(record)]):
+        raise ValueError(f"Record {number} has other steps in time than the longest. All need the same steps.")
+    return record.arranged_for(longest.sites or Sites(longest.values.shape[-1], names=longest.names))
+
+
+def _padded(table: Tensor, rows: int, filler: float | None) -> Tensor:
+    """`table` as `(rows, columns)`. Without a `filler`, its last row is repeated."""
+    table = table.reshape(len(table), -1)
+    tail = table[-1:] if filler is None else torch.full_like(table[-1:], filler)
+    return torch.cat([table, tail.expand(rows - len(table), -1)])
 
 
 def as_rows(values: Any) -> Tensor:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
-from torchassim.cycle.record import Record
+from torchassim.cycle.record import Past, Record
 from torchassim.data.observations import Observations, Truth
 from torchassim.model.initial import NearTruth
 from torchassim.model.state_space import StateSpaceModel
@@ -71,6 +71,16 @@ def as_record(data: Observations, cycles: range, batch: Sequence[int], like: Ten
         None if data.forcing is None else data.forcing[rows].to(like),
         None if data.error_sd is None else for_each_run(data.error_sd, cycles, batch, like),
     )
+
+
+def as_past(data: Observations, model: StateSpaceModel, batch: Sequence[int]) -> Past:
+    """The data as a learner reads them again."""
+
+    def read(cycles: range) -> Record:
+        start = float(data.elapsed[: cycles.start].cumsum()[-1]) if cycles.start else 0.0
+        return as_record(data, cycles, batch, model.like)._replace(start=start)
+
+    return Past(read, start_of(data, model))
 
 
 def for_each_run(table: Tensor, cycles: range, batch: Sequence[int], like: Tensor) -> Tensor:

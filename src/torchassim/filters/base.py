@@ -14,9 +14,10 @@ from torchassim._runtime.compilation import compile_kernels
 from torchassim._runtime.host import free_to_read
 from torchassim._runtime.modules import Assembly
 from torchassim.analysis.innovation import Innovation, Observed
-from torchassim.cycle.record import Record, run_cycles
+from torchassim.cycle.record import Past, Record, run_cycles
 from torchassim.filters.faults import FilterError, explain_failure, unresolved_errors
 from torchassim.filters.smoothing import Smoothing
+from torchassim.learners.abilities import Evidence, Weighs
 from torchassim.model.parameters.expressions import Values
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.model.time_step import TimeStep
@@ -167,6 +168,14 @@ class SequentialFilter(Assembly, Generic[S]):
         """The state at each of the next `cycles` intervals, with the uncertainty of the unknowns in it."""
         missing = state.ensemble.new_full((require_count("cycles", cycles), self.model.observation_size), torch.nan)
         return [self.marginals(after) for after, _ in self.run(state, Record(missing, [1.0] * cycles, forcing))]
+
+    def conclude(self, state: S, past: Past, burn_in: int) -> tuple[S, Evidence | None]:
+        """`state` with the best posteriors of the finished record, and what that says of the evidence."""
+        return state, None
+
+    def weighing(self) -> list[Weighs]:
+        """Its learners that keep a posterior on candidate values."""
+        return [each for each in self.modules() if isinstance(each, Weighs)]
 
     def methods(self) -> list[str]:
         """How each unknown is learnt, in words."""

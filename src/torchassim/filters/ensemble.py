@@ -23,10 +23,11 @@ from torchassim.cycle.candidates import CandidateFilter
 from torchassim.cycle.fast import FastCycle
 from torchassim.cycle.mending import without_mending
 from torchassim.cycle.parts import Ensemble, Parameters
+from torchassim.cycle.record import Past
 from torchassim.filters.base import SequentialFilter, Step, as_batch
 from torchassim.filters.faults import NO_SPREAD, FilterError, mending_cautions
 from torchassim.filters.smoothing import Smoothing
-from torchassim.learners.abilities import CycleStart, Rescales
+from torchassim.learners.abilities import CycleStart, Evidence, Rescales
 from torchassim.learners.base import Aftermath, Learner, LearnerState, Origin
 from torchassim.learners.claims import adapt_model
 from torchassim.learners.group import Learners
@@ -196,9 +197,8 @@ class Filter(SequentialFilter[FilterState]):
     def scan(
         self, state: FilterState, values: Tensor, time_steps: Sequence[TimeStep]
     ) -> tuple[FilterState, Step] | None:
-        if (
-            self.learners or self.smoothing is not None or type(self) is not Filter
-        ):  # a subclass may want more of each cycle
+        # A subclass may want more of each cycle.
+        if self.learners or self.smoothing is not None or type(self) is not Filter:
             return None
         randoms = (Random(state.seed, state.cycle + ahead, like=values) for ahead in range(len(values)))
         found = self.cycle.scan(_ensemble(state), values, time_steps, randoms)
@@ -266,6 +266,11 @@ class Filter(SequentialFilter[FilterState]):
         if free_to_read(members) and not members.isfinite().all():
             raise FilterError("The forecast is not finite: members blew up, or drew a covariance that is not valid.")
         return list(found)
+
+    def conclude(self, state: FilterState, past: Past, burn_in: int) -> tuple[FilterState, Evidence | None]:
+        inputs = self.cycle, _ensemble(state), state.seed, past, int(state.cycle), burn_in
+        learners, evidence = self.learners.conclude(state.learners, *inputs)
+        return state._replace(learners=learners), evidence
 
     def methods(self) -> list[str]:
         return self.learners.describe()

@@ -7,17 +7,21 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchassim._runtime.checks import abridge, require_choice
+from torchassim._runtime.checks import abridge, require_choice, require_instance
 from torchassim._runtime.memory import require_memory
 from torchassim._runtime.trees import map_tensors
 from torchassim.analysis.base import USE_LETKF
 from torchassim.analysis.innovation import Observed
-from torchassim.cycle.kalman import Readings, Transition, kalman_cycle, root_of
+from torchassim.cycle.kalman import Readings, Transition, first_moments, kalman_cycle, root_of
+from torchassim.cycle.record import Past
 from torchassim.filters.base import SequentialFilter, Step, as_batch
+from torchassim.filters.exact_learning import ExactLearning
 from torchassim.functional.kalman import forecast_covariance
+from torchassim.learners.abilities import Evidence
 from torchassim.learners.base import Learner, LearnerState
 from torchassim.learners.claims import claiming
 from torchassim.learners.conjugate.learner import ConjugateScale, ScaleState
+from torchassim.learners.likelihood.learner import LikelihoodLearner
 from torchassim.model.dynamics.base import AffineDynamics
 from torchassim.model.parameters.expressions import Constant, Values
 from torchassim.model.parameters.unknowns import check_value
@@ -29,7 +33,8 @@ from torchassim.numerics.marginals import NormalMarginals
 class KalmanState(NamedTuple):
     """The filtering distribution N(`mean`, `covariance`), of shapes `(*batch, n)` and `(*batch, n, n)`.
 
-    With a `ConjugateScale` it is a Student t instead, with `covariance` as its scale matrix.
+    With a `ConjugateScale` it is a Student t instead, with `covariance` as its scale matrix. With another learner,
+    these are the moments of a mixture over the unknowns.
     """
 
     mean: Tensor
@@ -39,6 +44,7 @@ class KalmanState(NamedTuple):
     time: float = 0.0
     root: Tensor | None = None
     """Rows whose product is `covariance`, and which hold more of its digits. They are ignored if they disagree."""
+    seed: int = 0
 
     @property
     def ensemble(self) -> Tensor:
@@ -64,8 +70,9 @@ class KalmanFilter(SequentialFilter[KalmanState]):
         model: The state-space model.
         values: A value for each of the model's unknowns. Leading axes make a batch of filters, which gives
             the exact likelihood over a whole grid in one pass.
-        learners: `[ConjugateScale()]` makes it the exact normal-inverse-gamma filter, for one unknown that scales
-            R, Q and the initial covariance. Source: Stroud and Bengtsson (2007), equations 6 to 11.
+        learners: One learner, for the unknowns that have no value. `Laplace`, `Grid` and `Particles` get the exact
+            likelihood. `ConjugateScale` makes it the normal-inverse-gamma filter, for one unknown that scales R, Q
+            and the initial covariance. Source: Stroud and Bengtsson (2007), equations 6 to 11.
     """
 
     state_type = KalmanState
@@ -87,20 +94,21 @@ class KalmanFilter(SequentialFilter[KalmanState]):
         self._require_memory(())
         self.names = tuple(require_choice("unknown", name, model.unknowns) for name in values or {})
         missing = [name for name in model.unknowns if name not in self.names]
-        self.scale = _exact_scale(model, learners, missing) if learners else None
-        if missing and self.scale is None:
-            raise ValueError(f"KalmanFilter needs values={{...}} for {abridge(missing)}. To learn them, use Filter.")
+        learner = _only_learner(learners, missing)
+        self.scale = _exact_scale(model, learner, missing) if isinstance(learner, ConjugateScale) else None
+        self.learning = ExactLearning(model, learner, missing) if isinstance(learner, LikelihoodLearner) else None
         self.given = nn.ModuleList(Constant(value) for value in (values or {}).values()).to(model.like)
         leads = []
         for name, value in zip(self.names, self.given, strict=True):
             check_value(model.unknowns[name], value({}), batched=True)
             leads.append(value({}).shape[: value({}).ndim - len(model.unknowns[name].shape)])
         self.batch = tuple(torch.broadcast_shapes(*leads))
-        given = self.values(self._without_moments(()))
-        covariances = {part: model.part(part, given, 1) for part in ("model_error", "observation_error")}
-        for part, covariance in (covariances | {"initial": model.part("initial", given).covariance}).items():
-            if model.slots[part].names and not covariance.is_valid().all():
-                raise ValueError(f"With these values, {indefinite_message(part)}")
+        given = self.values(self._without_moments(())) if self.learning is None else self._given()
+        for part in ("model_error", "observation_error", "initial"):
+            if model.slots[part].names and model.slots[part].names <= given.keys():
+                filled = model.part(part, given, 0 if part == "initial" else 1)
+                if not (filled.covariance if part == "initial" else filled).is_valid().all():
+                    raise ValueError(f"With these values, {indefinite_message(part)}")
 
     def _require_memory(self, batch: Sequence[int]) -> None:
         size, observations = self.model.size, self.model.observation_size
@@ -113,26 +121,38 @@ class KalmanFilter(SequentialFilter[KalmanState]):
         learners = () if self.scale is None else (self.scale.prior_state(batch),)
         return KalmanState(self.model.like, self.model.like, learners)
 
-    def values(self, state: KalmanState) -> Values:
+    def _given(self) -> dict[str, Tensor]:
         pairs = zip(self.names, self.given, strict=True)
-        values = {name: value({}).unsqueeze(-len(self.model.unknowns[name].shape) - 1) for name, value in pairs}
-        return values if self.scale is None else {**values, **self.scale.values(state.scale)}
+        return {name: value({}).unsqueeze(-len(self.model.unknowns[name].shape) - 1) for name, value in pairs}
+
+    def values(self, state: KalmanState) -> Values:
+        if self.learning is not None:
+            return {**self._given(), **self.learning.values(self.learning.typed(state.learners[0]))}
+        return self._given() if self.scale is None else {**self._given(), **self.scale.values(state.scale)}
 
     def initialize(self, seed: int = 0, batch: Sequence[int] | int = (), start: Tensor | None = None) -> KalmanState:
         model, lead = self.model, (*torch.broadcast_shapes(as_batch(batch), self.batch), 1)
         self._require_memory(lead)
         state, start = self._without_moments(lead[:-1]), model.as_start(start, lead[:-1])
-        values = self.values(state)
-        mean, initial = model.initial_moments(values, None if start is None else start.unsqueeze(-2))
-        mean, covariance = mean.expand(*lead, model.size), initial.dense().expand(*lead, -1, -1)
-        for time_step in model.spin_up(model.initial):
-            transition = Transition.of(model, mean, values, time_step)
-            mean = transition.mean
-            covariance = forecast_covariance(covariance, transition.matrix, transition.error.dense())[0]
-        mean = mean if start is None else start.unsqueeze(-2).expand(mean.shape)
-        return KalmanState(mean.squeeze(-2).contiguous(), covariance.squeeze(-3).contiguous(), state.learners)
+        if self.learning is not None:
+            state = state._replace(learners=(self.learning.initialize(self._given(), lead[:-1], int(seed), start),))
+        mean, covariance = first_moments(model, lead, self.values(state), start)
+        mean, covariance = mean.squeeze(-2).contiguous(), covariance.squeeze(-3).contiguous()
+        return KalmanState(mean, covariance, state.learners, seed=int(seed))
 
     def advance(self, state: KalmanState, observed: Observed, time_step: TimeStep) -> tuple[KalmanState, Step]:
+        if self.learning is None:
+            return self._cycle(state, observed, time_step)
+        inputs = self._given(), observed, time_step, state.seed, state.cycle
+        posterior, evidence = self.learning(self.learning.typed(state.learners[0]), *inputs)
+        # A cycle at the posterior's mode gives the innovations, and any gradients.
+        after, step = self._cycle(state._replace(learners=(posterior,)), observed, time_step)
+        if step.log_likelihood.requires_grad:
+            return after, step._replace(log_likelihood=evidence + step.log_likelihood - step.log_likelihood.detach())
+        mean, covariance = self.learning.moments(posterior)
+        return after._replace(mean=mean, covariance=covariance), step._replace(log_likelihood=evidence)
+
+    def _cycle(self, state: KalmanState, observed: Observed, time_step: TimeStep) -> tuple[KalmanState, Step]:
         model, values, before = self.model, self.values(state), state.covariance.unsqueeze(-3)
         transition = Transition.of(model, state.ensemble, values, time_step)
         covariance, cross = forecast_covariance(before, transition.matrix, transition.error.dense())
@@ -147,20 +167,46 @@ class KalmanFilter(SequentialFilter[KalmanState]):
             growth = (self.scale.reference(posterior) / self.scale.reference(state.scale))[..., None, None]
             covariance, root = covariance * growth, root * growth.detach().sqrt()
             log_likelihood, learners = log_likelihood + gain, (posterior,)
-        after = KalmanState(
-            mean.squeeze(-2), covariance.squeeze(-3), learners, state.cycle + 1, time_step.end, root.squeeze(-3)
-        )
+        moments = mean.squeeze(-2), covariance.squeeze(-3)
+        after = KalmanState(*moments, learners, state.cycle + 1, time_step.end, root.squeeze(-3), state.seed)
         return after, Step(log_likelihood, innovation, transition.mean, prior)
 
+    def conclude(self, state: KalmanState, past: Past, burn_in: int) -> tuple[KalmanState, Evidence | None]:
+        if self.learning is None:
+            return state, None
+        candidates = self.learning.candidate_filter(self._given(), state.mean.shape[:-1], state.seed, past.start)
+        posterior = self.learning.typed(state.learners[0])
+        posterior, evidence = self.learning.learner.conclude(posterior, candidates, past, int(state.cycle), burn_in)
+        mean, covariance = self.learning.moments(posterior)
+        return state._replace(mean=mean, covariance=covariance, learners=(posterior,)), evidence
+
     def essentials(self, state: KalmanState) -> KalmanState:
-        return state._replace(root=None)
+        learners = state.learners if self.learning is None else (self.learning.typed(state.learners[0]).slim(),)
+        return state._replace(root=None, learners=learners)
 
     def summary(self, state: KalmanState) -> dict[str, Tensor]:
+        if self.learning is not None:
+            return self.learning.learner.summary(self.learning.typed(state.learners[0]))
         return {} if self.scale is None else self.scale.summary(state.scale)
+
+    @property
+    def learners(self) -> tuple[Learner[Any], ...]:
+        """The filter's own copy of its learner, if it has one."""
+        return tuple(each for each in self.modules() if isinstance(each, Learner))
+
+    def methods(self) -> list[str]:
+        return [
+            f"{type(each).__name__} learns {abridge(each.unknowns or ())}, with {each.describe()}"
+            for each in self.weighing()
+        ]
+
+    def cautions(self, state: KalmanState) -> list[str]:
+        learning, found = self.learning, super().cautions(state)
+        return found if learning is None else found + learning.learner.cautions(learning.typed(state.learners[0]))
 
     def normal_marginals(self, state: KalmanState, mean: Tensor, variance: Tensor) -> NormalMarginals:
         """With a scale, the normal that has the Student t's variance, where that exists."""
-        if state.learners:
+        if self.scale is not None:
             variance = variance * state.scale.count / (state.scale.count - 2).clamp_min(1e-2)
         return NormalMarginals(mean, variance.clamp_min(0).sqrt())
 
@@ -183,10 +229,26 @@ class KalmanFilter(SequentialFilter[KalmanState]):
         return self.normal_marginals(state, mean.squeeze(-2), variance.squeeze(-2))
 
 
-def _exact_scale(model: StateSpaceModel, learners: Sequence[Learner[Any]], names: list[str]) -> ConjugateScale:
-    learner = learners[0]
-    if len(learners) > 1 or not isinstance(learner, ConjugateScale) or learner.correction or len(names) != 1:
-        raise ValueError("KalmanFilter can learn one scale, with [ConjugateScale()]. For anything else, use Filter.")
+def _only_learner(learners: Sequence[Learner[Any]], names: list[str]) -> Learner[Any] | None:
+    """The learner of the unknowns `names`, if there are any."""
+    require_instance("learners", learners, Sequence, "[Laplace()]")
+    if len(learners) > 1 or not all(isinstance(each, ConjugateScale | LikelihoodLearner) for each in learners):
+        raise ValueError(
+            "KalmanFilter takes one learner: Laplace, Grid, Particles or ConjugateScale. For anything else, use Filter."
+        )
+    claimed = [name for each in learners for name in (names if each.unknowns is None else each.unknowns)]
+    if left := [name for name in names if name not in claimed]:
+        raise ValueError(f"KalmanFilter needs values={{...}} for {abridge(left)}, or a learner such as Laplace().")
+    if learners and not names:
+        raise ValueError(f"{type(learners[0]).__name__} has nothing to learn. Put a prior in the model, or remove it.")
+    for name in claimed:
+        require_choice("unknown without a value", name, names)
+    return learners[0] if learners else None
+
+
+def _exact_scale(model: StateSpaceModel, learner: ConjugateScale, names: list[str]) -> ConjugateScale:
+    if learner.correction or len(names) != 1:
+        raise ValueError("KalmanFilter can learn one scale, with [ConjugateScale()]. For more, use Laplace.")
     scale = claiming(learner, model, names)
     scale.prepare_for(model)
     if not scale.starts_scaled:

@@ -8,9 +8,11 @@ from torch import Tensor
 from torchassim._runtime.random import Random
 from torchassim.analysis.base import AugmentedBlock
 from torchassim.analysis.innovation import Observed
+from torchassim.cycle.candidates import CandidateFilter
 from torchassim.cycle.cycle import Cycle
 from torchassim.cycle.likelihoods.base import Integral, LikelihoodStrategy
 from torchassim.cycle.parts import Ensemble
+from torchassim.cycle.record import Past
 from torchassim.learners.base import Statistic
 from torchassim.model.parameters.expressions import Values
 from torchassim.model.state_space import StateSpaceModel
@@ -24,6 +26,13 @@ class CycleStart(NamedTuple):
     observed: Observed
     cycle: Cycle
     time_step: TimeStep
+
+
+class Evidence(NamedTuple):
+    """The `change` of a run's log evidence at its conclusion, and its Monte Carlo `error`, each `(*batch,)`."""
+
+    change: Tensor
+    error: Tensor
 
 
 @runtime_checkable
@@ -57,6 +66,9 @@ class Rescales(Protocol):
 class Weighs(Protocol):
     """A learner that keeps its posterior on candidate values."""
 
+    unknowns: tuple[str, ...] | None
+    pooled: bool
+
     def likelihood_strategy(self) -> LikelihoodStrategy:
         """How its likelihood is to be computed."""
 
@@ -71,6 +83,14 @@ class Weighs(Protocol):
 
     def describe(self) -> str:
         """Its form, for a run's summary."""
+
+    def takes_as_constant(self) -> bool:
+        """Whether its posterior is that of unknowns which never change."""
+
+    def conclude(
+        self, state: Any, candidate_filter: CandidateFilter, past: Past, cycles: int, burn_in: int
+    ) -> tuple[Any, Evidence]:
+        """Its best posterior once the record is over, which may cost further passes over it."""
 
 
 @runtime_checkable

@@ -46,6 +46,11 @@ class Coordinates:
         flat = [values[u.name].flatten(-len(u.shape)) if u.shape else values[u.name][..., None] for u in self.unknowns]
         return torch.cat([unconstrain(u.prior, part) for u, part in zip(self.unknowns, flat, strict=True)], -1)
 
+    def log_slopes(self, z: Tensor) -> Tensor:
+        """The log derivative of each natural component by its coordinate."""
+        parts = zip(self.unknowns, z.split(self.sizes, -1), strict=True)
+        return torch.cat([log_slope(unknown.prior, part) for unknown, part in parts], -1)
+
     def log_prior(self, z: Tensor) -> Tensor:
         """The log prior density of `z`, Jacobian included."""
         values = self.values(z)

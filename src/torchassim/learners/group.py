@@ -14,8 +14,9 @@ from torchassim.cycle.cycle import Cycle
 from torchassim.cycle.likelihoods.base import Likelihood
 from torchassim.cycle.likelihoods.joint import joint_strategy
 from torchassim.cycle.mending import without_mending
-from torchassim.cycle.parts import Parameters
-from torchassim.learners.abilities import Augments, Carries, CycleStart, Drifts, Prepares, Rescales, Weighs
+from torchassim.cycle.parts import Ensemble, Parameters
+from torchassim.cycle.record import Past
+from torchassim.learners.abilities import Augments, Carries, CycleStart, Drifts, Evidence, Prepares, Rescales, Weighs
 from torchassim.learners.base import Aftermath, Learner, LearnerState, Origin
 from torchassim.learners.claims import Claim, assign_unknowns
 from torchassim.model.parameters.expressions import Values
@@ -98,14 +99,36 @@ class Learners(nn.ModuleList):
         (ensemble, observed, cycle, time_step), evidence = start, None
         integral = None if self._scale is None else self._rescalers[self._scale].integral(states[self._scale])
         for place, strategy in self._strategies.items():
-            centres = {name: v for other, state in self._pairs(states) for name, v in other.centre(state).items()}
-            others = self.parameters_of(states, propagated.ndim - 2)._replace(drawn=centres)
-            candidates = CandidateFilter(strategy.for_candidates(cycle), others, seed, without_mending(ensemble.memory))
+            candidates = self._candidate_filter(place, states, cycle, ensemble, seed)
             own_integral = integral if place == self._host else None
             likelihood = Likelihood(strategy, candidates, propagated, observed, time_step, index, own_integral)
-            state, found = self._all[place](states[place], likelihood, random)
+            state, found = _pair(self._all[place], "forward", self._all[place](states[place], likelihood, random))
+            if found is not None and found.shape != (batch := propagated.shape[:-2]):
+                raise ValueError(
+                    f"{type(self._all[place]).__name__}.forward must give a log evidence of shape {tuple(batch)}, one "
+                    f"for each run, but gave {tuple(found.shape)}."
+                )
             states, evidence = (*states[:place], state, *states[place + 1 :]), found if evidence is None else evidence
         return states, evidence
+
+    def _candidate_filter(
+        self, place: int, states: States, cycle: Cycle, ensemble: Ensemble, seed: int
+    ) -> CandidateFilter:
+        centres = {name: v for other, state in self._pairs(states) for name, v in other.centre(state).items()}
+        others, memory = Parameters(centres, {}, ensemble.members.ndim - 2), without_mending(ensemble.memory)
+        return CandidateFilter(self._strategies[place].for_candidates(cycle), others, seed, memory)
+
+    def conclude(
+        self, states: States, cycle: Cycle, ensemble: Ensemble, seed: int, past: Past, cycles: int, burn_in: int
+    ) -> tuple[States, Evidence | None]:
+        """The posteriors of a finished record. The learner that gave the evidence also gives its error."""
+        updated, evidence = list(self.typed(states)), {}
+        for place, learner in enumerate(self._all):
+            if isinstance(learner, Weighs):
+                candidates = self._candidate_filter(place, tuple(updated), cycle, ensemble, seed)
+                inputs = candidates._replace(start=past.start), past, cycles, burn_in
+                updated[place], evidence[place] = learner.conclude(updated[place], *inputs)
+        return tuple(updated), evidence.get(min(self._strategies, default=0))
 
     def augment(self, states: States, propagated: Tensor) -> dict[str, AugmentedBlock]:
         offers = {place: each.augment(states[place], propagated) for place, each in self._augmenters.items()}
@@ -117,7 +140,7 @@ class Learners(nn.ModuleList):
         for place, (learner, state) in enumerate(self._pairs(states)):
             own = {key.partition("/")[2]: block for key, block in blocks.items() if key.startswith(f"{place}/")}
             aftermath = aftermath._replace(augmented=own, statistic=statistic if place == self._scale else None)
-            state, aftermath = learner.absorb(state, aftermath, random)
+            state, aftermath = _pair(learner, "absorb", learner.absorb(state, aftermath, random))
             updated.append(state)
         return tuple(updated), aftermath
 
@@ -142,3 +165,10 @@ class Learners(nn.ModuleList):
     def cautions(self, states: States) -> list[str]:
         found = [text for learner, state in self._pairs(states) for text in learner.cautions(state)]
         return [_SPLIT] * self._splits_errors + found
+
+
+def _pair(learner: Learner[Any], method: str, returned: Any) -> tuple[Any, Any]:
+    if not isinstance(returned, tuple) or len(returned) != 2:
+        second = "the log evidence or None" if method == "forward" else "the aftermath"
+        raise TypeError(f"{type(learner).__name__}.{method} must return a pair: the new state, and {second}.")
+    return returned[0], returned[1]

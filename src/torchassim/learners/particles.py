@@ -13,11 +13,20 @@ from torchassim.cycle.cycle import Cycle
 from torchassim.cycle.likelihoods.base import Likelihood
 from torchassim.learners.base import Origin
 from torchassim.learners.coordinates import summarise_sample
-from torchassim.learners.likelihood import CandidateState, LikelihoodLearner
+from torchassim.learners.likelihood.learner import LikelihoodLearner
+from torchassim.learners.likelihood.state import CandidateState
 from torchassim.model.parameters.expressions import Values
 from torchassim.model.parameters.unknowns import sample_prior
 from torchassim.numerics.matrices import take_rows
-from torchassim.numerics.resampling import Shrinkage, ancestors, choose, effective_size, equal_log_weights, is_uneven
+from torchassim.numerics.resampling import (
+    Shrinkage,
+    ancestors,
+    choose,
+    effective_size,
+    equal_log_weights,
+    evenly,
+    is_uneven,
+)
 
 
 class ParticleState(CandidateState):
@@ -26,6 +35,10 @@ class ParticleState(CandidateState):
     points: Tensor
     log_weights: Tensor
     least_effective: Tensor
+    evidence_variance: Tensor | None = None
+    """What the unevenness of the weights has added to the variance of the log evidence."""
+    families: Tensor | None = None
+    """The number of each particle's first ancestor."""
 
 
 class Particles(LikelihoodLearner[ParticleState]):
@@ -45,6 +58,7 @@ class Particles(LikelihoodLearner[ParticleState]):
             only if the forecast hardly depends on the unknowns.
         draws: How many distinct values the members share.
         block_size: With `LETKF`, the likelihood treats blocks of this many nearby observations (64) as independent.
+        pooled: The runs of a batch are records that share their unknowns.
     """
 
     state_type = ParticleState
@@ -59,8 +73,9 @@ class Particles(LikelihoodLearner[ParticleState]):
         shared: bool = False,
         draws: int | None = None,
         block_size: int | None = None,
+        pooled: bool = False,
     ) -> None:
-        super().__init__(unknowns, draws, shared, block_size)
+        super().__init__(unknowns, draws, shared, block_size, pooled)
         self.particles = require_count("particles", particles, minimum=2)
         self.threshold = require_between("threshold", threshold, 0, 1)
         self.rejuvenation = require_between("rejuvenation", rejuvenation, 0, 1)
@@ -70,13 +85,23 @@ class Particles(LikelihoodLearner[ParticleState]):
         super().prepare(cycle, alone)
         self.require_ensembles(self.particles, cycle, "Use Laplace, or fewer particles.")
 
+    def takes_as_constant(self) -> bool:
+        return not self.drift
+
+    def _in_common(self, table: Tensor, own_axes: int = 2) -> Tensor:
+        """Pooled records need the same particles, so they all take the first one's random `table`."""
+        return table[(0,) * (table.ndim - own_axes)].expand(table.shape).contiguous() if self.pooled else table
+
     def can_integrate(self) -> bool:
         return False
 
     def initialize(self, origin: Origin, random: Random) -> ParticleState:
         batch = origin.members.shape[:-2]
         points = self.coordinates.encode(sample_prior(self.coordinates.unknowns, (*batch, self.particles), random))
+        points = self._in_common(points)
         return ParticleState(
+            families=torch.arange(self.particles, device=points.device).expand(*batch, -1).clone(),
+            evidence_variance=points.new_zeros(batch),
             points=points,
             log_weights=equal_log_weights(points[..., 0]),
             mean=points.mean(-2),
@@ -88,14 +113,20 @@ class Particles(LikelihoodLearner[ParticleState]):
         state = self._renewed(state, random)
         points, ensembles = state.points, state.ensembles
         if self.drift:
-            points = points + self.drift * likelihood.time_step.elapsed**0.5 * random.normal(points.shape)
+            points = points + self.drift * likelihood.time_step.elapsed**0.5 * self._in_common(
+                random.normal(points.shape)
+            )
         values = self.coordinates.values(points)
-        ensembles, latest = (
-            (None, likelihood(values)[0]) if ensembles is None else likelihood.advance(ensembles, values)
-        )
+        if ensembles is None:
+            latest = likelihood(values)[0]
+        else:
+            ensembles, latest = likelihood.advance(ensembles, values)
         log_weights = state.log_weights + torch.where(latest.isfinite() & likelihood.admits(values), latest, -torch.inf)
         log_evidence = log_weights.logsumexp(-1, keepdim=True)
         log_weights, weights = log_weights - log_evidence, log_weights.softmax(-1)
+        if state.evidence_variance is not None:  # that of importance sampling is 1 / effective size - 1 / particles
+            growth = 1 / effective_size(log_weights) - 1 / effective_size(state.log_weights)
+            state = state.replace(evidence_variance=state.evidence_variance + growth)
         return state.replace(
             points=points,
             log_weights=log_weights,
@@ -117,15 +148,32 @@ class Particles(LikelihoodLearner[ParticleState]):
         """Resampled and rejuvenated, in the runs whose weights have become uneven."""
         points, log_weights = state.points, state.log_weights
         due = is_uneven(effective_size(log_weights), self.particles, self.threshold)
-        parents = torch.where(
-            due, ancestors(log_weights, "systematic", random), torch.arange(self.particles, device=due.device)
-        )
+        chosen = self._in_common(ancestors(log_weights, "systematic", random), 1)
+        parents = torch.where(due, chosen, torch.arange(self.particles, device=due.device))
         moved = Shrinkage(points, log_weights, (1 - self.rejuvenation**2) ** 0.5).sample(parents, random)
         return state.replace(
-            points=torch.where(due.unsqueeze(-1), moved, points),
+            points=torch.where(due.unsqueeze(-1), self._in_common(moved), points),
             log_weights=torch.where(due, equal_log_weights(log_weights), log_weights),
             ensembles=None if state.ensembles is None else pick(state.ensembles, parents),
+            families=None if state.families is None else state.families.gather(-1, parents),
         )
+
+    def weights(self, state: ParticleState) -> Tensor:
+        return state.log_weights.exp()
+
+    def mode(self, state: ParticleState) -> Tensor:
+        return take_rows(state.points, state.log_weights.argmax(-1, keepdim=True)).squeeze(-2)
+
+    def representatives(self, state: ParticleState) -> Tensor:
+        return take_rows(state.points, evenly(self.weights(state)))
+
+    def sampling_variance(self, state: ParticleState) -> Tensor | float:
+        """From the weights alone; or, if that is more, from how few families hold them (Chan and Lai, 2013)."""
+        if state.evidence_variance is None or state.families is None:
+            return 0.0
+        shares = torch.zeros_like(state.log_weights).scatter_add(-1, state.families, self.weights(state))
+        by_family = -(1 + 1 / self.particles - shares.square().sum(-1)).log()
+        return state.evidence_variance.maximum(by_family).clamp_min(0)
 
     def sample(self, state: ParticleState, count: int, random: Random) -> Tensor:
         levels = random.uniform((*state.log_weights.shape[:-1], count))

@@ -57,10 +57,17 @@ def maximise(objective: Objective, start: Tensor, precision: Tensor, iterations:
     )
 
 
-def derivatives(objective: Objective, point: Tensor, second: bool = False) -> tuple[Tensor, Tensor, Tensor]:
-    """The value, gradient and (if `second`, else an empty tensor) Hessian at `point`, detached."""
+def derivatives(
+    objective: Objective, point: Tensor, second: bool = False, vectorize: bool = False
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The value, gradient and (if `second`, else an empty tensor) Hessian at `point`, detached.
+
+    To `vectorize` one point's Hessian halves its time, for more memory. Not every operation allows it.
+    """
     with torch.enable_grad():
         point = point.detach().requires_grad_()
+        if second and point.ndim == 1:
+            return _of_one_point(objective, point, vectorize)
         value = objective(point)
         (gradient,) = torch.autograd.grad(value.sum(), point, create_graph=second)
         if not second:
@@ -68,6 +75,19 @@ def derivatives(objective: Objective, point: Tensor, second: bool = False) -> tu
         rows = [torch.autograd.grad(part.sum(), point, retain_graph=True)[0] for part in gradient.unbind(-1)]
     hessian = torch.stack(rows, -2)
     return value.detach(), gradient.detach(), (hessian + hessian.mT) / 2
+
+
+def _of_one_point(objective: Objective, point: Tensor, vectorize: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """`torch.autograd.functional.hessian`, which on a batch would also take all the zeros between its entries."""
+    lower: list[Tensor] = []
+
+    def noting(z: Tensor) -> Tensor:
+        value = objective(z)
+        lower.extend([value.detach(), torch.autograd.grad(value, z, retain_graph=True)[0]])
+        return value
+
+    hessian = torch.autograd.functional.hessian(noting, point, vectorize=vectorize)
+    return lower[0], lower[1], (hessian + hessian.mT) / 2
 
 
 def _bfgs_update(curvature: Tensor, step: Tensor, change: Tensor, accepted: Tensor) -> Tensor:

@@ -67,3 +67,9 @@ class Shrinkage:
     def sample(self, parents: Tensor, random: Random) -> Tensor:
         """A draw from the kernel of each of `parents`, `(*batch, particles)`."""
         return take_rows(self.centres, parents) + self.covariance.colour(random.normal(self.centres.shape))
+
+
+def evenly(weights: Tensor, count: int = 32) -> Tensor:
+    """`count` indices, `(*batch, count)`, that stand for `weights` with equal shares and without chance."""
+    levels = (torch.arange(count).to(weights) + 0.5) / count
+    return choose(weights, levels.expand(*weights.shape[:-1], count).contiguous())

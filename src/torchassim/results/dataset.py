@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 import xarray as xr
+from torch import Tensor
 
 from torchassim import __version__
 from torchassim.data.observations import Observations
@@ -103,6 +104,10 @@ class Labeller:
             else:
                 variables |= self._field(name, table, ("time", *self.runs))
         return variables
+
+    def evidence_error(self, error: Tensor) -> dict[str, xr.Variable]:
+        about = {"long_name": "Monte Carlo standard error of the log-likelihood's sum after burn-in"}
+        return {"log_likelihood_error": xr.Variable(self.runs, error.numpy(force=True), about)}
 
     def iterations(self, traces: Mapping[str, Array], found: Conclusion) -> dict[str, xr.Variable]:
         """A method's `traces` by iteration, and what it `found`. A summary holds at all times."""

@@ -1,5 +1,7 @@
 """Signs of trouble in a finished run, in plain words, each with what to try."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 import xarray as xr
@@ -15,12 +17,36 @@ from torchassim.results.fields import flat_blocks, sums
 
 _STANDARD_ERRORS = 4  # a sign must be this far beyond chance, and also large enough to matter
 _DIVERGED, _TOO_LARGE, _TOO_SMALL, _CORRELATED, _UNINFORMED = 4.0, 1.3, 0.6, 0.15, 0.8
+_LOOKS, _BRIDGE = 80, 3.0  # a Brownian bridge all but never passes 2.5, and an ensemble adds some noise
 
 
 def diagnose(dataset: xr.Dataset, model: StateSpaceModel) -> list[str]:
     """What the innovations and the posteriors say. It needs no truth."""
     signs = (_innovation_signs(dataset) + _start_signs(dataset)) if model.measurement.is_gaussian else []
     return [*signs, *_uninformed(dataset, model), *_mixed_units(model)]
+
+
+def drifting(dataset: xr.Dataset, model: StateSpaceModel, names: Sequence[str]) -> list[str]:
+    """A caution for those of the unknowns `names`, taken as constant, whose estimates have not behaved so.
+
+    For a constant, (m_t - m_T) s_T / s_t^2 follows a Brownian bridge, where m and s are the posterior's median and sd.
+    """
+    rows, moves = np.unique((np.linspace(0.2, 1, _LOOKS) * (dataset.sizes["time"] - 1)).round().astype(int)), {}
+    for name in names:
+        table = dataset[f"parameter.{name}"].sel(statistic=["q025", "q500", "q975"])
+        quantiles = torch.from_numpy(np.stack([table[row].values for row in rows]))
+        low, median, high = unconstrain(model.unknowns[name].prior, quantiles).unbind(-1)
+        sd = (high - low) / 3.92
+        if ((median - median[-1]).abs() * sd[-1] / sd.maximum(sd[-1]).square() > _BRIDGE).any():
+            moves[name] = float(((median - median[-1]).abs() / sd[-1]).max())
+    if not moves:
+        return []
+    return [
+        f"The estimate of {abridge(list(moves))} drifts by more than its interval allows, by up to "
+        f"{max(moves.values()):.1f} of its final sds. So the model is not constant, unless the filter lost the "
+        "truth for a time, and the interval is that of an average over this record. Let the number vary in time, as "
+        "with Periodic, or give the learner `forgetting`."
+    ]
 
 
 def _innovation_signs(run: xr.Dataset) -> list[str]:

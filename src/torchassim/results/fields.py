@@ -139,6 +139,8 @@ def pooled_scores(dataset: xr.Dataset) -> dict[str, float]:
         total, count = sums(dataset, name, "holdout_count" if name.startswith("holdout") else None, power=power)
         if name == "log_likelihood":
             scores[name] = float(total.mean())
+            if "log_likelihood_error" in dataset:  # that of one run, however many replicates there are
+                scores["log_likelihood_error"] = float((dataset["log_likelihood_error"] ** 2).mean() ** 0.5)
         elif count.any():
             scores[name] = float(((total[count > 0] / count[count > 0]) ** (1 / power)).mean())
     return scores

@@ -34,6 +34,15 @@ class Table(xr.backends.BackendArray):
         """With `function` applied to each block of rows."""
         return Table(lambda rows: function(self.read(rows)), self.shape[0], self.width)
 
+    def ending(self, row: Array) -> "Table":
+        """With `row` in place of the last one."""
+
+        def read(rows: slice) -> Array:
+            found = self.read(rows)
+            return np.concatenate([found[:-1], row[None]]) if rows.start < rows.stop == self.shape[0] else found
+
+        return Table(read, self.shape[0], self.width)
+
     def variable(self, dims: tuple[str, ...], attrs: Mapping[str, Any]) -> xr.Variable:
         return xr.Variable(dims, indexing.LazilyIndexedArray(self), attrs)
 

@@ -158,3 +158,16 @@ def _collinear(values: Array) -> list[int]:
         return []
     _, strengths, directions = np.linalg.svd((complete - complete.mean(0)) / complete.std(0), full_matrices=False)
     return np.flatnonzero(np.abs(directions[-1]) > 1e-4).tolist() if strengths[-1] < 1e-7 * strengths[0] else []
+
+
+def early_ends(data: Observations) -> list[str]:
+    """A caution for a forecast, if some records of a batch end well before the others."""
+    if not data.batch or len(data) < 3:
+        return []
+    is_silent = data.values[-3:].isnan().all(-1).all(0)
+    if is_silent.all() or not is_silent.any():
+        return []
+    return [
+        f"{int(is_silent.sum())} of the records end before the others, but every forecast starts at the last time of "
+        "all. The means in the rows after a record's end are its own forecast."
+    ]

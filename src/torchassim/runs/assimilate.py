@@ -169,9 +169,15 @@ def run_filter(
             "assimilate takes one value of each unknown, or one per replicate. For a grid, loop over the filter."
         )
     require_room(filter, len(data), settings.batch)
+    if any(learner.pooled for learner in filter.weighing()):
+        if settings.batch != data.batch:
+            raise ValueError("A pooled learner would count each replicate as more data. Leave out one of the two.")
+        axes = ("candidates", "members") if "replicates" in axes else axes
     # A filter that holds a value for each replicate cannot run only some of them.
     job = driver.finish(partial(Assimilation, filter, data, settings), subfolder, () if own_batch else axes, follows)
-    result = conclude_filtering(filter, data, settings, job)
+    # Where there was nothing left to do, the first process may find the results ready, and the others cannot.
+    at_work = partial(driver.at_work, filter, together=job.resumed_from < len(data))
+    result = conclude_filtering(filter, data, settings, job, at_work)
     if job.state.cycle < len(data):
         result.cautions.append(_cut_short(job.state.cycle, len(data), "cycles"))
     return result

@@ -1,6 +1,7 @@
 """From a finished job to its result."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,18 +10,29 @@ import torch
 import xarray as xr
 
 from torchassim._runtime.checks import abridge
+from torchassim._runtime.trees import map_tensors
 from torchassim.data.observations import Observations
-from torchassim.data.sequences import as_record, between, start_of
+from torchassim.data.sequences import as_past, as_record, between, start_of
 from torchassim.filters.base import SequentialFilter
 from torchassim.filters.smoothing import ForwardPass
+from torchassim.learners.abilities import Evidence
 from torchassim.results.dataset import Labeller, fingerprint_of
-from torchassim.results.diagnostics import diagnose
+from torchassim.results.diagnostics import diagnose, drifting
 from torchassim.results.lazy import Table
-from torchassim.results.recorder import KEPT_PREFIX, RunSettings
+from torchassim.results.recorder import KEPT_PREFIX, PARAMETER_PREFIX, RunSettings
 from torchassim.results.result import Result, saved_result
-from torchassim.results.suitability import ambiguous_forcing, coarse_dynamics, dependent_columns, vague_forecasts
+from torchassim.results.suitability import (
+    ambiguous_forcing,
+    coarse_dynamics,
+    dependent_columns,
+    early_ends,
+    vague_forecasts,
+)
 from torchassim.runs.checkpoints.history import Layout, stored_tables
 from torchassim.smoothers.iterative import IterativeMethod
+
+AtWork = Callable[[], AbstractContextManager[None]]
+"""Puts the filter back on the job's device and processes for a while."""
 
 
 class Finished(NamedTuple):
@@ -39,7 +51,7 @@ class Finished(NamedTuple):
 
 
 def conclude_filtering(
-    filter: SequentialFilter[Any], data: Observations, settings: RunSettings, job: Finished
+    filter: SequentialFilter[Any], data: Observations, settings: RunSettings, job: Finished, at_work: AtWork
 ) -> Result:
     """The result of a pass over the data. A large one reads from the job's history until it is saved."""
     tables, label = job.tables(), Labeller(filter.model, between(data, 0, int(job.state.cycle)), settings)
@@ -51,6 +63,13 @@ def conclude_filtering(
         return saved
 
     with torch.no_grad():
+        if filter.weighing():
+            with at_work():
+                state = map_tensors(lambda tensor: tensor.to(filter.model.like.device), job.state)
+                found = filter.conclude(state, as_past(data, filter.model, settings.batch), settings.burn_in)
+            state, evidence = map_tensors(torch.Tensor.cpu, found)
+            job = job._replace(state=state)
+            dataset = dataset.assign(_concluded(filter, state, evidence, tables, label))
         if filter.smoothing is not None:
             rows = {name: torch.from_numpy(table.load()) for name, table in kept.items()}
             record = partial(as_record, data, range(int(job.state.cycle)), settings.batch, filter.model.like)
@@ -69,7 +88,23 @@ def conclude_filtering(
     result.cautions += diagnose(result.to_xarray(), filter.model)
     result.cautions += ambiguous_forcing(filter.model, data, settings.batch) + coarse_dynamics(filter, job.state, data)
     result.cautions += dependent_columns(filter.model, data) + vague_forecasts(filter, result.to_xarray())
+    result.cautions += early_ends(data) if settings.forecast else []
+    constant = [name for each in filter.weighing() if each.takes_as_constant() for name in each.unknowns or ()]
+    result.cautions += drifting(result.to_xarray(), filter.model, constant)
     return result
+
+
+def _concluded(
+    filter: SequentialFilter[Any], state: Any, evidence: Evidence | None, tables: dict[str, Table], label: Labeller
+) -> dict[str, xr.Variable]:
+    """The tables whose last row changes at the conclusion, and the error of the evidence."""
+    names = {name for each in filter.weighing() for name in each.unknowns or ()}
+    last = {PARAMETER_PREFIX + name: row for name, row in filter.summary(state).items() if name in names}
+    found = {}
+    if evidence is not None:
+        sofar = torch.from_numpy(tables["log_likelihood"].load()[-1:])[0]
+        last["log_likelihood"], found = sofar + evidence.change, label.evidence_error(evidence.error)
+    return found | label.by_time({name: tables[name].ending(row.numpy(force=True)) for name, row in last.items()})
 
 
 def conclude_iterating(

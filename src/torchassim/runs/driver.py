@@ -76,6 +76,16 @@ class Driver(NamedTuple):
         state = map_tensors(torch.Tensor.cpu, run.cpu().state)
         return Finished(state, path, run.history.layout, seconds, resumed_from, self.out)
 
+    @contextmanager
+    def at_work(self, filter: torch.nn.Module, together: bool) -> Iterator[None]:
+        """For passes over the record after a job. The processes share them only if all come here `together`."""
+        try:
+            filter.to(self.device)
+            with self.processes.sharding(("candidates", "members") if together else ()):
+                yield
+        finally:
+            filter.cpu()
+
     def resume(self, module: Any, checkpoints: CheckpointFolder) -> dict[str, Any]:
         """Restore `module` from the newest intact checkpoint, and return that; it is empty if there is none."""
         module.processes = self.processes

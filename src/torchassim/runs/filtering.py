@@ -10,8 +10,9 @@ from torch import Tensor
 from torchassim._runtime.compilation import Compilable, seconds_compiling
 from torchassim._runtime.host import is_foreign
 from torchassim._runtime.trees import leaves, map_tensors
-from torchassim.cycle.record import Record
+from torchassim.cycle.record import Record, lending
 from torchassim.data.observations import Observations
+from torchassim.data.sequences import as_past
 from torchassim.filters.base import SequentialFilter, Step
 from torchassim.results.recorder import PARAMETER_PREFIX, RunSettings, holdout_rows, kept_rows, record, stacked
 from torchassim.runs.checkpoints.history import History
@@ -73,7 +74,7 @@ class Assimilation(Resumable):
 
     def _loop(self, cycles: Record, units: range) -> _Chunk:
         filter = self.filter
-        with self._without_gradients():
+        with self._without_gradients(), lending(as_past(self.data, filter.model, self.settings.batch)):
             states, steps = zip(*filter.run(self.state, cycles), strict=True)
         together = stacked(filter, states, steps)
         if not filter.seems_sound(*together):  # the one look at a GPU's results in this chunk

@@ -10,6 +10,7 @@ from torchassim._runtime.trees import stack
 from torchassim.analysis.innovation import Innovation, Observed
 from torchassim.cycle.kalman import Readings, Transition, square_root_cycle
 from torchassim.cycle.record import Record, run_cycles
+from torchassim.filters.exact_learning import ExactLearning
 from torchassim.filters.kalman import KalmanFilter
 from torchassim.filters.smoothing import ForwardPass, Smoothed, Smoothing
 from torchassim.functional.smoothing import smooth_sources
@@ -51,6 +52,8 @@ class SquareRootRTS(Smoothing):
         return 3 * filter.model.size**2
 
     def forward(self, filter: KalmanFilter, passed: ForwardPass) -> Smoothed:
+        if filter.learning is not None:
+            return self._over_unknowns(filter, filter.learning, passed)
         growth: Tensor | float = 1.0
         if (scale := filter.scale) is not None:  # every covariance is proportional to it
             growth = scale.reference(passed.last.scale) / scale.reference(scale.prior_state(()))
@@ -60,6 +63,18 @@ class SquareRootRTS(Smoothing):
             for mean, rows in states
         ]
         return Smoothed(*(each.to(passed.last.mean) for each in stack([(each.mean, each.sd) for each in found[::-1]])))
+
+    def _over_unknowns(self, filter: KalmanFilter, learning: ExactLearning, passed: ForwardPass) -> Smoothed:
+        """The mixture of the smoothed states at a few values that stand for the posterior."""
+        given = {name: value({}) for name, value in zip(filter.names, filter.given, strict=True)}
+        points = learning.representatives(learning.typed(passed.last.learners[0]), filter.values(passed.last))
+        mean = scatter = variance = passed.last.mean.new_zeros(())
+        for count, values in enumerate(points, 1):
+            own = self.forward(KalmanFilter(filter.model, {**given, **values}), passed)
+            offset = own.mean - mean
+            mean, variance = mean + offset / count, variance + own.spread.square()
+            scatter = scatter + offset * (own.mean - mean)
+        return Smoothed(mean, ((variance + scatter) / len(points)).sqrt())
 
 
 def smooth_exactly(

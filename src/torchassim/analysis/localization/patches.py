@@ -6,14 +6,13 @@ from torch import Tensor
 
 from torchassim._runtime.random import Random
 from torchassim.analysis.base import Analysis, Forecast, Update
-from torchassim.analysis.innovation import Innovation, Observed, count_present
+from torchassim.analysis.innovation import Innovation, Observed
 from torchassim.analysis.localization.blocks import Groups, LocalMoments, by_site, take
 from torchassim.analysis.localization.tapers import Taper
 from torchassim.model.geometry.sites import Sites
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.numerics.draws import draw_errors
-from torchassim.numerics.gaussian import Terms, normal_terms
-from torchassim.numerics.matrices import centre
+from torchassim.numerics.matrices import DenseMatrix, centre
 
 _DOMAIN_SIZE = 32
 _FEWEST_NEIGHBOURS = 13  # whole rings of sites, on a line and on a square grid
@@ -89,13 +88,14 @@ class PatchUpdate(Analysis):
         return torch.cat(parts, -2).index_select(-2, self.place)
 
     def _innovation(self, moments: LocalMoments, taper: Taper) -> Innovation:
-        """As in `LETKF`, each innovation is standardised by itself."""
-        terms = Terms.joined(normal_terms(*block) for block in moments.blocks(self.blocks, taper))
+        """The innovations are whitened within their blocks, and come in the blocks' order."""
+        chunks = [(DenseMatrix(block), rows.unsqueeze(-2)) for block, rows in moments.blocks(self.blocks, taper)]
+        whitened = torch.cat([block.whiten(rows).flatten(-3) for block, rows in chunks], -1)
+        log_det = torch.cat([block.log_det() for block, _ in chunks], -1).sum(-1)
         each = torch.arange(moments.residual.shape[-1], device=moments.residual.device).unsqueeze(-1)
         spread = moments.anomalies.square().sum(-1)[..., None, None]
         variance = moments.covariance(spread, each, None).matrix.flatten(-3)
-        whitened = moments.residual * variance.rsqrt()
-        return Innovation(moments.residual, variance, whitened, terms.log_density(count_present(moments.observed)))
+        return Innovation.from_parts(moments.residual, variance, whitened, log_det, moments.observed)
 
 
 def _less_mean(columns: Tensor) -> Tensor:

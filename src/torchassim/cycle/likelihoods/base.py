@@ -6,6 +6,7 @@ from typing import Literal, TypeVar
 import torch
 from torch import Tensor, nn
 
+from torchassim._runtime.checks import require_choice
 from torchassim._runtime.host import certainly_all
 from torchassim._runtime.memory import rows_per_chunk
 from torchassim._runtime.sharding import in_parts
@@ -75,6 +76,8 @@ class Likelihood:
 
     def __call__(self, candidates: Values, statistic: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
         """The log-likelihood `(*batch, candidates)`, NaN where S is not positive definite, and the new `statistic`."""
+        for name in candidates:
+            require_choice("unknown", name, self.cycle.model.unknowns)
         log_likelihood, distance = self._along_scale(candidates) or self._in_parts("candidates", self._fit, candidates)
         if statistic is None or self.integral is None:
             return log_likelihood, None
@@ -82,21 +85,12 @@ class Likelihood:
 
     def advance(self, ensembles: Tensor, candidates: Values) -> tuple[Tensor, Tensor]:
         """This cycle for candidates with `ensembles` of their own: the new ensembles and the log-likelihoods."""
-        return self.candidate_filter.advance(ensembles, candidates, self.observed, self.time_step, self.index)
+        return self.candidate_filter.advance(ensembles, candidates, self.observed, self.time_step, self.index)[:2]
 
     @torch.no_grad()
     def admits(self, candidates: Values) -> Tensor:
         """Whether each candidate gives valid covariances, `(*batch, candidates)`."""
-
-        def admitted(some: Values) -> Tensor:
-            model, values = self.cycle.model, {**self.others.drawn, **some}
-            valid = self.propagated.new_ones((*self.propagated.shape[:-2], self.count(some)), dtype=torch.bool)
-            for part in ("model_error", "observation_error"):
-                if model.slots[part].names:
-                    valid = valid & model.part(part, values, self.time_step.end).is_valid()
-            return valid
-
-        return self._in_parts(None, admitted, candidates)
+        return self._in_parts(None, lambda some: self.candidate_filter.admits(some, self.time_step.end), candidates)
 
     def count(self, candidates: Values) -> int:
         return next(iter(candidates.values())).shape[self.others.batch_rank]

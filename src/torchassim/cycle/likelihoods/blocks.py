@@ -79,10 +79,10 @@ class IndependentBlocks(LikelihoodStrategy):
         )
         return torch.cat([torch.zeros_like(totals[..., :1]) + count_present(observed), pairs.sum(-2)], -1)
 
-    def cautions(self, tally: Tensor, label: str) -> list[str]:
+    def cautions(self, tally: Tensor, label: str, is_debiased: bool = False) -> list[str]:
         readings, pairs, products, squares = tally.reshape(-1, 4).sum(0).tolist()
         readings, found = readings / tally[..., 0].numel(), []
-        if readings > _TRUSTED_READINGS * self.members**2:
+        if readings > _TRUSTED_READINGS * self.members**2 and not is_debiased:
             found.append(
                 f"{label}'s intervals leave out the bias that {self.members} members give, which after {readings:,.0f} "
                 "readings can exceed their width. With 20 members Q has been 1% to 5% too large in linear models, and "

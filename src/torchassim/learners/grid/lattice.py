@@ -31,6 +31,10 @@ class Lattice(NamedTuple):
         """The nodes `(*batch, nodes)` along axis `j`, or another number of them over the same range."""
         return torch.lerp(self.lower[..., j, None], self.upper[..., j, None], self._steps(nodes or self.shape[j]))
 
+    def corners(self) -> Tensor:
+        """`(*batch, 2, d)`."""
+        return torch.stack([self.lower, self.upper], -2)
+
     def points(self) -> Tensor:
         """All points, `(*batch, points, d)`."""
         return self._product([self._steps(nodes) for nodes in self.shape])

@@ -1,43 +1,53 @@
 """A normal approximation to the posterior of the unknowns."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchassim._runtime.checks import require_between, require_count
+from torchassim._runtime.checks import abridge, require_count
+from torchassim._runtime.memory import capacity
 from torchassim._runtime.random import Random
 from torchassim.cycle.cycle import Cycle
 from torchassim.cycle.likelihoods.base import Likelihood
 from torchassim.learners.base import Origin
 from torchassim.learners.coordinates import summarise_density
-from torchassim.learners.laplace.stencil import Frame
 from torchassim.learners.laplace.window import LaplaceState, Window, WindowState
-from torchassim.learners.likelihood import LikelihoodLearner
+from torchassim.learners.likelihood.newton import Trial
+from torchassim.learners.likelihood.replay import Replay
+from torchassim.learners.likelihood.scouts import HIGHER, Rival
+from torchassim.learners.likelihood.stencil import Frame, where_run
+from torchassim.learners.likelihood.tracking import TrackingLearner
 from torchassim.numerics.gaussian import LOG_TWO_PI
 from torchassim.numerics.matrices import DenseMatrix, centre, take_rows
 from torchassim.numerics.optimize import derivatives, maximise
 
-_DEFAULT_WINDOW = 100
-_FINEST_STENCIL = 0.03  # in the logarithm of a variance or a length
+_TAPE_PER_CYCLE = 120, 400_000  # for two derivatives: copies of a covariance, and bytes of bookkeeping
+_MOST_VECTORIZED, _EXACT_STEPS, _SHORT_STEP = 8, 5, 0.04
 
 
-class Laplace(LikelihoodLearner[LaplaceState]):
+class Laplace(TrackingLearner[LaplaceState]):
     """Keeps N(m, C) in unconstrained coordinates z. The state holds `mean`, `(*batch, d)`, and `precision`.
+
+    m is the mode of log p(z) + log p(y_1..t | z), and C^-1 is minus its Hessian there. The likelihood is differentiated
+    through the filter, by a stencil of points that each have an ensemble: 2 d + 1 of them, or d^2 + d + 1 for d <= 5.
 
     With `window=1`, all values share the filter's ensemble. For l(z) = log p(y_t | z, y_1..t-1) + log N(z; m, C), the
     update is m <- argmax l and C^-1 <- -l''(m); the first cycle uses the prior itself. That is section 3.3.2 and
-    Algorithm 1 of Stroud, Katzfuss and Wikle (2016). With a longer window, the likelihood is differentiated through
-    the filter, at the cost of d^2 + d + 1 ensembles: see `Window`.
+    Algorithm 1 of Stroud, Katzfuss and Wikle (2016).
 
     Args:
         unknowns: The names to learn; by default, all that no other learner claims.
         draws: How many distinct values the members share; by default one each, or at most 10 with a window.
-        window: The most cycles that it keeps and runs again. By default 100, or 1 where that is as good.
+        window: The most cycles that it runs again when the stencil moves. By default that is the whole record under
+            `assimilate` and 100 in the layer, or 1 where that is as good.
         forgetting: The weight of past data falls by this factor per interval, for unknowns that drift.
         iterations: With `window=1`, the most quasi-Newton steps in one cycle.
         block_size: With `LETKF`, the likelihood treats blocks of this many nearby observations (64) as independent.
+        debias: Measure the ensemble's bias on simulated twins, and remove it from the summary. Not with `window=1`.
+        pooled: The runs of a batch are records that share their unknowns.
     """
 
     differentiates = True
@@ -50,80 +60,155 @@ class Laplace(LikelihoodLearner[LaplaceState]):
         forgetting: float = 1.0,
         iterations: int = 30,
         block_size: int | None = None,
+        debias: bool = True,
+        pooled: bool = False,
     ) -> None:
         shared = None if window is None else require_count("window", window) == 1
-        super().__init__(unknowns, draws, shared, block_size)
-        self.window = window
-        self.forgetting = require_between("forgetting", forgetting, 0.5, 1)
+        super().__init__(unknowns, draws, shared, block_size, pooled, forgetting, window, debias)
         self.iterations = require_count("iterations", iterations)
 
     def prepare(self, cycle: Cycle, alone: bool) -> None:
         super().prepare(cycle, alone)
-        self.window = 1 if self.shared else self.window or _DEFAULT_WINDOW
-        self.windowed, self.state_type = None, LaplaceState if self.shared else WindowState
+        self.state_type = LaplaceState if self.shared else WindowState
         if not self.shared:
             instead = "Use fewer unknowns; or Augmentation or OnlineEM, which need one ensemble."
-            self.require_ensembles(self.coordinates.size**2 + self.coordinates.size + 1, cycle, instead)
-            # Following a posterior that millions of readings have narrowed would rerun the window at every cycle.
-            in_errors = cycle.covariance_unknowns - cycle.model.slots["dynamics"].names
-            smooth = [u.name in in_errors and u.prior.lower == 0 for u in self.coordinates.owners]
-            floor = _FINEST_STENCIL * self.prior_points.new_tensor(smooth)
-            self.windowed = Window(self.coordinates, self.window, self.forgetting, floor).to(floor)
+            self.require_ensembles(self.newton.count + (self.twins.count if self.twins else 0), cycle, instead)
+            bounded = [math.isfinite(u.prior.lower) or math.isfinite(u.prior.upper) for u in self.coordinates.owners]
+            sd = self.prior_normal()[1]
+            self.windowed = Window(self.newton, self._length, torch.where(sd.new_tensor(bounded).bool(), 1, sd))
 
     def describe(self) -> str:
-        return f"{super().describe()} (window {self.window})"
-
-    def _prior_normal(self) -> tuple[Tensor, Tensor]:
-        _, low, median, high, _ = self.prior_quantiles
-        return median, (high - low) / 2
+        return f"{super().describe()} (window {self.window})" if self.is_bounded or self.shared else super().describe()
 
     def initialize(self, origin: Origin, random: Random) -> LaplaceState:
-        batch, (median, sd) = origin.members.shape[:-2], self._prior_normal()
+        batch, (median, sd) = origin.members.shape[:-2], self.prior_normal()
         mean, root = median.expand(*batch, -1).clone(), torch.diag_embed(sd).expand(*batch, -1, -1).clone()
         precision = torch.diag_embed(sd**-2).expand(root.shape).clone()
         slope = torch.zeros_like(mean) if origin.integrates else None
         state = LaplaceState(mean=mean, precision=precision, statistic_slope=slope, **self.first_fields(origin))
-        return state if self.windowed is None else self.windowed.initialize(state, Frame(mean, root), origin)
+        if self.shared:
+            return state
+        trial = self.newton.begin(
+            Frame(mean, root), lambda z: origin.candidate_filter.initial(self.coordinates.values(z), origin.members)
+        )
+        return WindowState.of(state, log_mass=mean.new_zeros(batch)).holding(trial).holding(trial, "anchor_")
 
     def weigh(self, state: LaplaceState, likelihood: Likelihood, random: Random) -> tuple[LaplaceState, Tensor]:
-        if self.windowed is None:
-            state = self._forgotten(state, likelihood.time_step.elapsed)
-            updated, fallback, log_evidence = self._one_cycle(state, likelihood)
-        else:
-            moved, (mean, root), log_evidence = self.windowed(state, likelihood)
-            identity = torch.eye(mean.shape[-1], dtype=mean.dtype, device=mean.device)
-            updated = moved.replace(mean=mean, precision=DenseMatrix(root.mT @ root).solve(identity))
-            fallback = moved.centre
+        if not self.shared:
+            return super().weigh(state, likelihood, random)
+        state = self._forgotten(state, likelihood.time_step.elapsed)
+        updated, fallback, log_evidence = self._one_cycle(state, likelihood)
+        updated = self._with_draws(updated, fallback, likelihood, random)
+        if likelihood.integral is not None:
+            updated = self._with_statistic(state, updated, likelihood)
+        return updated, log_evidence
 
-        # A normal reaches values that give no covariance. Members that draw one get the mode.
-        draws = self.sample(updated, state.draws.shape[-2], random)
-        valid = likelihood.admits(self.coordinates.values(torch.cat([updated.mean.unsqueeze(-2), draws], -2)))
-        mean = torch.where(valid[..., :1], updated.mean, fallback)
-        updated = updated.replace(mean=mean, draws=torch.where(valid[..., 1:, None], draws, mean.unsqueeze(-2)))
-        return updated if likelihood.integral is None else self._with_statistic(
-            state, updated, likelihood
-        ), log_evidence
+    def update(self, state: LaplaceState, likelihood: Likelihood, replay: Replay) -> tuple[LaplaceState, Tensor]:
+        found: tuple[LaplaceState, Tensor] = self.windowed(state, replay, (likelihood.observed, likelihood.time_step))
+        return found
+
+    def drawn(self, state: LaplaceState, likelihood: Likelihood, random: Random) -> LaplaceState:
+        return self._with_draws(state, _windowed(state).centre, likelihood, random)
+
+    def _with_draws(
+        self, state: LaplaceState, fallback: Tensor, likelihood: Likelihood, random: Random
+    ) -> LaplaceState:
+        """A normal reaches values that give no covariance. Members that draw one get the mode."""
+        draws = self.sample(state, state.draws.shape[-2], random)
+        valid = likelihood.admits(self.coordinates.values(torch.cat([state.mean.unsqueeze(-2), draws], -2)))
+        mean = torch.where(valid[..., :1], state.mean, fallback)
+        return state.replace(mean=mean, draws=torch.where(valid[..., 1:, None], draws, mean.unsqueeze(-2)))
+
+    def settled(self, state: LaplaceState, replay: Replay) -> tuple[LaplaceState, Tensor]:
+        state, fit = _windowed(state), self.newton.fit(_windowed(state).trial)
+        trial, fit, _ = self.newton.settle(state.trial, fit, ~fit.settled, replay, state.anchor)
+        return state.fitted(trial, fit), fit.log_mass - state.log_mass
+
+    def reweighed(self, state: LaplaceState, replay: Replay) -> LaplaceState:
+        trial = self.newton.rerun(replay, self.trial(state).frame, self.trial(state))
+        return self.settled(_windowed(state).holding(trial), replay)[0]
+
+    def moved_to(self, state: LaplaceState, rival: Rival, replay: Replay) -> tuple[LaplaceState, Tensor, Tensor]:
+        state, moves = _windowed(state), rival.height > torch.where(rival.is_apart, HIGHER / 4, HIGHER)
+        moved = where_run(moves, state.fitted(rival.trial, rival.fit), state)
+        return moved, moves, moved.log_mass - state.log_mass
+
+    def refine_at_end(self, state: LaplaceState, replay: Replay) -> tuple[LaplaceState, Tensor]:
+        state, change = super().refine_at_end(state, replay)
+        model, (copies, bookkeeping) = replay.candidate_filter.cycle.model, _TAPE_PER_CYCLE
+        tape = replay.stop * (copies * max(model.size, model.observation_size) ** 2 * 8 + bookkeeping)
+        if self._is_exact and not self.is_bounded and state.mean.ndim == 1 and tape < capacity(model.like.device) / 4:
+            before, state = _windowed(state).log_mass, self._differentiated(_windowed(state), replay)
+            change = change + state.log_mass - before
+        reach = torch.diag_embed(1.96 * self._root(state).norm(dim=-2))
+        ends = self.coordinates.values(state.mean.unsqueeze(-2) + torch.cat([reach, -reach], -2))
+        return state.replace(overreaches=~replay.candidate_filter.admits(ends, 1).all(-1)), change
+
+    def _differentiated(self, state: WindowState, replay: Replay) -> WindowState:
+        """`state` after Newton steps with the exact derivatives, until one is too short to change the curvature."""
+        vectorize = self.coordinates.size <= _MOST_VECTORIZED
+        for _ in range(_EXACT_STEPS):
+            height, gradient, hessian = derivatives(
+                lambda z: replay.log_posterior(z[None])[0], state.mean, True, vectorize
+            )
+            precision = DenseMatrix(-hessian)
+            step = precision.solve(gradient[None])[0]
+            if not step @ gradient < 1:  # the mode is not near, and the stencil's wider view is the safer
+                break
+            log_mass = height + (step @ gradient + len(step) * LOG_TWO_PI - precision.log_det()) / 2
+            state = state.replace(mean=state.mean + step, precision=-hessian, log_mass=log_mass)
+            if (step.abs() < _SHORT_STEP * self.windowed.scale).all():
+                break
+        return state
+
+    def precision(self, state: LaplaceState) -> Tensor:
+        return state.precision
+
+    def trial(self, state: LaplaceState) -> Trial:
+        return _windowed(state).trial
+
+    def first_members(self, state: LaplaceState) -> Tensor:
+        # A checkpoint of version 0.1 has them only as the anchor of its first window.
+        return _windowed(state).anchor_ensembles[..., 0, :, :] if state.first_members is None else state.first_members
 
     def joint(self, state: LaplaceState, likelihood: Likelihood, random: Random) -> tuple[Tensor, Tensor]:
-        assert self.windowed is not None and isinstance(state, WindowState)
-        mean = state.mean.unsqueeze(-2)
+        mean, trial = state.mean.unsqueeze(-2), self.trial(state)
         draws = mean + centre(self.sample(state, likelihood.cycle.members, random))[1]
         draws = torch.where(likelihood.admits(self.coordinates.values(draws)).unsqueeze(-1), draws, mean)
-        return draws, self.windowed.members_at(state, draws)
+        # Each member as it would be at its own draw, to first order.
+        slopes = self.newton.stencil(trial).slope_weights(trial.frame.locate(draws))
+        return draws, trial.ensembles[..., 0, :, :] + (slopes.mT.unsqueeze(-1) * trial.ensembles).sum(-3)
+
+    def weights(self, state: LaplaceState) -> Tensor:
+        trial = self.trial(state)
+        return self.newton.stencil(trial).weights(trial.frame.locate(state.mean.unsqueeze(-2))).squeeze(-2)
+
+    def deviations(self, state: LaplaceState, table: Tensor) -> Tensor:
+        trial = self.trial(state)
+        directions = trial.frame.locate(trial.frame.centre.unsqueeze(-2) + self._root(state))
+        return self.newton.stencil(trial).slope_weights(directions) @ table
+
+    def representatives(self, state: LaplaceState) -> Tensor:
+        # Opposite pairs along the rows of an orthogonal matrix have the mean and the covariance exactly. With cosines,
+        # no point lies far out along any one axis.
+        size = self.coordinates.size
+        angles = (torch.arange(size).to(state.mean) + 0.5) * (math.pi / size) ** 0.5
+        offsets = 2**0.5 * torch.outer(angles, angles).cos() @ self._root(state)
+        return state.mean.unsqueeze(-2) + torch.cat([offsets, -offsets], -2)
+
+    def _root(self, state: LaplaceState) -> Tensor:
+        """Rows whose product is the covariance."""
+        return DenseMatrix(state.precision).whiten(torch.eye(self.coordinates.size).to(state.mean)).mT
 
     def sample(self, state: LaplaceState, count: int, random: Random) -> Tensor:
-        mean = state.mean.unsqueeze(-2)
-        noise = random.normal((*mean.shape[:-2], count, mean.shape[-1]))
-        offsets: Tensor = torch.linalg.solve_triangular(
-            DenseMatrix(state.precision).factor, noise, upper=False, left=False
-        )
-        return mean + offsets
+        noise = random.normal((*state.mean.shape[:-1], count, self.coordinates.size))
+        return state.mean.unsqueeze(-2) + noise @ self._root(state)
 
     def _forgotten(self, state: LaplaceState, elapsed: float) -> LaplaceState:
         """The posterior, moved part of the way back to the prior in its natural parameters."""
         if self.forgetting == 1:
             return state
-        kept, (median, sd) = self.forgetting**elapsed, self._prior_normal()
+        kept, (median, sd) = self.forgetting**elapsed, self.prior_normal()
         precision = kept * state.precision + (1 - kept) * torch.diag_embed(sd**-2)
         pull = DenseMatrix(precision).solve(((1 - kept) * (median - state.mean) / sd.square()).unsqueeze(-2))
         return state.replace(mean=state.mean + pull.squeeze(-2), precision=precision)
@@ -168,18 +253,29 @@ class Laplace(LikelihoodLearner[LaplaceState]):
     def cautions(self, state: LaplaceState) -> list[str]:
         found = super().cautions(state)
         if isinstance(state, WindowState) and state.lost is not None and state.lost.any():
-            found.append(
-                "Laplace did not reach the posterior's mode. Try a longer window, or a prior nearer to the data."
-            )
+            found.append("Laplace did not reach the posterior's mode. Try a prior nearer to the data.")
+        if state.overreaches is not None and state.overreaches.any():
+            found.append("Laplace's interval holds values that give no valid covariance, so it is rough. Use Grid.")
+        # In a logarithm or a logit, a likelihood is far from quadratic over such a range.
+        sd = self._root(state).norm(dim=-2).reshape(-1, self.coordinates.size).mean(0)
+        is_rough = (sd > 1) & (sd < 0.8 * self.prior_normal()[1])
+        owners = zip(self.coordinates.owners, is_rough, strict=True)
+        if names := [u.name for u, rough in owners if rough and math.isfinite(u.prior.lower)]:
+            found.append(f"The posterior of {abridge(names)} is too wide and skewed for Laplace's normal. Use Grid.")
         return found
 
     def summary(self, state: LaplaceState) -> dict[str, Tensor]:
-        mean = state.mean
-        identity = torch.eye(mean.shape[-1], dtype=mean.dtype, device=mean.device)
-        sd = DenseMatrix(state.precision).whiten(identity).norm(dim=-1)
+        mean, sd = state.mean, self._root(state).mT.norm(dim=-1)
         nodes = torch.linspace(-10, 10, 801, dtype=mean.dtype, device=mean.device)
-        values = self.coordinates.natural(mean.unsqueeze(-2) + sd.unsqueeze(-2) * nodes[:, None])
+        values = self.coordinates.natural(
+            self.debiased(state, mean.unsqueeze(-2) + sd.unsqueeze(-2) * nodes[:, None], sd)
+        )
         return self.coordinates.split(summarise_density(values.mT, -nodes.square() / 2), -2)
+
+
+def _windowed(state: LaplaceState) -> WindowState:
+    assert isinstance(state, WindowState)
+    return state
 
 
 def _log_density(z: Tensor, state: LaplaceState) -> Tensor:

@@ -1,5 +1,6 @@
 """What the learners that weigh candidate values by their likelihood have in common."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from typing import Any, TypeVar
@@ -8,43 +9,31 @@ import torch
 from torch import Tensor
 
 from torchassim._runtime.checks import require_count, require_flag
+from torchassim._runtime.host import has_values
 from torchassim._runtime.memory import require_memory
 from torchassim._runtime.random import Random, Stream
 from torchassim.analysis.base import USE_LETKF, gain_elements
 from torchassim.analysis.localization.domains import LocalAnalysis
+from torchassim.cycle.candidates import CandidateFilter
 from torchassim.cycle.cycle import Cycle
 from torchassim.cycle.likelihoods.base import Likelihood, LikelihoodStrategy
 from torchassim.cycle.likelihoods.blocks import DEFAULT_BLOCK_SIZE, IndependentBlocks
 from torchassim.cycle.likelihoods.joint import joint_strategy
+from torchassim.cycle.record import Past
+from torchassim.learners.abilities import Evidence
 from torchassim.learners.base import Aftermath, Learner, Origin, Statistic
-from torchassim.learners.state import TypedState
+from torchassim.learners.coordinates import Coordinates
+from torchassim.learners.likelihood.evidence import ensemble_variance
+from torchassim.learners.likelihood.replay import Replay
+from torchassim.learners.likelihood.state import CandidateState
 from torchassim.model.parameters.expressions import Values
 from torchassim.model.parameters.unknowns import sample_prior
 
 _PRIOR_DRAWS = 20_000
 _PRIOR_POINTS = 64
 _DRAWS_WITH_A_GAIN = 10
+_VAGUE, _TAME = 5.0, 2.5  # sds of a logarithm
 _COPIES_OF_ENSEMBLES = 5  # while the candidates move
-
-
-class CandidateState(TypedState):
-    """In unconstrained coordinates: the posterior `mean`, `(*batch, d)`, and `draws`, `(*batch, draws, d)`."""
-
-    mean: Tensor
-    draws: Tensor
-    ensembles: Tensor | None = None
-    """The candidates' own, `(*batch, candidates, members, state)`, unless they share the filter's."""
-    joint_draws: Tensor | None = None
-    joint_members: Tensor | None = None
-    """If the candidates supply the filter's members: those, until the analysis is over, and the draw of each."""
-    drawn_statistic: Tensor | None = None
-    statistic_moments: Tensor | None = None
-    """If a scale is integrated out: its `Statistic` at the draws, and the mean and variance of that."""
-    tally: Tensor | None = None
-    """That of `IndependentBlocks`."""
-
-    bulky = frozenset({"ensembles"})
-
 
 C = TypeVar("C", bound=CandidateState)
 
@@ -55,6 +44,7 @@ class LikelihoodLearner(Learner[C]):
     If `shared`, all candidate values use the filter's one ensemble; otherwise each runs its own. None leaves the
     choice to the unknowns. `draws` is how many distinct values the members share; each costs a factorisation.
     Beside `LETKF` the likelihood is that of independent blocks of `block_size` observations, in either form.
+    If `pooled`, the runs of a batch are records that share their unknowns.
     """
 
     forgetting = 1.0
@@ -64,9 +54,15 @@ class LikelihoodLearner(Learner[C]):
     """The prior's 0.1%, 16%, 50%, 84% and 99.9% points in each coordinate, `(5, size)`."""
 
     def __init__(
-        self, unknowns: Sequence[str] | None, draws: int | None, shared: bool | None, block_size: int | None
+        self,
+        unknowns: Sequence[str] | None,
+        draws: int | None,
+        shared: bool | None,
+        block_size: int | None,
+        pooled: bool,
     ) -> None:
         super().__init__(unknowns)
+        self.pooled = require_flag("pooled", pooled)
         self.draws = None if draws is None else require_count("draws", draws)
         self.shared = None if shared is None else require_flag("shared", shared)
         self.block_size = None if block_size is None else require_count("block_size", block_size)
@@ -76,9 +72,11 @@ class LikelihoodLearner(Learner[C]):
         cycle.require_gaussian_forecast(label)
         names = {unknown.name for unknown in unknowns}
         if strangers := frozenset().union(*(unknown.parents for unknown in unknowns)) - names:
-            raise ValueError(f"{label}: a prior depends on {min(strangers)}, so {label} must claim that too.")
+            raise ValueError(
+                f"{label}: a prior depends on {min(strangers)}, so {label} must claim that too, or model.given fix it."
+            )
         self._choose_form(cycle, names)
-        self.strategy, model = self._choose_strategy(cycle), cycle.model
+        self.strategy, model, self._is_exact = self._choose_strategy(cycle), cycle.model, cycle.is_exact
         is_local = isinstance(self.strategy, IndependentBlocks)
         if self.shared and not is_local and (cycle.taper is not None or model.model_error is not None):
             what = f"{label}'s likelihood of {model.observation_size:,} observations together"
@@ -88,10 +86,11 @@ class LikelihoodLearner(Learner[C]):
         # The candidates' ensembles do not. But where they run another analysis than the filter's, it must be worth it.
         moves_members = not names <= cycle.observed_unknowns - model.slots["dynamics"].names
         is_worth_it = moves_members or (cycle.analysis.is_kalman and not is_local)
-        self._supplies_members = alone and not self.shared and is_worth_it
+        self._supplies_members = alone and not self.shared and is_worth_it and not cycle.is_exact
 
         needs_gains = not self.shared and not names.isdisjoint(cycle.observed_unknowns)
         limit = _DRAWS_WITH_A_GAIN if needs_gains else cycle.members
+        self.draws = 1 if cycle.is_exact else self.draws
         self.draws = self.draws or max(count for count in range(1, limit + 1) if cycle.members % count == 0)
         if cycle.members % self.draws:
             raise ValueError(f"{label}: draws ({self.draws}) must divide the number of members ({cycle.members})")
@@ -99,6 +98,7 @@ class LikelihoodLearner(Learner[C]):
         draws = sample_prior(unknowns, (_PRIOR_DRAWS,), Random(0, stream=Stream.SETUP, like=cycle.model.like))
         ranks = [round(level * _PRIOR_DRAWS) for level in (0.001, 0.16, 0.5, 0.84, 0.999)]
         z = self.coordinates.encode(draws).detach()
+        z, self._is_vague = _tamed(self.coordinates, z)
         ordered = z.sort(0).values
         self.register_buffer("prior_points", z[:_PRIOR_POINTS].clone(), persistent=False)
         self.register_buffer("prior_quantiles", torch.stack([ordered[rank] for rank in ranks]), persistent=False)
@@ -117,6 +117,13 @@ class LikelihoodLearner(Learner[C]):
         unseen = (names & slots["dynamics"].names) | (names - cycle.observed_unknowns - parents)
         in_q, in_r = names & slots["model_error"].names, names & slots["observation_error"].names
         self._confounds = bool(in_q - in_r) and bool(in_r - in_q)
+        if cycle.is_exact or self.pooled:
+            if self.shared:
+                raise ValueError(
+                    f"{label}: each value needs a filter of its own {'to pool records' if self.pooled else 'here'}, "
+                    "so leave `shared` and `window` at their defaults."
+                )
+            self.shared = False
         if self.shared is None:
             has_all = names == cycle.model.unknowns.keys()
             # In a perfect model, or beside learners that must see the one ensemble, sharing loses little.
@@ -158,6 +165,7 @@ class LikelihoodLearner(Learner[C]):
 
     def describe(self) -> str:
         form = "one ensemble shared by all values" if self.shared else "an ensemble for each value"
+        form = "an exact filter for each value" if self._is_exact else form
         return f"{form} and {self.strategy.describe()}" if isinstance(self.strategy, IndependentBlocks) else form
 
     def first_fields(self, origin: Origin, points: Tensor | None = None) -> dict[str, Any]:
@@ -177,11 +185,54 @@ class LikelihoodLearner(Learner[C]):
 
     @torch.no_grad()
     def forward(self, state: C, likelihood: Likelihood, random: Random) -> tuple[C, Tensor]:
+        likelihood.candidate_filter = self.adapted(likelihood.candidate_filter, state)
         state, log_evidence = self.weigh(state, likelihood, random)
         if self._supplies_members:
             draws, members = self.joint(state, likelihood, random)
             state = state.replace(joint_draws=draws, joint_members=members)
         return state, log_evidence
+
+    def adapted(self, candidate_filter: CandidateFilter, state: C) -> CandidateFilter:
+        """The filter as this learner's candidates run it."""
+        return candidate_filter._replace(pooled_axes=tuple(range(candidate_filter.others.batch_rank * self.pooled)))
+
+    @torch.no_grad()
+    def conclude(
+        self, state: C, candidate_filter: CandidateFilter, past: Past, cycles: int, burn_in: int
+    ) -> tuple[C, Evidence]:
+        candidate_filter = self.adapted(candidate_filter, state)
+        replay = Replay(candidate_filter, self.coordinates, self.forgetting, state.first_members, past.read, 0, cycles)
+        state, change = self.refine_at_end(state, replay)
+        variance = torch.zeros_like(change) if self._is_exact else ensemble_variance(replay, self.mode(state), burn_in)
+        return state, Evidence(change, (variance + self.sampling_variance(state)).sqrt())
+
+    def refine_at_end(self, state: C, replay: Replay) -> tuple[C, Tensor]:
+        """The best posterior of a finished record, and by how much that changes its log evidence."""
+        return state, torch.zeros_like(state.mean[..., 0])
+
+    def sampling_variance(self, state: C) -> Tensor | float:
+        """What the learner's own random draws add to the variance of the log evidence."""
+        return 0.0
+
+    def mode(self, state: C) -> Tensor:
+        """A point of high posterior density, `(*batch, d)`."""
+        return state.mean
+
+    def takes_as_constant(self) -> bool:
+        return self.forgetting == 1
+
+    def weights(self, state: C) -> Tensor:
+        """The `(*batch, candidates)` that give the posterior mean of what the candidates carry."""
+        raise NotImplementedError
+
+    def deviations(self, state: C, table: Tensor) -> Tensor:
+        """Rows whose product is the posterior covariance of what the candidates carry, `(*batch, candidates, k)`."""
+        weights = self.weights(state).unsqueeze(-1)
+        return weights.sqrt() * (table - (weights * table).sum(-2, keepdim=True))
+
+    def representatives(self, state: C) -> Tensor:
+        """A few points, `(*batch, k, d)`, that stand for the posterior with equal weights."""
+        raise NotImplementedError
 
     def weigh(self, state: C, likelihood: Likelihood, random: Random) -> tuple[C, Tensor]:
         """The posterior after this cycle, with new `draws`, and the log evidence."""
@@ -218,5 +269,26 @@ class LikelihoodLearner(Learner[C]):
     def cautions(self, state: C) -> list[str]:
         found = [self._confounding()] if self.shared and self._confounds else []
         if isinstance(self.strategy, IndependentBlocks) and state.tally is not None:
-            found += self.strategy.cautions(state.tally, type(self).__name__)
+            found += self.strategy.cautions(state.tally, type(self).__name__, is_debiased=bool(state.twins))
         return found
+
+
+def _tamed(coordinates: Coordinates, draws: Tensor) -> tuple[Tensor, list[bool]]:
+    """Where to look first: the prior's `draws`, `(k, d)`, and which of their coordinates were too vague for that.
+
+    Most draws from a prior such as Gamma(0.001, 0.001) are beyond floating point. Such a coordinate gets draws around
+    the mode of its prior instead. The posterior still has the prior as it was stated.
+    """
+    low, high = draws.sort(0).values[[len(draws) // 6, -len(draws) // 6]]
+    bounded = [math.isfinite(u.prior.lower) or math.isfinite(u.prior.upper) for u in coordinates.owners]
+    if not has_values(draws):
+        return draws, [False] * coordinates.size
+    vague = [is_bounded and not 0 < width <= 2 * _VAGUE for is_bounded, width in zip(bounded, high - low, strict=True)]
+    draws, line = draws.clone(), torch.linspace(-60, 60, 241).to(draws)
+    noise = Random(1, stream=Stream.SETUP, like=draws).normal(draws.shape)
+    draws[:, vague] = _TAME * noise[:, vague]
+    for axis in (axis for axis, is_vague in enumerate(vague) if is_vague):
+        points = draws.median(0).values.repeat(len(line), 1)
+        points[:, axis] = line
+        draws[:, axis] += line[coordinates.log_prior(points).nan_to_num(-torch.inf).argmax()]
+    return draws, vague

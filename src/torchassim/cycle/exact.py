@@ -1,0 +1,62 @@
+"""The exact cycle in the form of an ensemble's, so that the same learners can weigh their candidates with it."""
+
+from collections.abc import Collection, Sequence
+
+import torch
+from torch import Tensor
+
+from torchassim._runtime.random import Random
+from torchassim.analysis.base import Analysis
+from torchassim.analysis.innovation import Observed
+from torchassim.cycle.cycle import Cycle, Outcome
+from torchassim.cycle.kalman import Readings, Transition, first_moments, kalman_cycle
+from torchassim.cycle.parts import Ensemble, Parameters
+from torchassim.functional.kalman import forecast_covariance
+from torchassim.model.parameters.expressions import Values
+from torchassim.model.state_space import StateSpaceModel
+from torchassim.model.time_step import TimeStep
+
+
+class ExactCycle(Cycle):
+    """Its 2 n + 1 "members" are the rows of the mean, the covariance and the covariance's root."""
+
+    is_exact = True
+
+    def __init__(self, model: StateSpaceModel) -> None:
+        super().__init__(model, 2 * model.size + 1, _NoAnalysis())
+
+    def forward(
+        self, ensemble: Ensemble, observed: Observed, parameters: Parameters, time_step: TimeStep, random: Random
+    ) -> Outcome:
+        mean, covariance, root = unpack(ensemble.members)
+        transition = Transition.of(self.model, mean, parameters.drawn, time_step)
+        prior = forecast_covariance(covariance, transition.matrix, transition.error.dense())[0]
+        readings = Readings.of(self.model, transition.mean, observed, parameters.drawn, time_step)
+        *moments, innovation = kalman_cycle(covariance, root, transition, prior, readings)
+        return Outcome(Ensemble(_pack(*moments)), innovation, {}, transition.mean, transition.mean)
+
+    def first_members(self, lead: Sequence[int], values: Values, random: Random, start: Tensor | None) -> Tensor:
+        mean, covariance = first_moments(self.model, (*lead, 1), values, start)
+        for part in ("model_error", "observation_error"):
+            if self.model.slots[part].names:  # an ensemble would fail to draw from an invalid one
+                is_valid = self.model.part(part, values, 1).is_valid()
+                mean = torch.where(is_valid.unsqueeze(-1), mean, torch.nan)
+        return _pack(mean, covariance, torch.zeros_like(covariance))
+
+    def starts_alike(self, names: Collection[str]) -> bool:
+        return False
+
+
+class _NoAnalysis(Analysis):
+    def prepare(self, *_: object) -> None:
+        pass
+
+
+def unpack(rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The mean, `(*batch, 1, n)`, and the covariance and its root, `(*batch, 1, n, n)`."""
+    mean, covariance, root = rows.split([1, rows.shape[-1], rows.shape[-1]], -2)
+    return mean, covariance.unsqueeze(-3), root.unsqueeze(-3)
+
+
+def _pack(mean: Tensor, covariance: Tensor, root: Tensor) -> Tensor:
+    return torch.cat([mean, covariance.squeeze(-3), root.squeeze(-3)], -2)

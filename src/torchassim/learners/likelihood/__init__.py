@@ -1,0 +1,1 @@
+"""What `Laplace`, `Grid` and `Particles` share: they weigh candidate values by their likelihood."""

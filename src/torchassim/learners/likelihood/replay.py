@@ -1,0 +1,156 @@
+"""Running past cycles again, for other candidate values."""
+
+import itertools
+import math
+from collections import deque
+from collections.abc import Callable, Iterator
+from functools import cache
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchassim._runtime.host import certainly_all, has_values
+from torchassim._runtime.memory import rows_per_chunk
+from torchassim._runtime.trees import map_tensors
+from torchassim.analysis.innovation import Observed
+from torchassim.cycle.candidates import CandidateFilter
+from torchassim.cycle.likelihoods.base import Likelihood
+from torchassim.cycle.record import Record, run_cycles
+from torchassim.learners.coordinates import Coordinates
+from torchassim.learners.likelihood.state import CandidateState
+from torchassim.learners.likelihood.stencil import where_run
+from torchassim.model.time_step import TimeStep
+
+S = TypeVar("S")
+C = TypeVar("C", bound=CandidateState)
+
+DEFAULT_WINDOW = 100
+_EARLY_GROWTH, _GROWTH = 1.6, 1.25
+_FREE_CYCLES, _PASSES_PER_CYCLE = 2000, 10
+
+
+class Replay(NamedTuple):
+    """The cycles from `first` up to `stop`, which `read` gives, and all that it takes to filter them again."""
+
+    candidate_filter: CandidateFilter
+    coordinates: Coordinates
+    forgetting: float
+    first_members: Tensor | None
+    read: Callable[[range], Record]
+    first: int
+    stop: int
+    skipped: int = 0
+    """The first cycles are filtered, but their likelihood does not count."""
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether it reaches back to the initial state."""
+        return self.first == 0 and self.first_members is not None
+
+    def initial(self, z: Tensor) -> Tensor:
+        """The first ensembles of candidates `z`, `(*batch, k, d)`."""
+        return self.candidate_filter.initial(self.coordinates.values(z), self.first_members)
+
+    def records(self) -> Iterator[tuple[int, Record]]:
+        """Its cycles, a few at a time, with the number of the first of each lot."""
+        model = self.candidate_filter.cycle.model
+        chunk = rows_per_chunk(model.observation_size * 64, model.like.device)  # with room for a batch
+        cuts = sorted({*range(self.first, self.stop, chunk), max(self.skipped, self.first), self.stop})
+        for first, stop in itertools.pairwise(cuts):
+            record = self.read(range(first, stop))
+            if record.forcing is not None:
+                rows = [model.as_forcing(row, record.values.shape[1:-1]) for row in record.forcing]
+                record = record._replace(forcing=torch.stack(rows))
+            yield first, record
+
+    def run(self, cycle: Callable[[S, Observed, TimeStep, int], S], state: S) -> S:
+        """The state after `cycle(state, observed, time_step, index)` has been through them all."""
+        numbers = itertools.count(self.first)
+
+        def step(before: S, y: Tensor, time_step: TimeStep) -> tuple[S, None]:
+            return cycle(before, Observed.of(y), time_step, next(numbers)), None
+
+        for _, record in self.records():
+            state = deque(run_cycles(step, state, record), maxlen=1)[0][0]
+        return state
+
+    def weigh(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """The last ensembles of candidates `z`, and their log-likelihoods of the whole record."""
+        values, found = self.coordinates.values(z), (self.initial(z), z.new_zeros(z.shape[:-1]))
+        for first, record in self.records():
+            ensembles, sums = self.candidate_filter.run(*found, values, record, first, self.forgetting)
+            found = ensembles, sums * (first >= self.skipped)
+        return found
+
+    def log_posterior(self, z: Tensor) -> Tensor:
+        """That of candidates `z`, up to a constant; NaN where a filter failed."""
+        return self.coordinates.log_prior(z) + self.weigh(z)[1]
+
+    def where(self, due: Tensor, function: Callable[["Replay", Any], S], inputs: Any, otherwise: S) -> S:
+        """`function(replay, inputs)` in the runs that are `due`, and `otherwise` in the rest, which cost nothing."""
+        if certainly_all(~due):
+            return otherwise
+        if due.ndim != 1 or not has_values(due) or due.all():
+            return where_run(due, function(self, inputs), otherwise)
+
+        def read(cycles: range) -> Record:
+            record = self.read(cycles)
+            values, forcing, error_sd = map_tensors(of_runs, (record.values, record.forcing, record.error_sd))
+            return record._replace(values=values, forcing=forcing, error_sd=error_sd)
+
+        def of_runs(table: Tensor) -> Tensor:
+            return table[:, due] if table.ndim > 2 and table.shape[1] == len(due) else table
+
+        members, inputs = map_tensors(lambda table: table[due], (self.first_members, inputs))
+        some = self._replace(candidate_filter=self.candidate_filter.only(due), first_members=members, read=read)
+        return map_tensors(lambda old, new: old.index_put((due,), new), otherwise, function(some, inputs))
+
+    def affords(self, replayed: Tensor) -> Tensor:
+        """Whether a run may replay outside the schedule. The allowance keeps the cost linear in the record."""
+        return replayed < _FREE_CYCLES + _PASSES_PER_CYCLE * self.stop
+
+    @property
+    def is_scheduled(self) -> bool:
+        """Whether it is time to check the candidates' places. Such times thin out in a geometric series."""
+        return self.stop in _schedule()
+
+
+@cache
+def _schedule() -> frozenset[int]:
+    early = (math.ceil(_EARLY_GROWTH**k) for k in range(10))
+    return frozenset({*early, *(math.ceil(DEFAULT_WINDOW * _GROWTH**k) for k in range(120))})
+
+
+def remember(state: C, likelihood: Likelihood, window: int) -> C:
+    """`state`, with the present cycle in its window."""
+    y, (start, elapsed, forcing, error_sd) = likelihood.observed.values.squeeze(-2), likelihood.time_step
+
+    def entered(table: Tensor | None, row: Tensor | None) -> Tensor | None:
+        if table is None and row is None:
+            return None
+        row = torch.ones_like(y) if row is None else torch.atleast_1d(row)
+        table = y.new_ones(*y.shape[:-1], window, row.shape[-1]) if table is None else table.clone()
+        table[..., likelihood.index % window, :] = row
+        return table
+
+    return state.replace(
+        observations=entered(state.observations, y),
+        time_steps=entered(state.time_steps, torch.stack([y.new_full((), each) for each in (start, elapsed)])),
+        forcings=state.forcings if forcing is None else entered(state.forcings, forcing),
+        error_sds=entered(state.error_sds, error_sd),
+    )
+
+
+def read_window(state: CandidateState, now: TimeStep, cycles: range) -> Record:
+    """The `cycles` of the window that `state` holds. They are at or before the one that is `now`."""
+    assert state.time_steps is not None and state.observations is not None
+    window = state.time_steps.shape[-2]
+    rows = slice(cycles.start % window, cycles.start % window + len(cycles))
+    steps = state.time_steps.reshape(-1, window, 2)[0, rows]
+    starts, elapsed = zip(*(steps.tolist() if has_values(steps) else [now[:2]] * len(steps)), strict=True)
+    tables = state.observations, None if now.forcing is None else state.forcings, state.error_sds
+    values, forcing, error_sd = map_tensors(lambda table: table.movedim(-2, 0)[rows], tables)
+    if forcing is not None and now.forcing is not None and now.forcing.ndim <= 1:  # all runs share it
+        forcing = forcing.reshape(len(cycles), -1, forcing.shape[-1])[:, 0].reshape(len(cycles), *now.forcing.shape)
+    return Record(values, elapsed, forcing, error_sd, starts[0])

@@ -142,7 +142,8 @@ class Laplace(TrackingLearner[LaplaceState]):
             change = change + state.log_mass - before
         reach = torch.diag_embed(1.96 * self._root(state).norm(dim=-2))
         ends = self.coordinates.values(state.mean.unsqueeze(-2) + torch.cat([reach, -reach], -2))
-        return state.replace(overreaches=~replay.candidate_filter.admits(ends, 1).all(-1)), change
+        overreaches = ~replay.candidate_filter.admits(ends, 1).all(-1)
+        return state.replace(overreaches=overreaches if overreaches.any() else None), change
 
     def _differentiated(self, state: WindowState, replay: Replay) -> WindowState:
         """`state` after Newton steps with the exact derivatives, until one is too short to change the curvature."""
@@ -254,7 +255,7 @@ class Laplace(TrackingLearner[LaplaceState]):
         found = super().cautions(state)
         if isinstance(state, WindowState) and state.lost is not None and state.lost.any():
             found.append("Laplace did not reach the posterior's mode. Try a prior nearer to the data.")
-        if state.overreaches is not None and state.overreaches.any():
+        if state.overreaches is not None:
             found.append("Laplace's interval holds values that give no valid covariance, so it is rough. Use Grid.")
         # In a logarithm or a logit, a likelihood is far from quadratic over such a range.
         sd = self._root(state).norm(dim=-2).reshape(-1, self.coordinates.size).mean(0)

@@ -27,7 +27,7 @@ class LaplaceState(CandidateState):
     statistic_slope: Tensor | None = None
     """If a scale is integrated out: the gradient of its statistic, which is kept as linear."""
     overreaches: Tensor | None = None
-    """At a run's conclusion: whether an interval holds values that give no covariance."""
+    """At a run's conclusion: the runs whose interval holds values that give no covariance, if there are any."""
 
 
 class WindowState(LaplaceState):

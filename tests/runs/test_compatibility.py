@@ -93,6 +93,17 @@ def test_a_checkpoint_of_format_1_resumes_to_the_result_of_its_day(folder, archi
     xr.testing.assert_allclose(found.to_xarray()[list(right)], right, atol=1e-4)
 
 
+def test_weights_load_that_hold_a_list_with_a_parameter_as_one_tensor():
+    entry, saved = torch.nn.Parameter(torch.tensor(0.5)), torch.tensor([[0.9, 0.1], [0.2, 0.3]], dtype=torch.float64)
+
+    def build(matrix):
+        return ta.Filter(ta.StateSpaceModel(ta.Linear(matrix), ta.Diagonal(1), ta.Initial(0, ta.Diagonal(1))), 4)
+
+    enkf = build([[0.0, entry], [0.0, 0.0]])
+    enkf.load_state_dict(build(saved).state_dict())
+    torch.testing.assert_close(enkf.model.part("dynamics", {}).matrix, saved)
+
+
 def test_a_later_version_may_add_arguments_and_change_its_internals(monkeypatch):
     def build(half_width=2):
         return ta.Filter(transect(), 5, taper=ta.GaspariCohn(half_width), inflation=1.1)

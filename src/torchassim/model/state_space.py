@@ -20,7 +20,7 @@ from torchassim.model.observation.interpolation import Interpolation
 from torchassim.model.observation.measurements import Gaussian, Measurement
 from torchassim.model.observation.operators import Nonlinear, Operator, Selection, placed_operator, without_tangent
 from torchassim.model.parameters.binding import Slots, copy_tree
-from torchassim.model.parameters.entries import by_position
+from torchassim.model.parameters.entries import Entries, by_position
 from torchassim.model.parameters.expressions import TIME, Constant, Expression, Values, labels_of
 from torchassim.model.parameters.labels import M, by_name
 from torchassim.model.parameters.overrides import with_values
@@ -329,6 +329,8 @@ class StateSpaceModel(Assembly):
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         # Kernels, tapers and local domains have tables that were made from the places, so those cannot be replaced.
         for path, module in self.named_modules(prefix=prefix.removesuffix(".")):
+            if isinstance(module, Entries):
+                module.split_saved(state_dict, path)
             tables = module.named_buffers(path, recurse=False) if isinstance(module, Sites | Interpolation) else ()
             for key, own in tables:
                 saved = state_dict.get(key, own)

@@ -69,6 +69,15 @@ class Entries(Listing):
         known = self.known.expand(*others.shape[:axis], *self.known.shape)
         return torch.cat([known, others], axis).index_select(axis, self.order)
 
+    def split_saved(self, state_dict: dict[str, Any], path: str) -> None:
+        """Version 0.1 saved a list that held an `nn.Parameter` as one tensor, under the list's own `path`."""
+        if path in state_dict and state_dict[path].shape == self.shape:
+            table = state_dict.pop(path)
+            state_dict[f"{path}.known"] = table[[place for place in range(len(table)) if place not in self.places]]
+            for place in self.places:
+                suffix = "" if isinstance(getattr(self, str(place)), Entries) else ".value"
+                state_dict[f"{path}.{place}{suffix}"] = table[place]
+
     def items(self) -> list[Any]:
         """The list as it was written."""
         known, places = iter(self.known), set(self.places)

@@ -1,7 +1,24 @@
 """What Python may look at, and assume, while a cycle runs."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypeVar
+
 import torch
 from torch import Tensor
+
+V = TypeVar("V")
+
+
+@contextmanager
+def setting(variable: ContextVar[V], value: V) -> Iterator[None]:
+    """`variable` has this `value` for the length of a `with` block."""
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
 
 
 def is_ours(module: torch.nn.Module) -> bool:

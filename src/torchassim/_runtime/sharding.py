@@ -14,10 +14,10 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchassim._runtime.host import setting
 from torchassim._runtime.trees import leaves, map_tensors
 
 T = TypeVar("T")
-V = TypeVar("V")
 Axis = Literal["replicates", "candidates", "members"]
 
 
@@ -75,7 +75,7 @@ class Processes(NamedTuple):
     @contextmanager
     def sharding(self, axes: Collection[Axis]) -> Iterator[None]:
         """Within it these `axes` are split. Where they nest, the outermost is."""
-        with _setting(_PLAN, (self, frozenset(axes if self.size > 1 else ()))):
+        with setting(_PLAN, (self, frozenset(axes if self.size > 1 else ()))):
             yield
 
     def _gather(self, message: Any) -> list[Any]:
@@ -139,7 +139,7 @@ def own_share(name: Axis, total: int, axis: int = 0) -> Iterator[Share | None]:
         yield None
         return
     start, stop = (total * rank // processes.size for rank in (processes.rank, processes.rank + 1))
-    with _setting(_SHARE, share := Share(processes, axis, start, stop - start, total)):
+    with setting(_SHARE, share := Share(processes, axis, start, stop - start, total)):
         yield share
 
 
@@ -147,7 +147,7 @@ def own_share(name: Axis, total: int, axis: int = 0) -> Iterator[Share | None]:
 def behind_new_axis() -> Iterator[None]:
     """For draws that have one more axis in front of the batch."""
     share = current_share()
-    with _setting(_SHARE, share and share._replace(axis=share.axis + 1)):
+    with setting(_SHARE, share and share._replace(axis=share.axis + 1)):
         yield
 
 
@@ -169,15 +169,6 @@ def in_parts(name: Axis | None, function: Callable[..., T], *inputs: Any, axis: 
         return in_chunks(*inputs)
     with own_share(name, leaves(inputs)[0].shape[axis], axis) as share:
         return in_chunks(*inputs) if share is None else share.gather(in_chunks(*share.take(inputs)), f"the {name}")
-
-
-@contextmanager
-def _setting(variable: ContextVar[V], value: V) -> Iterator[None]:
-    token = variable.set(value)
-    try:
-        yield
-    finally:
-        variable.reset(token)
 
 
 def _portable(error: Exception) -> Exception:

@@ -51,8 +51,7 @@ class CandidateFilter(NamedTuple):
 
     def initial(self, candidates: Values, shared: Tensor | None = None) -> Tensor:
         """The first ensembles: any `shared` members, unless the candidates change the initial distribution."""
-        rank = self.others.batch_rank
-        lead = next(iter(candidates.values())).shape[: rank + 1]
+        rank, lead = self.others.batch_rank, self._lead(candidates)
         if shared is not None and self.cycle.starts_alike(candidates):
             return shared.unsqueeze(rank).expand(*lead, -1, -1)
         random = self.random(0, Stream.INITIAL, shared_axis=rank)
@@ -93,12 +92,10 @@ class CandidateFilter(NamedTuple):
 
     def admits(self, candidates: Values, time: float) -> Tensor:
         """Whether each candidate gives valid covariances, `(*batch, candidates)`."""
-        model, values, first = self.cycle.model, {**self.others.drawn, **candidates}, next(iter(candidates.values()))
-        valid = first.new_ones(first.shape[: self.others.batch_rank + 1], dtype=torch.bool)
-        for part in ("model_error", "observation_error"):
-            if model.slots[part].names:
-                valid = valid & model.part(part, values, time).is_valid()
-        return valid
+        return self.cycle.admits(self._lead(candidates), {**self.others.drawn, **candidates}, time)
+
+    def _lead(self, candidates: Values) -> torch.Size:
+        return next(iter(candidates.values())).shape[: self.others.batch_rank + 1]
 
     def pooled(self, table: Tensor) -> Tensor:
         """`table`, `(*batch, ...)`, summed over the records that share their unknowns."""

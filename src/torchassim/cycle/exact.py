@@ -37,10 +37,8 @@ class ExactCycle(Cycle):
 
     def first_members(self, lead: Sequence[int], values: Values, random: Random, start: Tensor | None) -> Tensor:
         mean, covariance = first_moments(self.model, (*lead, 1), values, start)
-        for part in ("model_error", "observation_error"):
-            if self.model.slots[part].names:  # an ensemble would fail to draw from an invalid one
-                is_valid = self.model.part(part, values, 1).is_valid()
-                mean = torch.where(is_valid.unsqueeze(-1), mean, torch.nan)
+        # An ensemble would fail to draw from an invalid covariance.
+        mean = torch.where(self.admits((*lead, 1), values, 1).unsqueeze(-1), mean, torch.nan)
         return _pack(mean, covariance, torch.zeros_like(covariance))
 
     def starts_alike(self, names: Collection[str]) -> bool:

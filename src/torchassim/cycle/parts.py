@@ -4,6 +4,7 @@ import math
 from collections.abc import Collection, Sequence
 from typing import NamedTuple, Self
 
+import torch
 from torch import Tensor, nn
 
 from torchassim._runtime.host import is_foreign
@@ -113,6 +114,14 @@ class CycleParts(Assembly):
         memory |= {name: members.new_zeros(members.shape[:-2]) for name in self._repairs}
         log_weights = equal_log_weights(members[..., 0]) if self.analysis.is_weighted else None
         return Ensemble(members, memory | self.analysis.initialize(members), log_weights)
+
+    def admits(self, lead: Sequence[int], values: Values, time: float) -> Tensor:
+        """Whether `values`, with leading shape `lead`, give a valid Q and R."""
+        valid = self.model.like.new_ones(tuple(lead), dtype=torch.bool)
+        for part in ("model_error", "observation_error"):
+            if self.model.slots[part].names:
+                valid = valid & self.model.part(part, values, time).is_valid()
+        return valid
 
     def starts_alike(self, names: Collection[str]) -> bool:
         """Whether candidates that differ in the unknowns `names` can begin with the same members."""

@@ -1,7 +1,7 @@
 """Consecutive cycles, and the one loop over them."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from itertools import accumulate, repeat
 from typing import NamedTuple, TypeVar
@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from torchassim._runtime.host import setting
 from torchassim.model.time_step import TimeStep
 
 S = TypeVar("S")
@@ -54,14 +55,9 @@ class Past(NamedTuple):
 _LENT: ContextVar[Past | None] = ContextVar("past", default=None)
 
 
-@contextmanager
-def lending(past: Past) -> Iterator[None]:
+def lending(past: Past) -> AbstractContextManager[None]:
     """Within it, learners may read the whole record again. Elsewhere they have only the window that they keep."""
-    token = _LENT.set(past)
-    try:
-        yield
-    finally:
-        _LENT.reset(token)
+    return setting(_LENT, past)
 
 
 lent_past = _LENT.get

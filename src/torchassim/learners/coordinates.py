@@ -26,6 +26,8 @@ class Coordinates:
         self.size = sum(self.sizes)
         self.owners = [unknown for unknown, size in zip(unknowns, self.sizes, strict=True) for _ in range(size)]
         """The unknown that each component belongs to."""
+        self.bounded = [math.isfinite(u.prior.lower) or math.isfinite(u.prior.upper) for u in self.owners]
+        """Whether each component is a logarithm or a logit."""
 
     def split(self, flat: Tensor, axis: int = -1) -> dict[str, Tensor]:
         """Cut `axis`, of length `size` and counted from the end, into the unknowns' own shapes."""

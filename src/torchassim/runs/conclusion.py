@@ -102,7 +102,7 @@ def _concluded(
     last = {PARAMETER_PREFIX + name: row for name, row in filter.summary(state).items() if name in names}
     found = {}
     if evidence is not None:
-        sofar = torch.from_numpy(tables["log_likelihood"].load()[-1:])[0]
+        sofar = torch.tensor(tables["log_likelihood"].read(slice(int(state.cycle) - 1, int(state.cycle))).copy())[0]
         last["log_likelihood"], found = sofar + evidence.change, label.evidence_error(evidence.error)
     return found | label.by_time({name: tables[name].ending(row.numpy(force=True)) for name, row in last.items()})
 

@@ -18,7 +18,7 @@ from torchassim.learners.laplace.window import LaplaceState, Window, WindowState
 from torchassim.learners.likelihood.newton import Trial
 from torchassim.learners.likelihood.replay import Replay
 from torchassim.learners.likelihood.scouts import HIGHER, Rival
-from torchassim.learners.likelihood.stencil import Frame, where_run
+from torchassim.learners.likelihood.stencil import Frame, covariance_root, where_run
 from torchassim.learners.likelihood.tracking import TrackingLearner
 from torchassim.numerics.gaussian import LOG_TWO_PI
 from torchassim.numerics.matrices import DenseMatrix, centre, take_rows
@@ -73,9 +73,9 @@ class Laplace(TrackingLearner[LaplaceState]):
         if not self.shared:
             instead = "Use fewer unknowns; or Augmentation or OnlineEM, which need one ensemble."
             self.require_ensembles(self.newton.count + (self.twins.count if self.twins else 0), cycle, instead)
-            bounded = [math.isfinite(u.prior.lower) or math.isfinite(u.prior.upper) for u in self.coordinates.owners]
             sd = self.prior_normal()[1]
-            self.windowed = Window(self.newton, self._length, torch.where(sd.new_tensor(bounded).bool(), 1, sd))
+            scale = torch.where(sd.new_tensor(self.coordinates.bounded).bool(), 1, sd)
+            self.windowed = Window(self.newton, self._length, scale)
 
     def describe(self) -> str:
         return f"{super().describe()} (window {self.window})" if self.is_bounded or self.shared else super().describe()
@@ -140,7 +140,7 @@ class Laplace(TrackingLearner[LaplaceState]):
         if self._is_exact and not self.is_bounded and state.mean.ndim == 1 and tape < capacity(model.like.device) / 4:
             before, state = _windowed(state).log_mass, self._differentiated(_windowed(state), replay)
             change = change + state.log_mass - before
-        reach = torch.diag_embed(1.96 * self._root(state).norm(dim=-2))
+        reach = torch.diag_embed(1.96 * covariance_root(state.precision).norm(dim=-2))
         ends = self.coordinates.values(state.mean.unsqueeze(-2) + torch.cat([reach, -reach], -2))
         overreaches = ~replay.candidate_filter.admits(ends, 1).all(-1)
         return state.replace(overreaches=overreaches if overreaches.any() else None), change
@@ -186,7 +186,7 @@ class Laplace(TrackingLearner[LaplaceState]):
 
     def deviations(self, state: LaplaceState, table: Tensor) -> Tensor:
         trial = self.trial(state)
-        directions = trial.frame.locate(trial.frame.centre.unsqueeze(-2) + self._root(state))
+        directions = trial.frame.locate(trial.frame.centre.unsqueeze(-2) + covariance_root(state.precision))
         return self.newton.stencil(trial).slope_weights(directions) @ table
 
     def representatives(self, state: LaplaceState) -> Tensor:
@@ -194,16 +194,12 @@ class Laplace(TrackingLearner[LaplaceState]):
         # no point lies far out along any one axis.
         size = self.coordinates.size
         angles = (torch.arange(size).to(state.mean) + 0.5) * (math.pi / size) ** 0.5
-        offsets = 2**0.5 * torch.outer(angles, angles).cos() @ self._root(state)
+        offsets = 2**0.5 * torch.outer(angles, angles).cos() @ covariance_root(state.precision)
         return state.mean.unsqueeze(-2) + torch.cat([offsets, -offsets], -2)
-
-    def _root(self, state: LaplaceState) -> Tensor:
-        """Rows whose product is the covariance."""
-        return DenseMatrix(state.precision).whiten(torch.eye(self.coordinates.size).to(state.mean)).mT
 
     def sample(self, state: LaplaceState, count: int, random: Random) -> Tensor:
         noise = random.normal((*state.mean.shape[:-1], count, self.coordinates.size))
-        return state.mean.unsqueeze(-2) + noise @ self._root(state)
+        return state.mean.unsqueeze(-2) + noise @ covariance_root(state.precision)
 
     def _forgotten(self, state: LaplaceState, elapsed: float) -> LaplaceState:
         """The posterior, moved part of the way back to the prior in its natural parameters."""
@@ -258,7 +254,7 @@ class Laplace(TrackingLearner[LaplaceState]):
         if state.overreaches is not None:
             found.append("Laplace's interval holds values that give no valid covariance, so it is rough. Use Grid.")
         # In a logarithm or a logit, a likelihood is far from quadratic over such a range.
-        sd = self._root(state).norm(dim=-2).reshape(-1, self.coordinates.size).mean(0)
+        sd = covariance_root(state.precision).norm(dim=-2).reshape(-1, self.coordinates.size).mean(0)
         is_rough = (sd > 1) & (sd < 0.8 * self.prior_normal()[1])
         owners = zip(self.coordinates.owners, is_rough, strict=True)
         if names := [u.name for u, rough in owners if rough and math.isfinite(u.prior.lower)]:
@@ -266,7 +262,7 @@ class Laplace(TrackingLearner[LaplaceState]):
         return found
 
     def summary(self, state: LaplaceState) -> dict[str, Tensor]:
-        mean, sd = state.mean, self._root(state).mT.norm(dim=-1)
+        mean, sd = state.mean, covariance_root(state.precision).mT.norm(dim=-1)
         nodes = torch.linspace(-10, 10, 801, dtype=mean.dtype, device=mean.device)
         values = self.coordinates.natural(
             self.debiased(state, mean.unsqueeze(-2) + sd.unsqueeze(-2) * nodes[:, None], sd)

@@ -1,6 +1,5 @@
 """What the learners that weigh candidate values by their likelihood have in common."""
 
-import math
 import warnings
 from collections.abc import Sequence
 from typing import Any, TypeVar
@@ -280,10 +279,12 @@ def _tamed(coordinates: Coordinates, draws: Tensor) -> tuple[Tensor, list[bool]]
     the mode of its prior instead. The posterior still has the prior as it was stated.
     """
     low, high = draws.sort(0).values[[len(draws) // 6, -len(draws) // 6]]
-    bounded = [math.isfinite(u.prior.lower) or math.isfinite(u.prior.upper) for u in coordinates.owners]
     if not has_values(draws):
         return draws, [False] * coordinates.size
-    vague = [is_bounded and not 0 < width <= 2 * _VAGUE for is_bounded, width in zip(bounded, high - low, strict=True)]
+    vague = [
+        is_bounded and not 0 < width <= 2 * _VAGUE
+        for is_bounded, width in zip(coordinates.bounded, high - low, strict=True)
+    ]
     draws, line = draws.clone(), torch.linspace(-60, 60, 241).to(draws)
     noise = Random(1, stream=Stream.SETUP, like=draws).normal(draws.shape)
     draws[:, vague] = _TAME * noise[:, vague]

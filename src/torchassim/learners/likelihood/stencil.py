@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchassim._runtime.trees import map_tensors
+from torchassim.numerics.matrices import DenseMatrix
 
 T = TypeVar("T")
 
@@ -17,6 +18,11 @@ def where_run(mask: Tensor, chosen: T, other: T) -> T:
         return torch.where(mask.reshape(mask.shape + (1,) * (first.ndim - mask.ndim)), first, second)
 
     return map_tensors(where, chosen, other)
+
+
+def covariance_root(precision: Tensor) -> Tensor:
+    """Rows, `(*batch, d, d)`, whose product is the inverse of `precision`."""
+    return DenseMatrix(precision).whiten(torch.eye(precision.shape[-1]).to(precision)).mT
 
 
 class Frame(NamedTuple):

@@ -23,13 +23,12 @@ from torchassim.learners.likelihood.newton import Newton, Trial
 from torchassim.learners.likelihood.replay import DEFAULT_WINDOW, Replay, read_window, remember
 from torchassim.learners.likelihood.scouts import COMPARABLE, SEARCHES, Rival, Scouts
 from torchassim.learners.likelihood.state import CandidateState
-from torchassim.learners.likelihood.stencil import Frame, where_run
+from torchassim.learners.likelihood.stencil import Frame, covariance_root, where_run
 from torchassim.learners.likelihood.twins import Twins
 from torchassim.model.dynamics.base import AffineDynamics
 from torchassim.model.parameters.binding import replaced
 from torchassim.model.parameters.unknowns import sample_prior
 from torchassim.model.state_space import StateSpaceModel
-from torchassim.numerics.matrices import DenseMatrix
 
 C = TypeVar("C", bound=CandidateState)
 
@@ -158,8 +157,7 @@ class TrackingLearner(LikelihoodLearner[C]):
         unchanged = torch.zeros_like(state.mean[..., 0])
         if self.scouts is None or state.rival is None or not replay.is_whole:
             return state, unchanged
-        identity = torch.eye(state.mean.shape[-1]).to(state.mean)
-        mode = Frame(self.mode(state), DenseMatrix(self.precision(state)).whiten(identity).mT)
+        mode = Frame(self.mode(state), covariance_root(self.precision(state)))
         rival = self.scouts(self.newton, replay, mode, state.rival, self.trial(state))
         if rival is None:
             return state.replace(rival_height=unchanged - math.inf), unchanged

@@ -21,6 +21,7 @@ from torchassim.cycle.candidates import spread, spread_step
 from torchassim.cycle.cycle import Cycle
 from torchassim.learners.likelihood.replay import Replay
 from torchassim.learners.likelihood.state import CandidateState
+from torchassim.learners.likelihood.stencil import covariance_root
 from torchassim.model.time_step import TimeStep
 from torchassim.numerics.matrices import DenseMatrix
 
@@ -107,7 +108,7 @@ class Twins(nn.Module):
         old = Twin(**state.twins)
         ensembles = old.ensembles[..., :1, :, :].expand(old.ensembles.shape)
         moved = old._replace(true=true, mode=mode, steps=steps, ensembles=ensembles)
-        sd = DenseMatrix(precision).whiten(torch.eye(mode.shape[-1]).to(mode)).norm(dim=-1)
+        sd = covariance_root(precision).mT.norm(dim=-1)
         is_stale = (~((true - old.mean_true).abs() <= 2.5 * sd + self.floor) | old.scores.isnan().any(-2)).any(-1)
         if replay.is_whole:
             moved = replay.where(is_stale, anew, (true, mode, steps), moved)

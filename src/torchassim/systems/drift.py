@@ -1,0 +1,109 @@
+"""A field that drifts, spreads and fades."""
+
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchassim._runtime.checks import require_instance
+from torchassim._runtime.memory import rows_per_chunk
+from torchassim.model.dynamics.base import AffineDynamics, apply_matrix
+from torchassim.model.geometry.sites import Ring, Sites, Sphere
+from torchassim.model.parameters.binding import replaced
+from torchassim.model.parameters.component import POSITIVE, Number
+
+_MOST_KEPT = 2000  # sites whose matrix is kept whole
+
+
+class Drift(AffineDynamics):
+    """x -> coefficient W x + local (x - W x), where W x is a weighted mean of the field upstream.
+
+    W_ij is proportional to exp(-|s_i - velocity - s_j|^2 / (2 width^2)), and each row sums to 1. So patterns that are
+    wider than `width` move at `velocity` and persist by `coefficient`, while finer detail stays where it is and
+    persists by `local`. If the two are equal, it is `AR1`. The state has mean zero, so give the model a `regression`.
+    It is an integro-difference equation with a Gaussian kernel. Source: Cressie and Wikle (2011).
+
+    Args:
+        sites: Where the components lie, on a grid or not. They hold one variable.
+        coefficient: The share of a wide pattern that is left after one interval.
+        width: In the sites' units of distance.
+        velocity: A distance per interval for each axis; east and north on a `Sphere`. By default there is none.
+        local: The share of fine detail that is left after one interval.
+
+    Example:
+        >>> Drift(Line(4), 0.5, width=0.01, velocity=[1.0])(torch.tensor([0.0, 8.0, 0.0, 0.0]).double())
+        tensor([0., 0., 4., 0.], dtype=torch.float64)
+    """
+
+    coefficient: Tensor
+    width: Tensor
+    velocity: Tensor
+    local: Tensor
+    places: Tensor
+    """`(n, d)`, in Euclidean space."""
+    directions: Tensor
+    """Those of the velocity's axes at each place, `(n, axes, d)`."""
+
+    def __init__(
+        self, sites: Sites, coefficient: Number, width: Number, velocity: Number | None = None, local: Number = 0.0
+    ) -> None:
+        super().__init__()
+        require_instance("sites", sites, Sites, "Plane(coordinates)")
+        if not sites.has_geometry or sites.variable_index is not None:
+            raise ValueError("Drift needs sites that have coordinates and hold one variable. Otherwise use AR1.")
+        self.sites = sites
+        self.register_buffer("places", sites.embedded().clone(), persistent=False)
+        self.register_buffer("directions", directions_at(sites), persistent=False)
+        axes = self.directions.shape[-2]
+        self.add_number("coefficient", coefficient)
+        self.add_number("width", width, POSITIVE)
+        self.add_number("velocity", [0.0] * axes if velocity is None else velocity, ranks=(1,))
+        self.add_number("local", local)
+        if self.shapes["velocity"] != (axes,):
+            raise ValueError(f"Drift: at these sites velocity is a list of {axes}, not {self.shapes['velocity'][0]}")
+
+    def default_sites(self) -> Sites:
+        return self.sites
+
+    def check_size(self, size: int) -> None:
+        """Its own sites settle the size."""
+
+    def within(self, index: Tensor) -> Self:
+        """The dynamics of the sites `index`, `(*lead, k)`, as if there were no others."""
+        return replaced(self, {("places",): self.places[index], ("directions",): self.directions[index]}, True)
+
+    def forward(self, state: Tensor) -> Tensor:
+        size = state.shape[-1]
+        if size <= _MOST_KEPT:
+            return apply_matrix(self.transition(size, 1), state)
+        step = rows_per_chunk(size, state.device)
+        return torch.cat([apply_matrix(self._rows(slice(at, at + step)), state) for at in range(0, size, step)], -1)
+
+    def transition(self, size: int, elapsed: float) -> Tensor:
+        return self.memoised(lambda: self._rows(slice(0, size)))
+
+    def _rows(self, rows: slice) -> Tensor:
+        # A gap is taken before the shift, which the rounding of far-off coordinates would swallow.
+        gaps = self.places[..., rows, None, :] - self.places.unsqueeze(-3)
+        shift = (self.velocity[..., None, :, None] * self.directions[..., rows, :, :]).sum(-2)
+        squares = (gaps - shift.unsqueeze(-2)).square().sum(-1)
+        weights = (squares / (-2 * self.width.square().unsqueeze(-1))).softmax(-1)
+        # Weights too small to matter would make denormal products, which are slow.
+        weights = weights * (weights > torch.finfo(weights.dtype).eps ** 1.25)
+        columns = torch.arange(weights.shape[-1], device=weights.device)
+        local = self.local.unsqueeze(-1)
+        return (self.coefficient.unsqueeze(-1) - local) * weights + local * (columns[rows, None] == columns)
+
+
+def directions_at(sites: Sites) -> Tensor:
+    """Unit vectors along each axis of a velocity, `(sites, axes, d)`, in the space where `sites` are embedded."""
+    places = sites.embedded()
+    size, dimensions = places.shape
+    if not isinstance(sites, Ring | Sphere):
+        return torch.eye(dimensions).to(places).repeat(size, 1, 1)
+    angle = torch.atan2(places[:, 1], places[:, 0])
+    along = torch.nn.functional.pad(torch.stack([-angle.sin(), angle.cos()], -1), (0, dimensions - 2))
+    if isinstance(sites, Ring):
+        return along.unsqueeze(-2)
+    north = torch.linalg.cross(torch.nn.functional.normalize(places[:, :3], dim=-1), along[:, :3])
+    return torch.stack([along, torch.nn.functional.pad(north, (0, dimensions - 3))], -2)

@@ -3,7 +3,7 @@
 import copy
 import functools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from torch import Tensor
 from torchassim._runtime.checks import abridge, as_tensor, suggest
 from torchassim._runtime.memory import row_blocks
 from torchassim._runtime.random import Random, Stream
+from torchassim.data.covariates import shaped_like, side_by_side
 from torchassim.data.timeline import Array, build_timeline
 from torchassim.model.geometry.axes import expressed
 from torchassim.model.geometry.sites import Sites, check_names, spelt_as
@@ -46,6 +47,14 @@ class Observations:
         truth: The truth of a twin.
         error_sd: The standard deviation of each value's error, in any shape that broadcasts to `values`. It scales
             the model's observation error: R becomes diag(sd) R diag(sd).
+        covariates: Named arrays for a regression: flat, with a value for each time or for each site; `(times, sites)`;
+            or with all the axes of `values`. Each is kept with those axes, and length 1 where it does not vary, such
+            as `(cycles, 1)` or `(1, sites)`. It is NaN in an absent row, unless it is given for every cycle.
+
+    Example:
+        >>> data = Observations([[1.0, 2.0], [3.0, 4.0], [5.0, 6.0]], covariates={"height": [10, 250]})
+        >>> data.covariates["height"].shape
+        torch.Size([1, 2])
     """
 
     def __init__(
@@ -58,6 +67,7 @@ class Observations:
         forcing: Any = None,
         truth: Truth | None = None,
         error_sd: Any = None,
+        covariates: Mapping[str, Any] | None = None,
     ) -> None:
         if hasattr(values, "to_numpy") and (np.ndim(values) > 1 or times is None):
             raise TypeError(
@@ -77,9 +87,9 @@ class Observations:
 
         self.values, self.error_sd = rows, None if error_sd is None else _like(rows, error_sd)
         self._interval: float | str | None = 1
-        absent = np.empty(0)
+        present = np.arange(len(rows))
         if times is not None:
-            absent = self._lay_out(times, interval)
+            present = self._lay_out(times, interval)
         elif interval is None:
             self.times, self.elapsed = np.arange(1, len(rows) + 1), torch.ones(1).double().expand(len(rows)).numpy()
         else:
@@ -94,13 +104,15 @@ class Observations:
                 lambda block: ~((sd[block] > 0) & sd[block].isfinite()), "The error sd", "must be a positive number."
             )
 
+        absent = np.delete(self.times, present)
         self.forcing = None if forcing is None else self._checked_forcing(as_rows(forcing), absent)
+        self.covariates = {} if covariates is None else self._checked_covariates(covariates, present)
         self.truth = None if truth is None else truth._replace(states=truth.states[: len(self)])
         self.held_out: Tensor | None = None
         """Like `values`, but holding only the sites that are never assimilated."""
 
     def _lay_out(self, times: Any, interval: float | str | None) -> Array:
-        """Add a row for each time that is absent, and return those times."""
+        """Add a row for each time that is absent, and return the cycles of the rows that were given."""
         timeline = build_timeline(times, interval)
         if len(timeline.rows) != len(self):
             raise ValueError(f"There are {len(self)} rows of observations but {len(timeline.rows)} times")
@@ -113,7 +125,25 @@ class Observations:
         if len(self.times) > len(self):
             self.values = with_gaps(self.values)
             self.error_sd = None if self.error_sd is None else with_gaps(self.error_sd)
-        return np.delete(self.times, timeline.rows)
+        return timeline.rows
+
+    def _checked_covariates(self, covariates: Mapping[str, Any], present: Array) -> dict[str, Tensor]:
+        if not isinstance(covariates, Mapping) or not all(isinstance(name, str) and name for name in covariates):
+            raise TypeError("covariates must map names to arrays, as in {'height': heights}.")
+        checked, rows = {}, torch.from_numpy(present).to(self.values.device)
+        for name, given in covariates.items():
+            if hasattr(given, "to_numpy") and np.ndim(given) > 1:
+                raise TypeError(
+                    f"The labels of the covariate {name!r} would be ignored. Pass its .to_numpy(), as (times, sites)."
+                )
+            if self.names and hasattr(given, "loc") and sorted(given.index, key=str) == sorted(self.names):
+                given = given.loc[list(self.names)].to_numpy()[None]  # a Series by site, in any order
+            try:
+                table = as_rows(given)
+            except (TypeError, ValueError) as error:
+                raise type(error)(f"The covariate {name!r} must hold numbers. {error}") from None
+            checked[name] = shaped_like(table.to(rows.device), name, self.values.shape, rows)
+        return checked
 
     def _checked_forcing(self, forcing: Tensor, absent: Array) -> Tensor:
         if forcing.shape[:1] != (len(self),):
@@ -174,6 +204,7 @@ class Observations:
                 raise ValueError(f"To be stacked, all records need the same shape of {name}, or else none.")
             if tables[0] is not None:
                 setattr(stacked, name, torch.stack([_padded(table, len(stacked), filler) for table in tables], 1))
+        stacked.covariates = side_by_side([each.covariates for each in records], len(stacked))
         stacked.truth = None
         return stacked
 
@@ -226,6 +257,9 @@ class Observations:
         arranged.names, arranged.sites, arranged.values = sites.names, sites, arrange(self.values)
         arranged.held_out = None if self.held_out is None else arrange(self.held_out)
         arranged.error_sd = None if self.error_sd is None else arrange(self.error_sd, 1)
+        arranged.covariates = {
+            name: table if table.shape[-1] == 1 else arrange(table) for name, table in self.covariates.items()
+        }
         return arranged
 
     def _columns_for(self, sites: Sites) -> list[int] | None:

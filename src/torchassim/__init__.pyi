@@ -50,8 +50,10 @@ from .model.geometry.sites import Ring as Ring
 from .model.geometry.sites import Sites as Sites
 from .model.geometry.sites import Sphere as Sphere
 from .model.initial import Climatology as Climatology
+from .model.initial import Diffuse as Diffuse
 from .model.initial import Initial as Initial
 from .model.initial import NearTruth as NearTruth
+from .model.initial import Stationary as Stationary
 from .model.observation.interpolation import Interpolation as Interpolation
 from .model.observation.measurements import Gaussian as Gaussian
 from .model.observation.measurements import Measurement as Measurement
@@ -60,6 +62,9 @@ from .model.observation.measurements import Threshold as Threshold
 from .model.observation.operators import MatrixOperator as MatrixOperator
 from .model.observation.operators import Nonlinear as Nonlinear
 from .model.observation.operators import Selection as Selection
+from .model.observation.regression import Regression as Regression
+from .model.observation.transforms import Log as Log
+from .model.observation.transforms import SquareRoot as SquareRoot
 from .model.parameters.lookups import ByGroup as ByGroup
 from .model.parameters.lookups import ByVariable as ByVariable
 from .model.parameters.lookups import Periodic as Periodic

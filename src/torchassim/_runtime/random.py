@@ -29,6 +29,7 @@ class Stream(IntEnum):
     FORECAST = 6
     TRAINING = 7
     TWINS = 8
+    PATHS = 9
 
 
 class Random:

@@ -12,8 +12,9 @@ from torchassim._runtime.sharding import in_parts
 from torchassim._runtime.trees import map_tensors
 from torchassim.analysis.base import Memory
 from torchassim.analysis.innovation import Observed
+from torchassim.cycle.coefficients import COEFFICIENTS, first_table, packed
 from torchassim.cycle.cycle import Cycle
-from torchassim.cycle.parts import Ensemble, Parameters
+from torchassim.cycle.parts import Parameters
 from torchassim.cycle.record import Record, run_cycles
 from torchassim.model.parameters.expressions import Values
 from torchassim.model.time_step import TimeStep
@@ -36,7 +37,8 @@ class CandidateFilter(NamedTuple):
     """Runs the cycle for many candidates at once. Ensembles are `(*batch, candidates, members, state)`.
 
     All candidates get the same random draws, so their likelihoods differ smoothly, and by far less noise than
-    each has. Unknowns that the candidates leave out stay at `others`.
+    each has. Unknowns that the candidates leave out stay at `others`. The coefficients of a regression are
+    `packed` into further rows of each ensemble.
     """
 
     cycle: Cycle
@@ -56,7 +58,10 @@ class CandidateFilter(NamedTuple):
             return shared.unsqueeze(rank).expand(*lead, -1, -1)
         random = self.random(0, Stream.INITIAL, shared_axis=rank)
         start = None if self.start is None else self.start.unsqueeze(-2)
-        return self.cycle.first_members(lead, self._parameters(candidates).drawn, random, start)
+        values = self._parameters(candidates).drawn
+        return packed(
+            self.cycle.first_members(lead, values, random, start), first_table(self.cycle.model, lead, values)
+        )
 
     def advance(
         self, ensembles: Tensor, candidates: Values, observed: Observed, time_step: TimeStep, index: int
@@ -117,7 +122,8 @@ class CandidateFilter(NamedTuple):
         memory, observed = map_tensors(partial(spread, axis=rank, count=count), (self.memory, observed))
         random = self.random(index, shared_axis=rank)
         inputs = observed, self._parameters(candidates), spread_step(time_step, rank, count)
-        (members, *_), fit, *_ = self.cycle(Ensemble(ensembles, memory), *inputs, random)
+        analysed, fit, *_ = self.cycle(self.cycle.unpacked(ensembles, memory), *inputs, random)
+        members = packed(analysed.members, analysed.memory.get(COEFFICIENTS))
         log_likelihood = torch.where(members.sum((-2, -1)).isfinite(), fit.log_likelihood.squeeze(-1), torch.nan)
         return Advanced(members, log_likelihood, fit.whitened.squeeze(-2))
 
@@ -133,11 +139,11 @@ def spread(tensor: Tensor, axis: int, count: int) -> Tensor:
 
 def spread_step(time_step: TimeStep, axis: int, count: int) -> TimeStep:
     """`time_step` for a batch that has gained a last `axis`."""
-    _, _, forcing, error_sd = time_step
-    return time_step._replace(
-        forcing=forcing if forcing is None or forcing.ndim <= 1 else spread(forcing, axis, count),
-        error_sd=None if error_sd is None else spread(error_sd, axis, count),
+    is_common = time_step.forcing is None or time_step.forcing.ndim <= 1
+    own = map_tensors(
+        partial(spread, axis=axis, count=count), time_step._replace(forcing=None) if is_common else time_step
     )
+    return own._replace(forcing=time_step.forcing) if is_common else own
 
 
 def replace_failed(ensembles: Tensor, log_weights: Tensor) -> Tensor:

@@ -9,8 +9,10 @@ from torch import Tensor
 from torchassim._runtime.random import Random
 from torchassim.analysis.base import Augmented, AugmentedBlock, Forecast, Memory
 from torchassim.analysis.innovation import Innovation, Observed
+from torchassim.cycle.coefficients import COEFFICIENTS, Coefficients
 from torchassim.cycle.mending import count_jitter, run_and_mend
 from torchassim.cycle.parts import CycleParts, Ensemble, Parameters
+from torchassim.cycle.regression import derivatives_along, regress
 from torchassim.model.parameters.expressions import Values
 from torchassim.model.time_step import TimeStep
 from torchassim.numerics.draws import draw_errors
@@ -43,9 +45,11 @@ class Cycle(CycleParts):
         (members, memory, log_weights), (*earlier, last) = ensemble, self.steps(time_step)
         values = self.dynamics_values(parameters)
         for step in earlier:  # of a forecast over more than one interval
+            memory = self._carried(members, memory, parameters, step, random)
             members, memory = run_and_mend(self.propagate, members, memory, values, step, random)
             members = torch.lerp(members, self._inflated(members, memory, random), step.elapsed)
             members = self._with_model_error(members, self.covariances(parameters, step)[0], random)
+        memory = self._carried(members, memory, parameters, last, random)
         members, memory = run_and_mend(self.propagate, members, memory, values, last, random)
         return Ensemble(self._inflated(members, memory, random), memory, log_weights)
 
@@ -60,6 +64,9 @@ class Cycle(CycleParts):
         blocks: dict[str, AugmentedBlock] | None = None,
     ) -> Outcome:
         """x_i <- x_i + w_i with w_i ~ N(0, Q); and then the update by y, of the members and any augmented `blocks`."""
+        fit = None
+        if COEFFICIENTS in ensemble.memory:
+            ensemble, observed, fit = regress(self, ensemble, observed, parameters.first(), time_step)
         (propagated, memory, log_weights), augmented = ensemble, Augmented(self.model.size, blocks or {})
         q, r = self.covariances(parameters, time_step)
         observer, measurement = self.observer(parameters, time_step), self.measurement(parameters, time_step)
@@ -75,7 +82,9 @@ class Cycle(CycleParts):
         for inflation in self._inflation:
             update, memory = inflation.after(forecast, update, observed, memory)
         members, analysed = augmented.split(update.members)
-        return Outcome(Ensemble(members, memory, update.log_weights), update.innovation, analysed, propagated, prior)
+        return Outcome(
+            Ensemble(members, memory, update.log_weights), fit or update.innovation, analysed, propagated, prior
+        )
 
     def first_members(self, lead: Sequence[int], values: Values, random: Random, start: Tensor | None) -> Tensor:
         """Draws from the initial distribution, `(*lead, members, state)`."""
@@ -84,6 +93,20 @@ class Cycle(CycleParts):
     def propagate(self, members: Tensor, values: Values, time_step: TimeStep, random: Random) -> Tensor:
         """The dynamics alone, for one of `steps`."""
         return self.model.propagate(members, values, time_step, random)
+
+    def _carried(
+        self, members: Tensor, memory: Memory, parameters: Parameters, step: TimeStep, random: Random
+    ) -> Memory:
+        """The memory after the state's sensitivity to any regression's coefficients has gone through the dynamics."""
+        if COEFFICIENTS not in memory:
+            return memory
+        values, posterior = self.dynamics_values(parameters.first()), Coefficients.of(memory[COEFFICIENTS])
+
+        def propagate(states: Tensor) -> Tensor:
+            return self.model.propagate(states, values, step, random.copy())
+
+        moved = derivatives_along(propagate, members, posterior.sensitivity, self.model.draws_in_dynamics)
+        return memory | {COEFFICIENTS: posterior._replace(sensitivity=moved).table()}
 
     def _inflated(self, members: Tensor, memory: Memory, random: Random) -> Tensor:
         for inflation in self._inflation:

@@ -8,10 +8,10 @@ from torch import Tensor
 from torchassim._runtime.random import Random
 from torchassim.analysis.base import Analysis
 from torchassim.analysis.innovation import Observed
+from torchassim.cycle.coefficients import COEFFICIENTS
 from torchassim.cycle.cycle import Cycle, Outcome
-from torchassim.cycle.kalman import Readings, Transition, first_moments, kalman_cycle
+from torchassim.cycle.kalman import ExactState, exact_cycle, first_moments
 from torchassim.cycle.parts import Ensemble, Parameters
-from torchassim.functional.kalman import forecast_covariance
 from torchassim.model.parameters.expressions import Values
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.model.time_step import TimeStep
@@ -28,12 +28,13 @@ class ExactCycle(Cycle):
     def forward(
         self, ensemble: Ensemble, observed: Observed, parameters: Parameters, time_step: TimeStep, random: Random
     ) -> Outcome:
-        mean, covariance, root = unpack(ensemble.members)
-        transition = Transition.of(self.model, mean, parameters.drawn, time_step)
-        prior = forecast_covariance(covariance, transition.matrix, transition.error.dense())[0]
-        readings = Readings.of(self.model, transition.mean, observed, parameters.drawn, time_step)
-        *moments, innovation = kalman_cycle(covariance, root, transition, prior, readings)
-        return Outcome(Ensemble(_pack(*moments)), innovation, {}, transition.mean, transition.mean)
+        state = ExactState(*unpack(ensemble.members), ensemble.memory.get(COEFFICIENTS))
+        (mean, covariance, root, table), fit, (forecast, *_) = exact_cycle(
+            self.model, state, observed, parameters.drawn, time_step
+        )
+        assert root is not None
+        analysed = Ensemble(_pack(mean, covariance, root), {} if table is None else {COEFFICIENTS: table})
+        return Outcome(analysed, fit, {}, forecast, forecast)
 
     def first_members(self, lead: Sequence[int], values: Values, random: Random, start: Tensor | None) -> Tensor:
         mean, covariance = first_moments(self.model, (*lead, 1), values, start)

@@ -32,7 +32,8 @@ class FastCycle(Compilable, Cycle):
 
     def __init__(self, *parts: Any) -> None:
         super().__init__(*parts)
-        self.compiles, self._reads_clock = self.analysis.compiles, self.model.depends_on_time
+        self.compiles = self.analysis.compiles and self.model.regression is None  # whose terms need the time itself
+        self._reads_clock = self.model.depends_on_time
 
     def forward(self, *inputs: Any) -> Outcome:
         return (self._compiler and self._fuses and self._compiled(*inputs, None)) or super().forward(*inputs)

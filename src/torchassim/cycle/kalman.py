@@ -15,8 +15,9 @@ from torchassim._runtime.host import certainly_all, free_to_read
 from torchassim._runtime.random import Random
 from torchassim._runtime.trees import map_tensors
 from torchassim.analysis.innovation import Innovation, Observed
+from torchassim.cycle.coefficients import Coefficients, Response
 from torchassim.functional.kalman import forecast_covariance, kalman_update
-from torchassim.model.observation.operators import Tangent
+from torchassim.model.observation.operators import Operator, Tangent
 from torchassim.model.parameters.expressions import Values
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.model.time_step import TimeStep
@@ -47,6 +48,10 @@ class Transition(NamedTuple):
         assert matrix is not None and error is not None
         return Transition(mean, matrix, error)
 
+    def carried(self, rows: Tensor, time_step: TimeStep) -> Tensor:
+        """A sensitivity, `(*batch, p, n)`, after the forecast. That of a diffuse start holds at the first reading."""
+        return rows if time_step.start == 0 else (rows.unsqueeze(-3) @ self.matrix.mT).squeeze(-3)
+
     def magnitudes(self, sd: Tensor) -> Tensor:
         """The sds of the forecast if none of its terms cancelled, which set the size of its rounding errors."""
         return (self.matrix.detach().abs() @ sd.unsqueeze(-1)).squeeze(-1) + self.error.diagonal().detach().sqrt()
@@ -59,13 +64,27 @@ class Readings(NamedTuple):
     residual: Tensor
     tangent: Tangent
     error: NoiseMatrix
+    loadings: Tensor | None = None
+    """How any `Coefficients` move the forecast of the readings that are present, `(*batch, p, m)`."""
 
     @staticmethod
-    def of(model: StateSpaceModel, mean: Tensor, observed: Observed, values: Values, time_step: TimeStep) -> "Readings":
+    def of(
+        model: StateSpaceModel,
+        mean: Tensor,
+        observed: Observed,
+        values: Values,
+        time_step: TimeStep,
+        coefficients: Coefficients | None = None,
+    ) -> "Readings":
         """From the forecast's `mean`."""
         operator = model.observation_operator(values, time_step)
         error = _if_valid(model, "observation_error", model.observation_covariance(values, time_step))
-        return Readings(observed, observed.mask(observed.values - operator(mean)), operator.tangent(mean), error)
+        predicted, tangent, loadings = operator(mean), operator.tangent(mean), None
+        if coefficients is not None:
+            of_state = tangent.apply(coefficients.sensitivity.unsqueeze(-3)).squeeze(-3)
+            offset, loadings = coefficients.loadings(model, of_state, time_step)
+            predicted, loadings = predicted + offset, observed.mask(loadings)
+        return Readings(observed, observed.mask(observed.values - predicted), tangent, error, loadings)
 
 
 class Analysed(NamedTuple):
@@ -75,6 +94,51 @@ class Analysed(NamedTuple):
     covariance: Tensor
     root: Tensor
     innovation: Innovation
+    response: Response | None = None
+
+
+class ExactState(NamedTuple):
+    """What the exact cycle carries. With a `table` of `Coefficients`, the covariance and its root are given those."""
+
+    mean: Tensor
+    covariance: Tensor
+    root: Tensor | None
+    table: Tensor | None
+
+
+def exact_cycle(
+    model: StateSpaceModel, state: ExactState, observed: Observed, values: Values, time_step: TimeStep
+) -> tuple[ExactState, Innovation, tuple[Tensor, Tensor, Tensor]]:
+    """The state after a forecast and an update; the fit; and the forecast's mean, its covariance and M P."""
+    transition, prior = Transition.of(model, state.mean, values, time_step), None
+    covariance, cross = forecast_covariance(state.covariance, transition.matrix, transition.error.dense())
+    if state.table is not None:
+        prior = Coefficients.of(state.table)
+        prior = prior._replace(sensitivity=transition.carried(prior.sensitivity, time_step))
+    readings = Readings.of(model, transition.mean, observed, values, time_step, prior)
+    mean, *moments, fit, response = kalman_cycle(state.covariance, state.root, transition, covariance, readings)
+    after = ExactState(mean, moments[0], moments[1], None)
+    if prior is not None and readings.loadings is not None and response is not None:
+        posterior, step, fit = prior.updated(fit, readings.loadings, response, observed)
+        after = after._replace(mean=mean + step @ posterior.sensitivity, table=posterior.table())
+    return after, fit, (transition.mean, covariance, cross)
+
+
+def exact_signal(
+    model: StateSpaceModel,
+    operator: Operator,
+    mean: Tensor,
+    variance: Tensor,
+    coefficients: Coefficients | None,
+    time_step: TimeStep,
+) -> tuple[Tensor, Tensor]:
+    """The mean and variance of X beta + H x, `(*batch, m)`, from the state's `mean` and H x's `variance` given beta."""
+    predicted = operator(mean)
+    if coefficients is None:
+        return predicted.squeeze(-2), variance.squeeze(-2)
+    of_state = operator.tangent(mean).apply(coefficients.sensitivity.unsqueeze(-3)).squeeze(-3)
+    offset, loadings = coefficients.loadings(model, of_state, time_step)
+    return (predicted + offset).squeeze(-2), (variance + 0 * offset).squeeze(-2) + coefficients.variance(loadings)
 
 
 def first_moments(
@@ -92,12 +156,24 @@ def first_moments(
 
 def _plain_update(forecast: Tensor, covariance: Tensor, readings: Readings) -> Analysed:
     """`kalman_update`, at the observations that are present."""
-    observed, residual, tangent, error = readings
+    observed, residual, tangent, error, loadings = readings
     cross = tangent.times(DenseMatrix(covariance))
-    total = observed.restrict(DenseMatrix(tangent.apply(cross) + error.dense()))
+    total = DenseMatrix(observed.restrict(DenseMatrix(tangent.apply(cross) + error.dense())).dense())
     cross = observed.mask(cross.mT.squeeze(-3)).unsqueeze(-3).mT
     mean, covariance = kalman_update(forecast, covariance, residual, cross, total)
-    return Analysed(mean, covariance, cholesky(covariance.detach()).mT, Innovation.of(residual, total, observed))
+    found = Analysed(mean, covariance, cholesky(covariance.detach()).mT, Innovation.of(residual, total, observed))
+    if loadings is None:
+        return found
+    whitened = total.whiten(loadings.unsqueeze(-3))
+    gained = torch.linalg.solve_triangular(total.factor, whitened, upper=False, left=False) @ cross
+    return found._replace(response=Response(whitened.squeeze(-3), gained.squeeze(-3), total.log_det()))
+
+
+def response_of(found: Conditioned, loadings: Tensor) -> Response:
+    """That of a `square_root_cycle`. Its gain has columns for any sources too."""
+    whitened = torch.linalg.solve_triangular(found.factor, loadings.double().unsqueeze(-3), upper=True, left=False)
+    log_det = 2 * found.factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    return Response(whitened.squeeze(-3), (whitened @ found.gain).squeeze(-3), log_det)
 
 
 def square_root_cycle(root: Tensor, transition: Transition, readings: Readings, sources: int = 0) -> Conditioned:
@@ -137,9 +213,13 @@ def kalman_cycle(
     if certainly_all(plain.root.diagonal(dim1=-2, dim2=-1) > least):
         return plain
 
-    factor, whitened, (shift, rows), _ = square_root_cycle(root_of(covariance, root), transition, readings)
-    fit = Innovation.from_factor(readings.residual, factor, whitened, readings.observed)
-    exact = Analysed(transition.mean + shift, rows.mT @ rows, rows, fit)
+    found = square_root_cycle(root_of(covariance, root), transition, readings)
+    fit, (shift, rows) = (
+        Innovation.from_factor(readings.residual, found.factor, found.whitened, readings.observed),
+        found.state,
+    )
+    response = None if readings.loadings is None else response_of(found, readings.loadings)
+    exact = Analysed(transition.mean + shift, rows.mT @ rows, rows, fit, response)
     _question_gradients(plain.innovation, transition, readings)
     return map_tensors(_with_gradient, exact, plain)
 

@@ -12,6 +12,7 @@ from torchassim._runtime.modules import Assembly
 from torchassim.analysis.base import Analysis, Memory, Observer
 from torchassim.analysis.inflation import Inflation
 from torchassim.analysis.localization.tapers import Taper
+from torchassim.cycle.coefficients import COEFFICIENTS, unpacked
 from torchassim.cycle.mending import JITTERED, REPLACED
 from torchassim.model.covariances.base import Diagonal
 from torchassim.model.observation.measurements import Measurement
@@ -25,7 +26,7 @@ from torchassim.numerics.resampling import equal_log_weights
 # A cycle's memory goes into the results, beside these.
 _RESULTS = frozenset(
     {"mean", "spread", "truth", "observation", "innovation", "innovation_sd", "log_likelihood", "chi_square"}
-    | {"observed", "rmse", "crps", "time", "site"}
+    | {"observed", "rmse", "crps", "time", "site", COEFFICIENTS}
 )
 
 
@@ -37,6 +38,11 @@ class Parameters(NamedTuple):
     carried: dict[str, Tensor] = {}  # noqa: RUF012 (never changed in place)
     """Values that are part of each member, `(*batch, members, ...)`, and that the analysis updates."""
     batch_rank: int = 0
+
+    def first(self) -> "Parameters":
+        """With one draw: the first."""
+        values = {**self.drawn, **self.carried}
+        return Parameters({name: v.narrow(self.batch_rank, 0, 1) for name, v in values.items()}, {}, self.batch_rank)
 
     def aligned(self, names: Collection[str], draws: int | None = None) -> dict[str, Tensor]:
         """The values of `names`, repeated to the same number of draws: `draws`, or the fewest that serves."""
@@ -85,6 +91,10 @@ class CycleParts(Assembly):
             raise ValueError(
                 f"{label} needs a Gaussian measurement, not {type(model.measurement).__name__}. Use Gibbs or SIR."
             )
+        if model.regression is not None and not analysis.is_kalman:
+            raise ValueError(f"A regression needs a Kalman-type analysis, not {label}. Use Stochastic, ETKF or LETKF.")
+        if model.initial.diffuse(model.size) and not self.is_exact:
+            raise ValueError("Members cannot be drawn from a diffuse start. Use KalmanFilter, or a wide covariance.")
         if analysis.is_weighted and inflation:
             raise ValueError(f"{label} cannot take inflation, which would invalidate its weights. Use its jitter.")
         self._inflation = tuple(map(shallow_copy, inflation))
@@ -125,7 +135,12 @@ class CycleParts(Assembly):
 
     def starts_alike(self, names: Collection[str]) -> bool:
         """Whether candidates that differ in the unknowns `names` can begin with the same members."""
-        return self.model.slots["initial"].names.isdisjoint(names)
+        return self.model.initial_unknowns.isdisjoint(names) and not self.model.coefficient_count
+
+    def unpacked(self, rows: Tensor, memory: Memory) -> Ensemble:
+        """The ensemble whose `rows` a candidate carries."""
+        members, table = unpacked(rows, self.members, self.model.coefficient_count)
+        return Ensemble(members, memory if table is None else memory | {COEFFICIENTS: table})
 
     def for_candidates(self) -> Self:
         """This cycle, in a form whose result is smooth in the parameters."""

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 from torchassim._runtime.host import setting
+from torchassim._runtime.trees import map_tensors
+from torchassim.model.state_space import StateSpaceModel
 from torchassim.model.time_step import TimeStep
 
 S = TypeVar("S")
@@ -26,10 +28,28 @@ class Record(NamedTuple):
     error_sd: Tensor | None = None
     start: float = 0.0
     """The time of the state before the first of them."""
+    covariates: Tensor | None = None
+    """Those of a regression, `(cycles, *batch, covariates, m)`."""
+
+    @staticmethod
+    def of(y: Tensor, time_step: TimeStep) -> "Record":
+        """One cycle."""
+        start, elapsed, forcing, error_sd, covariates = time_step
+        return Record(y, [elapsed], forcing, error_sd, start, covariates).with_tables(lambda row: row[None])
+
+    def with_tables(self, change: Callable[[Tensor], Tensor]) -> "Record":
+        """With `change` applied to each table by cycle."""
+        tables = {name: getattr(self, name) for name in ("values", "forcing", "error_sd", "covariates")}
+        return self._replace(**map_tensors(change, tables))
+
+    def on_scale_of(self, model: StateSpaceModel) -> "Record":
+        """The record as a cycle takes it, after any transform."""
+        values, error_sd = model.on_its_scale(self.values, self.error_sd)
+        return self._replace(values=values, error_sd=error_sd)
 
     def time_steps(self) -> list[TimeStep]:
         starts = accumulate(self.elapsed, initial=self.start)
-        inputs = (repeat(None) if table is None else table for table in (self.forcing, self.error_sd))
+        inputs = (repeat(None) if table is None else table for table in (self.forcing, self.error_sd, self.covariates))
         return list(map(TimeStep, starts, self.elapsed, *inputs))
 
     def by_step(self, steps_of: Callable[[TimeStep], list[TimeStep]]) -> tuple["Record", list[int]]:
@@ -41,8 +61,8 @@ class Record(NamedTuple):
         rows = [row for row, each in enumerate(steps) for _ in each]
         values = self.values.new_full((len(rows), *self.values.shape[1:]), torch.nan)
         values[own] = self.values
-        forcing, error_sd = (None if table is None else table[rows] for table in (self.forcing, self.error_sd))
-        return Record(values, [step.elapsed for each in steps for step in each], forcing, error_sd, self.start), own
+        elapsed = [step.elapsed for each in steps for step in each]
+        return self.with_tables(lambda table: table[rows])._replace(values=values, elapsed=elapsed), own
 
 
 class Past(NamedTuple):

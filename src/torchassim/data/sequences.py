@@ -1,10 +1,15 @@
 """Cutting a record, in time and by run."""
 
 import copy
+import itertools
+import warnings
 from collections.abc import Callable, Sequence
 
+import torch
 from torch import Tensor
 
+from torchassim._runtime.checks import abridge
+from torchassim._runtime.memory import row_blocks
 from torchassim.cycle.record import Past, Record
 from torchassim.data.observations import Observations, Truth
 from torchassim.model.initial import NearTruth
@@ -17,6 +22,7 @@ def between(data: Observations, first: int, stop: int) -> Observations:
     """Cycles `first` to `stop - 1`, as a record that starts one interval before them."""
     rows = slice(first, stop)
     part = _with_tables(data, lambda table: table[rows])
+    part.covariates = {name: table[rows] if len(table) > 1 else table for name, table in data.covariates.items()}
     part.times, part.elapsed = data.times[rows], data.elapsed[rows]
     if data.truth is not None:
         start = data.truth.states[first - 1] if first else data.truth.start
@@ -37,6 +43,7 @@ def side_by_side(data: Observations, pieces: int) -> Observations:
         return table.expand(-1, -1, data.values[0, ..., 0].numel(), -1).movedim(0, 1).flatten(1, 2)
 
     cut = _with_tables(data, folded)
+    cut.covariates = {name: folded(table.expand(data.values.shape)) for name, table in data.covariates.items()}
     cut.times, cut.elapsed = data.times[:length], data.elapsed[:length]
     if data.truth is not None:
         before = folded(data.truth.states.roll(1, 0))[0].clone()
@@ -52,9 +59,35 @@ def runs_of(data: Observations, take_runs: Callable[[Tensor, int], Tensor]) -> O
         return take_runs(table, axis) if table.ndim > axis + 1 else table
 
     part = _with_tables(data, take)
+    part.covariates = {name: table if table.shape[1] == 1 else take(table) for name, table in data.covariates.items()}
     if data.truth is not None:
         part.truth = Truth(take(data.truth.start, 0), take(data.truth.states), {})
     return part
+
+
+def with_covariates_of(data: Observations, model: StateSpaceModel) -> Observations:
+    """`data` with the covariates of the model's regression alone, in its order. Each reading must have them all."""
+    names = () if model.regression is None else model.regression.covariates
+    if model.regression is not None:
+        model.regression.require_covariates(list(data.covariates))
+    if data.covariates and not names:
+        warnings.warn(
+            f"The data have covariates ({abridge(data.covariates)}), but the model uses none. Name them in its "
+            "`regression`, or leave them out of the data.",
+            stacklevel=4,
+        )
+    chosen = copy.copy(data)
+    chosen.covariates = {name: data.covariates[name] for name in names}
+    scored = [each for each in (data.values, data.held_out) if each is not None]
+    for (name, table), readings in itertools.product(chosen.covariates.items(), scored):
+        for block in row_blocks(data.values.shape) if table.isnan().any() else ():
+            if (gaps := table.expand(readings.shape)[block].isnan() & ~readings[block].isnan()).any():
+                row, *_, column = gaps.nonzero()[0].tolist()
+                raise ValueError(
+                    f"The covariate {name!r} is missing for the reading of {data.labels[column]} at "
+                    f"{data.times[block][row]}. Fill it in, or make that reading missing too."
+                )
+    return chosen
 
 
 def start_of(data: Observations, model: StateSpaceModel) -> Tensor | None:
@@ -64,21 +97,23 @@ def start_of(data: Observations, model: StateSpaceModel) -> Tensor | None:
 
 def as_record(data: Observations, cycles: range, batch: Sequence[int], like: Tensor) -> Record:
     """The data of `cycles` as a filter takes them."""
-    rows = slice(cycles.start, cycles.stop)
+    rows, shape = slice(cycles.start, cycles.stop), data.values.shape
+    covariates = [for_each_run(table.expand(shape), cycles, batch, like) for table in data.covariates.values()]
     return Record(
         for_each_run(data.values, cycles, batch, like),
         data.elapsed[rows].tolist(),
         None if data.forcing is None else data.forcing[rows].to(like),
         None if data.error_sd is None else for_each_run(data.error_sd, cycles, batch, like),
+        covariates=torch.stack(covariates, -2) if covariates else None,
     )
 
 
 def as_past(data: Observations, model: StateSpaceModel, batch: Sequence[int]) -> Past:
-    """The data as a learner reads them again."""
+    """The data as a learner reads them again, on the model's scale."""
 
     def read(cycles: range) -> Record:
         start = float(data.elapsed[: cycles.start].cumsum()[-1]) if cycles.start else 0.0
-        return as_record(data, cycles, batch, model.like)._replace(start=start)
+        return as_record(data, cycles, batch, model.like)._replace(start=start).on_scale_of(model)
 
     return Past(read, start_of(data, model))
 

@@ -1,22 +1,24 @@
 """Twin experiments: a simulated truth, and observations of it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchassim._runtime.checks import require_between, require_count
 from torchassim._runtime.random import Random, Stream
 from torchassim.data.observations import Observations, Truth
+from torchassim.data.sequences import as_record, with_covariates_of
+from torchassim.filters.estimates import field_values
 from torchassim.model.covariances.base import Diagonal
 from torchassim.model.dynamics.base import Dynamics
 from torchassim.model.initial import as_true_start
 from torchassim.model.parameters.entries import is_mixed
-from torchassim.model.parameters.expressions import Expression, as_float64
+from torchassim.model.parameters.expressions import Expression, Values, as_float64
 from torchassim.model.parameters.overrides import entries_given_whole
 from torchassim.model.parameters.unknowns import sample_prior
 from torchassim.model.state_space import StateSpaceModel
-from torchassim.model.time_step import TimeStep
 
 _WHOLE_PARTS = ("dynamics", "model_error", "observation_error", "measurement")
 
@@ -30,6 +32,7 @@ def simulate(
     replicates: int | None = None,
     forcing: Any = None,
     missing: float = 0.0,
+    covariates: Mapping[str, Any] | None = None,
 ) -> Observations:
     """Draw a true trajectory from `model`, and observe it.
 
@@ -44,6 +47,8 @@ def simulate(
         replicates: The number of independent twins, as a batch axis.
         forcing: An input for the dynamics, with a row for each cycle.
         missing: The chance that each observation is lost.
+        covariates: Those of the model's regression, as `Observations` takes them. Its coefficients are drawn from
+            their priors, or are zero where those are flat, unless `truth` has them as `regression.<term>`.
 
     Returns:
         Observations of shape `(cycles, *batch, observations)`, with their `truth`.
@@ -51,7 +56,8 @@ def simulate(
     batch = () if replicates is None else (require_count("replicates", replicates),)
     cycles, lead = require_count("cycles", cycles), (*batch, 1)
     truth = truth or {}
-    given = model.given(_numbers(truth))
+    layout = {} if model.regression is None else {f"regression.{k}": v for k, v in model.regression.layout.items()}
+    given = model.given({name: value for name, value in _numbers(truth).items() if name not in layout})
     world, sensor = _worlds(given, truth)
     inputs = None if forcing is None else as_float64(forcing).to(model.like)
     if inputs is not None and inputs.shape[:1] != (cycles,):
@@ -64,14 +70,18 @@ def simulate(
     state = start = world.sample_true_start(lead, values, random)
     states = state.new_empty((cycles, *batch, model.size))
     observations = state.new_empty((cycles, *batch, model.observation_size))
-    for cycle in range(cycles):
-        time_step = TimeStep(cycle, forcing=None if inputs is None else model.as_forcing(inputs[cycle], batch))
+    blank = Observations(torch.zeros_like(observations), sites=model.operator.sites, covariates=covariates)
+    record = as_record(with_covariates_of(blank, model), range(cycles), batch, model.like)
+    coefficients = _coefficients(sensor, layout, truth, values, lead, random)
+    for cycle, time_step in enumerate(record.time_steps()):
+        time_step = time_step._replace(forcing=None if inputs is None else model.as_forcing(inputs[cycle], batch))
         state = world.advance(state, values, time_step, random)
         seen = state[..., : model.size]
-        exact = sensor.observation_operator(values, time_step)(seen)
+        exact = sensor.fitted(seen, coefficients, values, time_step)
         error = sensor.observation_covariance(values, time_step)
         readings = sensor.part("measurement", values, time_step.end).sample(exact, error, random)
-        states[cycle], observations[cycle] = seen.squeeze(-2), readings.squeeze(-2)
+        readings = readings if model.transform is None else model.transform.inverse(readings)
+        states[cycle], observations[cycle] = field_values(model, seen, exact).squeeze(-2), readings.squeeze(-2)
 
     broken = ~torch.cat([states, observations], -1).isfinite().flatten(1).all(1)
     if broken.any():
@@ -85,8 +95,32 @@ def simulate(
     for name, value in {**entries_given_whole(model, given), **truth}.items():
         if name in model.unknowns and not isinstance(value, Expression) and not is_mixed(value):
             parameters[name] = as_float64(value).to(state).expand((*batch, *model.unknowns[name].shape))
+    if coefficients is not None:
+        parameters |= {name: coefficients.squeeze(-2)[..., place] for name, place in layout.items()}
     known = Truth(as_true_start(start[..., 0, : model.size]), states, parameters)
-    return Observations(observations, sites=model.operator.sites, forcing=inputs, truth=known)
+    return Observations(
+        observations, sites=model.operator.sites, forcing=inputs, truth=known, covariates=blank.covariates
+    )
+
+
+def _coefficients(
+    model: StateSpaceModel,
+    layout: Mapping[str, int | slice],
+    truth: Mapping[str, Any],
+    values: Values,
+    lead: Sequence[int],
+    random: Random,
+) -> Tensor | None:
+    """The true ones of the regression, `(*lead, p)`."""
+    if model.regression is None:
+        return None
+    coefficients: Tensor = model.part("regression", values).sample(lead, random)
+    for name in layout.keys() & truth.keys():
+        given, shape = as_float64(truth[name]).to(coefficients), coefficients[..., layout[name]].shape[len(lead) :]
+        if given.shape != shape:
+            raise ValueError(f"{name} has shape {tuple(shape)}, but its true value has shape {tuple(given.shape)}")
+        coefficients[..., layout[name]] = given
+    return coefficients
 
 
 def _numbers(truth: Mapping[str, Any]) -> dict[str, Any]:
@@ -112,7 +146,8 @@ def _worlds(model: StateSpaceModel, truth: Mapping[str, Any]) -> tuple[StateSpac
     larger = own is not None and own.size > model.size
     hidden = {"dynamics": parts["dynamics"], "model_error": truth.get("model_error")}
     parts |= {"dynamics": model.dynamics, "model_error": None} if larger else {}
-    sensor = StateSpaceModel(**parts, initial=model.initial, operator=model.operator, sites=model.sites).to(model.like)
+    kept = {name: getattr(model, name) for name in ("initial", "operator", "sites", "regression", "transform")}
+    sensor = StateSpaceModel(**parts, **kept).to(model.like)
     if not larger:
         return sensor, sensor
     return StateSpaceModel(**hidden, observation_error=Diagonal(1), initial="climatology").to(model.like), sensor

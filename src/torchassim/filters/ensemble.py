@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchassim._runtime.checks import require_count, require_flag, require_instance
-from torchassim._runtime.host import free_to_read, has_values
+from torchassim._runtime.host import has_values
 from torchassim._runtime.random import Random, Stream
 from torchassim._runtime.trees import map_tensors
 from torchassim.analysis.base import Analysis, AugmentedBlock, Memory
@@ -19,18 +19,22 @@ from torchassim.analysis.inflation import Inflation, Multiplicative
 from torchassim.analysis.innovation import Observed
 from torchassim.analysis.localization.tapers import Localised, Taper
 from torchassim.analysis.stochastic import Stochastic
-from torchassim.cycle.candidates import CandidateFilter
+from torchassim.cycle.candidates import CandidateFilter, spread
+from torchassim.cycle.coefficients import COEFFICIENTS, Coefficients, first_table, summary
 from torchassim.cycle.fast import FastCycle
 from torchassim.cycle.mending import without_mending
 from torchassim.cycle.parts import Ensemble, Parameters
 from torchassim.cycle.record import Past
-from torchassim.filters.base import SequentialFilter, Step, as_batch
-from torchassim.filters.faults import NO_SPREAD, FilterError, mending_cautions
+from torchassim.cycle.regression import derivatives_along
+from torchassim.filters.base import Draws, SequentialFilter, Step, as_batch
+from torchassim.filters.estimates import Estimate, has_fitted
+from torchassim.filters.faults import NO_SPREAD, mending_cautions, undetermined
 from torchassim.filters.smoothing import Smoothing
 from torchassim.learners.abilities import CycleStart, Evidence, Rescales
 from torchassim.learners.base import Aftermath, Learner, LearnerState, Origin
 from torchassim.learners.claims import adapt_model
 from torchassim.learners.group import Learners
+from torchassim.learners.likelihood.learner import LikelihoodLearner
 from torchassim.learners.state import TypedState
 from torchassim.model.parameters.expressions import Values
 from torchassim.model.parameters.trained import Trained
@@ -38,8 +42,9 @@ from torchassim.model.parameters.unknowns import sample_prior
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.model.time_step import TimeStep
 from torchassim.numerics.draws import by_draw, count_draws
-from torchassim.numerics.marginals import Marginals, SampleMarginals
-from torchassim.numerics.matrices import DiagonalMatrix
+from torchassim.numerics.marginals import Marginals, NormalMarginals, SampleMarginals
+from torchassim.numerics.matrices import DiagonalMatrix, take_rows
+from torchassim.numerics.resampling import choose
 
 InflationSetting = float | Tensor | Trained | Inflation | Sequence[float | Trained | Inflation] | None
 
@@ -70,6 +75,11 @@ class FilterState(NamedTuple):
     def mean(self) -> Tensor:
         """The ensemble mean, `(*batch, state)`."""
         return SampleMarginals(self.members, self.log_weights).mean
+
+    @property
+    def coefficients(self) -> Tensor | None:
+        """The table of a regression's `Coefficients`. The members are those at their mean."""
+        return self.memory.get(COEFFICIENTS)
 
     def detach(self) -> "FilterState":
         """The same state, cut off from the autograd graph."""
@@ -118,6 +128,8 @@ class Filter(SequentialFilter[FilterState]):
         parts = analysis, taper, _as_inflation(inflation), require_flag("replace_failed", replace_failed)
         self.cycle = FastCycle(model, self.members, *parts).to(model.like)
         self.learners, self.smoothing = Learners(claims, self.cycle, smoothing is not None), smoothing
+        if model.regression is not None:
+            _require_plain_regression(self.learners, smoothing)
         if smoothing is not None:
             if replace_failed:
                 raise ValueError("A replaced member has no past, so a smoothing cannot go with replace_failed.")
@@ -148,6 +160,8 @@ class Filter(SequentialFilter[FilterState]):
         members, memory, log_weights = self.cycle.initialize(members)
         rank = len(lead) - 1
         first = Parameters({name: value.narrow(rank, 0, 1) for name, value in draws.items()}, {}, rank)
+        if (table := first_table(self.model, lead[:-1], first.drawn)) is not None:
+            memory = memory | {COEFFICIENTS: table}
         origin = Origin(draws, members, CandidateFilter(self.cycle, first, int(seed), without_mending(memory), start))
         lag = 0 if self.smoothing is None else self.smoothing.lag
         past = torch.cat([members] * (lag + 1), -1) if lag else None
@@ -160,7 +174,7 @@ class Filter(SequentialFilter[FilterState]):
         if not learners and state.past is None:  # the stages below are then the cycle itself
             outcome = cycle(_ensemble(state), observed, Parameters({}, {}, rank), time_step, _draws(state))
             (members, memory, log_weights), innovation, _, propagated, prior = outcome
-            step = Step(innovation.log_likelihood.squeeze(-1), innovation, propagated, (prior,), memory)
+            step = Step(innovation.log_likelihood.squeeze(-1), innovation, propagated, (prior,), _diagnostics(memory))
             return done(members, log_weights, memory, ()), step
         random, learning = _draws(state), _draws(state, Stream.LEARNERS)
 
@@ -188,7 +202,9 @@ class Filter(SequentialFilter[FilterState]):
         posteriors, (members, log_likelihood, *_) = learners.absorb(posteriors, aftermath, learning)
 
         past = None if state.past is None else torch.cat([analysed["past"], members], -1)
-        step = Step(log_likelihood, innovation, forecast.members, (prior,), memory)
+        step = Step(log_likelihood, innovation, forecast.members, (prior,), _diagnostics(memory))
+        if COEFFICIENTS in memory and not members.requires_grad:  # they go with the members that the learner supplied
+            memory = memory | {COEFFICIENTS: learners.coefficients(posteriors, cycle).table()}
         return done(members, log_weights, memory, posteriors, past=past), step
 
     def restored(self, saved: Mapping[str, Any]) -> FilterState:
@@ -198,7 +214,7 @@ class Filter(SequentialFilter[FilterState]):
         self, state: FilterState, values: Tensor, time_steps: Sequence[TimeStep]
     ) -> tuple[FilterState, Step] | None:
         # A subclass may want more of each cycle.
-        if self.learners or self.smoothing is not None or type(self) is not Filter:
+        if self.learners or self.smoothing is not None or has_fitted(self.model) or type(self) is not Filter:
             return None
         randoms = (Random(state.seed, state.cycle + ahead, like=values) for ahead in range(len(values)))
         found = self.cycle.scan(_ensemble(state), values, time_steps, randoms)
@@ -236,16 +252,42 @@ class Filter(SequentialFilter[FilterState]):
         slim = tuple(each.slim() if isinstance(each, TypedState) else each for each in state.learners)
         return state._replace(learners=slim, past=None)
 
-    def marginals(self, state: FilterState) -> SampleMarginals:
-        return SampleMarginals(state.members, state.log_weights)
+    def marginals(self, state: FilterState) -> Marginals:
+        sample = SampleMarginals(state.members, state.log_weights)
+        if state.coefficients is None:
+            return sample
+        posterior = Coefficients.of(state.coefficients)
+        return NormalMarginals(sample.mean, (sample.sd.square() + posterior.variance(posterior.sensitivity)).sqrt())
 
-    def predictive(self, state: FilterState, y: Tensor, error_sd: Tensor | None = None) -> SampleMarginals:
+    def signal(self, state: FilterState, time_step: TimeStep) -> Marginals:
         parameters = self.learners.parameters_of(state.learners, state.members.ndim - 2)
-        time_step = TimeStep(state.time - 1, error_sd=error_sd)
+        sample = SampleMarginals(self.cycle.observer(parameters, time_step).own(state.members), state.log_weights)
+        if state.coefficients is None:
+            return sample
+        offset, loadings = self._loadings(state, parameters, time_step)
+        variance = sample.sd.square() + Coefficients.of(state.coefficients).variance(loadings)
+        return NormalMarginals((sample.mean.unsqueeze(-2) + offset).squeeze(-2), variance.sqrt())
+
+    def _loadings(self, state: FilterState, parameters: Parameters, time_step: TimeStep) -> tuple[Tensor, Tensor]:
+        posterior, operator = (
+            Coefficients.of(state.memory[COEFFICIENTS]),
+            self.cycle.observer(parameters.first(), time_step, True).central,
+        )
+        return posterior.loadings(
+            self.model, derivatives_along(operator, state.members, posterior.sensitivity), time_step
+        )
+
+    def withheld(self, state: FilterState, y: Tensor, time_step: TimeStep) -> SampleMarginals:
+        parameters = self.learners.parameters_of(state.learners, state.members.ndim - 2)
         covariance = self.model.observation_covariance(self.values(state), time_step)
         predicted = self.cycle.observer(parameters, time_step).own(state.members)
         random = Random(state.seed, state.cycle, Stream.SCORES, like=y)
         readings = self.cycle.measurement(parameters, time_step).sample(predicted, covariance, random)
+        if state.coefficients is not None:
+            offset, loadings = self._loadings(state, parameters, time_step)
+            readings = (
+                readings + offset + Coefficients.of(state.coefficients).deviations(self.members, random) @ loadings
+            )
         if not isinstance(covariance, DiagonalMatrix):
             # Correlated errors are partly known from those that the assimilated sites reveal.
             observed, draws = Observed.of(y), count_draws(covariance.diagonal(), 1)
@@ -253,33 +295,47 @@ class Filter(SequentialFilter[FilterState]):
             readings = readings + by_draw(lambda rows: covariance.times(seen.solve(rows)), surprise, draws)
         return SampleMarginals(readings, state.log_weights)
 
-    def forecast(self, state: FilterState, cycles: int, forcing: Tensor | None = None) -> list[Marginals]:
-        # Each member keeps its draw throughout: redrawing at every cycle would average the uncertainty away.
-        random = Random(state.seed, state.cycle, Stream.FORECAST, like=state.members)
-        values, members, found = self.learners.member_values(state.learners, self.members, random), state.members, []
-        for cycle in range(require_count("cycles", cycles)):
-            row = None if forcing is None else self.model.as_forcing(forcing[cycle], members.shape[:-2])
-            time_step = TimeStep(state.time + cycle, forcing=row)
-            values |= self.learners.wander(values, random)
-            members = self.model.advance(members, values, time_step, random, self.cycle.propagate)
-            found.append(SampleMarginals(members, state.log_weights))
-        if free_to_read(members) and not members.isfinite().all():
-            raise FilterError("The forecast is not finite: members blew up, or drew a covariance that is not valid.")
-        return list(found)
+    def outlook(self, state: FilterState, time_steps: Sequence[TimeStep]) -> list[Estimate]:
+        random, model, found = _draws(state, Stream.FORECAST), self.model, []
+        first = Draws(state.members, None, self.learners.member_values(state.learners, self.members, random))
+        followed = self.follow(
+            _with_coefficients(first, state.coefficients, random), time_steps, random, self.cycle.propagate
+        )
+        for time_step, draws in zip(time_steps, followed, strict=True):
+            signal = SampleMarginals(model.fitted(*draws, time_step), state.log_weights) if has_fitted(model) else None
+            found.append(Estimate(SampleMarginals(draws.states, state.log_weights), signal))
+        return found
+
+    def draws(self, state: FilterState, count: int, random: Random) -> Draws:
+        rank, groups = state.members.ndim - 2, -(-count // self.members)
+        draws = Draws(state.members, None, self.learners.member_values(state.learners, self.members, random))
+        draws, table = map_tensors(partial(spread, axis=rank, count=groups), (draws, state.coefficients))
+        if state.log_weights is not None:
+            index = choose(spread(state.log_weights.softmax(-1), rank, groups), random.uniform(draws.states.shape[:-1]))
+            draws = map_tensors(partial(_of_members, index), draws)
+        return _with_coefficients(draws, table, random)
+
+    def wander(self, values: Values, random: Random) -> dict[str, Tensor]:
+        return self.learners.wander(values, random)
 
     def conclude(self, state: FilterState, past: Past, burn_in: int) -> tuple[FilterState, Evidence | None]:
         inputs = self.cycle, _ensemble(state), state.seed, past, int(state.cycle), burn_in
         learners, evidence = self.learners.conclude(state.learners, *inputs)
+        if state.coefficients is not None:
+            before, after = Coefficients.of(state.coefficients), self.learners.coefficients(learners, self.cycle)
+            members = state.members + (after.mean - before.mean).unsqueeze(-2) @ before.sensitivity
+            state = state._replace(members=members, memory=state.memory | {COEFFICIENTS: after.table()})
         return state._replace(learners=learners), evidence
 
     def methods(self) -> list[str]:
         return self.learners.describe()
 
     def summary(self, state: FilterState) -> dict[str, Tensor]:
-        return self.learners.summary(state.learners)
+        return summary(self.model, state.coefficients) | self.learners.summary(state.learners)
 
     def cautions(self, state: FilterState) -> list[str]:
         found = self.cycle.analysis.cautions(state.memory) + self.learners.cautions(state.learners)
+        found += undetermined(self.model, state.coefficients)
         return super().cautions(state) + mending_cautions(state.memory) + found
 
     def extra_repr(self) -> str:
@@ -292,6 +348,32 @@ def _draws(state: FilterState, stream: Stream = Stream.CYCLE) -> Random:
 
 def _ensemble(state: FilterState) -> Ensemble:
     return Ensemble(state.members, state.memory, state.log_weights)
+
+
+def _of_members(index: Tensor, table: Tensor) -> Tensor:
+    """The entries of members `index`, `(*batch, k)`, in a `table` that has one for each member, or one for all."""
+    if table.shape[index.ndim - 1] == 1:
+        return table
+    return take_rows(table.reshape(*index.shape, -1), index).reshape(table.shape)
+
+
+def _with_coefficients(draws: Draws, table: Tensor | None, random: Random) -> Draws:
+    return draws if table is None else Draws(*Coefficients.of(table).drawn_for(draws.states, random), draws.values)
+
+
+def _diagnostics(memory: Memory) -> Memory:
+    return {name: value for name, value in memory.items() if name != COEFFICIENTS} if COEFFICIENTS in memory else memory
+
+
+def _require_plain_regression(learners: Learners, smoothing: Smoothing | None) -> None:
+    """Whatever else the analysis updated would need its own sensitivity to the coefficients."""
+    if smoothing is not None:
+        raise ValueError("An ensemble smoother cannot take a regression. Use KalmanSmoother, or Filter.")
+    if len(learners) > 1 or not all(isinstance(each, LikelihoodLearner) for each in learners):
+        raise ValueError(
+            "Beside a regression, the unknowns need one learner that runs a filter for each value: Laplace, Grid or "
+            "Particles. The regression's coefficients need none."
+        )
 
 
 def _as_inflation(inflation: InflationSetting) -> list[Inflation]:

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torchassim._runtime.random import Random, Stream
 from torchassim.analysis.innovation import Observed
 from torchassim.cycle.candidates import CandidateFilter
+from torchassim.cycle.coefficients import COEFFICIENTS, Coefficients
 from torchassim.cycle.exact import ExactCycle, unpack
 from torchassim.cycle.likelihoods.base import Likelihood
 from torchassim.cycle.parts import Parameters
@@ -65,23 +66,37 @@ class ExactLearning(nn.Module):
 
     def representatives(self, state: CandidateState, given: Values) -> list[Values]:
         """A few values that stand for the posterior. The mode stands in for any that gives no covariance."""
-        learner, points = self.learner, self.learner.representatives(state)
+        points = self._valid(state, self.learner.representatives(state), given)
+        return [self.learner.coordinates.values(z) for z in points.unbind(-2)]
+
+    def sample(self, state: CandidateState, given: Values, count: int, random: Random) -> Values:
+        """Draws from the posterior, `(*batch, count)`."""
+        return self.learner.coordinates.values(self._valid(state, self.learner.sample(state, count, random), given))
+
+    def _valid(self, state: CandidateState, points: Tensor, given: Values) -> Tensor:
+        learner = self.learner
         candidates = self.candidate_filter(given, points.shape[:-2], 0, None)
         is_valid = candidates.admits(learner.coordinates.values(points), 1).unsqueeze(-1)
-        points = torch.where(is_valid, points, learner.mode(state).unsqueeze(-2))
-        return [learner.coordinates.values(z) for z in points.unbind(-2)]
+        return torch.where(is_valid, points, learner.mode(state).unsqueeze(-2))
 
-    def moments(self, state: CandidateState) -> tuple[Tensor, Tensor]:
-        """The mean and covariance of the state, with the unknowns integrated out."""
+    def moments(self, state: CandidateState) -> dict[str, Any]:
+        """The `mean`, `covariance` and `coefficients` of a filter's state, with the unknowns integrated out."""
         assert state.ensembles is not None
-        means, covariances = (each.squeeze(state.mean.ndim) for each in unpack(state.ensembles)[:2])
+        rows, memory, _ = self.cycle.unpacked(state.ensembles, {})
+        means, covariances = (each.squeeze(state.mean.ndim) for each in unpack(rows)[:2])
         weights = self.learner.weights(state).unsqueeze(-1)
         within = (weights.unsqueeze(-1) * covariances).sum(-3)
         # A stencil has negative weights too, which can go wrong while it is still wide.
         heaviest = (weights.clamp_min(0).unsqueeze(-1) * covariances).sum(-3) / weights.clamp_min(0).sum(-2, True)
         is_sound = (2 * _variances(within) >= _variances(heaviest)).all(-1)[..., None, None]
         between = self.learner.deviations(state, means)
-        return (weights * means).sum(-2), torch.where(is_sound, within, heaviest) + between.mT @ between
+        table, added = None, between.mT @ between
+        if COEFFICIENTS in memory:
+            of_coefficients = self.learner.deviations(state, Coefficients.of(memory[COEFFICIENTS]).mean)
+            posterior, added = self.learner.coefficients(state, self.cycle).widened(between, of_coefficients)
+            table = posterior.table()
+        covariance = torch.where(is_sound, within, heaviest) + added
+        return {"mean": (weights * means).sum(-2), "covariance": covariance, "coefficients": table}
 
 
 def _variances(covariance: Tensor) -> Tensor:

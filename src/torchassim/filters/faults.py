@@ -3,7 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchassim._runtime.checks import abridge
 from torchassim.analysis.base import Memory
+from torchassim.cycle.coefficients import Coefficients
 from torchassim.cycle.mending import JITTERED, REPLACED
 from torchassim.model.parameters.expressions import Values
 from torchassim.model.state_space import StateSpaceModel, indefinite_message
@@ -51,6 +53,8 @@ def unresolved_errors(model: StateSpaceModel, values: Values, members: Tensor, t
     """A caution if the floating-point numbers around the state or the readings are too far apart for their errors."""
     if members.dtype == torch.float64:  # an error too small for that is a way of writing zero
         return []
+    if model.operator.takes_forcing:  # which is not at hand
+        return []
     mean, time_step, precision = members.mean(-2, keepdim=True), TimeStep(time - 1), torch.finfo(members.dtype).eps
     values = {name: value.mean(-len(model.unknowns[name].shape) - 1, keepdim=True) for name, value in values.items()}
     parts = {
@@ -71,6 +75,25 @@ def unresolved_errors(model: StateSpaceModel, values: Values, members: Tensor, t
                     "the estimates are rounded and updates are lost. Use float64, or subtract a reference value."
                 ]
     return []
+
+
+def undetermined(model: StateSpaceModel, table: Tensor | None) -> list[str]:
+    """A caution for coefficients that the whole record has left without a posterior, or nearly so."""
+    if table is None:
+        return []
+    posterior = Coefficients.of(table)
+    is_open = posterior.variance(torch.eye(table.shape[-2]).to(table)).isinf().reshape(-1, table.shape[-2]).any(0)
+    layout = {} if model.regression is None else model.regression.layout
+    names = [f"regression.{name}" for name, place in layout.items() if is_open[place].any()]
+    names += ["the diffuse start"] * bool(is_open[0 if model.regression is None else model.regression.count :].any())
+    if not names:
+        return []
+    return [
+        f"The readings do not determine {abridge(names)}: a term is zero throughout, or is a sum of others, "
+        "as an intercept is beside a diffuse level. Their estimates are arbitrary, and so is a constant in the "
+        "likelihood. Drop a term or give it a prior; if they only come close, centre the covariates"
+        + ("." if table.dtype == torch.float64 else " or use float64.")
+    ]
 
 
 def mending_cautions(memory: Memory) -> list[str]:

@@ -9,14 +9,17 @@ from torch import Tensor, nn
 
 from torchassim._runtime.checks import abridge, require_choice, require_instance
 from torchassim._runtime.memory import require_memory
+from torchassim._runtime.random import Random
 from torchassim._runtime.trees import map_tensors
 from torchassim.analysis.base import USE_LETKF
 from torchassim.analysis.innovation import Observed
-from torchassim.cycle.kalman import Readings, Transition, first_moments, kalman_cycle, root_of
+from torchassim.cycle.candidates import spread
+from torchassim.cycle.coefficients import Coefficients, first_table, summary
+from torchassim.cycle.kalman import ExactState, Readings, exact_cycle, exact_signal, first_moments, root_of
 from torchassim.cycle.record import Past
-from torchassim.filters.base import SequentialFilter, Step, as_batch
+from torchassim.filters.base import Draws, SequentialFilter, Step, as_batch
 from torchassim.filters.exact_learning import ExactLearning
-from torchassim.functional.kalman import forecast_covariance
+from torchassim.filters.faults import undetermined
 from torchassim.learners.abilities import Evidence
 from torchassim.learners.base import Learner, LearnerState
 from torchassim.learners.claims import claiming
@@ -28,13 +31,17 @@ from torchassim.model.parameters.unknowns import check_value
 from torchassim.model.state_space import StateSpaceModel, indefinite_message
 from torchassim.model.time_step import TimeStep
 from torchassim.numerics.marginals import NormalMarginals
+from torchassim.numerics.matrices import DiagonalMatrix
+
+_MOST_DRAWS = 200  # of the unknowns, for a forecast's members; each costs a factorisation
 
 
 class KalmanState(NamedTuple):
     """The filtering distribution N(`mean`, `covariance`), of shapes `(*batch, n)` and `(*batch, n, n)`.
 
     With a `ConjugateScale` it is a Student t instead, with `covariance` as its scale matrix. With another learner,
-    these are the moments of a mixture over the unknowns.
+    these are the moments of a mixture over the unknowns. With a regression or a diffuse start, `covariance` is that
+    given their `coefficients`; `filter.marginals(state)` adds the uncertainty of those.
     """
 
     mean: Tensor
@@ -45,6 +52,8 @@ class KalmanState(NamedTuple):
     root: Tensor | None = None
     """Rows whose product is `covariance`, and which hold more of its digits. They are ignored if they disagree."""
     seed: int = 0
+    coefficients: Tensor | None = None
+    """The table of any `Coefficients`."""
 
     @property
     def ensemble(self) -> Tensor:
@@ -111,7 +120,7 @@ class KalmanFilter(SequentialFilter[KalmanState]):
                     raise ValueError(f"With these values, {indefinite_message(part)}")
 
     def _require_memory(self, batch: Sequence[int]) -> None:
-        size, observations = self.model.size, self.model.observation_size
+        size, observations = self.model.size + self.model.coefficient_count, self.model.observation_size
         elements = math.prod(batch) * (6 * size**2 + 2 * observations * (size + observations))
         runs = f", in {math.prod(batch):,} runs," if math.prod(batch) > 1 else ""
         require_memory(f"The exact filter with {size:,} variables{runs}", elements, self.model.like, USE_LETKF)
@@ -138,7 +147,8 @@ class KalmanFilter(SequentialFilter[KalmanState]):
             state = state._replace(learners=(self.learning.initialize(self._given(), lead[:-1], int(seed), start),))
         mean, covariance = first_moments(model, lead, self.values(state), start)
         mean, covariance = mean.squeeze(-2).contiguous(), covariance.squeeze(-3).contiguous()
-        return KalmanState(mean, covariance, state.learners, seed=int(seed))
+        table = first_table(model, lead[:-1], self.values(state))
+        return KalmanState(mean, covariance, state.learners, seed=int(seed), coefficients=table)
 
     def advance(self, state: KalmanState, observed: Observed, time_step: TimeStep) -> tuple[KalmanState, Step]:
         if self.learning is None:
@@ -149,18 +159,15 @@ class KalmanFilter(SequentialFilter[KalmanState]):
         after, step = self._cycle(state._replace(learners=(posterior,)), observed, time_step)
         if step.log_likelihood.requires_grad:
             return after, step._replace(log_likelihood=evidence + step.log_likelihood - step.log_likelihood.detach())
-        mean, covariance = self.learning.moments(posterior)
-        return after._replace(mean=mean, covariance=covariance), step._replace(log_likelihood=evidence)
+        return after._replace(**self.learning.moments(posterior)), step._replace(log_likelihood=evidence)
 
     def _cycle(self, state: KalmanState, observed: Observed, time_step: TimeStep) -> tuple[KalmanState, Step]:
-        model, values, before = self.model, self.values(state), state.covariance.unsqueeze(-3)
-        transition = Transition.of(model, state.ensemble, values, time_step)
-        covariance, cross = forecast_covariance(before, transition.matrix, transition.error.dense())
-        prior = transition.mean.squeeze(-2), covariance.squeeze(-3), cross.squeeze(-3)
-        readings = Readings.of(model, transition.mean, observed, values, time_step)
-        mean, covariance, root, innovation = kalman_cycle(
-            before, None if state.root is None else state.root.unsqueeze(-3), transition, covariance, readings
+        root = None if state.root is None else state.root.unsqueeze(-3)
+        before = ExactState(state.ensemble, state.covariance.unsqueeze(-3), root, state.coefficients)
+        (mean, covariance, root, table), innovation, (forecast, *covariances) = exact_cycle(
+            self.model, before, observed, self.values(state), time_step
         )
+        assert root is not None
         log_likelihood, learners = innovation.log_likelihood.squeeze(-1), state.learners
         if self.scale is not None:
             posterior, gain = self.scale.learn(state.scale, innovation, observed, torch.ones_like(observed.values))
@@ -168,8 +175,9 @@ class KalmanFilter(SequentialFilter[KalmanState]):
             covariance, root = covariance * growth, root * growth.detach().sqrt()
             log_likelihood, learners = log_likelihood + gain, (posterior,)
         moments = mean.squeeze(-2), covariance.squeeze(-3)
-        after = KalmanState(*moments, learners, state.cycle + 1, time_step.end, root.squeeze(-3), state.seed)
-        return after, Step(log_likelihood, innovation, transition.mean, prior)
+        after = KalmanState(*moments, learners, state.cycle + 1, time_step.end, root.squeeze(-3), state.seed, table)
+        prior = forecast.squeeze(-2), *(each.squeeze(-3) for each in covariances)
+        return after, Step(log_likelihood, innovation, forecast, prior)
 
     def conclude(self, state: KalmanState, past: Past, burn_in: int) -> tuple[KalmanState, Evidence | None]:
         if self.learning is None:
@@ -177,17 +185,17 @@ class KalmanFilter(SequentialFilter[KalmanState]):
         candidates = self.learning.candidate_filter(self._given(), state.mean.shape[:-1], state.seed, past.start)
         posterior = self.learning.typed(state.learners[0])
         posterior, evidence = self.learning.learner.conclude(posterior, candidates, past, int(state.cycle), burn_in)
-        mean, covariance = self.learning.moments(posterior)
-        return state._replace(mean=mean, covariance=covariance, learners=(posterior,)), evidence
+        return state._replace(**self.learning.moments(posterior), learners=(posterior,)), evidence
 
     def essentials(self, state: KalmanState) -> KalmanState:
         learners = state.learners if self.learning is None else (self.learning.typed(state.learners[0]).slim(),)
         return state._replace(root=None, learners=learners)
 
     def summary(self, state: KalmanState) -> dict[str, Tensor]:
+        found = summary(self.model, state.coefficients)
         if self.learning is not None:
-            return self.learning.learner.summary(self.learning.typed(state.learners[0]))
-        return {} if self.scale is None else self.scale.summary(state.scale)
+            return found | self.learning.learner.summary(self.learning.typed(state.learners[0]))
+        return found if self.scale is None else self.scale.summary(state.scale)
 
     @property
     def learners(self) -> tuple[Learner[Any], ...]:
@@ -201,7 +209,7 @@ class KalmanFilter(SequentialFilter[KalmanState]):
         ]
 
     def cautions(self, state: KalmanState) -> list[str]:
-        learning, found = self.learning, super().cautions(state)
+        learning, found = self.learning, super().cautions(state) + undetermined(self.model, state.coefficients)
         return found if learning is None else found + learning.learner.cautions(learning.typed(state.learners[0]))
 
     def normal_marginals(self, state: KalmanState, mean: Tensor, variance: Tensor) -> NormalMarginals:
@@ -211,22 +219,75 @@ class KalmanFilter(SequentialFilter[KalmanState]):
         return NormalMarginals(mean, variance.clamp_min(0).sqrt())
 
     def marginals(self, state: KalmanState) -> NormalMarginals:
-        return self.normal_marginals(state, state.mean, state.covariance.diagonal(dim1=-2, dim2=-1))
+        variance, posterior = state.covariance.diagonal(dim1=-2, dim2=-1), _coefficients(state)
+        variance = variance if posterior is None else variance + posterior.variance(posterior.sensitivity)
+        return self.normal_marginals(state, state.mean, variance)
 
-    def predictive(self, state: KalmanState, y: Tensor, error_sd: Tensor | None = None) -> NormalMarginals:
-        model, values, time_step = self.model, self.values(state), TimeStep(state.time - 1, error_sd=error_sd)
-        observed, residual, tangent, errors = Readings.of(model, state.ensemble, Observed.of(y), values, time_step)
-        predicted, whole = model.observation_operator(values, time_step)(state.ensemble), errors.dense()
-        signal = tangent.apply(root_of(state.covariance, state.root).to(y).unsqueeze(-3))
+    def signal(self, state: KalmanState, time_step: TimeStep) -> NormalMarginals:
+        return self.normal_marginals(state, *self._signal(state, time_step))
+
+    def _signal(self, state: KalmanState, time_step: TimeStep) -> tuple[Tensor, Tensor]:
+        operator = self.model.observation_operator(self.values(state), time_step)
+        tangent = operator.tangent(state.ensemble)
+        if tangent.matrix is None and tangent.stencil is None:
+            variance = tangent.apply(state.covariance.diagonal(dim1=-2, dim2=-1).unsqueeze(-2))
+        else:  # a difference of components may have far less variance than they have
+            rows = root_of(state.covariance, state.root).to(state.mean)
+            variance = tangent.apply(rows.unsqueeze(-3)).square().sum(-2)
+        return exact_signal(self.model, operator, state.ensemble, variance, _coefficients(state), time_step)
+
+    def draws(self, state: KalmanState, count: int, random: Random) -> Draws:
+        batch, groups = state.mean.shape[:-1], min(count, _MOST_DRAWS) if self.learners else 1
+        deviations = random.normal((*batch, groups, -(-count // groups), self.model.size))
+        deviations = deviations @ root_of(state.covariance, state.root).to(state.mean).unsqueeze(-3)
+        values = dict(self._given())
+        if self.learning is not None:
+            values |= self.learning.sample(self.learning.typed(state.learners[0]), values, groups, random)
+        if self.scale is not None:
+            degrees = spread(state.scale.count, len(batch), groups)
+            growth = degrees / 2 / random.gamma(degrees / 2)
+            values |= self.scale.coordinates.split(growth * self.scale.reference(state.scale).unsqueeze(-2))
+            deviations = deviations * growth.sqrt().unsqueeze(-1)
+        shapes = {name: unknown.shape for name, unknown in self.model.unknowns.items()}
+        values = {name: v.expand(*batch, groups, *shapes[name]).unsqueeze(len(batch) + 1) for name, v in values.items()}
+        states = state.ensemble.unsqueeze(-2) + deviations
+        if (posterior := _coefficients(state)) is None:
+            return Draws(states, None, values)
+        drawn = posterior.drawn_for(states.flatten(-3, -2), random)
+        states, coefficients = (each.unflatten(-2, (groups, -1)) for each in drawn)
+        return Draws(states, coefficients, values)
+
+    def withheld(self, state: KalmanState, y: Tensor, time_step: TimeStep) -> NormalMarginals:
+        model, values, posterior = self.model, self.values(state), _coefficients(state)
+        predicted, variance = self._signal(state, time_step)
+        errors = model.observation_covariance(values, time_step)
+        if isinstance(errors, DiagonalMatrix):
+            noise = errors.diagonal().expand(*y.shape[:-1], 1, -1).squeeze(-2)
+            is_known = ~y.isnan() & (noise > 0)
+            return self.normal_marginals(state, y.where(is_known, predicted), (variance + noise).where(~is_known, 0))
+
+        observed, residual, tangent, *_ = Readings.of(
+            model, state.ensemble, Observed.of(y), values, time_step, posterior
+        )
+        signal, whole = tangent.apply(root_of(state.covariance, state.root).to(y).unsqueeze(-3)), errors.dense()
         # Correlated errors are partly known from those that the assimilated sites reveal. One without variance reveals
         # nothing.
         revealing = Observed(observed.values, ~observed.values.isnan() & (errors.diagonal() > 0))
         across = revealing.mask(whole.expand(*y.shape[:-1], 1, -1, -1).squeeze(-3)).unsqueeze(-3)
         regression = revealing.restrict(errors).solve(across)
-        mean = predicted + (regression @ residual.unsqueeze(-1)).squeeze(-1)
+        mean = predicted + (regression @ residual.unsqueeze(-1))[..., 0, :, 0]
         remainder = torch.eye(y.shape[-1], dtype=y.dtype, device=y.device) - regression
-        variance = (signal @ remainder.mT).square().sum(-2) + (remainder @ whole * remainder).sum(-1)
-        return self.normal_marginals(state, mean.squeeze(-2), variance.squeeze(-2))
+        variance = ((signal @ remainder.mT).square().sum(-2) + (remainder @ whole * remainder).sum(-1)).squeeze(-2)
+        if posterior is not None:
+            loadings = posterior.loadings(
+                model, tangent.apply(posterior.sensitivity.unsqueeze(-3)).squeeze(-3), time_step
+            )[1]
+            variance = variance + posterior.variance(loadings @ remainder.squeeze(-3).mT)
+        return self.normal_marginals(state, mean, variance)
+
+
+def _coefficients(state: KalmanState) -> Coefficients | None:
+    return None if state.coefficients is None else Coefficients.of(state.coefficients)
 
 
 def _only_learner(learners: Sequence[Learner[Any]], names: list[str]) -> Learner[Any] | None:
@@ -249,6 +310,8 @@ def _only_learner(learners: Sequence[Learner[Any]], names: list[str]) -> Learner
 def _exact_scale(model: StateSpaceModel, learner: ConjugateScale, names: list[str]) -> ConjugateScale:
     if learner.correction or len(names) != 1:
         raise ValueError("KalmanFilter can learn one scale, with [ConjugateScale()]. For more, use Laplace.")
+    if model.coefficient_count:
+        raise ValueError("ConjugateScale cannot go with a regression or a diffuse start. Use Laplace.")
     scale = claiming(learner, model, names)
     scale.prepare_for(model)
     if not scale.starts_scaled:

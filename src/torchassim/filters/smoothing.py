@@ -8,6 +8,8 @@ from torch import Tensor, nn
 
 from torchassim._runtime.memory import require_memory
 from torchassim.cycle.record import Record
+from torchassim.filters.estimates import Estimate
+from torchassim.numerics.marginals import NormalMarginals
 
 
 class ForwardPass(NamedTuple):
@@ -50,6 +52,11 @@ class Smoothing(nn.Module):
 
     def forward(self, filter: Any, passed: ForwardPass) -> Smoothed:
         raise NotImplementedError
+
+    def estimate(self, filter: Any, passed: ForwardPass) -> Estimate:
+        """The smoothed state, by cycle; and the signal too, if this smoother can give it."""
+        mean, spread, *_ = self(filter, passed)
+        return Estimate(NormalMarginals(mean, spread))
 
 
 def require_room(filter: Any, cycles: int, batch: Sequence[int]) -> None:

@@ -10,6 +10,7 @@ from torchassim._runtime.checks import abridge
 from torchassim._runtime.random import Random
 from torchassim.analysis.base import AugmentedBlock
 from torchassim.cycle.candidates import CandidateFilter
+from torchassim.cycle.coefficients import Coefficients
 from torchassim.cycle.cycle import Cycle
 from torchassim.cycle.likelihoods.base import Likelihood
 from torchassim.cycle.likelihoods.joint import joint_strategy
@@ -19,6 +20,7 @@ from torchassim.cycle.record import Past
 from torchassim.learners.abilities import Augments, Carries, CycleStart, Drifts, Evidence, Prepares, Rescales, Weighs
 from torchassim.learners.base import Aftermath, Learner, LearnerState, Origin
 from torchassim.learners.claims import Claim, assign_unknowns
+from torchassim.learners.likelihood.learner import LikelihoodLearner
 from torchassim.model.parameters.expressions import Values
 
 States = tuple[LearnerState, ...]
@@ -150,6 +152,11 @@ class Learners(nn.ModuleList):
         for each, state in self._pairs(states):
             found |= each.member_values(state, members, random) if isinstance(each, Weighs) else each.values(state)
         return found
+
+    def coefficients(self, states: States, cycle: Cycle) -> Coefficients:
+        """Those of a regression, beside which there is one learner, and its candidates have their own."""
+        (learner,), (state,) = self._all, self.typed(states)
+        return cast("LikelihoodLearner[Any]", learner).coefficients(state, cycle)
 
     def wander(self, values: Values, random: Random) -> dict[str, Tensor]:
         drifting = (each for each in self._all if isinstance(each, Drifts))

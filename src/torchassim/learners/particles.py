@@ -84,6 +84,11 @@ class Particles(LikelihoodLearner[ParticleState]):
     def prepare(self, cycle: Cycle, alone: bool) -> None:
         super().prepare(cycle, alone)
         self.require_ensembles(self.particles, cycle, "Use Laplace, or fewer particles.")
+        if fixed := cycle.model.slots["regression"].names.intersection(self.unknowns or ()):
+            raise ValueError(
+                f"Particles cannot learn {min(fixed)}: it acts only at the start, so a particle that is moved would "
+                "keep the site effects of its ancestor. Use Laplace or Grid."
+            )
 
     def takes_as_constant(self) -> bool:
         return not self.drift
@@ -138,7 +143,8 @@ class Particles(LikelihoodLearner[ParticleState]):
 
     def joint(self, state: ParticleState, likelihood: Likelihood, random: Random) -> tuple[Tensor, Tensor]:
         assert state.ensembles is not None
-        return mixture(state.points, state.ensembles, state.log_weights.exp(), random)
+        ensembles = likelihood.cycle.unpacked(state.ensembles, {}).members
+        return mixture(state.points, ensembles, state.log_weights.exp(), random)
 
     def wander(self, values: Values, random: Random) -> Values:
         z = self.coordinates.encode(values)

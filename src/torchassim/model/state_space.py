@@ -15,10 +15,20 @@ from torchassim.model.covariances.base import Covariance, Diagonal
 from torchassim.model.dynamics.base import AffineDynamics, Dynamics
 from torchassim.model.dynamics.functions import as_module, extras_of
 from torchassim.model.geometry.sites import Sites
-from torchassim.model.initial import Climatology, Initial, NearTruth, as_initial, is_true_start, require_covariance
+from torchassim.model.initial import (
+    Climatology,
+    Initial,
+    NearTruth,
+    Stationary,
+    as_initial,
+    is_true_start,
+    require_covariance,
+)
 from torchassim.model.observation.interpolation import Interpolation
 from torchassim.model.observation.measurements import Gaussian, Measurement
 from torchassim.model.observation.operators import Nonlinear, Operator, Selection, placed_operator, without_tangent
+from torchassim.model.observation.regression import Regression, as_regression
+from torchassim.model.observation.transforms import Transform, as_transform
 from torchassim.model.parameters.binding import Slots, copy_tree
 from torchassim.model.parameters.entries import Entries, by_position
 from torchassim.model.parameters.expressions import TIME, Constant, Expression, Values, labels_of
@@ -28,16 +38,19 @@ from torchassim.model.parameters.unknowns import Unknown, collect_unknowns, name
 from torchassim.model.time_step import TimeStep, for_members, read_forcing
 from torchassim.model.trials import Trials
 from torchassim.numerics.draws import draw_errors
-from torchassim.numerics.matrices import NoiseMatrix, centre
+from torchassim.numerics.matrices import DiagonalMatrix, NoiseMatrix, block_diagonal, centre
 
-PARTS = ("dynamics", "model_error", "operator", "observation_error", "measurement", "initial")
-OBSERVED_PARTS = ("operator", "observation_error", "measurement")
+PARTS = ("dynamics", "model_error", "operator", "observation_error", "measurement", "initial", "regression")
+OBSERVED_PARTS = ("operator", "observation_error", "measurement", "regression")
+_UNUSED_FORCING = "A forcing was given, but the dynamics take no `forcing` argument, and nor does the operator."
 Propagate = Callable[[Tensor, Values, TimeStep, Random], Tensor]
 """A model's `propagate`, or a faster way to the same result."""
 
 
 class StateSpaceModel(Assembly):
     """x_t = dynamics(x_{t-1}) + w_t and y_t = operator(x_t) + v_t, with w_t ~ N(0, Q) and v_t ~ N(0, R).
+
+    With a `regression` and a `transform` g, the readings are g(y_t) = X_t beta + operator(x_t) + v_t.
 
     Any number in any part, and any entry of a list, may be known, a prior, an `Unknown` or an `nn.Parameter`. The
     model, with any network in it, is converted to float64 (and complex128); call `.float()` for float32.
@@ -46,12 +59,14 @@ class StateSpaceModel(Assembly):
         dynamics: A module or function from `(*batch, members, state)` to the same shape. It receives
             whichever of the keywords `time`, `elapsed`, `forcing` and `random` it declares.
         observation_error: R.
-        initial: An `Initial`, `"climatology"`, `{"near_truth": variance}` or
+        initial: An `Initial`, `"climatology"`, `"stationary"`, `"diffuse"`, `{"near_truth": variance}` or
             `{"mean": ..., "covariance": ...}`.
         model_error: Q, for one interval. None is a perfect model.
         operator: An `Operator` or a function of the state. By default every component is observed.
         sites: Where the components lie, or just their number. By default, the dynamics' own.
         measurement: The distribution of the readings around h(x); `Gaussian()` by default.
+        regression: A `Regression`, or a mapping of its arguments.
+        transform: `"log"`, `"sqrt"`, `Log(offset)` or `SquareRoot(offset)`. The state, Q and R are on that scale.
     """
 
     def __init__(
@@ -63,6 +78,8 @@ class StateSpaceModel(Assembly):
         operator: Operator | Callable[..., Any] | None = None,
         sites: Sites | int | None = None,
         measurement: Measurement | None = None,
+        regression: Regression | Mapping[str, Any] | None = None,
+        transform: Transform | str | None = None,
     ) -> None:
         super().__init__()
         self.dynamics = as_module(dynamics)
@@ -80,12 +97,25 @@ class StateSpaceModel(Assembly):
         if not self.measurement.is_gaussian and not isinstance(observation_error, Diagonal):
             raise ValueError(f"A {type(measurement).__name__} measurement needs a Diagonal observation error.")
         self.initial = initial.on(self.sites)
+        regression, self.transform = as_regression(regression), as_transform(transform)
+        self.regression = None if regression is None else regression.on(self.operator.sites)
+        self._require_fitting_parts()
         for part in PARTS:
             if (module := getattr(self, part)) is not None:
                 # In this order, so that the position in an entry's name is that of its site.
                 setattr(self, part, name_priors(self._by_name(part, module), part))
         self.to(torch.float64)
         self.index()
+
+    def _require_fitting_parts(self) -> None:
+        if self.regression is not None and not self.measurement.is_gaussian:
+            raise ValueError(
+                f"A regression needs a Gaussian measurement, not {type(self.measurement).__name__}. For skewed "
+                "readings try a `transform`; or give priors to the offset of a MatrixOperator, and a learner to the filter."
+            )
+        is_linear = isinstance(self.dynamics, AffineDynamics)
+        if isinstance(self.initial, Stationary) and (self.model_error is None or not is_linear):
+            raise ValueError("initial: stationary needs linear dynamics and a model_error. Use 'climatology'.")
 
     def _by_name(self, part: str, module: M) -> M:
         """`module`, which belongs to `part`, with its labelled numbers in the order of that part's sites."""
@@ -113,6 +143,10 @@ class StateSpaceModel(Assembly):
                 slots = Slots(covariance)
                 if not (slots.names or slots.is_timed or slots.fill(covariance, {}).is_valid()):
                     raise ValueError(indefinite_message(label))
+        if isinstance(self.initial, Stationary) and has_values(self.like) and not self.slots["dynamics"].names:
+            dynamics = self.part("dynamics", {})
+            if not dynamics.stationary(DiagonalMatrix(self.like.new_ones(self.size)))[0].isfinite().all():
+                raise ValueError("initial: stationary needs stable dynamics, unlike a random walk. Use 'diffuse'.")
 
     @property
     def size(self) -> int:
@@ -138,6 +172,7 @@ class StateSpaceModel(Assembly):
     def depends_on_time(self) -> bool:
         """Whether any part reads the clock."""
         timed = any(slots.is_timed for slots in self.slots.values())
+        timed = timed or (self.regression is not None and self.regression.depends_on_time)
         return timed or "time" in self._extras or getattr(self.operator, "_takes_time", False)
 
     @property
@@ -193,10 +228,10 @@ class StateSpaceModel(Assembly):
             extras["random"] = random
         if "elapsed" in self._extras:
             extras["elapsed"] = time_step.elapsed
-        if time_step.forcing is not None:
-            if "forcing" not in self._extras:
-                raise ValueError("A forcing was given, but the dynamics take no `forcing` argument.")
+        if time_step.forcing is not None and "forcing" in self._extras:
             extras["forcing"] = for_members(time_step.forcing, members)
+        elif time_step.forcing is not None and not self.operator.takes_forcing:
+            raise ValueError(_UNUSED_FORCING)
         return extras
 
     def propagate(self, members: Tensor, values: Values, time_step: TimeStep, random: Random) -> Tensor:
@@ -240,8 +275,60 @@ class StateSpaceModel(Assembly):
     def observation_operator(self, values: Values, time_step: TimeStep) -> Operator:
         """The operator at the end of the step."""
         operator: Operator = self.part("operator", values, time_step.end).at(time_step.end, self.like)
+        if time_step.forcing is not None and operator.takes_forcing:
+            operator = operator.forced(time_step.forcing)
         fault = self._trials.tangent_fault
         return operator if fault is None else without_tangent(operator, fault)
+
+    @property
+    def coefficient_count(self) -> int:
+        """How many numbers a filter integrates out: those of the regression, and then those of a diffuse start."""
+        return (0 if self.regression is None else self.regression.count) + len(self.initial.diffuse(self.size))
+
+    def coefficient_prior(self, values: Values) -> tuple[Tensor, Tensor]:
+        """Their mean, `(p,)`, and their precision, `(*lead, p, p)`."""
+        flat = self.like.new_zeros(len(self.initial.diffuse(self.size)))
+        mean, blocks = (flat[:0], []) if self.regression is None else self.part("regression", values).prior()
+        return torch.cat([mean, flat]), block_diagonal([*blocks, flat.diag()])
+
+    def first_sensitivity(self) -> Tensor:
+        """What each adds to the state at the first observation time, `(p, n)`."""
+        diffuse, rows = list(self.initial.diffuse(self.size)), self.like.new_zeros(self.coefficient_count, self.size)
+        rows[range(len(rows) - len(diffuse), len(rows)), diffuse] = 1
+        return rows
+
+    def design(self, time_step: TimeStep) -> tuple[Tensor, Tensor]:
+        """What each adds to each reading, `(*batch, p, m)`; and `(*batch, 1, m)`, NaN at a missing covariate, else 0.
+
+        A NaN among the rows would reach the gradients, even from a site without a reading.
+        """
+        assert self.regression is not None
+        covariates, gaps = time_step.covariates, self.like.new_zeros(())
+        if covariates is not None:
+            covariates, gaps = covariates.nan_to_num(0, 0, 0), (0 * covariates.detach()).sum(-2, keepdim=True)
+        design = self.regression.design(time_step.end, covariates)
+        return nn.functional.pad(design, (0, 0, 0, self.coefficient_count - design.shape[-2])), gaps
+
+    def fitted(self, states: Tensor, coefficients: Tensor | None, values: Values, time_step: TimeStep) -> Tensor:
+        """X beta + h(x) on the model's scale, for `states`, `(*batch, k, n)`, that each have their `coefficients`."""
+        fitted: Tensor = self.observation_operator(values, time_step)(states)
+        if self.regression is None or coefficients is None:
+            return fitted
+        design, gaps = self.design(time_step)
+        return fitted + coefficients @ design[..., : coefficients.shape[-1], :] + gaps
+
+    def on_its_scale(self, y: Tensor, error_sd: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """Readings and their error sds, after any `transform`."""
+        if self.transform is None:
+            return y, error_sd
+        scaled = None if error_sd is None else torch.where(y.isnan(), 1, self.transform.error_sd(y, error_sd))
+        return self.transform(y), scaled
+
+    def check_readings(self, y: Tensor) -> None:
+        """Refuse readings that the model cannot give."""
+        if self.transform is not None:
+            self.transform.check_readings(y)
+        self.measurement.check_readings(self.on_its_scale(y, None)[0])
 
     def advance(
         self, members: Tensor, values: Values, time_step: TimeStep, random: Random, by: Propagate | None = None
@@ -276,6 +363,12 @@ class StateSpaceModel(Assembly):
             raise ValueError(f"start must be finite, with shape {shape} or {shape[-1:]}, but has {tuple(start.shape)}")
         return start.to(self.like).expand(*start.shape[:-1], self.size)
 
+    @property
+    def initial_unknowns(self) -> frozenset[str]:
+        """Those that the first members or the coefficients' prior depend on."""
+        parts = ("dynamics", "model_error") if isinstance(self.initial, Stationary) else ("initial",)
+        return frozenset().union(*(self.slots[part].names for part in (*parts, "regression")))
+
     def initial_moments(self, values: Values, start: Tensor | None) -> tuple[Tensor, NoiseMatrix]:
         """The mean and covariance before any spin-up. `start` replaces the mean, unless there is a spin-up."""
         initial = self.part("initial", values)
@@ -284,6 +377,10 @@ class StateSpaceModel(Assembly):
                 "initial: near_truth needs the true start of a twin, as in initialize(start=data.truth.start). "
                 "For real data, use 'climatology' or a mean and covariance."
             )
+        if isinstance(initial, Stationary):
+            error = self.part("model_error", values)()
+            mean, covariance = self.part("dynamics", values).stationary(error)
+            return mean if start is None else start.to(self.like) + 0 * mean, covariance
         return initial.mean if start is None or initial.spin_up != 0 else start.to(self.like), initial.covariance()
 
     def sample_initial(

@@ -17,6 +17,8 @@ class TimeStep(NamedTuple):
     forcing: Tensor | None = None
     error_sd: Tensor | None = None
     """`(*batch, m)`: it multiplies each reading's error sd."""
+    covariates: Tensor | None = None
+    """`(*batch, covariates, m)`, in the order of the regression's."""
 
     @property
     def end(self) -> float:

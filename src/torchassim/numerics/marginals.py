@@ -7,7 +7,9 @@ Every score has the shape of the outcome, `(*batch, n)`. Source: Gneiting and Ka
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,6 +17,8 @@ from torchassim._runtime.checks import require_between
 from torchassim.numerics.interpolation import interpolate
 from torchassim.numerics.matrices import centre, weighted_anomalies
 from torchassim.numerics.special import normal_cdf, normal_log_density, normal_quantile
+
+_NODES, _FAR = 32, 7.0
 
 
 class Marginals(ABC):
@@ -92,12 +96,48 @@ class NormalMarginals(Marginals):
         return (outcome - self.mean) / self.sd.clamp_min(torch.finfo(self.sd.dtype).tiny)
 
 
+class Increasing(Protocol):
+    """A map from outcomes to the scale of a normal."""
+
+    def __call__(self, y: Tensor) -> Tensor: ...
+    def inverse(self, z: Tensor) -> Tensor: ...
+    def log_slope(self, y: Tensor) -> Tensor: ...
+
+
+class TransformedNormal(Marginals):
+    """Outcomes y, with this `mean` and `sd`, whose `transform` follows the `normal`."""
+
+    def __init__(self, normal: NormalMarginals, transform: Increasing, mean: Tensor, sd: Tensor) -> None:
+        self.normal, self.transform, self.mean, self.sd = normal, transform, mean, sd
+
+    def quantile(self, probability: float) -> Tensor:
+        return self.transform.inverse(self.normal.quantile(probability))
+
+    def crps(self, outcome: Tensor) -> Tensor:
+        # Twice the mean quantile score, by Gauss-Legendre rules on both sides of its kink at the outcome.
+        nodes, weights = (outcome.new_tensor(each) for each in np.polynomial.legendre.leggauss(_NODES))
+        kink = self.normal._standardise(self.transform(outcome)).clamp(-_FAR, _FAR).unsqueeze(-1)
+        mean, sd, total = self.normal.mean.unsqueeze(-1), self.normal.sd.unsqueeze(-1), torch.zeros_like(outcome)
+        for side in -1, 1:
+            half = (side * _FAR - kink) / 2
+            z = kink + half * (1 + nodes)
+            miss = (self.transform.inverse(mean + sd * z) - outcome.unsqueeze(-1)).abs()
+            total = total + (half.abs() * weights * miss * normal_cdf(-side * z) * torch.exp(-z.square() / 2)).sum(-1)
+        return total * math.sqrt(2 / math.pi)
+
+    def rank_cdf(self, outcome: Tensor, levels: Tensor) -> Tensor:
+        return self.normal.rank_cdf(self.transform(outcome), levels)
+
+    def log_score(self, outcome: Tensor) -> Tensor:
+        return self.normal.log_score(self.transform(outcome)) - self.transform.log_slope(outcome)
+
+
 class SampleMarginals(Marginals):
     """The empirical distribution of `members`, `(*batch, members, n)`, with any `log_weights`, `(*batch, members)`."""
 
     def __init__(self, members: Tensor, log_weights: Tensor | None = None) -> None:
         self.members = members
-        self.count = members.shape[-2]
+        self.count, self.log_weights = members.shape[-2], log_weights
         self._is_weighted = log_weights is not None
         if log_weights is None:
             mean, anomalies = centre(members)

@@ -6,6 +6,7 @@ Nothing here inverts a matrix or synchronises with the host: a failed factorisat
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from itertools import accumulate
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from torch import Tensor
 from torchassim._runtime.host import free_to_read
 from torchassim._runtime.random import Random
 from torchassim.numerics.special import safe_sqrt
-from torchassim.numerics.square_root import exact_root
+from torchassim.numerics.square_root import exact_root, joined
 
 _LARGEST_KEPT_DENSE = 128
 
@@ -63,6 +64,13 @@ def add_diagonal(matrix: Tensor, diagonal: Tensor) -> Tensor:
 def add_identity(matrix: Tensor) -> Tensor:
     """`matrix + I`."""
     return matrix + torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+
+
+def block_diagonal(blocks: Sequence[Tensor]) -> Tensor:
+    """Square `blocks` along a diagonal, with their leading shapes broadcast."""
+    size, ends = sum(block.shape[-1] for block in blocks), accumulate(block.shape[-1] for block in blocks)
+    rows = [torch.nn.functional.pad(b, (end - b.shape[-1], size - end)) for b, end in zip(blocks, ends, strict=True)]
+    return joined([each for each in rows if each.shape[-2]], -2)
 
 
 def repeat_draws(tensor: Tensor, draws: int, axis: int) -> Tensor:

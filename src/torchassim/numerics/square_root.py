@@ -66,6 +66,8 @@ class Conditioned(NamedTuple):
     """x given y, less its mean before."""
     others: Gaussian
     """u given y, less its mean before. Its first n rows have the same z as the rows of `state`."""
+    gain: Tensor
+    """A whitened residual times this, `(*batch, m, n + others)`, is the shift of the means of x and u."""
 
 
 def condition(rows: Tensor, residual: Tensor, magnitudes: Tensor) -> Conditioned:
@@ -87,4 +89,5 @@ def condition(rows: Tensor, residual: Tensor, magnitudes: Tensor) -> Conditioned
         whitened.squeeze(-2),
         Gaussian(shift[..., : both - count], torch.where(is_known.unsqueeze(-2), 0, state)),
         Gaussian(shift[..., both - count :], upper[..., count:, both:]),
+        upper[..., :count, count:],
     )

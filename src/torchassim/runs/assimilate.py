@@ -16,6 +16,7 @@ from torchassim._runtime.memory import row_blocks
 from torchassim._runtime.sharding import Axis
 from torchassim.data.observations import Observations
 from torchassim.data.reading import read_observations
+from torchassim.data.sequences import with_covariates_of
 from torchassim.filters.base import SequentialFilter
 from torchassim.filters.smoothing import require_room
 from torchassim.model.parameters.labels import labelled, order_for
@@ -150,8 +151,8 @@ def observations_for(model: StateSpaceModel, source: Observations | Any) -> Obse
     for readings in (data.values, data.held_out):
         if readings is not None:
             for block in row_blocks(readings.shape):
-                model.measurement.check_readings(readings[block])
-    return data
+                model.check_readings(readings[block])
+    return with_covariates_of(data, model)
 
 
 def run_filter(

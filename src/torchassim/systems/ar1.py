@@ -12,8 +12,8 @@ from torchassim.numerics.matrices import DenseMatrix, DiagonalMatrix, NoiseMatri
 
 _LAGGING_MEAN = (
     "AR1 relaxes towards each cycle's mean, so a mean that varies in time is followed late and damped, and is not the "
-    "state's own mean. For anomalies around a season or a trend, use AR1(coefficient) and give that mean to the "
-    "operator, as the offset of a MatrixOperator."
+    "state's own mean. For anomalies around a season or a trend, use AR1(coefficient) and give the model a "
+    "regression with harmonics or a trend; or, for a mean that is known, a MatrixOperator with that offset."
 )
 
 
@@ -49,6 +49,13 @@ class AR1(AffineDynamics):
     def transition(self, size: int, elapsed: float) -> Tensor:
         decay = self.coefficient**elapsed
         return torch.diag_embed(decay.expand(*decay.shape[:-1], size))
+
+    def stationary(self, error: NoiseMatrix) -> tuple[Tensor, NoiseMatrix]:
+        a = self.coefficient
+        mean = torch.where(a.abs() < 1, self.mean, torch.nan)
+        if isinstance(error, DiagonalMatrix) or not self.shapes["coefficient"]:
+            return mean, error.scaled(1 / (1 - a.square()))
+        return mean, DenseMatrix(error.dense() / (1 - a.unsqueeze(-1) * a.unsqueeze(-2)))
 
     def grow_error(self, covariance: NoiseMatrix, elapsed: float) -> NoiseMatrix:
         a = self.coefficient

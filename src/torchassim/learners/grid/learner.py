@@ -250,7 +250,8 @@ class Grid(TrackingLearner[GridState]):
 
     def joint(self, state: GridState, likelihood: Likelihood, random: Random) -> tuple[Tensor, Tensor]:
         assert state.ensembles is not None
-        return mixture(self.lattice(state).points(), state.ensembles, self.weights(state), random)
+        ensembles = likelihood.cycle.unpacked(state.ensembles, {}).members
+        return mixture(self.lattice(state).points(), ensembles, self.weights(state), random)
 
     def sample(self, state: GridState, count: int, random: Random) -> Tensor:
         weights = self.weights(state)

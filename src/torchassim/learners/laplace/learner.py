@@ -178,7 +178,8 @@ class Laplace(TrackingLearner[LaplaceState]):
         draws = torch.where(likelihood.admits(self.coordinates.values(draws)).unsqueeze(-1), draws, mean)
         # Each member as it would be at its own draw, to first order.
         slopes = self.newton.stencil(trial).slope_weights(trial.frame.locate(draws))
-        return draws, trial.ensembles[..., 0, :, :] + (slopes.mT.unsqueeze(-1) * trial.ensembles).sum(-3)
+        ensembles = likelihood.cycle.unpacked(trial.ensembles, {}).members
+        return draws, ensembles[..., 0, :, :] + (slopes.mT.unsqueeze(-1) * ensembles).sum(-3)
 
     def weights(self, state: LaplaceState) -> Tensor:
         trial = self.trial(state)

@@ -14,6 +14,7 @@ from torchassim._runtime.random import Random, Stream
 from torchassim.analysis.base import USE_LETKF, gain_elements
 from torchassim.analysis.localization.domains import LocalAnalysis
 from torchassim.cycle.candidates import CandidateFilter
+from torchassim.cycle.coefficients import COEFFICIENTS, Coefficients, mixed
 from torchassim.cycle.cycle import Cycle
 from torchassim.cycle.likelihoods.base import Likelihood, LikelihoodStrategy
 from torchassim.cycle.likelihoods.blocks import DEFAULT_BLOCK_SIZE, IndependentBlocks
@@ -85,6 +86,7 @@ class LikelihoodLearner(Learner[C]):
         # The candidates' ensembles do not. But where they run another analysis than the filter's, it must be worth it.
         moves_members = not names <= cycle.observed_unknowns - model.slots["dynamics"].names
         is_worth_it = moves_members or (cycle.analysis.is_kalman and not is_local)
+        is_worth_it = is_worth_it or model.regression is not None  # whose coefficients remember every draw
         self._supplies_members = alone and not self.shared and is_worth_it and not cycle.is_exact
 
         needs_gains = not self.shared and not names.isdisjoint(cycle.observed_unknowns)
@@ -116,7 +118,7 @@ class LikelihoodLearner(Learner[C]):
         unseen = (names & slots["dynamics"].names) | (names - cycle.observed_unknowns - parents)
         in_q, in_r = names & slots["model_error"].names, names & slots["observation_error"].names
         self._confounds = bool(in_q - in_r) and bool(in_r - in_q)
-        if cycle.is_exact or self.pooled:
+        if cycle.is_exact or self.pooled or cycle.model.regression is not None:
             if self.shared:
                 raise ValueError(
                     f"{label}: each value needs a filter of its own {'to pool records' if self.pooled else 'here'}, "
@@ -232,6 +234,11 @@ class LikelihoodLearner(Learner[C]):
     def representatives(self, state: C) -> Tensor:
         """A few points, `(*batch, k, d)`, that stand for the posterior with equal weights."""
         raise NotImplementedError
+
+    def coefficients(self, state: C, cycle: Cycle) -> Coefficients:
+        """The posterior mean of what the candidates hold of a regression's coefficients."""
+        assert state.ensembles is not None
+        return mixed(cycle.unpacked(state.ensembles, {}).memory[COEFFICIENTS], self.weights(state))
 
     def weigh(self, state: C, likelihood: Likelihood, random: Random) -> tuple[C, Tensor]:
         """The posterior after this cycle, with new `draws`, and the log evidence."""

@@ -95,9 +95,7 @@ class Replay(NamedTuple):
             return where_run(due, function(self, inputs), otherwise)
 
         def read(cycles: range) -> Record:
-            record = self.read(cycles)
-            values, forcing, error_sd = map_tensors(of_runs, (record.values, record.forcing, record.error_sd))
-            return record._replace(values=values, forcing=forcing, error_sd=error_sd)
+            return self.read(cycles).with_tables(of_runs)
 
         def of_runs(table: Tensor) -> Tensor:
             return table[:, due] if table.ndim > 2 and table.shape[1] == len(due) else table
@@ -124,7 +122,7 @@ def _schedule() -> frozenset[int]:
 
 def remember(state: C, likelihood: Likelihood, window: int) -> C:
     """`state`, with the present cycle in its window."""
-    y, (start, elapsed, forcing, error_sd) = likelihood.observed.values.squeeze(-2), likelihood.time_step
+    y, (start, elapsed, forcing, error_sd, covariates) = likelihood.observed.values.squeeze(-2), likelihood.time_step
 
     def entered(table: Tensor | None, row: Tensor | None) -> Tensor | None:
         if table is None and row is None:
@@ -139,6 +137,7 @@ def remember(state: C, likelihood: Likelihood, window: int) -> C:
         time_steps=entered(state.time_steps, torch.stack([y.new_full((), each) for each in (start, elapsed)])),
         forcings=state.forcings if forcing is None else entered(state.forcings, forcing),
         error_sds=entered(state.error_sds, error_sd),
+        covariates=None if covariates is None else entered(state.covariates, covariates.flatten(-2)),
     )
 
 
@@ -149,8 +148,9 @@ def read_window(state: CandidateState, now: TimeStep, cycles: range) -> Record:
     rows = slice(cycles.start % window, cycles.start % window + len(cycles))
     steps = state.time_steps.reshape(-1, window, 2)[0, rows]
     starts, elapsed = zip(*(steps.tolist() if has_values(steps) else [now[:2]] * len(steps)), strict=True)
-    tables = state.observations, None if now.forcing is None else state.forcings, state.error_sds
-    values, forcing, error_sd = map_tensors(lambda table: table.movedim(-2, 0)[rows], tables)
+    tables = state.observations, None if now.forcing is None else state.forcings, state.error_sds, state.covariates
+    values, forcing, error_sd, covariates = map_tensors(lambda table: table.movedim(-2, 0)[rows], tables)
     if forcing is not None and now.forcing is not None and now.forcing.ndim <= 1:  # all runs share it
         forcing = forcing.reshape(len(cycles), -1, forcing.shape[-1])[:, 0].reshape(len(cycles), *now.forcing.shape)
-    return Record(values, elapsed, forcing, error_sd, starts[0])
+    covariates = None if covariates is None else covariates.unflatten(-1, (-1, values.shape[-1]))
+    return Record(values, elapsed, forcing, error_sd, starts[0], covariates)

@@ -30,6 +30,7 @@ class CandidateState(TypedState):
     time_steps: Tensor | None = None
     forcings: Tensor | None = None
     error_sds: Tensor | None = None
+    covariates: Tensor | None = None
     """For a `Replay`: how the filter began, and the present window's cycles, `(*batch, window, ...)`."""
     replayed: Tensor | None = None
     """The cycles that were run again outside the schedule."""
@@ -45,4 +46,6 @@ class CandidateState(TypedState):
     rival_height: Tensor | None = None
     """Another mode, and the log of its density over the reported one's; minus infinity if none was found."""
 
-    bulky = frozenset({"ensembles", "first_members", "observations", "time_steps", "forcings", "error_sds", "twins"})
+    bulky = frozenset(
+        {"ensembles", "first_members", "observations", "time_steps", "forcings", "error_sds", "covariates", "twins"}
+    )

@@ -67,7 +67,8 @@ class TrackingLearner(LikelihoodLearner[C]):
         if not self.tracks:
             return
         # A likelihood is all but quadratic in these, and has one mode.
-        in_errors = cycle.covariance_unknowns - cycle.model.slots["dynamics"].names
+        slots = cycle.model.slots
+        in_errors = (cycle.covariance_unknowns | slots["regression"].names) - slots["dynamics"].names
         smooth = [u.name in in_errors and u.prior.lower == 0 for u in self.coordinates.owners]
         # Following a posterior that millions of readings have narrowed would replay the record at every cycle.
         floor = _FINEST_STENCIL * self.prior_points.new_tensor(smooth)

@@ -44,7 +44,7 @@ class Twin(NamedTuple):
     mode: Tensor
     steps: Tensor
     states: Tensor
-    """`(*batch, twins, state)`."""
+    """`(*batch, twins, state)`, followed by the true coefficients of any regression."""
     ensembles: Tensor
     """`(*batch, twins, d + 1, members, state)`."""
     scores: Tensor
@@ -121,22 +121,21 @@ class Twins(nn.Module):
         states = filter.cycle.model.sample_initial(
             (*batch, TWINS), values, random, filter.start, filter.cycle.propagate
         )
+        if (regression := filter.cycle.model.part("regression", values)) is not None:
+            states = torch.cat([states, regression.sample((*batch, TWINS), random)], -1)
         ensembles = spread(replay.initial(_points(mode, steps)), len(batch), TWINS)
         scores, information = mode.new_zeros(*batch, TWINS, size), mode.new_zeros(*batch, size, size)
         return Twin(true, mode, steps, states, ensembles, scores, information, information, scores, true, mode)
 
     def _advance(self, replay: Replay, twin: Twin, observed: Observed, time_step: TimeStep, index: int) -> Twin:
         filter, rank = replay.candidate_filter, twin.mode.ndim - 1
-        model, states, random = (
-            filter.cycle.model,
-            twin.states,
-            filter.random(index + 1, Stream.TWINS),
-        )
+        model, random = filter.cycle.model, filter.random(index + 1, Stream.TWINS)
+        states, coefficients = twin.states[..., : model.size], twin.states[..., model.size :]
         true = {**filter.others.drawn, **replay.coordinates.values(twin.true.unsqueeze(-2))}
         for step in model.steps(time_step):
             states = model.advance(states, true, step, random, filter.cycle.propagate)
         exact, error = (
-            model.observation_operator(true, time_step)(states),
+            model.fitted(states, coefficients, true, time_step),
             model.observation_covariance(true, time_step),
         )
         readings = model.part("measurement", true, time_step.end).sample(exact, error, random)
@@ -155,7 +154,7 @@ class Twins(nn.Module):
         curvature = information.diagonal(dim1=-2, dim2=-1) * twin.steps / 2  # which a one-sided difference includes
         weight = max(1 / (index + 1), 1 - kept)
         return twin._replace(
-            states=states,
+            states=torch.cat([states, coefficients], -1),
             ensembles=ensembles,
             scores=kept * twin.scores + scores + curvature.unsqueeze(-2),
             information=kept * twin.information + information,

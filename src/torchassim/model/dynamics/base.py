@@ -5,7 +5,9 @@ from torch import Tensor
 
 from torchassim.model.geometry.sites import Sites
 from torchassim.model.parameters.component import Component, Number
-from torchassim.numerics.matrices import NoiseMatrix
+from torchassim.numerics.matrices import DenseMatrix, NoiseMatrix
+
+_DOUBLINGS = 26
 
 
 class Dynamics(Component):
@@ -54,6 +56,16 @@ class AffineDynamics(Dynamics):
     def transition(self, size: int, elapsed: float) -> Tensor:
         """M, `(*lead, size, size)`."""
         raise NotImplementedError
+
+    def stationary(self, error: NoiseMatrix) -> tuple[Tensor, NoiseMatrix]:
+        """The mean and covariance that the dynamics keep with this model `error`; NaN unless they are stable."""
+        zero = torch.zeros_like(error.diagonal())
+        mean, covariance, matrix = self(zero), error.dense(), self.transition(zero.shape[-1], 1)
+        for _ in range(_DOUBLINGS):  # of the number of intervals that have passed
+            mean, covariance = mean + apply_matrix(matrix, mean), covariance + matrix @ covariance @ matrix.mT
+            matrix = matrix @ matrix
+        is_stable = (matrix.abs() < torch.finfo(zero.dtype).eps).all(-1)
+        return torch.where(is_stable, mean, torch.nan), DenseMatrix((covariance + covariance.mT) / 2)
 
 
 class Linear(AffineDynamics):

@@ -63,6 +63,14 @@ class Operator(Component):
         """This operator at `time`."""
         return self
 
+    def forced(self, forcing: Tensor) -> Self:
+        """This operator with a cycle's `forcing`: a number, a vector, or `(*batch, k)`."""
+        return self
+
+    @property
+    def takes_forcing(self) -> bool:
+        return type(self).forced is not Operator.forced
+
     def tangent(self, state: Tensor) -> Tangent:
         """The Jacobian at `state`, `(*lead, state)`; by default, from automatic differentiation."""
         # Each draw of the unknowns needs a state of its own. Leading entries are then independent, so the Jacobian of
@@ -158,7 +166,7 @@ class MatrixOperator(Operator):
 
 
 class Nonlinear(Operator):
-    """Any module or `function` from `(..., state)` to `(..., observations)`; it may also take `time`.
+    """Any module or `function` from `(..., state)` to `(..., observations)`; it may take `time` and `forcing`.
 
     `sites` are the observations' positions, or just their number. By default there is one at each site of
     the state.
@@ -167,12 +175,14 @@ class Nonlinear(Operator):
     is_linear = False
     differentiates = True
     time: Tensor | None
+    forcing: Tensor | None
 
     def __init__(self, function: Callable[..., Any], sites: Sites | int | None = None) -> None:
         super().__init__()
         self.function = as_module(function)
         self._takes_time = "time" in extras_of(self.function)
         self.register_buffer("time", None, persistent=False)
+        self.register_buffer("forcing", None, persistent=False)
         if sites is not None:
             self.sites = sites if isinstance(sites, Sites) else Sites(sites)
 
@@ -182,9 +192,19 @@ class Nonlinear(Operator):
     def at(self, time: float, like: Tensor) -> Self:
         return replaced(self, {("time",): like.new_zeros(()) + time}) if self._takes_time else self
 
+    def forced(self, forcing: Tensor) -> Self:
+        return replaced(self, {("forcing",): forcing})
+
+    @property
+    def takes_forcing(self) -> bool:
+        return "forcing" in extras_of(self.function)
+
     def forward(self, state: Tensor) -> Tensor:
-        state = state.clone()  # the function may work in place
-        result: Tensor = self.function(state) if self.time is None else self.function(state, time=self.time)
+        extras = {} if self.time is None else {"time": self.time}
+        if (forcing := self.forcing) is not None:  # one for each run gains the axes that the states have beyond those
+            new_axes = (None,) * (state.ndim - forcing.ndim)
+            extras["forcing"] = forcing if forcing.ndim <= 1 else forcing[(..., *new_axes, slice(None))]
+        result: Tensor = self.function(state.clone(), **extras)  # the function may work in place
         if result.shape[-1:] != (self.sites.size,) or result.ndim < state.ndim:
             raise ValueError(
                 f"The observation function turned shape {tuple(state.shape)} into {tuple(result.shape)}, but "

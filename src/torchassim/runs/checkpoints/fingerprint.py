@@ -39,7 +39,7 @@ class DataDigest:
             "forcing": data.forcing,
             "error sd": data.error_sd,
             "truth": None if data.truth is None else data.truth.states,
-        }
+        } | {f"covariate {name}": table.expand(data.values.shape) for name, table in data.covariates.items()}
         self._tables: dict[str, Any] = {name: table for name, table in tables.items() if table is not None}
         self._hashes = {name: hashlib.sha256() for name in self._tables}
         self._hashes["site names"] = hashlib.sha256(repr(data.names and list(map(str, data.names))).encode())

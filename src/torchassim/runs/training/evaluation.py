@@ -9,6 +9,7 @@ from torchassim._runtime.random import Random, Stream
 from torchassim.data.observations import Observations
 from torchassim.filters.base import SequentialFilter
 from torchassim.filters.ensemble import Filter
+from torchassim.filters.estimates import field_of
 from torchassim.learners.em.learner import OnlineEM
 from torchassim.model.covariances.base import Diagonal, Full
 from torchassim.model.dynamics.hybrid import Hybrid
@@ -24,13 +25,15 @@ _DRAWS_OF_A_RANDOM_FORECAST = 100
 
 def estimated(model: StateSpaceModel, result: Result) -> StateSpaceModel:
     """`model` with its unknowns at their final means."""
-    return model.given({name: posterior["mean"] for name, posterior in result.parameters.items()})
+    return model.given(
+        {name: posterior["mean"] for name, posterior in result.parameters.items() if name in model.unknowns}
+    )
 
 
 @torch.no_grad()
 def scores_of(model: StateSpaceModel, result: Result, data: Observations) -> dict[str, float]:
     """The run's scores; and for a twin `forecast_rmse`, the error of `model` one interval after each true state."""
-    if data.truth is None or len(data) < 2:
+    if data.truth is None or len(data) < 2 or field_of(model) != "state":
         return result.scores
     errors = []
     truth, count = data.truth.states.to(model.like), _DRAWS_OF_A_RANDOM_FORECAST if model.draws_in_dynamics else 1

@@ -1,0 +1,66 @@
+"""From what a filter knows of the state, on the model's scale, to what a user reads."""
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchassim.model.dynamics.base import AffineDynamics
+from torchassim.model.observation.interpolation import Interpolation
+from torchassim.model.observation.operators import Selection
+from torchassim.model.state_space import StateSpaceModel
+from torchassim.numerics.marginals import Marginals, NormalMarginals, SampleMarginals
+
+
+class Estimate(NamedTuple):
+    """The `state` x; and where the model `has_fitted`, the `signal` X beta + h(x). Both are on the model's scale."""
+
+    state: Marginals
+    signal: Marginals | None = None
+
+    def fitted(self, model: StateSpaceModel) -> Marginals | None:
+        """The readings without their errors."""
+        return None if self.signal is None else on_readings_scale(model, self.signal)
+
+    def field(self, model: StateSpaceModel) -> Marginals:
+        """What a result gives as its `mean` and `spread`."""
+        if (kind := field_of(model)) == "state":
+            return self.state
+        return on_readings_scale(model, self.signal if kind == "fitted" and self.signal is not None else self.state)
+
+
+def has_fitted(model: StateSpaceModel) -> bool:
+    """Whether the readings' mean is more than the operator's value."""
+    return model.regression is not None or model.transform is not None
+
+
+def field_of(model: StateSpaceModel) -> Literal["state", "untransformed", "fitted"]:
+    """A state that is the quantity which is read is reported as that: with its regression, on the readings' scale."""
+    regression = model.regression
+    is_bias = regression is None or regression.bias
+    if is_bias is False or (is_bias is None and isinstance(model.dynamics, AffineDynamics)):
+        return "fitted" if model.observes_every_site else "state"
+    is_read = isinstance(model.operator, Selection | Interpolation) and model.sites.variable_index is None
+    return "untransformed" if model.transform is not None and (is_read or model.observes_every_site) else "state"
+
+
+def field_values(model: StateSpaceModel, states: Tensor, signals: Tensor) -> Tensor:
+    """`Estimate.field`, for plain values of the state and the signal."""
+    if (kind := field_of(model)) == "state":
+        return states
+    values = signals if kind == "fitted" else states
+    return values if model.transform is None else model.transform.inverse(values)
+
+
+def on_readings_scale(model: StateSpaceModel, marginals: Marginals) -> Marginals:
+    return marginals if model.transform is None else model.transform.undone(marginals)
+
+
+def stacked_marginals(marginals: Sequence[Marginals]) -> Marginals:
+    """One with a new first axis, from several on the model's scale."""
+    samples = [each for each in marginals if isinstance(each, SampleMarginals)]
+    if not samples:
+        return NormalMarginals(*(torch.stack(each) for each in zip(*((m.mean, m.sd) for m in marginals), strict=True)))
+    weights = [each.log_weights for each in samples if each.log_weights is not None]
+    return SampleMarginals(torch.stack([each.members for each in samples]), torch.stack(weights) if weights else None)

@@ -21,7 +21,7 @@ MOST_VALUES = 1_000_000  # with each alias counted as a copy of what it stands f
 _TAG = "tag:yaml.org,2002:"
 _PLAIN_TYPES = ("map", "seq", "str", "int", "float", "bool", "null", "merge")
 _QUOTED_OR_TAB = re.compile(r"""("[^"\n]*"|'[^'\n]*')|\t""")
-_KEYS_OF_NAMES = ("holdout", "names", "variables", "time", "error_sd")
+_KEYS_OF_NAMES = ("holdout", "names", "variables", "time", "error_sd", "covariates", "forcing")
 _KEYS_OF_PATHS = ("truth", "values", "ranges", "points")
 
 

@@ -106,6 +106,8 @@ class Observations:
 
         absent = np.delete(self.times, present)
         self.forcing = None if forcing is None else self._checked_forcing(as_rows(forcing), absent)
+        self.is_forced_by_site = False
+        """Whether the forcing has a column for each site, which goes wherever that site's values do."""
         self.covariates = {} if covariates is None else self._checked_covariates(covariates, present)
         self.truth = None if truth is None else truth._replace(states=truth.states[: len(self)])
         self.held_out: Tensor | None = None
@@ -260,6 +262,15 @@ class Observations:
         arranged.covariates = {
             name: table if table.shape[-1] == 1 else arrange(table) for name, table in self.covariates.items()
         }
+        if self.forcing is not None and self.is_forced_by_site:
+            if unforced := [
+                arranged.labels[site] for site, column in enumerate(order) if column == self.values.shape[-1]
+            ]:
+                raise ValueError(
+                    f"The forcing varies by site, but the data have none at {abridge(unforced)}. Give it there too, "
+                    "beside blank readings."
+                )
+            arranged.forcing = arrange(self.forcing)
         return arranged
 
     def _columns_for(self, sites: Sites) -> list[int] | None:

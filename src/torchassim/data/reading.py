@@ -1,24 +1,32 @@
 """The one reader of observations, and that of sites, for every kind of source."""
 
-import inspect
-import os
-from collections.abc import Callable, Sequence
+import copy
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
 import torch
 
+from torchassim.data.covariates import shaped_like
+from torchassim.data.inputs import (
+    Inputs,
+    Wanted,
+    as_covariates,
+    as_forcing,
+    as_names,
+    completed,
+    coordinates,
+    merged,
+    parts_of,
+)
 from torchassim.data.marks import as_marks, blank_marks
-from torchassim.data.netcdf import is_netcdf
 from torchassim.data.observations import Observations, as_rows
-from torchassim.data.tables.cells import Table, frame_table
-from torchassim.data.tables.delimited import read_table
-from torchassim.data.tables.reader import Duplicates, table_observations, table_sites
+from torchassim.data.site_sources import SOURCES, SiteSource
+from torchassim.data.sources import as_source, as_table, call, is_dataset, is_table
+from torchassim.data.tables.reader import Duplicates, table_observations
+from torchassim.data.tables.sites import table_sites
 from torchassim.model.geometry.sites import Sites
-
-T = TypeVar("T")
 
 
 def read_observations(
@@ -30,6 +38,8 @@ def read_observations(
     variables: str | Sequence[str] | None = None,
     site_column: str | None = None,
     error_sd: str | Sequence[str] | None = None,
+    covariates: str | Sequence[str] | None = None,
+    forcing: str | Sequence[str] | None = None,
     missing: float | str | Sequence[float | str] | None = None,
     duplicates: Duplicates | None = None,
     date_format: str | None = None,
@@ -55,6 +65,11 @@ def read_observations(
         variables: The columns, or NetCDF variables, that hold the values.
         site_column: The column of site names in a long table.
         error_sd: The column that holds the standard deviation of each value's error; in NetCDF, one for each variable.
+        covariates: The columns or variables to keep for a regression, from the observations or from the source of
+            `sites`; or coordinates, such as "lat". Each is `(cycles, 1)` by time, `(1, sites)` by site, or
+            `(cycles, sites)`. Text gives a 0/1 covariate `name=level` for each level but the first in sorted order.
+        forcing: Those to give the dynamics, with a value in every cycle: `(cycles,)` from one that varies by time,
+            `(cycles, k)` from several, or `(cycles, sites)` from one that varies by site too.
         missing: Numbers or words that mean no value, besides NA and its like. Without it, a value such as -9999
             is refused; `[]` declares that there are none.
         duplicates: What to keep of values that share a time and a site.
@@ -65,24 +80,69 @@ def read_observations(
         header_line: The line of the file that names the columns, counted from 1.
         encoding: The encoding of a file without a byte-order mark, such as "cp1251".
         vertical_scale: For NetCDF with levels, the horizontal distance that one unit of height stands for.
+
+    Example:
+        >>> import pandas as pd
+        >>> rows = {"time": [1, 1, 2], "site": ["a", "b", "a"], "value": [5.1, 4.8, 5.6], "height": [10, 250, 10]}
+        >>> read_observations(pd.DataFrame(rows), covariates=["height"]).covariates["height"].tolist()
+        [[10.0, 250.0]]
     """
     options = {name: value for name, value in locals().items() if value is not None}
     options.pop("observations", None)
     located = None if options.pop("sites", None) is None else read_sites(sites)
     if missing is not None:
         options["missing"] = as_marks(missing)
-    if _is_table(observations):
-        table = _table(observations, options)
-        return _call(table_observations, (table, located), options, table.source)
-    if isinstance(observations, str | os.PathLike) or _is_xarray(observations):
+    wanted = Wanted(
+        as_names("covariates", options.pop("covariates", None)), as_names("forcing", options.pop("forcing", None))
+    )
+    if not wanted.names:
+        return _read(observations, located, wanted, options)
+    source = None if located is None else SOURCES.get(located)
+    elsewhere = [] if source is None else source.holds(wanted.names)
+    data = _read(observations, located, wanted._replace(elsewhere=frozenset(elsewhere)), options)
+    of_sites: Inputs = {}
+    if source is not None and located is not None:
+        of_sites = source.read(located, elsewhere, data, options.get("missing"))
+    return _with_inputs(data, wanted, of_sites, keeps_others=isinstance(observations, Observations))
+
+
+def _read(observations: Any, located: Sites | None, wanted: Wanted, options: dict[str, Any]) -> Observations:
+    if is_table(observations):
+        table = as_table(observations, options)
+        return call(table_observations, (table, located, wanted), options, table.source)
+    if is_dataset(observations):
         from torchassim.data.netcdf.reader import read_netcdf
 
-        data = _call(read_netcdf, (_source(observations),), options, "NetCDF data")
+        data = call(read_netcdf, (as_source(observations), wanted), options, "NetCDF data")
     elif isinstance(observations, Observations):
-        data = _call(lambda: observations, (), options, "Observations")
+        data = call(lambda: observations, (), options, "Observations")
     else:
-        data = _call(_array_observations, (observations, located), options, "an array")
+        data = call(_array_observations, (observations, located), options, "an array")
     return data if located is None else data.arranged_for(located)
+
+
+def _with_inputs(data: Observations, wanted: Wanted, of_sites: Inputs, keeps_others: bool) -> Observations:
+    """`data`, whose covariates are so far the inputs in its own source, with each input in its role."""
+    found, places = {}, coordinates(data.sites, wanted.names)
+    for name in wanted.names:
+        found[name] = merged(data, name, parts_of(data.covariates, name), parts_of(of_sites, name))
+        if name in places:
+            found[name] = completed(name, found[name], places[name])
+        if not found[name]:
+            raise ValueError(
+                f"`{wanted.option(name)}` is {name!r}, but neither the observations nor their sites have that. "
+                "Add it to one of their tables or files, or give Observations an array."
+            )
+    given, data = data.covariates, copy.copy(data)
+    data.covariates = dict(given) if keeps_others else {}
+    rows = torch.arange(len(data))
+    for name in wanted.covariates:
+        if not (keeps_others and parts_of(given, name)):  # text would lose another level
+            for key, table in as_covariates(name, found[name]).items():
+                data.covariates[key] = shaped_like(table.to(data.values.device), key, data.values.shape, rows)
+    if wanted.forcing:
+        data.forcing, data.is_forced_by_site = as_forcing(data, {name: found[name] for name in wanted.forcing})
+    return data
 
 
 def read_sites(
@@ -101,21 +161,28 @@ def read_sites(
     """Read the grid or the stations of NetCDF data, or a table of names and coordinates, from a file or an object.
 
     A table has `lon` and `lat` in degrees, or `x` and perhaps `y` and `z`. The options are those of
-    `read_observations`; the last four are for NetCDF.
+    `read_observations`; the last four are for NetCDF. Given the result as its `sites`, that function finds
+    `covariates` among the other columns or variables.
     """
     options = {name: value for name, value in locals().items() if value is not None and name != "path"}
     if missing is not None:
         options["missing"] = as_marks(missing)
     if isinstance(path, Sites):
         return path
-    if _is_table(path):
-        table = _table(path, options)
-        return _call(table_sites, (table,), options, table.source)
-    if not (isinstance(path, str | os.PathLike) or _is_xarray(path)):
+    if is_table(path):
+        table = as_table(path, options)
+        sites = call(table_sites, (table,), options, table.source)
+        # The cells of a DataFrame may be the caller's own, and change.
+        SOURCES[sites] = SiteSource(table._replace(columns=[cells.copy() for cells in table.columns]), options)
+        return sites
+    if not is_dataset(path):
         raise TypeError(f"sites must be a file, a DataFrame, an xarray object or Sites, not {path!r}")
     from torchassim.data.netcdf.reader import read_netcdf_sites
 
-    return _call(read_netcdf_sites, (_source(path),), options, "NetCDF data")
+    source = as_source(path)
+    sites = call(read_netcdf_sites, (source,), options, "NetCDF data")
+    SOURCES[sites] = SiteSource(source.resolve() if isinstance(source, Path) else source, options)
+    return sites
 
 
 def _array_observations(values: Any, sites: Sites | None, missing: Sequence[float] | None = None) -> Observations:
@@ -123,35 +190,3 @@ def _array_observations(values: Any, sites: Sites | None, missing: Sequence[floa
     precision = torch.float16 if isinstance(values, np.ndarray) and values.dtype == np.float16 else rows.dtype
     blank_marks(torch.atleast_1d(rows), missing, "The array given to read_observations", precision)
     return Observations(rows, sites=sites)
-
-
-def _is_table(source: object) -> bool:
-    if isinstance(source, str | os.PathLike):
-        if not (path := _source(source)).exists() or path.is_dir():
-            raise FileNotFoundError(f"There is no file {source}")
-        return not (path.is_file() and is_netcdf(path))  # looking into a pipe would use it up
-    return isinstance(source, pd.DataFrame | pd.Series)
-
-
-def _is_xarray(source: object) -> bool:
-    """Asked without importing xarray, which is slow."""
-    return any(kind.__module__.startswith("xarray.") for kind in type(source).__mro__)
-
-
-def _source(source: Any) -> Any:
-    return Path(source).expanduser() if isinstance(source, str | os.PathLike) else source
-
-
-def _table(source: Any, options: dict[str, Any]) -> Table:
-    """The cells of `source`. The options that this uses are taken out of `options`."""
-    if isinstance(source, pd.DataFrame | pd.Series):
-        return frame_table(source)
-    own = [name for name in inspect.signature(read_table).parameters if name in options]
-    return read_table(_source(source), **{name: options.pop(name) for name in own})
-
-
-def _call(read: Callable[..., T], arguments: tuple[Any, ...], options: dict[str, Any], source: str) -> T:
-    """An option that does not apply is refused, so that nobody believes that it took effect."""
-    for name in options.keys() - inspect.signature(read).parameters.keys():
-        raise ValueError(f"`{name}` does not apply to {source}. Leave it out.")
-    return read(*arguments, **options)

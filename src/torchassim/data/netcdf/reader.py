@@ -1,9 +1,8 @@
 """Reading CF grids and stations, from NetCDF files or from xarray."""
 
 import copy
-import math
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,11 +11,12 @@ import torch
 import xarray as xr
 
 from torchassim._runtime.checks import abridge
-from torchassim._runtime.memory import row_blocks
-from torchassim.data.marks import blank_marks
+from torchassim.data.inputs import NOTHING, Inputs, Wanted
 from torchassim.data.netcdf import CLASSIC_NETCDF, cf, signature
 from torchassim.data.netcdf.cf import on_their_grids
-from torchassim.data.netcdf.ranges import blank_outside_range, with_origins
+from torchassim.data.netcdf.inputs import find_inputs, read_input
+from torchassim.data.netcdf.ranges import with_origins
+from torchassim.data.netcdf.values import read_numbers, read_times
 from torchassim.data.observations import Observations
 from torchassim.data.tables.quantities import warn_of_quantities_as_stations
 from torchassim.model.geometry.axes import error_factor
@@ -31,6 +31,7 @@ _KEPT = ("units", "long_name", "standard_name", "grid_mapping")
 
 def read_netcdf(
     source: Source,
+    wanted: Wanted = NOTHING,
     *,
     variables: str | Sequence[str] | None = None,
     time: str | None = None,
@@ -41,11 +42,19 @@ def read_netcdf(
 ) -> Observations:
     """The `variables` of `source` side by side, with a site at each station, or each cell that ever has a value.
 
-    `error_sd` names, for each of them, the variable that holds its error's standard deviation.
+    `error_sd` names, for each of them, the variable that holds its error's standard deviation. The `covariates` of the
+    result are the `wanted` inputs that the source has.
     """
-    with _opened(source) as dataset:
+    with opened(source) as dataset:
         errors = [] if error_sd is None else cf.choose_variables(dataset, error_sd, timed=True)
-        names = cf.choose_variables(dataset.drop_vars(errors), variables, timed=True)
+        found = find_inputs(dataset, wanted)
+        taken = [*errors, *(own for own in found.values() if own in dataset.data_vars and variables is None)]
+        names = cf.choose_variables(dataset.drop_vars(set(taken)), variables, timed=True)
+        for name in set(names).intersection(found.values()):
+            raise ValueError(
+                f"{name} holds the readings, so it cannot explain them too. Take it out of `variables`, or out of "
+                "`covariates` and `forcing`."
+            )
         content = _read(dataset, names, time, missing, timed=True)
         sites, sd = sites_of(content.layout, vertical_scale), None
         if errors:
@@ -56,7 +65,10 @@ def read_netcdf(
             for error, (variable, part) in zip(errors, content.layout, strict=True):
                 units = cf.text(dataset[error], "units"), variable.attrs.get("units", "")
                 sd[:, part] *= error_factor(*units, f"The error sd {error!r}")
-        return Observations(content.values, content.times, sites=sites, interval=interval, error_sd=sd)
+        inputs: Inputs = {}
+        for name, own in found.items():
+            inputs |= read_input(dataset, name, own, content.layout, time, missing)[0]
+        return Observations(content.values, content.times, None, sites, interval, error_sd=sd, covariates=inputs)
 
 
 def read_netcdf_sites(
@@ -68,9 +80,14 @@ def read_netcdf_sites(
     missing: Sequence[float] | None = None,
 ) -> Sites:
     """The sites that `read_netcdf` would find. The variables need no times, and False is masked like NaN."""
-    with _opened(source) as dataset:
+    with opened(source) as dataset:
         names = cf.choose_variables(dataset, variables, timed=False)
-        return sites_of(_read(dataset, names, time, missing, timed=False).layout, vertical_scale)
+        return sites_of(read_layout(dataset, names, time, missing), vertical_scale)
+
+
+def read_layout(dataset: xr.Dataset, names: list[str], time: str | None, missing: Sequence[float] | None) -> Layout:
+    """The stations, or the unmasked cells, of the variables `names`."""
+    return _read(dataset, names, time, missing, timed=False).layout
 
 
 class _Content(NamedTuple):
@@ -80,7 +97,7 @@ class _Content(NamedTuple):
 
 
 @contextmanager
-def _opened(source: Source) -> Iterator[xr.Dataset]:
+def opened(source: Source) -> Iterator[xr.Dataset]:
     """`source`, decoded but not yet read. Errors from within get its name."""
     label = "The xarray data" if isinstance(source, xr.Dataset | xr.DataArray) else str(source)
     with ExitStack() as stack:
@@ -145,7 +162,7 @@ def _read(
     variables, tables, coordinates = list[Variable](), [], dict[str, Coordinate]()
     for name in names:
         array, own = _by_time_and_place(dataset[name], clocks[name])
-        table = _numbers(array, missing)
+        table = read_numbers(array, missing)
         roles = cf.find_roles(array, str(array.dims[0]))
         present: Array = np.any(~np.isnan(table), axis=0)
         if not present.any() and (timed or array.dims[1:] != (STATIONS,)):
@@ -172,7 +189,7 @@ def _read(
     if not timed or clock is None:
         return _Content(None, None, Layout(tuple(variables), coordinates))
 
-    times, about = _times(dataset[clock])
+    times, about = read_times(dataset[clock])
     values = tables[0] if len(tables) == 1 else np.concatenate(tables, 1)
     if (times[1:] < times[:-1]).any():
         order = np.argsort(times, kind="stable")
@@ -225,39 +242,3 @@ def _require_placed(variable: Variable, coordinates: dict[str, Coordinate]) -> N
                 f"the axis {dim!r} of {variable.name} is neither a time nor a place. Select one of its {size} entries, "
                 "or if it is a place, give its coordinate an `axis` attribute of X, Y or Z."
             )
-
-
-def _numbers(array: xr.DataArray, missing: Sequence[float] | None) -> Array:
-    """`(times, cells)` in float64, with NaN for whatever is missing."""
-    table = np.empty((len(array), math.prod(array.shape[1:])))
-    if not table.size:
-        raise ValueError(f"{array.name} is empty: its dimensions are {dict(array.sizes)}")
-    for rows in row_blocks(table.shape):
-        block = array.variable[rows].values.reshape(-1, table.shape[1])
-        table[rows] = (
-            np.where(block, 1, np.nan) if block.dtype == bool else cf.mask_unwritten(block.astype(float), array)
-        )
-    is_whole = cf.stored_dtype(array).kind in "iu"
-    packing = cf.packing(array) if is_whole else (1, 0)
-    # Declared marks go first, so that they cast no doubt on the range; but only what the range leaves is questioned.
-    blank_marks(torch.from_numpy(table), missing or (), str(array.name))
-    blank_outside_range(table, array)
-    if missing is None or packing != (1, 0):
-        blank_marks(torch.from_numpy(table), missing, str(array.name), packing=packing)
-    return table
-
-
-def _times(clock: xr.DataArray) -> tuple[Array, dict[str, str]]:
-    """Dates if the units allow, else numbers; and the attributes to write them with."""
-    times, units, calendar = clock.variable.to_base_variable(), cf.text(clock, "units"), cf.text(clock, "calendar")
-    if clock.isnull().any():
-        raise ValueError(f"some of the times in {clock.name} are missing")
-    if times.dtype.kind == "m":
-        return times.values / np.timedelta64(1, "h"), {"long_name": "hours"}
-    if times.dtype.kind in "iuf":
-        # A month or a year has no fixed length in most calendars, so such times stay counts.
-        with suppress(ValueError, OverflowError):
-            times = xr.coders.CFDatetimeCoder(time_unit="us").decode(times).load()
-    if times.dtype.kind in "iuf":
-        return times.values, {"long_name": units} if units else {}
-    return times.values, {"calendar": calendar} if calendar else {}

@@ -71,6 +71,8 @@ class Table(NamedTuple):
     delimiter: str | None = None
     units: list[str] | None = None
     """The cells of a row of units below the header."""
+    categorical: tuple[int, ...] = ()
+    """The columns that pandas knows to hold levels, even if those are numbers."""
 
     def place(self, row: int) -> str:
         return f"{self.row_word} {self.rows[row]}"
@@ -88,6 +90,10 @@ class Table(NamedTuple):
     def titled(self, kind: str) -> list[int]:
         """The columns that have one of the `TITLES` of this kind."""
         return [column for column, title in enumerate(self.header) if plain(title) in TITLES[kind]]
+
+    def has(self, title: str) -> bool:
+        """Whether `find` has a column to find."""
+        return as_seen(title).casefold() in (as_seen(name).casefold() for name in self.header)
 
     def find(self, title: object, option: str) -> int:
         """The column that the user's `option` names, in any case."""
@@ -126,7 +132,8 @@ def frame_table(data: "pd.DataFrame | pd.Series[Any]") -> Table:
     columns = [_cells(part) for part in parts]
     if frame.index.nlevels == 2 and not any(header[:2]):
         header[:2] = ["site", "time"] if parts[1].dtype.kind == "M" else ["time", "site"]
-    return Table(source, header, columns, np.arange(len(frame)), "row")
+    categorical = tuple(column for column, part in enumerate(parts) if isinstance(part.dtype, pd.CategoricalDtype))
+    return Table(source, header, columns, np.arange(len(frame)), "row", categorical=categorical)
 
 
 def _cells(column: "pd.Series[Any]") -> Array:

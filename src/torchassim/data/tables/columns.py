@@ -1,7 +1,7 @@
 """Which columns of a table hold the times, the sites, the values and their errors."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from itertools import takewhile
 from typing import NamedTuple
 
@@ -21,7 +21,7 @@ _DESCRIPTION = re.compile(
     r"errorsd|sdev|stdev|stddev|stderr|uncertainty|(qc|qa|quality)?flags?|quality"
 )
 _SHORT_DESCRIPTIONS = ("sd", "std", "unc", "qc")
-_DATE = re.compile(r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})([ T]\d.*)?")
+DATE = re.compile(r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})([ T]\d.*)?")
 # What may stand for the year, the month and so on in adjacent columns, and the numbers that each may hold.
 _SHORT_PARTS = (
     ("year yyyy yy yr", 0, 9999),
@@ -42,18 +42,33 @@ class Roles(NamedTuple):
     sd: int | None
 
 
-def find_roles(table: Table, time: Titles, site_column: str | None, variables: Titles, error_sd: Titles) -> Roles:
-    """The columns that the options name, and for the other roles those that the table shows."""
+def find_roles(
+    table: Table,
+    time: Titles,
+    site_column: str | None,
+    variables: Titles,
+    error_sd: Titles,
+    inputs: Collection[int] = (),
+) -> Roles:
+    """The columns that the options name, and for the other roles those that the table shows.
 
-    def named(titles: Titles, option: str) -> list[int]:
-        return [table.find(title, option) for title in ([titles] if isinstance(titles, str) else titles or ())]
-
-    site, values, sd = named(site_column, "site_column"), named(variables, "variables"), named(error_sd, "error_sd")
-    if not (times := named(time, "time")):
-        times = _time_columns(table, {*site, *values, *sd})
-        times += _changing_zone(table, times)
+    The columns of `inputs`, which are covariates and forcing, hold no values.
+    """
+    site, values = _named(table, site_column, "site_column"), _named(table, variables, "variables")
+    sd = _named(table, error_sd, "error_sd")
+    times = find_times(table, time, {*site, *values, *sd})
+    for column in set(values).intersection(inputs):
+        raise ValueError(
+            f"{table.source}: column {table.header[column]!r} holds the readings, so it cannot explain them too. "
+            "Take it out of `variables`, or out of `covariates` and `forcing`."
+        )
+    if not time and times[0] in inputs and not _is_titled_as_time(table, times[0]):
+        raise ValueError(
+            f"{table.source}: column {table.header[times[0]]!r} is a covariate or a forcing, and as the first column "
+            "it would be the time too. Name the column of times in `time`."
+        )
     counter = [] if table.header[0] else [0]  # the row numbers that pandas and R write
-    taken = {*times, *site, *values, *sd, *counter, *table.titled("note")}
+    taken = {*times, *site, *values, *sd, *inputs, *counter, *table.titled("note")}
     free = [column for column in range(len(table.header)) if column not in taken]
     if not site and (site := _site_column(table, times, free, bool(values))) and not time:
         _refuse_dates_as_sites(table, times[0], site[0])
@@ -78,6 +93,18 @@ def find_roles(table: Table, time: Titles, site_column: str | None, variables: T
     if len(sd) > 1:
         raise ValueError(f"Set `error_sd` to one column of {table.source}: {abridge(table.header[c] for c in sd)}.")
     return Roles(times, site[0] if site else None, values, sd[0] if sd else None)
+
+
+def find_times(table: Table, time: Titles, taken: set[int]) -> list[int]:
+    """The columns that `time` names, or else those, apart from the `taken`, that the table shows to be the time."""
+    if times := _named(table, time, "time"):
+        return times
+    times = _time_columns(table, taken)
+    return times + _changing_zone(table, times)
+
+
+def _named(table: Table, titles: Titles, option: str) -> list[int]:
+    return [table.find(title, option) for title in ([titles] if isinstance(titles, str) else titles or ())]
 
 
 def find_axes(table: Table) -> list[int]:
@@ -243,7 +270,7 @@ def _is_titled_as_time(table: Table, column: int) -> bool:
 def _refuse_dates_as_sites(table: Table, time: int, site: int) -> None:
     """An export may start with the station's number, and have its dates under a title that we do not know."""
     is_guess = not _is_titled_as_time(table, time) and site not in table.titled("site") + table.titled("label")
-    if is_guess and all(_DATE.fullmatch(str(cell)) for cell in table.columns[site][:100]):
+    if is_guess and all(DATE.fullmatch(str(cell)) for cell in table.columns[site][:100]):
         problem = f"seems to be a date, but would name a site, with {table.header[time]!r} as the time."
         raise table.refuse(0, site, f"{problem} Name the columns in `time` and `site_column`.")
 

@@ -114,9 +114,14 @@ class Builder:
         **given: Any,
     ) -> Any:
         """`factory` called with the keys of `node`, and with the `given` arguments that a config cannot set."""
+        listed: list[Any] = []
+        if (key := _listed_parameter(factory, where)) is not None:
+            if not isinstance(node.get(key, []), list):
+                raise ConfigError(f"{where}.{key} must be a list, not {node[key]!r}")
+            listed, ignore = self.build(node.get(key, []), f"{where}.{key}"), (*ignore, key)
         arguments = self.arguments(factory, node, where, ignore, tuple(given))
         try:
-            return factory(**arguments, **given)
+            return factory(*listed, **arguments, **given)
         except Exception as error:  # a constructor may be anyone's, and fail in any way
             kind = "" if isinstance(error, TypeError | ValueError | OSError) else f"{type(error).__name__}: "
             raise ConfigError(f"{where}: {kind}{error}") from error
@@ -229,6 +234,12 @@ def _parameters(factory: Callable[..., Any], where: str) -> list[inspect.Paramet
         return list(inspect.signature(factory).parameters.values())
     except (TypeError, ValueError):
         raise ConfigError(f"{where}: {factory!r} is not a class or a function with named arguments") from None
+
+
+def _listed_parameter(factory: Callable[..., Any], where: str) -> str | None:
+    """The name of its only parameter, if that takes any number of arguments, which a config gives as a list."""
+    parameters = _parameters(factory, where)
+    return parameters[0].name if [p.kind for p in parameters] == [inspect.Parameter.VAR_POSITIONAL] else None
 
 
 def _type_hints(factory: Callable[..., Any]) -> dict[str, Any]:

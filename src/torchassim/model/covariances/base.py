@@ -27,6 +27,12 @@ class Covariance(Component):
     form = Form()
     """The entries of a second moment that `fit` takes."""
 
+    def __add__(self, other: "Covariance") -> "Covariance":
+        """Their `Sum`."""
+        from torchassim.model.covariances.sums import Sum
+
+        return Sum(self, other)
+
     def check_sites(self, size: int) -> None:
         """Refuse numbers whose shapes do not suit `size` sites."""
         for name in self.shapes:

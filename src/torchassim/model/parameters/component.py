@@ -163,6 +163,10 @@ class Component(nn.Module):
         result: T = self._memo[label][2]
         return result
 
+    def _keeps(self, result: object) -> bool:
+        """Whether `memoised` has kept `result`, which is therefore constant."""
+        return any(result is entry[-1] for entry in self._memo.values())
+
     def extra_repr(self) -> str:
         known = {name: getattr(self, name) for name in self.domains}
         return ", ".join(

@@ -99,3 +99,7 @@ from .systems.transect import Transect as Transect
 from .systems.two_scale import TwoScaleLorenz96 as TwoScaleLorenz96
 
 __version__: str
+from .filters.local_kalman import LocalKalmanFilter as LocalKalmanFilter
+from .filters.local_kalman import LocalState as LocalState
+from .smoothers.batch_laplace import BatchLaplace as BatchLaplace
+from .systems.drift import Drift as Drift

@@ -1,6 +1,7 @@
 """The `torchassim` command. Heavy imports wait inside the commands, so that --help is quick."""
 
 import shlex
+import textwrap
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -56,7 +57,7 @@ def _takes_a_config(command: Callable[..., None]) -> Callable[..., None]:
 )
 @_TRACEBACK
 def init(observations: Path, overrides: tuple[str, ...], sites: Path | None, out: Path | None, traceback: bool) -> None:
-    """Write a commented starter config for the table or NetCDF file OBSERVATIONS.
+    """Choose a model for the table or NetCDF file OBSERVATIONS, say why, and write it as a commented config.
 
     Options for reading it are given as in a config, such as data.missing=-9999, and are kept in the one written.
     """
@@ -64,11 +65,13 @@ def init(observations: Path, overrides: tuple[str, ...], sites: Path | None, out
     if out.exists():
         raise click.ClickException(f"{out} exists already. Remove it, or choose another name with --out.")
     with _plain_messages(traceback):
-        from torchassim.cli.starter import starter_config
+        from torchassim.cli.starter.config import starter_config
 
-        text = starter_config(observations, sites, overrides, out)
+        text, reasons = starter_config(observations, sites, overrides, out)
         out.parent.mkdir(parents=True, exist_ok=True)
         out.write_text(text, encoding="utf-8")
+    for reason in reasons:
+        click.echo(textwrap.fill(reason, 120, initial_indent="- ", subsequent_indent="  "))
     click.echo(f"Wrote {out}. Next: {shlex.join(['torchassim', 'run', str(out), '--out', f'runs/{out.stem}'])}")
 
 

@@ -1,30 +1,26 @@
-"""A commented first config for a user's own observations, with its numbers scaled from them."""
+"""The whole of a starter config."""
 
-import json
 import os
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
-
-import numpy as np
-from scipy.spatial import KDTree
+from typing import Any
 
 from torchassim.cli.builder import Builder
 from torchassim.cli.document import ConfigError, with_overrides
+from torchassim.cli.starter import cost
+from torchassim.cli.starter.choices import choose, described
+from torchassim.cli.starter.plan import Plan
+from torchassim.cli.starter.text import comment, indented, model_section, one_line
 from torchassim.data.observations import Observations
-from torchassim.data.timeline import Array, build_timeline
-from torchassim.model.geometry.sites import Sites
+from torchassim.data.timeline import build_timeline
 
-_MOST_SITES_AT_ONCE = 200  # beyond which each site is analysed from its neighbours
-_MOST_SITES_WITHOUT_A_TAPER = 30
-_MOST_SITES_IN_A_KERNEL = 8000
-_MOST_VARIABLES_LEARNT = 3
-_SAMPLED_SITES = 2000
+_SECONDS_A_PASS = 5.0
+_TOPICS = "transform", "covariates", "harmonics", "site_effects", "dynamics", "model_error", "observation_error"
 
 _TEMPLATE = """\
 # A starter for {name}: {cycles:,} cycles at {size:,} site{s}, with {share:.0%} of the values present.
-# Its numbers are scaled from those data. Replace them with what you know.
+# Its model was chosen from those data. Replace any part with what you know: a plain number is not learnt.
 seed: 0
 
 data:
@@ -32,25 +28,7 @@ data:
   # holdout: 0.2    # a share of the sites, or a list of names: never assimilated, only scored
 
 model:
-{sites}\
-  # Each interval, x becomes mean + coefficient * (x - mean). For your own, write {{type: my_module.MyDynamics}}.
-  dynamics:
-    type: AR1
-    coefficient: {coefficient}
-    mean: {mean}
-  # The state one interval before the first observation.
-  initial:
-    mean: {mean}
-    covariance: {{type: Diagonal, variance: {variance}}}
-  # A plain number is known. One with a prior is learnt: a LogNormal of scale 1 is within a factor of 7 of its median.
-{unknowns}\
-  # Q: the changes in one interval that the dynamics miss.
-  model_error:
-{model_error}
-  # R: the error of a reading.{sd_note}
-  observation_error:
-    type: Diagonal
-    variance: {observation_variance}
+{model}
 
 filter:
 {filter}
@@ -61,46 +39,47 @@ run:
 """
 
 
-class _Scales(NamedTuple):
-    """Rough moments of one variable, taken as an AR(1) state plus noise."""
+def starter_config(
+    observations: Path, sites: Path | None, overrides: Sequence[str], out: Path
+) -> tuple[str, list[str]]:
+    """The text of a config for `observations`, to be saved as `out`; and the reason for each choice in it.
 
-    mean: float
-    variance: float
-    coefficient: float
-    error_variance: float
-    """For both Q and R. A random walk's mean squared change is Q + 2 R, and nothing simple tells them apart."""
-
-    def rounded(self, field: str) -> float:
-        """The mean keeps the digits that its spread needs, which are many for a coordinate or a frequency."""
-        digits = 3 + int(np.log10(max(abs(self.mean) / self.variance**0.5, 1e3))) if field == "mean" else 3
-        return _rounded(getattr(self, field), digits)
-
-
-def starter_config(observations: Path, sites: Path | None, overrides: Sequence[str], out: Path) -> str:
-    """The text of a config for `observations`, to be saved as `out`. `overrides` give options for reading them."""
+    `overrides` give options for reading the observations.
+    """
     files = {"observations": str(observations)} | ({} if sites is None else {"sites": str(sites)})
     document = with_overrides({"data": files}, overrides)
     if list(document) != ["data"] or not isinstance(source := document["data"], dict) or "observations" not in source:
         raise ConfigError(
             "init takes only options for reading, such as data.missing=-9999. Edit the config for the rest."
         )
-    data = Builder(Path.cwd()).observations(source)
+    builder = Builder(Path.cwd())
+    data = builder.observations(source)
     if data.values.isnan().all():
         raise ConfigError(f"{observations} has no values: every one is missing")
+    if data.forcing is not None:
+        raise ConfigError("The starter's dynamics take no forcing. Give those columns as data.covariates instead.")
     assert data.sites is not None
-    return _TEMPLATE.format(
-        name=_yaml(observations.name),
+    interval = source.get("interval")
+    if interval is None and len(data) > 1:
+        with warnings.catch_warnings(action="ignore"):  # reading has warned already
+            interval = build_timeline(data.times).interval
+    plan = choose(data, data.sites, interval, builder)
+    reason, filter = _filter(plan, data.sites.size, len(data))
+    text = _TEMPLATE.format(
+        name=one_line(observations.name),
         cycles=len(data),
         size=data.sites.size,
         s="s" * (data.sites.size > 1),
         share=data.values.isfinite().sum().item() / data.values.numel(),
-        data=_data_section(source, data, out.resolve().parent),
+        data=_data_section(source, data, interval, out.resolve().parent),
+        model=model_section(plan),
+        filter="\n".join(indented(comment(reason) + filter)),
         burn_in=min(len(data) // 10, 50),
-        **_model_and_filter(data, data.sites),
     )
+    return text, [*(plan.reasons[key] for key in (*_TOPICS, "unknowns") if key in plan.reasons), reason]
 
 
-def _data_section(source: dict[str, Any], data: Observations, folder: Path) -> str:
+def _data_section(source: dict[str, Any], data: Observations, interval: float | str | None, folder: Path) -> str:
     def relative(node: Any, key: str) -> None:
         path = Path(node[key]).resolve()
         # A file near the config moves with it; one far away stays where it is.
@@ -111,113 +90,30 @@ def _data_section(source: dict[str, Any], data: Observations, folder: Path) -> s
         relative(source, "sites")
     elif isinstance(sites, dict) and "path" in sites:
         relative(sites, "path")
-    lines = [f"  {key}: {_yaml(value)}" for key, value in source.items()]
-    if source.get("interval") is None and len(data) > 1:
-        with warnings.catch_warnings(action="ignore"):  # reading has warned already
-            interval = build_timeline(data.times).interval
+    lines = [f"  {key}: {one_line(value)}" for key, value in source.items()]
+    if source.get("interval") is None and interval is not None:
         lines.append(
-            f"  interval: {_yaml(interval)}    # one step of the model; stated, so that added rows cannot change it"
+            f"  interval: {one_line(interval)}    # one step of the model; stated, so that added rows cannot change it"
         )
     if data.sites is not None and not data.sites.has_geometry and data.sites.size > 1:
         lines.append("  # sites: sites.csv    # name, then lon and lat, or x and y: lets neighbours inform each other")
     return "\n".join(lines)
 
 
-def _model_and_filter(data: Observations, sites: Sites) -> dict[str, Any]:
-    values = data.values.numpy()
-    parts = {"": slice(None)} if sites.variable_index is None else {v.name: part for v, part in sites.layout or ()}
-    scales = {name: _scales(values[:, part]) for name, part in parts.items()}
-
-    def by_variable(field: str) -> str:
-        numbers = {name: scale.rounded(field) for name, scale in scales.items()}
-        return str(numbers[""]) if "" in numbers else f"{{type: ByVariable, values: {_yaml(numbers)}}}"
-
-    reach = _reach(sites)
-    is_local = sites.size > (_MOST_SITES_WITHOUT_A_TAPER if reach is None else _MOST_SITES_AT_ONCE)
-    is_learnt = not is_local and len(scales) <= _MOST_VARIABLES_LEARNT
-    declared: list[str] = []
-
-    def unknown(median: float) -> str:
-        return f"{{prior: LogNormal, median: {median}, scale: 1}}" if is_learnt else str(median)
-
-    def error_variance(label: str) -> str:
-        if "" in scales:
-            return unknown(_rounded(scales[""].error_variance, 3))
-        if not is_learnt:
-            return by_variable("error_variance")
-        for name, scale in scales.items():
-            declared.append(f"    {_yaml(f'{label}_{name}')}: {unknown(_rounded(scale.error_variance, 3))}\n")
-        return f"{{type: ByVariable, values: {_yaml({name: {'unknown': f'{label}_{name}'} for name in scales})}}}"
-
-    model_error = ["type: Diagonal", f"variance: {error_variance('model_error')}"]
-    has_kernel = reach is not None and sites.size <= _MOST_SITES_IN_A_KERNEL
-    if reach is not None and has_kernel:
-        model_error[0] = "type: Exponential    # variance * exp(-distance / length)"
-        model_error.append(f"length: {unknown(reach.length)}    # in the sites' units; kilometres for lon and lat")
-    filter = [f"members: {30 if is_local else 100}"]
-    if is_local:
-        half_width = 0.25 if reach is None else reach.half_width
-        filter.append(
-            "analysis: {type: LETKF}    # each site is analysed from the readings within twice the half-width"
-        )
-        filter.append(f"taper: {{type: GaspariCohn, half_width: {half_width}}}")
-    if is_learnt:
-        filter.append("learners: [{type: Laplace}]    # keeps the posterior of every number that has a prior")
-    elif not has_kernel and len(scales) == 1 and data.error_sd is None:
-        filter.append("learners: [{type: OnlineEM, estimate: [model_error, observation_error]}]    # from those values")
-    else:
-        filter.append("# learners: [{type: Laplace}]    # learns any number that you give a prior, but runs far longer")
-    apart = f"  sites: {{type: Line, positions: {sites.size}}}    # no places are known, so each stands alone\n"
-    return {
-        "sites": apart if is_local and reach is None else "",
-        **{field: by_variable(field) for field in ("coefficient", "mean", "variance")},
-        "model_error": "\n".join(f"    {line}" for line in model_error),
-        "observation_variance": error_variance("observation_error") if data.error_sd is None else 1,
-        "unknowns": "".join(["  unknowns:\n", *declared]) if declared else "",
-        "sd_note": "" if data.error_sd is None else " This multiplies the square of the file's error sd.",
-        "filter": "\n".join(f"  {line}" for line in filter),
-    }
-
-
-def _scales(values: Array) -> _Scales:
-    observed = np.flatnonzero(np.isfinite(values).any(0))
-    sample = values[:, observed[:: len(observed) // _SAMPLED_SITES + 1]].astype(np.float64)
-    mean = float(np.nanmean(sample)) if sample.size else 0.0
-    variance = (float(np.nanvar(sample)) if sample.size else 0.0) or mean**2 or 1.0
-
-    def squared_change(lag: int) -> float:
-        changes = (sample[lag:] - sample[:-lag]).ravel()
-        return float(np.mean(known**2)) if (known := changes[~np.isnan(changes)]).size else 0.0
-
-    one, two = (squared_change(lag) or variance for lag in (1, 2))
-    # Noise lowers the autocovariance at every lag alike, so the ratio of two lags is free of it.
-    first, second = variance - one / 2, variance - two / 2
-    coefficient = second / first if first > 0.2 * variance else first / variance
-    return _Scales(mean, variance, float(np.clip(coefficient, 0.1, 1)), one / 3)
-
-
-class _Reach(NamedTuple):
-    length: float
-    """A guess at the correlation length: between the spacing of the sites and their extent."""
-    half_width: float
-    """Of a taper that reaches about 30 sites."""
-
-
-def _reach(sites: Sites) -> _Reach | None:
-    places = np.unique(sites.embedded().numpy(), axis=0) if sites.has_geometry else np.empty((0, 0))
-    if len(places) < 2:
-        return None
-    distances, _ = KDTree(places).query(places[:: len(places) // _SAMPLED_SITES + 1], k=min(len(places), 31))
-    spacing, neighbourhood = np.median(np.take(distances, [1, -1], axis=1), axis=0)
-    extent = np.linalg.norm(np.ptp(places, axis=0))
-    return _Reach(_rounded(np.sqrt(spacing * extent), 2), _rounded(neighbourhood / 2, 2))
-
-
-def _rounded(number: float, digits: int) -> float:
-    rounded = float(f"{number:.{digits}g}")
-    return int(rounded) if rounded.is_integer() and abs(rounded) < 1e9 else rounded
-
-
-def _yaml(value: object) -> str:
-    """JSON is YAML, and always fits on one line."""
-    return json.dumps(value, ensure_ascii=False)
+def _filter(plan: Plan, sites: int, cycles: int) -> tuple[str, list[str]]:
+    """The reason for the method, and the lines under `filter`."""
+    tile_size = cost.tile_size(sites, cycles, plan.effects)
+    reason, tiles = "Filter: the exact one.", [] if tile_size is None else [f"tile_size: {tile_size}"]
+    if tile_size is not None:
+        reason = f"Filter: exact ones on overlapping tiles of {tile_size} sites, as one for all {sites:,} would be slow."
+    if not plan.unknowns:
+        return reason, ["type: LocalKalmanFilter" if tiles else "type: KalmanFilter", *tiles]
+    if tile_size is None and cost.affords_online(plan, sites, cycles):
+        reason += " The record is small enough to follow the posterior of the unknowns from cycle to cycle."
+        return reason, ["type: KalmanFilter", "learners: [{type: Laplace}]"]
+    sample = cost.sample(plan, sites, cycles, _SECONDS_A_PASS)
+    reason += (
+        f" The unknowns are learnt first, from {described(sample)}, which is far quicker than cycle by cycle. Rows "
+        "that are added later are filtered with the same values; to learn from them too, raise `cycles`."
+    )
+    return reason, ["type: BatchLaplace", *tiles, *(f"{key}: {n}" for key, n in sample._asdict().items() if n)]

@@ -47,19 +47,25 @@ def ties(readings: Array) -> Ties:
     return Ties(float(values[counts.argmax()]), float(counts.max() / counts.sum()))
 
 
+def is_constant(readings: Array) -> bool:
+    """Whether no site's reading ever changes; or, where no site has two, whether all are alike."""
+    axis = 0 if (np.isfinite(readings).sum(0) > 1).any() else None
+    return not readings.size or bool((np.nanmin(readings, axis) == np.nanmax(readings, axis)).all())
+
+
 def on_scale(readings: Array, transform: str | None) -> Array:
     """`readings` after a `transform`."""
     return readings if transform is None else np.log(readings) if transform == "log" else np.sqrt(readings)
 
 
-def best_transform(readings: Array) -> tuple[str | None, float]:
+def best_transform(readings: Array, may_log: bool) -> tuple[str | None, float]:
     """The scale with the highest likelihood, under a mean at each site and an AR(1); and its gain per reading.
 
     Zeros have no Jacobian, so they are left out of the comparison. Source: Box and Cox (1964).
     """
     positive = np.where(readings > 0, readings, np.nan)
     count = int(np.isfinite(positive[1:] + positive[:-1]).sum())
-    if np.nanmin(readings) < 0 or not count or np.nanmin(positive) == np.nanmax(positive):
+    if not count or np.nanmin(positive) == np.nanmax(positive):
         return None, 0.0
 
     def log_likelihood(transform: str | None, power: float) -> float:
@@ -68,7 +74,7 @@ def best_transform(readings: Array) -> tuple[str | None, float]:
         errors = anomalies[1:] - _lag_one(anomalies) * anomalies[:-1]
         return float((power - 1) * _mean(np.log(positive[1:]) + 0 * errors) - np.log(_mean(errors**2) or np.nan) / 2)
 
-    powers = {"sqrt": 0.5} | ({"log": 0.0} if np.nanmin(readings) > 0 else {})
+    powers = {"sqrt": 0.5} | ({"log": 0.0} if may_log else {})
     gains = {name: log_likelihood(name, power) - log_likelihood(None, 1) for name, power in powers.items()}
     # A log is the riskier: its means grow without bound with the variance, and it refuses a later reading of zero.
     best = "log" if gains.get("log", -math.inf) > gains["sqrt"] + _LEAST_GAIN else "sqrt"

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchassim._runtime.random import Random, Stream
 from torchassim.learners.coordinates import Coordinates
 from torchassim.learners.likelihood.stencil import Frame, Stencil, where_run
 from torchassim.model.parameters.unknowns import sample_prior
-from torchassim._runtime.random import Random, Stream
 from torchassim.numerics.gaussian import LOG_TWO_PI
 from torchassim.numerics.matrices import DenseMatrix, add_diagonal, take_rows
 
@@ -23,6 +23,7 @@ to the others, `(*batch, k - 1, k - 1)`."""
 
 _LONGEST_STEP = 1.5  # in a logarithm or a logit, or else in prior sds
 _DAMPINGS = 48
+_LEAST_RISE = 0.05  # in log density
 _PRIOR_DRAWS = 1001
 _CURVATURES = 0.25, 16.0  # the bounds on a measured one, over the expected
 
@@ -87,6 +88,10 @@ class Scoring:
         best = where_run(is_better, new, last)
         longest = torch.where(is_better, torch.where(length > 0, 4 * length, torch.inf), length / 3)
         return best._replace(step=self._step(best, longest.clamp_max(_LONGEST_STEP)))
+
+    def is_stuck(self, at: Climb) -> Tensor:
+        """Whether steps have been cut until they are too short to matter, as where the likelihood is rough."""
+        return (at.step * at.gradient).sum(-1) < _LEAST_RISE
 
     def _step(self, at: Climb, longest: Tensor) -> Tensor:
         """Levenberg and Marquardt's: an unknown that the data hardly see does not hold the others back."""

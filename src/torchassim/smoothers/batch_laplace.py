@@ -1,0 +1,130 @@
+"""A normal approximation to the posterior of the unknowns, from passes over the whole record."""
+
+from collections.abc import Mapping
+from functools import cache, partial
+
+import torch
+from torch import Tensor
+
+from torchassim._runtime.checks import require_count
+from torchassim._runtime.host import certainly_all
+from torchassim.cycle.record import Record
+from torchassim.cycle.tiles import obstacle_to_tiles
+from torchassim.filters.faults import FilterError
+from torchassim.filters.kalman import KalmanFilter
+from torchassim.filters.local_kalman import LocalKalmanFilter
+from torchassim.learners.coordinates import Coordinates, summarise_density
+from torchassim.learners.likelihood.scoring import Climb, Scoring
+from torchassim.learners.likelihood.stencil import covariance_root, where_run
+from torchassim.learners.likelihood.whole_record import RecordLikelihood
+from torchassim.model.state_space import StateSpaceModel
+from torchassim.smoothers.iterative import Conclusion, IterationState, IterativeMethod
+
+_NEAR, _ARRIVED = 1.0, 2.0  # in log density below the mode: before the curvature is measured, and by that measure
+_CLIMBING, _MEASURING, _DONE = range(3)
+
+
+class BatchLaplace(IterativeMethod):
+    """Finds N(m, C) for the unknowns z of a linear Gaussian model, and then filters the record at z = m.
+
+    m is the mode of log p(z) + log p(y_1..T | z), and C^-1 is minus its Hessian. Each pass runs the exact filter at
+    d + 1 values, for a step of Fisher scoring from the centre of the prior; the last runs it at 2 d + 1, for the
+    curvature. That is several times less work than `Laplace`, which keeps a posterior for every cycle. In return it
+    looks for no other mode, and the state's spread leaves out the uncertainty of z. Source: Harvey (1989), section 3.4.
+
+    Args:
+        model: The state-space model, with priors.
+        tile_size: The results come from a `LocalKalmanFilter` with such tiles; by default, from a `KalmanFilter`.
+        block_size: The likelihood treats blocks of at most this many nearby sites as independent. By default they are
+            as large as the tiles, or else it is exact.
+        blocks: Learn from this many of the blocks, spread evenly over the readings; by default from all.
+        cycles: Learn from the first so many; by default from all. Later rows can then be added to a finished run.
+        iterations: The most passes. Those after the mode is found cost nothing.
+
+    Example:
+        >>> model = StateSpaceModel(AR1(0.5), Diagonal(1), "stationary", Diagonal(LogNormal(1, 1)), sites=20)
+        >>> data = simulate(model.given({"model_error.variance": 4}), 50)
+        >>> round(assimilate(BatchLaplace(model), data, progress=False).parameters["model_error.variance"]["mean"])
+        4
+    """
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        tile_size: int | None = None,
+        block_size: int | None = None,
+        blocks: int | None = None,
+        cycles: int | None = None,
+        iterations: int = 30,
+    ) -> None:
+        super().__init__()
+        if not model.unknowns:
+            raise ValueError("BatchLaplace has nothing to learn. Put a prior in the model, or use KalmanFilter.")
+        counts = {"tile_size": tile_size, "block_size": block_size or tile_size, "blocks": blocks, "cycles": cycles}
+        self.tile_size, self.block_size, self.blocks, self.cycles = (
+            None if count is None else require_count(name, count) for name, count in counts.items()
+        )
+        self.model, self.iterations = model, require_count("iterations", iterations)
+        if self.block_size is None and blocks is not None:
+            raise ValueError("BatchLaplace: `blocks` needs a `block_size`. Without one the likelihood is exact.")
+        if self.block_size is not None and (need := obstacle_to_tiles(model)):
+            raise ValueError(f"BatchLaplace: tiles and blocks need {need}. Leave out their sizes, or use Filter.")
+        self._filter(self.scoring().centre)  # to refuse a bad model now
+
+    def scoring(self) -> Scoring:
+        """The steps of the search, in the coordinates of the unknowns."""
+        return Scoring(Coordinates(list(self.model.unknowns.values())), self.model.like)
+
+    def _filter(self, z: Tensor) -> KalmanFilter | LocalKalmanFilter:
+        values = Coordinates(list(self.model.unknowns.values())).values(z)
+        if self.tile_size is None:
+            return KalmanFilter(self.model, values)
+        return LocalKalmanFilter(self.model, values, self.tile_size)
+
+    def initialize(self, seed: int, record: Record, start: Tensor | None = None) -> IterationState:
+        scoring, batch = self.scoring(), record.values.shape[1:-1]
+        stage = torch.full(batch, _CLIMBING, device=record.values.device)
+        return IterationState(scoring.begin(scoring.centre.expand(*batch, -1))._asdict() | {"stage": stage}, seed)
+
+    def forward(
+        self, state: IterationState, record: Record, start: Tensor | None = None
+    ) -> tuple[IterationState, dict[str, Tensor]]:
+        (last, stage), scoring = _unpacked(state), self.scoring()
+        found, next_stage = last, stage
+        weigh = cache(partial(RecordLikelihood, self.model, record, start, self.block_size, self.blocks, self.cycles))
+        if not certainly_all(stage != _CLIMBING):
+            found = where_run(stage == _CLIMBING, scoring.climb(last, weigh()), found)
+            if not found.height.isfinite().all():
+                raise FilterError(
+                    "The filter fails at the centre of the priors. Centre them on values that give stable dynamics, "
+                    "valid covariances and an observation error above zero."
+                )
+            is_near = (found.gain < _NEAR) | (state.cycle + 2 >= self.iterations) | scoring.is_stuck(found)
+            next_stage = torch.where((stage == _CLIMBING) & is_near, _MEASURING, next_stage)
+        if not certainly_all(stage != _MEASURING):
+            measured = scoring.measure(last, weigh())
+            found = where_run((stage == _MEASURING) & measured.height.isfinite(), measured, found)
+            next_stage = torch.where((stage == _MEASURING) & ~(measured.gain > _ARRIVED), _DONE, next_stage)
+        after = IterationState(found._asdict() | {"stage": next_stage}, state.seed, state.cycle + 1)
+        return after, {"log_posterior": found.height, **scoring.coordinates.values(found.point)}
+
+    def final(
+        self, state: IterationState, traces: Mapping[str, Tensor], record: Record, start: Tensor | None
+    ) -> Conclusion:
+        (found, stage), coordinates = _unpacked(state), self.scoring().coordinates
+        nodes = torch.linspace(-6, 6, 241).to(found.point)
+        points = found.mode.unsqueeze(-2) + nodes.unsqueeze(-1) * covariance_root(found.precision).norm(dim=-2, keepdim=True)
+        summary = coordinates.split(summarise_density(coordinates.natural(points).mT, -nodes.square() / 2), -2)
+        cautions = []
+        if (stage != _DONE).any():
+            cautions.append(
+                f"BatchLaplace has not reached the mode in {state.cycle} passes, so its estimates and their intervals "
+                "may be off. Raise `iterations`, or centre the priors nearer to the estimates."
+            )
+        if self.tile_size is None and found.mode.ndim == 1:  # known numbers build their matrices once
+            return Conclusion(KalmanFilter(self.model.given(coordinates.values(found.mode))), summary, cautions=cautions)
+        return Conclusion(self._filter(found.mode), summary, cautions=cautions)
+
+
+def _unpacked(state: IterationState) -> tuple[Climb, Tensor]:
+    return Climb(*(state.values[name] for name in Climb._fields)), state.values["stage"]

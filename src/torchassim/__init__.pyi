@@ -40,6 +40,7 @@ from .model.covariances.kernels import Matern as Matern
 from .model.covariances.kernels import PoweredExponential as PoweredExponential
 from .model.covariances.structures import Banded as Banded
 from .model.covariances.structures import LowRank as LowRank
+from .model.covariances.sums import Sum as Sum
 from .model.dynamics.base import Linear as Linear
 from .model.dynamics.flow import Flow as Flow
 from .model.dynamics.functions import FromNumPy as FromNumPy

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from generated.oracle import Joint
+from generated.oracle import WIDE, Joint
 from scipy.special import gamma, kv
 
 import torchassim as ta
@@ -36,6 +36,18 @@ EXACT = {"dynamics": CHOICES["dynamics"][:-1], "operator": CHOICES["operator"][:
 """What the exact filter takes."""
 NOISY = {"observation_error": CHOICES["observation_error"][:-2]}
 """What an analysis takes that divides by R."""
+
+MEANS = {
+    "regression": (None, "covariates", "season", "site effects", "all terms"),
+    "transform": (None, None, "log", "sqrt"),
+}
+"""Parts that only some methods take, so a case has none unless it asks. They too have draws of their own."""
+MORE = {
+    "start": (*CHOICES["start"][:2], "known", "stationary", "diffuse", "partly diffuse"),
+    "model_error": (*CHOICES["model_error"], "Sum"),
+    "observation_error": (*NOISY["observation_error"], "Sum"),
+}
+"""Further choices, likewise."""
 
 KNOTS = [0.5, 3.0, 6.5]
 
@@ -79,6 +91,8 @@ class Covariance:
 
     def at(self, time):
         given, size = {name: number.at(time) for name, number in self.numbers.items()}, len(self.positions)
+        if self.family == "Sum":
+            return given["nugget"] * np.eye(size) + Covariance("Exponential", self.numbers, self.positions).at(time)
         if self.family == "Full":
             return given["matrix"]
         if self.family == "Banded":
@@ -99,6 +113,8 @@ class Covariance:
         numbers = {name: number.stated(by_entry) for name, number in self.numbers.items()}
         if not isinstance(factor, int):
             numbers["variance"] = factor * numbers["variance"]
+        if self.family == "Sum":
+            return ta.Diagonal(numbers.pop("nugget")) + ta.Exponential(**numbers)
         return getattr(ta, self.family)(**numbers)
 
     def recast(self, scale, order):
@@ -110,6 +126,45 @@ class Covariance:
         }
         numbers = {name: number.map(changes.get(name, float)) for name, number in self.numbers.items()}
         return Covariance(self.family, numbers, self.positions[order])
+
+
+@dataclass(frozen=True)
+class Mean:
+    """A regression on `terms`, some with `normals` as priors and some with `effects` by site.
+
+    The `covariates` are `(cycles, runs, m)`, with length 1 along an axis where they do not vary.
+    """
+
+    terms: tuple
+    covariates: dict
+    normals: dict
+    effects: dict
+    period = 4.5
+
+    def term(self, name, time, cycle, run):
+        if name in self.covariates:
+            table = self.covariates[name]
+            return table[cycle % len(table), run % table.shape[1]]
+        angle = 2 * np.pi * time / self.period
+        return {"intercept": 1, "trend": time, "cos1": np.cos(angle), "sin1": np.sin(angle)}[name]
+
+    def priors(self, count):
+        """The mean and the covariance of each coefficient."""
+        normals = {name: self.normals.get(name, (0, WIDE)) for name in self.terms}
+        common = {name: (np.array([mean]), np.array([[sd**2]])) for name, (mean, sd) in normals.items()}
+        return common | {f"site_{name}": (np.zeros(count), each.at(0)) for name, each in self.effects.items()}
+
+    def stated(self):
+        effects, has_waves = {name: each.stated() for name, each in self.effects.items()}, "cos1" in self.terms
+        return ta.Regression(
+            list(self.covariates),
+            "intercept" in self.terms,
+            int(has_waves),
+            self.period if has_waves else None,
+            "trend" in self.terms,
+            effects["intercept"] if list(effects) == ["intercept"] else effects or None,
+            {name: ta.Normal(*moments) for name, moments in self.normals.items()},
+        )
 
 
 @dataclass(frozen=True)
@@ -132,6 +187,8 @@ class Case:
     forcing: np.ndarray | None
     error_sd: np.ndarray | None
     values: np.ndarray | None = None
+    """On the model's scale."""
+    mean: Mean | None = None
 
     def __repr__(self):
         return f"Case({self.parts})"
@@ -174,10 +231,21 @@ class Case:
             "model_error": self.model_error and self.model_error.stated(by_entry=self.by_entry),
             "operator": self._operator(),
             "observation_error": self.observation_error.stated(by_entry=self.by_entry),
-            "initial": ta.Initial(self.initial_mean, self.initial.stated()),
+            "initial": self._initial(),
             "sites": ta.Line(self.positions),
+            "regression": self.mean and self.mean.stated(),
+            "transform": self.parts["transform"],
         }
         return ta.StateSpaceModel(**parts | changes)
+
+    def _initial(self):
+        if self.parts["start"] == "partly diffuse":
+            return ta.Diffuse([0], self.initial_mean, self.initial.stated())
+        is_word = self.parts["start"] in ("diffuse", "stationary")
+        return self.parts["start"] if is_word else ta.Initial(self.initial_mean, self.initial.stated())
+
+    def untransformed(self, z):
+        return {None: lambda z: z, "log": np.exp, "sqrt": np.square}[self.parts["transform"]](z)
 
     def dynamics(self, offset=None):
         kind, offset = self.parts["dynamics"], self.offset.stated(self.by_entry) if offset is None else offset
@@ -222,14 +290,19 @@ class Case:
         shared = self.forcing is not None and self.parts["forcing"] == "shared"
         rows = ~np.isnan(self.values).all((1, 2)) | (self.parts["times"] != "absent rows")
         rows[[0, -1]] = True
+        values, sd = self.untransformed(self.values), self.error_sd
+        if sd is not None and self.parts["transform"]:
+            sd = self.untransformed(self.values + sd) - values
+        covariates = {} if self.mean is None else self.mean.covariates
         with warnings.catch_warnings():
             warnings.simplefilter("error")
             return ta.Observations(
-                batched(self.values)[rows],
+                batched(values)[rows],
                 self.elapsed.cumsum()[rows],
                 interval=1,
                 forcing=self.forcing[:, 0] if shared else batched(self.forcing),
-                error_sd=None if self.error_sd is None else batched(self.error_sd)[rows],
+                error_sd=None if sd is None else batched(sd)[rows],
+                covariates={name: batched(z.repeat(self.runs // z.shape[1], 1)) for name, z in covariates.items()},
             )
 
     def scaled(self, factor, parts=("model_error", "observation_error")):
@@ -278,15 +351,19 @@ def _clock_of(table, source):
 def generate(seed, cycles=7, size=None, **allowed):
     """A case and its data. `allowed` narrows the `CHOICES` of a part, to a tuple of them or to one."""
     generator = np.random.default_rng(seed)
-    (speller,) = generator.spawn(1)
+    speller, own = generator.spawn(2)
     for _ in range(100):
         parts = {}
-        for name, choices in (CHOICES | allowed).items():
+        for name, choices in (CHOICES | dict.fromkeys(MEANS) | allowed).items():
             choices = choices if isinstance(choices, tuple) else (choices,)
-            parts[name] = choices[(speller if name in SPELLINGS else generator).integers(len(choices))]
+            parts[name] = choices[
+                (speller if name in SPELLINGS else own if name in MEANS else generator).integers(len(choices))
+            ]
         case = _Maker(generator, parts, size or int(generator.integers(3, 5))).case(cycles)
+        case = case.replace(mean=_Maker(own, parts, case.size).mean(case))
         joints = [Joint(case, run) for run in range(case.runs)]
         values = np.stack([joint.draw(generator) for joint in joints], 1)
+        values = np.abs(values) if parts["transform"] == "sqrt" else values
         if parts["gaps"]:
             values[generator.random(values.shape) < 0.25] = np.nan
         if parts["gaps"] or parts["times"] == "absent rows":
@@ -316,12 +393,38 @@ def _has_a_density(joint, values):
 class _Maker:
     def __init__(self, generator, parts, size):
         self.generator, self.parts, self.size = generator, parts, size
+        if parts["start"] == "stationary":  # which needs stable dynamics, and an error
+            parts["model_error"], parts["clock"] = parts["model_error"] or "Diagonal", None
+            parts["dynamics"] = parts["dynamics"] if parts["dynamics"].startswith("AR1") else "AR1 by site"
         if parts["dynamics"] != "function":
             parts["forcing"] = None
         if parts["dynamics"] in ("Linear", "Transect") and parts["times"] == "irregular":
             parts["times"] = "absent rows"
         if parts["dynamics"] == "function" and parts["times"] == "irregular":  # else it gets a long step whole
             parts["model_error"] = parts["model_error"] or "Diagonal"
+
+    def mean(self, case):
+        kind, normal, cycles, count = (
+            self.parts["regression"],
+            self.generator.normal,
+            len(case.elapsed),
+            len(case.stations),
+        )
+        if kind is None:
+            return None
+        shapes = {"by time": (cycles, 1, 1), "by site": (1, 1, count), "by both": (cycles, case.runs, count)}
+        covariates = {name: normal(size=shape) for name, shape in shapes.items() if kind in ("covariates", "all terms")}
+        season = ("trend", "cos1", "sin1") * (kind in ("season", "all terms"))
+        terms = ("intercept",) * int(kind != "site effects" or self.generator.random() < 0.5) + (*covariates, *season)
+        # So that a short record determines them all.
+        proper = [name for name in terms if name[3:] != "1" and (kind == "all terms" or self.generator.random() < 0.4)]
+        varying = {"site effects": ["intercept"], "all terms": ["intercept", "by time"]}.get(kind, [])
+        families = self.generator.choice(["Diagonal", "Full", "Matern", "some zeros", "Sum"], 2)
+        effects = {
+            name: self.covariance(str(each), case.stations, False)
+            for name, each in zip(varying, families, strict=False)
+        }
+        return Mean(terms, covariates, {name: (normal(), self.generator.uniform(0.5, 3)) for name in proper}, effects)
 
     def number(self, draw, varies=True):
         """Under a clock, two numbers in three vary."""
@@ -352,6 +455,8 @@ class _Maker:
             numbers = {"bands": self.uniform([0.8, -0.3], [1.5, 0.3], (2,), varies)}
         elif kind == "LowRank":
             numbers["factor"] = self.uniform(-0.7, 0.7, (size, 1), varies)
+        elif kind == "Sum":
+            numbers |= {name: self.uniform(0.3, 1.0, (), varies) for name in ("length", "nugget")}
         elif kind in KERNELS:
             numbers["length"] = self.uniform(0.5, 1.0, (), varies)
             extra = {"Matern": "smoothness", "PoweredExponential": "power"}.get(kind)
@@ -409,7 +514,7 @@ class _Maker:
             bias,
             self.covariance(parts["observation_error"], stations),
             generator.normal(size=self.size),
-            self.covariance(parts["start"], positions, varies=False),
+            self.covariance(parts["start"] if parts["start"] in CHOICES["start"] else "Diagonal", positions, False),
             elapsed,
             None if forcing is None else np.broadcast_to(forcing, (cycles, runs, 2)).copy(),
             generator.uniform(0.5, 2, (cycles, runs, len(stations))) if parts["error_sd"] else None,

@@ -8,7 +8,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import qr, solve_triangular
+from scipy.linalg import qr, solve_discrete_lyapunov, solve_triangular
+
+
+WIDE = 1e6
+"""The sd that stands for a flat prior. It is wrong by about 1 / WIDE^2, and its rounding is about WIDE / 1e16."""
 
 
 class Normal(NamedTuple):
@@ -43,18 +47,30 @@ def parts_of(elapsed):
 
 
 class Joint:
-    """The `states`, `model_errors`, `observation_errors` and `readings` of a case, as lists of `Normal`."""
+    """The `states`, `model_errors`, `observation_errors`, `signals` and `readings` of a case, as lists of `Normal`;
+    and the `coefficients` of its regression, by name."""
 
     def __init__(self, case, run=0):
         size, count = case.size, case.observation_size
         width = size * (1 + sum(len(parts_of(each)) for each in case.elapsed)) + count * len(case.elapsed)
+        priors = {} if case.mean is None else case.mean.priors(count)
+        diffuse = {"diffuse": np.eye(size), "partly diffuse": np.eye(size)[:, :1]}.get(case.parts["start"])
+        width += sum(len(mean) for mean, _ in priors.values()) + (0 if diffuse is None else diffuse.shape[1])
         fresh = iter(np.eye(width))
 
         def noise(covariance):
             return root(covariance) @ np.array([next(fresh) for _ in covariance])
 
         self.states, self.model_errors, self.observation_errors, self.readings = [], [], [], []
-        mean, loadings, time = case.initial_mean, noise(case.initial.at(0)), 0.0
+        mean, covariance, time, self.signals = case.initial_mean, case.initial.at(0), 0.0, []
+        if case.parts["start"] == "stationary":
+            matrix, offset, error = case.step(0, 1, 0, run)
+            mean, covariance = np.linalg.solve(np.eye(size) - matrix, offset), solve_discrete_lyapunov(matrix, error)
+        loadings = noise(covariance)
+        self.coefficients = {name: Normal(centre, noise(spread)) for name, (centre, spread) in priors.items()}
+        flat = [each.loadings for each in self.coefficients.values() if each.sd[0] == WIDE]
+        flat += [] if diffuse is None else [noise(WIDE**2 * np.eye(diffuse.shape[1]))]
+        self.is_flat = np.concatenate([np.zeros((1, width)), *flat]).any(0)
         for cycle, elapsed in enumerate(case.elapsed):
             for part in parts_of(elapsed):
                 time += part
@@ -62,16 +78,22 @@ class Joint:
                 error = noise(covariance)
                 mean, loadings = matrix @ mean + offset, matrix @ loadings + error
                 self.model_errors.append(Normal(np.zeros(size), error))
+            loadings = loadings + diffuse @ flat[-1] if diffuse is not None and not cycle else loadings
             self.states.append(Normal(mean, loadings))
             matrix, offset = case.operator.at(time), case.bias.at(time)
             error = noise(case.observation_error.at(time))
             self.observation_errors.append(Normal(np.zeros(count), error))
             sd = np.ones(count) if case.error_sd is None else case.error_sd[cycle, run]
-            self.readings.append(Normal(matrix @ mean + offset, matrix @ loadings + sd[:, None] * error))
+            signal = Normal(matrix @ mean + offset, matrix @ loadings)
+            for name, own in self.coefficients.items():
+                term = case.mean.term(name.removeprefix("site_"), time, cycle, run) * np.ones(count)
+                signal = Normal(signal.mean + term * own.mean, signal.loadings + term[:, None] * own.loadings)
+            self.signals.append(signal)
+            self.readings.append(Normal(signal.mean, signal.loadings + sd[:, None] * error))
 
     def draw(self, generator):
         """A record of readings."""
-        z = generator.normal(size=self.states[0].loadings.shape[1])
+        z = generator.normal(size=self.states[0].loadings.shape[1]) / np.where(self.is_flat, WIDE, 1)
         return np.array([each.mean + each.loadings @ z for each in self.readings])
 
     def given(self, values):

@@ -47,10 +47,13 @@ class Sweep(NamedTuple):
         return sorted(names, key=lambda name: name in ("folder", "error"))
 
     def __repr__(self) -> str:
-        shown = [*self.keys, *(name for name in self.columns if name.startswith("scores."))]
+        columns, shown = self.columns, list(self.keys)
+        for score in (name for name in columns if name.startswith("scores.")):
+            shown += [name for name in (score, score.replace("scores.", "baselines.", 1)) if name in columns]
         cells = [[_short(row.get(name)) for name in shown] for row in self.rows]
         errors = [f"{row['folder']} failed: {row['error']}" for row in self.rows if row["error"] is not None]
-        table = aligned([[name.removeprefix("scores.") for name in shown], *cells])
+        header = ["baseline" if name.startswith("baselines.") else name.removeprefix("scores.") for name in shown]
+        table = aligned([header, *cells])
         return "\n".join([*table, "", *errors, f"The whole table is {self.out / TABLE}"])
 
 
@@ -120,6 +123,7 @@ def _run(config: Path, overrides: Sequence[str], point: Point, out: Path) -> dic
         kind = "" if isinstance(error, FilterError | ValueError) else f"{type(error).__name__}: "
         return row | {"error": kind + with_notes(error)}
     row |= {f"scores.{name}": value for name, value in summary["scores"].items()}
+    row |= {f"baselines.{name}": value for name, value in summary["baselines"].items()}
     for name, posterior in summary["parameters"].items():
         row |= {f"parameters.{name}.{key}": value for key, value in posterior.items() if not isinstance(value, list)}
     return row | {"seconds": summary["seconds"], "cautions": " ".join(summary["cautions"]), "error": None}

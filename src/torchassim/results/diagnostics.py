@@ -15,7 +15,7 @@ from torchassim.numerics.bounds import unconstrain
 from torchassim.results.dataset import posteriors
 from torchassim.results.fields import flat_blocks, sums
 
-_STANDARD_ERRORS = 4  # a sign must be this far beyond chance, and also large enough to matter
+STANDARD_ERRORS = 4  # a sign must be this far beyond chance, and also large enough to matter
 _DIVERGED, _TOO_LARGE, _TOO_SMALL, _CORRELATED, _UNINFORMED = 4.0, 1.3, 0.6, 0.15, 0.8
 _LOOKS, _BRIDGE = 80, 3.0  # a Brownian bridge all but never passes 2.5, and an ensemble adds some noise
 
@@ -55,7 +55,7 @@ def _innovation_signs(run: xr.Dataset) -> list[str]:
     if not len(seen):
         return []
     recent, noise = _mean_chi_square(run, seen[-max(len(seen) // 10, 1)])
-    if ((recent > _DIVERGED) & (recent > 1 + 2 * _STANDARD_ERRORS * noise)).any():
+    if ((recent > _DIVERGED) & (recent > 1 + 2 * STANDARD_ERRORS * noise)).any():
         where = f" in {int((recent > _DIVERGED).sum())} of {recent.size} replicates" if recent.size > 1 else ""
         return [
             f"The filter has diverged{where}: the last innovations have {np.nanmax(recent):.3g} times the variance "
@@ -63,18 +63,18 @@ def _innovation_signs(run: xr.Dataset) -> list[str]:
         ]
     signs = []
     ratio, error = (float(np.nanmean(each)) for each in _mean_chi_square(run, seen[len(seen) // 2]))
-    if ratio > max(_TOO_LARGE, 1 + _STANDARD_ERRORS * error):
+    if ratio > max(_TOO_LARGE, 1 + STANDARD_ERRORS * error):
         signs.append(
             f"The innovations are too large, with {ratio:.2f} times the expected variance, so the spread is too small. "
             "Put a prior on an error variance, or try inflation; for outliers, StudentT with Gibbs."
         )
-    elif ratio < min(_TOO_SMALL, 1 - _STANDARD_ERRORS * error):
+    elif ratio < min(_TOO_SMALL, 1 - STANDARD_ERRORS * error):
         signs.append(
             f"The innovations are too small, with {ratio:.2f} times the expected variance. Put a prior on an error "
             "variance, or use less inflation."
         )
     correlation, error = _lag_correlation(run)
-    if abs(correlation) > max(_CORRELATED, _STANDARD_ERRORS * error):
+    if abs(correlation) > max(_CORRELATED, STANDARD_ERRORS * error):
         cause = "too little model error, a bias or missing dynamics" if correlation > 0 else "too much model error"
         signs.append(
             f"The innovations are correlated in time ({correlation:+.2f} from one cycle to the next), which points "

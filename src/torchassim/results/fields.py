@@ -20,7 +20,7 @@ from torchassim.model.observation.operators import Selection
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.results.lazy import Table
 
-OBSERVED = "observed_"
+OBSERVED, BASELINE = "observed_", "baseline_"
 
 _ANGLES = {
     "lon": {"standard_name": "longitude", "units": "degrees_east"},
@@ -68,6 +68,15 @@ def unfolded(
         label = f"{name}.{variable.name}" if len(layout.variables) > 1 else name
         found[label] = table.map(partial(_unfold, variable, part)).variable((*lead, *variable.dims), attrs)
     return found
+
+
+def folded(dataset: xr.Dataset, layout: Layout, name: str, rows: slice) -> Array:
+    """Some cycles of the field `name`, as `(cycles, replicates, sites)` in float64: the reverse of `unfolded`."""
+    parts = []
+    for variable in layout.variables:
+        array = dataset.variables[f"{name}.{variable.name}" if len(layout.variables) > 1 else name][rows]
+        parts.append(array.values.reshape(len(array), array.sizes.get("replicate", 1), -1)[..., variable.cells])
+    return np.concatenate(parts, -1, dtype=float)
 
 
 def members(dataset: xr.Dataset, field: str) -> list[str]:
@@ -131,18 +140,27 @@ def _renamed(layout: Layout) -> Layout:
     return Layout(tuple(variables), named, layout.time)
 
 
-def pooled_scores(dataset: xr.Dataset) -> dict[str, float]:
-    """The scores after burn-in, averaged over replicates. The log-likelihood is a sum over cycles."""
+def pooled_scores(dataset: xr.Dataset, prefix: str = "") -> dict[str, float]:
+    """The scores after burn-in, averaged over replicates, or with the `prefix` BASELINE those of the baselines.
+
+    The log-likelihood is a sum over cycles. A score that is kept by variable is also given for each.
+    """
     scores = {}
-    for name in (name for name in dataset.attrs["scores"].split() if name in dataset):
-        power = 2 if name == "holdout_rmse" else 1
-        total, count = sums(dataset, name, "holdout_count" if name.startswith("holdout") else None, power=power)
-        if name == "log_likelihood":
-            scores[name] = float(total.mean())
+    for name in dataset.attrs["scores"].split():
+        arrays = members(dataset, prefix + name)
+        if arrays and name == "log_likelihood":
+            scores[name] = float(sums(dataset, name, None)[0].mean())
             if "log_likelihood_error" in dataset:  # that of one run, however many replicates there are
                 scores["log_likelihood_error"] = float((dataset["log_likelihood_error"] ** 2).mean() ** 0.5)
-        elif count.any():
-            scores[name] = float(((total[count > 0] / count[count > 0]) ** (1 / power)).mean())
+        elif arrays:
+            weight = next((f"{kind}count" for kind in ("holdout_", "one_step_") if name.startswith(kind)), None)
+            power, parts = 2 if name.endswith("_rmse") else 1, {name: dataset}
+            for suffix in filter(None, (array.removeprefix(prefix + name) for array in arrays)):
+                parts[name + suffix] = dataset[[prefix + name + suffix, f"{weight}{suffix}"]]
+            for key, part in parts.items():
+                total, count = sums(part, prefix + name, weight, power=power)
+                if count.any():
+                    scores[key] = float(((total[count > 0] / count[count > 0]) ** (1 / power)).mean())
     return scores
 
 

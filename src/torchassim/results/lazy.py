@@ -2,6 +2,7 @@
 
 import math
 import os
+import tempfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -61,6 +62,14 @@ class Table(xr.backends.BackendArray):
             some = rows[block]
             found[block] = self.read(slice(some[0], some[-1] + 1))[:: rows.step][within]
         return found
+
+
+def scratch(shape: tuple[int, ...]) -> Array:
+    """Zeros to be filled in. If there are many, they lie in a temporary file that lasts as long as they do."""
+    if 8 * math.prod(shape) <= MOST_BYTES_IN_MEMORY:
+        return np.zeros(shape)
+    with tempfile.TemporaryFile() as file:
+        return np.memmap(file, float, "w+", shape=shape)
 
 
 def is_large(dataset: xr.Dataset) -> bool:

@@ -37,7 +37,7 @@ class RunSettings:
         }
 
 
-SCORES = ("log_likelihood", "rmse", "crps", "holdout_rmse", "holdout_crps", "holdout_coverage95")
+SCORES = ("log_likelihood", "rmse", "crps", "one_step_rmse", "holdout_rmse", "holdout_crps", "holdout_coverage95")
 RANK_BINS = 10
 PARAMETER_PREFIX = "parameter:"
 KEPT_PREFIX = "kept:"

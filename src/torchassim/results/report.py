@@ -14,7 +14,7 @@ from scipy.special import ndtr
 
 from torchassim.model.geometry.layout import Array
 from torchassim.results.dataset import parameter_arrays, with_statistic
-from torchassim.results.fields import OBSERVED, flat_blocks, members
+from torchassim.results.fields import BASELINE, OBSERVED, flat_blocks, members, pooled_scores
 from torchassim.results.maps import map_rows
 from torchassim.results.recorder import RANK_BINS
 
@@ -29,12 +29,14 @@ Panel = Callable[[Axes], None]
 
 
 def draw_report(dataset: xr.Dataset) -> Figure:
-    """Parameter bands, any maps, the state at a few sites, error against spread, and a rank histogram."""
+    """Parameter bands, any maps, the state at a few sites, baselines, error against spread, and a rank histogram."""
     run = dataset.isel(replicate=0, missing_dims="ignore")
     parameters = list(islice(_parameter_panels(run), _MOST_PARAMETERS))
     rows: list[list[Panel]] = [parameters[start : start + 3] for start in range(0, len(parameters), 3)]
     rows += map_rows(run)
     rows.append([partial(_draw_state, run, *site) for site in _choose_sites(run)])
+    if scores := [name for name in ("holdout_rmse", *members(run, "one_step_rmse")[:2]) if _has_baseline(run, name)]:
+        rows.append([partial(_draw_beside_baseline, run, name) for name in scores])
     rows.append([partial(_draw_error_and_spread, run), partial(_draw_ranks, dataset)])
 
     # Fixed margins: an automatic layout would draw everything twice.
@@ -149,17 +151,49 @@ def _draw_error_and_spread(run: xr.Dataset, axes: Axes) -> None:
         title, fields = "analysis", ("rmse", "spread")
     elif "holdout_rmse" in run:
         title, fields = "held-out sites", ("holdout_rmse", "holdout_spread")
-    window = run.sizes["time"] // 100 + 1
-    time = _time_axis(run.isel(time=slice(None, None, window)))
     for field, colour, label in zip(fields, (TRUTH, ESTIMATE), ("root mean square error", "spread"), strict=True):
-        squares, counts = np.zeros((2, len(time)))
-        for rows, (block,) in flat_blocks(run, [field]):
-            windows = np.arange(rows.start, rows.stop) // window
-            squares += np.bincount(windows, np.nansum(block**2, (1, 2)), len(time))
-            counts += np.bincount(windows, np.isfinite(block).sum((1, 2)), len(time))
-        axes.plot(time, np.sqrt(squares / np.where(counts, counts, np.nan)), color=colour, linewidth=1.2, label=label)
+        time, errors = _by_window(run, field)
+        axes.plot(time, errors, color=colour, linewidth=1.2, label=label)
     axes.set_ylim(0, 1.15 * axes.get_ylim()[1])
     _finish(axes, f"error and spread: {title}", time)
+
+
+def _has_baseline(run: xr.Dataset, score: str) -> bool:
+    return BASELINE + score in run and score in pooled_scores(_with_baseline(run, score), BASELINE)
+
+
+def _with_baseline(run: xr.Dataset, score: str) -> xr.Dataset:
+    """Only a root mean square error, its baseline and its count."""
+    return run[[score, BASELINE + score, score.replace("rmse", "count", 1)]].assign_attrs(
+        scores=score.partition(".")[0]
+    )
+
+
+def _draw_beside_baseline(run: xr.Dataset, score: str, axes: Axes) -> None:
+    """Each curve's label has its score, which the eye cannot average."""
+    run, (field, _, variable) = _with_baseline(run, score), score.partition(".")
+    for prefix, colour, label in (
+        ("", ESTIMATE, "this run"),
+        (BASELINE, HELD_OUT, run[BASELINE + score].attrs["method"]),
+    ):
+        time, errors = _by_window(run, prefix + field)
+        label += f" ({pooled_scores(run, prefix).get(score, np.nan):.3g})"
+        axes.plot(time, errors, color=colour, linewidth=1.2, marker=".", markersize=2, label=label)
+    axes.set_ylim(0, 1.15 * axes.get_ylim()[1])
+    title = "error at held-out sites" if field == "holdout_rmse" else "one-step error"
+    _finish(axes, title + (f" of {variable}" if variable else ""), time)
+
+
+def _by_window(run: xr.Dataset, field: str) -> tuple[Array, Array]:
+    """The times of up to 100 windows, and the root mean square of `field` in each."""
+    window = run.sizes["time"] // 100 + 1
+    time = _time_axis(run.isel(time=slice(None, None, window)))
+    squares, counts = np.zeros((2, len(time)))
+    for rows, (block,) in flat_blocks(run, [field]):
+        windows = np.arange(rows.start, rows.stop) // window
+        squares += np.bincount(windows, np.nansum(block**2, (1, 2)), len(time))
+        counts += np.bincount(windows, np.isfinite(block).sum((1, 2)), len(time))
+    return time, np.sqrt(squares / np.where(counts, counts, np.nan))
 
 
 def _draw_ranks(dataset: xr.Dataset, axes: Axes) -> None:

@@ -13,7 +13,7 @@ import xarray as xr
 
 from torchassim._runtime.files import atomic
 from torchassim.results.dataset import FORMAT_VERSION, posteriors
-from torchassim.results.fields import pooled_scores
+from torchassim.results.fields import BASELINE, members, pooled_scores
 from torchassim.results.lazy import is_large, open_netcdf, write_netcdf
 
 if TYPE_CHECKING:
@@ -49,6 +49,7 @@ class Result:
         self._dataset = dataset if is_large(dataset) else dataset.load()
         self._fingerprint = fingerprint
         self._scores: dict[str, float] | None = None
+        self._baselines: dict[str, float] | None = None
         self.state = state
         self.seconds = seconds
         self.resumed_from_cycle = resumed_from_cycle
@@ -68,7 +69,7 @@ class Result:
             raise ValueError(f"results.nc and summary.json in {folder} are from different runs. {_REWRITE}")
         resumed_from, words = summary.get("resumed_from_cycle", 0), (summary["cautions"], summary["methods"])
         result = Result(dataset, None, summary["seconds"], resumed_from, *words, summary["fingerprint"])
-        result._scores = summary["scores"]
+        result._scores, result._baselines = summary["scores"], summary.get("baselines")
         return result
 
     def to_xarray(self) -> xr.Dataset:
@@ -97,6 +98,16 @@ class Result:
         return dict(self._scores)
 
     @property
+    def baselines(self) -> dict[str, float]:
+        """What simple methods score on the same readings, under the keys of `scores`.
+
+        That is kriging of each time alone for the hold-out scores, and persistence for `one_step_rmse`.
+        """
+        if self._baselines is None:
+            self._baselines = pooled_scores(self._dataset, BASELINE)
+        return dict(self._baselines)
+
+    @property
     def summary(self) -> dict[str, Any]:
         """The content of summary.json."""
         return {
@@ -106,6 +117,7 @@ class Result:
             "seconds": self.seconds,
             "parameters": self.parameters,
             "scores": self.scores,
+            "baselines": self.baselines,
             "methods": self.methods,
             "cautions": self.cautions,
             "versions": library_versions(),
@@ -162,7 +174,16 @@ class Result:
         lines += self.methods
         if rows := self._parameter_rows():
             lines += ["", *aligned(rows)]
-        return "\n".join([*lines, "", *aligned([[name, f"{value:.6g}"] for name, value in self.scores.items()])])
+        return "\n".join([*lines, "", *aligned(self._score_rows())])
+
+    def _score_rows(self) -> list[list[str]]:
+        rows, baselines = [], self.baselines
+        for name, value in self.scores.items():
+            rows.append([name, f"{value:.6g}", "", ""])
+            if name in baselines:
+                series = self._dataset[members(self._dataset, BASELINE + name.partition(".")[0])[0]]
+                rows[-1][2:] = f"{baselines[name]:.6g}", series.attrs["method"]
+        return [["score", "this run", "baseline", ""], *rows] if baselines else rows
 
     def _parameter_rows(self) -> list[list[str]]:
         rows = []

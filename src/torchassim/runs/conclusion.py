@@ -16,11 +16,15 @@ from torchassim.data.sequences import as_past, as_record, between, start_of
 from torchassim.filters.base import SequentialFilter
 from torchassim.filters.smoothing import ForwardPass
 from torchassim.learners.abilities import Evidence
+from torchassim.results.baselines import baseline_series
 from torchassim.results.dataset import Labeller, fingerprint_of
 from torchassim.results.diagnostics import diagnose, drifting
 from torchassim.results.lazy import Table
+from torchassim.results.losses import losses
+from torchassim.results.misses import missed_readings
 from torchassim.results.recorder import KEPT_PREFIX, PARAMETER_PREFIX, RunSettings
 from torchassim.results.result import Result, saved_result
+from torchassim.results.sampling import too_few_members
 from torchassim.results.suitability import (
     ambiguous_forcing,
     coarse_dynamics,
@@ -82,10 +86,14 @@ def conclude_filtering(
         if settings.forecast:
             dataset = dataset.assign(label.forecast(filter.forecast(job.state, settings.forecast)))
             dataset = dataset.set_coords(dataset.keys() & {"forecast_time"})
+    dataset = dataset.assign(baseline_series(dataset, filter.model, label.data, label.places))
     result = Result(
         dataset, job.state, job.seconds, job.resumed_from, filter.cautions(job.state), filter.methods(), fingerprint
     )
     result.cautions += diagnose(result.to_xarray(), filter.model)
+    result.cautions += too_few_members(filter, job.state, result.to_xarray(), label.data)
+    result.cautions += missed_readings(filter, job.state, result.to_xarray(), label.data, label.places)
+    result.cautions += losses(result.to_xarray())
     result.cautions += ambiguous_forcing(filter.model, data, settings.batch) + coarse_dynamics(filter, job.state, data)
     result.cautions += dependent_columns(filter.model, data) + vague_forecasts(filter, result.to_xarray())
     result.cautions += early_ends(data) if settings.forecast else []

@@ -1,0 +1,97 @@
+"""A caution for an analysis that stays far from the readings that it was given."""
+
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+from torch import Tensor
+
+from torchassim._runtime.checks import abridge
+from torchassim.analysis.stochastic import Huber
+from torchassim.data.observations import Observations
+from torchassim.data.sequences import as_past
+from torchassim.filters.base import SequentialFilter, State
+from torchassim.model.geometry.layout import Array
+from torchassim.model.parameters.expressions import Values
+from torchassim.model.state_space import StateSpaceModel
+from torchassim.model.time_step import TimeStep
+from torchassim.results.baselines import observed_variables
+from torchassim.results.dataset import parameter_arrays
+from torchassim.results.fields import Places, folded
+
+_FAR, _SHARE, _FEWEST = 5, 0.02, 5  # chance puts under one reading in a million that far; skewed data, one in 200
+_MOST_CYCLES, _MOST_READINGS = 40, 2**20
+
+
+def fitted_readings(model: StateSpaceModel, mean: Tensor, values: Values, time_step: TimeStep) -> tuple[Tensor, Tensor]:
+    """The readings that the analysis `mean`, `(runs, 1, state)`, stands for, and the sd that a miss is allowed.
+
+    A right analysis leaves misses of covariance R - H P H', which is at most R.
+    """
+    fitted = model.observation_operator(values, time_step)(mean)
+    return fitted, model.observation_covariance(values, time_step).diagonal().sqrt()
+
+
+@torch.no_grad()
+def missed_readings(
+    filter: SequentialFilter[Any], state: State, run: xr.Dataset, data: Observations, places: Places
+) -> list[str]:
+    """It counts the tail, since a fault in one region of a large field hardly moves the mean."""
+    model = filter.model
+    if not (model.measurement.is_gaussian and model.operator.is_linear) or model.slots["operator"].names:
+        return []  # the analysis at the readings does not follow from its mean
+    if any(isinstance(each, Huber) for each in filter.modules()):
+        return []  # it is meant to pass over outliers
+    misses = _misses(filter, state, run, data, places)
+    shares, worst = {}, 0.0
+    for name, columns in observed_variables(model, places).items():
+        own = misses[:, columns]
+        if (far := int((own > _FAR).sum())) >= _FEWEST and (share := far / np.isfinite(own).sum()) > _SHARE:
+            shares[name], worst = share, max(worst, np.nanmax(own))
+    if not shares:
+        return []
+    return [
+        f"The analysis misses its own readings: {max(shares.values()):.0%} of them"
+        f"{f' in {abridge(list(shares))}' if any(shares) else ''} lie over {_FAR} sds of the observation error from "
+        f"it, and the worst {worst:.0f}. Either the update cannot fit so many readings, or an error is stated too "
+        "small. Try KalmanFilter, more members or a narrower taper; or put priors on both errors."
+    ]
+
+
+def _misses(filter: SequentialFilter[Any], state: State, run: xr.Dataset, data: Observations, places: Places) -> Array:
+    """In allowed sds, `(some cycles and runs, observations)`."""
+    model, like, runs = filter.model, filter.model.like, run.sizes.get("replicate", 1)
+    learnt = {name: table for name, table in parameter_arrays(run).items() if name in model.unknowns}
+    # While R is still being found, an analysis may have used quite another value than the one on record.
+    start = max(run.attrs["burn_in"], len(data) // 5 * bool(model.slots["observation_error"].names))
+    seen = start + np.flatnonzero(run["observed"][start:].values.reshape(-1, runs).any(1))
+    count = min(len(seen), _MOST_CYCLES, _MOST_READINGS // (runs * max(model.size, model.observation_size)) + 1)
+    past, values = as_past(data, model, (runs,)), central_values(filter, state)
+    found = [np.empty((0, model.observation_size))]
+    for cycle in seen[np.linspace(len(seen) - 1, 0, count).astype(int)].tolist():
+        record, rows = past.read(range(cycle, cycle + 1)), slice(cycle, cycle + 1)
+        for name in model.slots["observation_error"].names & learnt.keys():
+            row = learnt[name].variable[cycle]
+            value = torch.tensor(row.values[..., 0] if "statistic" in row.dims else row.values).to(like)
+            values[name] = value.reshape(runs, 1, *model.unknowns[name].shape)
+        mean, spread = (
+            torch.from_numpy(folded(run, layout, name, rows)[0]).to(like).unsqueeze(-2)
+            for layout, name in ((places.state, "mean"), (places.observed, "innovation_sd"))
+        )
+        fitted, sd = fitted_readings(model, mean, values, record.time_steps()[0])
+        readings = record.values[0].unsqueeze(-2)
+        # Where R is next to nothing, a miss must still be more than rounding, and matter beside the forecast's error.
+        floor = 1e-3 * spread.nan_to_num(0, 0) + 10 * torch.finfo(like.dtype).eps * readings.abs()
+        found.append(((readings - fitted).abs() / sd.maximum(floor)).squeeze(-2).numpy(force=True))
+    return np.concatenate(found)
+
+
+def central_values(filter: SequentialFilter[Any], state: State) -> dict[str, Tensor]:
+    """The mean of each unknown's last draws, `(runs or 1, 1, *shape)`."""
+    found = {}
+    for name, value in filter.values(state).items():
+        shape = filter.model.unknowns[name].shape
+        draws = value.shape[-len(shape) - 1] if value.ndim > len(shape) else 1
+        found[name] = value.reshape(-1, draws, *shape).mean(1, keepdim=True)
+    return found

@@ -13,7 +13,7 @@ from torchassim._runtime.memory import row_blocks
 from torchassim.model.geometry.layout import Array
 from torchassim.model.geometry.sites import Sites
 
-_PATCH, _FIT_ENTRIES, _MOST_PATCHES = 48, 2**17, 256
+_PATCH, _FIT_ENTRIES, _MOST_PATCHES = 48, 2**18, 256
 _MOST_FOR_ALL, _NEIGHBOURS = 256, 24  # near readings screen far ones, so more neighbours add next to nothing
 # The logarithm of the length over a typical distance, and the logit of the nugget's share.
 _BOUNDS = (-4.0, 5.0), (-12.0, 6.0)

@@ -75,14 +75,14 @@ def _misses(filter: SequentialFilter[Any], state: State, run: xr.Dataset, data: 
             row = learnt[name].variable[cycle]
             value = torch.tensor(row.values[..., 0] if "statistic" in row.dims else row.values).to(like)
             values[name] = value.reshape(runs, 1, *model.unknowns[name].shape)
-        mean, spread = (
+        mean, forecast_sd = (
             torch.from_numpy(folded(run, layout, name, rows)[0]).to(like).unsqueeze(-2)
             for layout, name in ((places.state, "mean"), (places.observed, "innovation_sd"))
         )
         fitted, sd = fitted_readings(model, mean, values, record.time_steps()[0])
         readings = record.values[0].unsqueeze(-2)
         # Where R is next to nothing, a miss must still be more than rounding, and matter beside the forecast's error.
-        floor = 1e-3 * spread.nan_to_num(0, 0) + 10 * torch.finfo(like.dtype).eps * readings.abs()
+        floor = 1e-3 * forecast_sd.nan_to_num(0, 0) + 10 * torch.finfo(like.dtype).eps * readings.abs()
         found.append(((readings - fitted).abs() / sd.maximum(floor)).squeeze(-2).numpy(force=True))
     return np.concatenate(found)
 

@@ -1,6 +1,12 @@
-"""A caution for an ensemble that is too small to go without a taper."""
+"""A caution for an ensemble that is too small to go without a taper.
 
-from typing import Any
+The update is a ridge regression over the members, on the anomalies Y of their forecast readings. Its hat matrix is
+G (I + G)^-1, with G = Y C^-1 Y' / (N - 1), where C is the part of the innovation's covariance that is not sampled.
+Its mean leverage h is the share of any anomaly that it takes away by chance, even one that the readings know nothing
+of. That does harm if h is large, or if nothing else wears the anomaly down, so that the losses add up over cycles.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,10 +20,19 @@ from torchassim.data.observations import Observations
 from torchassim.data.sequences import as_record
 from torchassim.filters.base import SequentialFilter
 from torchassim.filters.ensemble import Filter, FilterState
-from torchassim.numerics.matrices import DenseMatrix, Matrix, centre
+from torchassim.numerics.matrices import DenseMatrix, add_identity, centre
 from torchassim.results.misses import central_values
 
-_MOST_LEVERAGE = 0.4
+_LARGE, _NOTICEABLE = 0.4, 0.05  # leverages
+_MOSTLY_CHANCE = 0.6  # of the variance that a lasting error loses in a cycle
+
+
+class Trial(NamedTuple):
+    """What one more cycle would do to the members."""
+
+    leverage: float
+    memory: float
+    """The share of its variance that an anomaly keeps, in the tenth of the components that keep most."""
 
 
 def too_few_members(filter: SequentialFilter[Any], state: Any, run: xr.Dataset, data: Observations) -> list[str]:
@@ -25,32 +40,30 @@ def too_few_members(filter: SequentialFilter[Any], state: Any, run: xr.Dataset, 
     if not isinstance(filter, Filter) or filter.cycle.taper is not None:
         return []
     model, analysis, members = filter.model, filter.cycle.analysis, filter.members
-    if not analysis.is_kalman or is_foreign(analysis) or min(model.size, model.observation_size) < 2:
-        return []
     counts = run["observed"].values.reshape(len(data), -1)[:, 0]
-    if min(model.size, counts.max()) <= _MOST_LEVERAGE * (members - 1):
+    if not analysis.is_kalman or is_foreign(analysis) or not counts.any():
         return []
-    seen = np.flatnonzero(counts)
-    usual = seen[counts[seen] >= np.median(counts[seen])][-1] if len(seen) else 0
-    if not (share := leverage(filter, state, data, int(usual))) > _MOST_LEVERAGE:
+    if members > model.size and min(model.size, counts.max()) <= _LARGE * (members - 1):
+        return []  # no leverage exceeds the number of directions that are read, over N - 1
+    usual = np.flatnonzero(counts >= np.median(counts[counts > 0]))[-1]
+    leverage, memory = try_a_cycle(filter, state, data, int(usual))
+    # Without noise the members settle into the few directions that grow, and inflation makes up their losses.
+    can_add_up = members <= model.size and (model.model_error is not None or model.draws_in_dynamics)
+    by_chance = 1 - (1 - leverage) ** 2
+    adds_up = can_add_up and leverage > _NOTICEABLE and by_chance > _MOSTLY_CHANCE * max(1 - memory, 1 / len(data))
+    if not (leverage > _LARGE or adds_up):
         return []
     return [
-        f"{members} members are too few for a state of {model.size:,} without a taper: fitting one cycle's readings "
-        f"uses up {share:.0%} of their degrees of freedom, so chance correlations spoil the estimate and the spread "
-        "is too small. Give the filter a taper, such as GaspariCohn, or several times the members; or use "
-        "KalmanFilter if the model is linear."
+        f"{members} members are too few for a state of {model.size:,} without a taper: chance correlations take "
+        f"{by_chance:.0%} of their variance in each cycle, which spoils the estimate, most of all between the "
+        "readings. Give the filter a taper, such as GaspariCohn, or several times the members; or use KalmanFilter "
+        "if the model is linear."
     ]
 
 
 @torch.no_grad()
-def leverage(filter: Filter, state: FilterState, data: Observations, cycle: int) -> float:
-    """The share of the members' degrees of freedom that readings like those of `cycle` would take next.
-
-    The update is a ridge regression over the members, with the anomalies Y of their forecast readings as regressors.
-    This is its mean leverage, tr(G (I + G)^-1) / (N - 1), with G = Y C^-1 Y' / (N - 1), where C is the part of the
-    innovation's covariance that is not sampled. A new case, such as the truth, is missed by 1 / (1 - leverage) times
-    as much as the members are. Only the first replicate is tried.
-    """
+def try_a_cycle(filter: Filter, state: FilterState, data: Observations, cycle: int) -> Trial:
+    """From `state`, with readings where `cycle` had them. Of several replicates, the first is reported."""
     model, analysis, like = filter.model, filter.cycle.analysis, filter.model.like
     record = as_record(data, range(cycle, cycle + 1), state.members.shape[:-2], like)
     time_step = record.time_steps()[0]._replace(start=state.time - 1, elapsed=1.0)
@@ -61,15 +74,18 @@ def leverage(filter: Filter, state: FilterState, data: Observations, cycle: int)
     members = (model.propagate if is_exact else model.advance)(state.members, values, time_step, random)
 
     operator, observed = model.observation_operator(values, time_step), Observed.of(record.values[0])
-    error = model.observation_covariance(values, time_step)
+    error, (mean, after) = model.observation_covariance(values, time_step), centre(members)
+    predicted = observed.mask(centre(operator(members))[1]).unsqueeze(-3)
     if is_exact and (model_error := model.model_covariance(values, time_step)) is not None:
-        tangent = operator.tangent(members.mean(-2, keepdim=True))
-        error = DenseMatrix(tangent.apply(tangent.times(model_error)) + error.dense())
-    unsampled: Matrix = observed.restrict(error)
-    white = unsampled.whiten(observed.mask(centre(operator(members))[1]).unsqueeze(-3))
-    white = white.reshape(-1, *white.shape[-2:])[0].double()
-    if not white.isfinite().all():
-        return 0
-    gram = white @ white.mT if len(white) < white.shape[1] else white.mT @ white
-    strengths = torch.linalg.eigvalsh(gram).clamp_min(0) / (filter.members - 1)
-    return min(float((strengths / (1 + strengths)).sum()) / (filter.members - 1), 1)
+        tangent = operator.tangent(mean)
+        error_rows = tangent.times(model_error)
+        error = DenseMatrix(tangent.apply(error_rows) + error.dense())
+        after = after - (observed.restrict(error).solve(predicted) @ error_rows).squeeze(-3)  # the exact part of K
+    tables = observed.restrict(error).whiten(predicted), centre(state.members)[1], after
+    white, before, after = (table.reshape(-1, *table.shape[-2:])[0].double() for table in tables)
+
+    gram = white @ white.mT / (filter.members - 1)
+    kept = torch.linalg.inv_ex(add_identity(gram))[0]
+    slopes = ((kept @ after) * before).sum(0) / before.square().sum(0)
+    memory = np.quantile(slopes.nan_to_num(0).square().numpy(force=True), 0.9)
+    return Trial(float((len(kept) - kept.trace()) / (filter.members - 1)), float(memory))

@@ -37,7 +37,9 @@ def baseline_series(
     """The one-step error and the baselines' scores, by cycle."""
     variables = observed_variables(model, places)
     sites = model.operator.sites if model.operator.sites.has_geometry or data.sites is None else data.sites
-    return _one_step(run, data, places, variables) | _spatial(run, data, sites, list(variables.values()))
+    # Under another measurement, the innovations may be those of pseudo-observations.
+    one_step = _one_step(run, data, places, variables) if model.measurement.is_gaussian else {}
+    return one_step | _spatial(run, data, sites, list(variables.values()))
 
 
 def observed_variables(model: StateSpaceModel, places: Places) -> dict[str, Array]:

@@ -1,7 +1,7 @@
 """Ordinary kriging of each time alone: what the readings say of a place without any dynamics."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -107,7 +107,7 @@ def fit_kernel(patches: list[Patch], network: Network) -> Kernel | None:
         return freedom * math.log(variance) + spread, kernel._replace(variance=float(variance))
 
     start = min(map(np.array, _STARTS), key=lambda point: profile(point)[0])
-    options = {"initial_simplex": start + np.eye(3, 2), "xatol": 0.1, "fatol": 0.1, "maxfev": 60}
+    options: Any = {"initial_simplex": start + np.eye(3, 2), "xatol": 0.1, "fatol": 0.1, "maxfev": 60}
     best = minimize(lambda point: profile(point)[0], start, method="Nelder-Mead", bounds=_BOUNDS, options=options)
     deviance, kernel = profile(best.x)
     return kernel if math.isfinite(deviance) else None

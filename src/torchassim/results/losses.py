@@ -8,14 +8,15 @@ from torchassim._runtime.checks import abridge
 from torchassim.results.diagnostics import STANDARD_ERRORS
 from torchassim.results.fields import BASELINE, flat_blocks, members
 
-_WORSE = 1.1  # times the baseline's error; the luck of which sites are held out often gives half as much
+_WORSE = 1.1  # times the baseline's error
+_LUCK_OF_A_SITE = 0.4  # a held-out site may favour one method throughout, which no scatter between cycles shows
 _STRETCHES = 20
 
 
 def losses(run: xr.Dataset) -> list[str]:
     """Whether the run loses at the held-out sites, and whether any variable loses to persistence."""
     found = []
-    if BASELINE + "holdout_rmse" in run and (ratio := loss(run, "holdout_rmse", "holdout_count")):
+    if ratio := _holdout_loss(run):
         found.append(
             f"The run loses to a simple baseline: at the held-out sites its error is {ratio:.2f} times that of "
             f"each time's {run[BASELINE + 'holdout_rmse'].attrs['method']} alone. So it spreads the readings badly in "
@@ -36,6 +37,13 @@ def losses(run: xr.Dataset) -> list[str]:
             "check the level that the dynamics return to; with an ensemble, try a taper or more members."
         )
     return found
+
+
+def _holdout_loss(run: xr.Dataset) -> float | None:
+    if BASELINE + "holdout_rmse" not in run or not (ratio := loss(run, "holdout_rmse", "holdout_count")):
+        return None
+    sites = max(count.max() for _, (count,) in flat_blocks(run, ["holdout_count"]))
+    return ratio if ratio > 1 + _LUCK_OF_A_SITE / sites**0.5 else None
 
 
 def loss(run: xr.Dataset, score: str, count: str) -> float | None:

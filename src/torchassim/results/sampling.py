@@ -71,7 +71,8 @@ def try_a_cycle(filter: Filter, state: FilterState, data: Observations, cycle: i
     values = values if state.members.ndim > 2 else {name: value[0] for name, value in values.items()}
     random = Random(state.seed, state.cycle, Stream.SCORES, like=like)
     is_exact = isinstance(analysis, Stochastic) and not analysis.classical
-    members = (model.propagate if is_exact else model.advance)(state.members, values, time_step, random)
+    inputs, propagate = (state.members, values, time_step, random), filter.cycle.propagate
+    members = propagate(*inputs) if is_exact else model.advance(*inputs, propagate)
 
     operator, observed = model.observation_operator(values, time_step), Observed.of(record.values[0])
     error, (mean, after) = model.observation_covariance(values, time_step), centre(members)

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import qr, solve_discrete_lyapunov, solve_triangular
 
-
 WIDE = 1e6
 """The sd that stands for a flat prior. It is wrong by about 1 / WIDE^2, and its rounding is about WIDE / 1e16."""
 

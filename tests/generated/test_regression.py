@@ -105,8 +105,9 @@ def test_ensemble_filters(name, seed):
             checks[key] = estimates(result)[key].reshape(-1, len(right.mean)), right.mean, right.sd
             checks[f"sd of {key}"] = estimates(result, "sd")[key].reshape(-1, len(right.mean)), right.sd, right.sd
         for key, (copies, right, sd) in checks.items():
-            error = copies[runs].std(0, ddof=1) / COPIES**0.5
-            excess = np.abs(copies[runs].mean(0) - right) - 6 * error - 20 * sd / members - 1e-4
+            copies = np.where(np.isnan(right), np.nan, copies[runs])
+            error = copies.std(0, ddof=1) / COPIES**0.5
+            excess = np.abs(copies.mean(0) - right) - 6 * error - 20 * sd / members - 1e-4
             assert np.nanmax(excess) < 0, f"{key} of {case}"
             assert np.nanmedian(error - 0.03 * sd) < 1e-6, f"{key} of {case} is too noisy to show anything"
 
@@ -141,19 +142,8 @@ def test_forecasts_and_their_members(kind, seed):
 
 @pytest.mark.parametrize("seed", seeds(2, 10))
 def test_gradients_of_the_likelihood(seed):
-    case = generate(
-        seed,
-        cycles=10,
-        **EXACT
-        | MEANS
-        | {
-            "runs": 1,
-            "model_error": "Exponential",
-            "observation_error": "Diagonal",
-            "times": "regular",
-            "regression": "all terms",
-        },
-    )
+    parts = {"model_error": "Exponential", "observation_error": "Diagonal", "regression": "all terms"}
+    case = generate(seed, cycles=10, **EXACT | MEANS | parts | {"runs": 1, "times": "regular", "start": MORE["start"]})
     scale, data = torch.tensor(1.0, dtype=torch.float64, requires_grad=True), case.data()
     model = case.model(model_error=case.model_error.stated(ta.Unknown("scale", ta.LogNormal(1, 1))))
     kalman, total = ta.KalmanFilter(model, {"scale": scale}), 0

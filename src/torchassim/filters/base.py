@@ -189,13 +189,13 @@ class SequentialFilter(Assembly, Generic[S]):
 
     def fitted(self, state: S, forcing: Tensor | None = None, covariates: Any = None) -> Marginals:
         """The distribution of each reading without its error, given the inputs of the cycle that led to `state`."""
-        return on_readings_scale(self.model, self.signal(state, self._time_step(state, -1, forcing, covariates)))
+        return on_readings_scale(self.model, self.signal(state, self.time_step(state, -1, forcing, covariates)))
 
     def predictive(
         self, state: S, y: Tensor, error_sd: Tensor | None = None, forcing: Tensor | None = None, covariates: Any = None
     ) -> Marginals:
         """The distribution, error included, of the observations missing from the `y` that led to `state`."""
-        model, time_step = self.model, self._time_step(state, -1, forcing, covariates)
+        model, time_step = self.model, self.time_step(state, -1, forcing, covariates)
         if model.transform is not None and error_sd is not None:
             typical = model.transform.inverse(self.signal(state, time_step).mean)
             error_sd = model.transform.error_sd(torch.where(y.isnan(), typical, y), error_sd)
@@ -239,7 +239,7 @@ class SequentialFilter(Assembly, Generic[S]):
             return row(covariates, lead) if named is None else {name: row(each, lead) for name, each in named.items()}
 
         leads = range(require_count("cycles", cycles))
-        return [self._time_step(state, lead, row(forcing, lead), covariates_at(lead)) for lead in leads]
+        return [self.time_step(state, lead, row(forcing, lead), covariates_at(lead)) for lead in leads]
 
     def outlook(self, state: S, time_steps: Sequence[TimeStep]) -> list[Estimate]:
         """A forecast, on the model's scale."""
@@ -317,7 +317,7 @@ class SequentialFilter(Assembly, Generic[S]):
             )
         return table
 
-    def _time_step(self, state: S, lead: int, forcing: Any, covariates: Any) -> TimeStep:
+    def time_step(self, state: S, lead: int, forcing: Any, covariates: Any) -> TimeStep:
         """The one that starts `lead` intervals after `state`, from a caller's inputs."""
         batch, regression = state.ensemble.shape[:-2], self.model.regression
         if covariates is None and regression is not None and regression.covariates:

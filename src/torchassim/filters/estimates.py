@@ -35,11 +35,16 @@ def has_fitted(model: StateSpaceModel) -> bool:
     return model.regression is not None or model.transform is not None
 
 
+def has_regression_in_field(model: StateSpaceModel) -> bool:
+    """Whether the model has a regression that describes the quantity which is read, and not its instruments."""
+    if model.regression is None:
+        return False
+    return isinstance(model.dynamics, AffineDynamics) if model.regression.bias is None else not model.regression.bias
+
+
 def field_of(model: StateSpaceModel) -> Literal["state", "untransformed", "fitted"]:
     """A state that is the quantity which is read is reported as that: with its regression, on the readings' scale."""
-    regression = model.regression
-    is_bias = regression is None or regression.bias
-    if is_bias is False or (is_bias is None and isinstance(model.dynamics, AffineDynamics)):
+    if has_regression_in_field(model):
         return "fitted" if model.observes_every_site else "state"
     is_read = isinstance(model.operator, Selection | Interpolation) and model.sites.variable_index is None
     return "untransformed" if model.transform is not None and (is_read or model.observes_every_site) else "state"

@@ -111,7 +111,7 @@ class StateSpaceModel(Assembly):
         if self.regression is not None and not self.measurement.is_gaussian:
             raise ValueError(
                 f"A regression needs a Gaussian measurement, not {type(self.measurement).__name__}. For skewed "
-                "readings try a `transform`; or give priors to the offset of a MatrixOperator, and a learner to the filter."
+                "readings try a `transform`; or give priors to the offset of a MatrixOperator."
             )
         is_linear = isinstance(self.dynamics, AffineDynamics)
         if isinstance(self.initial, Stationary) and (self.model_error is None or not is_linear):

@@ -1,23 +1,22 @@
 """A run's history as a labelled CF dataset: the content of results.nc."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import torch
 import xarray as xr
 from torch import Tensor
 
 from torchassim import __version__
 from torchassim.data.observations import Observations
 from torchassim.data.timeline import times_after
+from torchassim.filters.estimates import field_of, has_regression_in_field
 from torchassim.learners.coordinates import STATISTICS
 from torchassim.model.geometry.layout import Array
 from torchassim.model.observation.operators import Selection
 from torchassim.model.state_space import StateSpaceModel
-from torchassim.numerics.marginals import Marginals
-from torchassim.results.fields import Places, unfolded
+from torchassim.results.fields import SMOOTHED, Places, unfolded
 from torchassim.results.lazy import Table
 from torchassim.results.recorder import PARAMETER_PREFIX, RunSettings
 from torchassim.smoothers.iterative import Conclusion
@@ -26,18 +25,26 @@ FORMAT_VERSION = 1
 
 # What a field keeps of its variable's attributes.
 _VALUE, _DIFFERENCE = ("units", "standard_name"), ("units",)
+_STAGES = {"": "analysis", SMOOTHED: "smoothed", "forecast_": "forecast"}
+_MOMENTS = {
+    "mean": ("mean", _VALUE),
+    "spread": ("standard deviation", _DIFFERENCE),
+    "q025": ("2.5% quantile", _VALUE),
+    "q975": ("97.5% quantile", _VALUE),
+    "members": ("draw", _VALUE),
+}
 _OF_THE_STATE = {
-    "mean": ("analysis mean", _VALUE),
-    "spread": ("analysis standard deviation", _DIFFERENCE),
+    **{a + b: (f"{stage} {moment}", kept) for a, stage in _STAGES.items() for b, (moment, kept) in _MOMENTS.items()},
     "truth": ("true state", _VALUE),
-    "smoothed_mean": ("smoothed mean", _VALUE),
-    "smoothed_spread": ("smoothed standard deviation", _DIFFERENCE),
-    "forecast_mean": ("forecast mean", _VALUE),
-    "forecast_spread": ("forecast standard deviation", _DIFFERENCE),
     "forecast_q025": ("2.5% quantile of the forecast", _VALUE),
     "forecast_q975": ("97.5% quantile of the forecast", _VALUE),
 }
 _OF_THE_OBSERVATIONS = {
+    **{
+        f"{a}fitted_{b}": (f"{stage} {moment} of the reading without its error", kept)
+        for a, stage in _STAGES.items()
+        for b, (moment, kept) in _MOMENTS.items()
+    },
     "observation": ("assimilated observation", _VALUE),
     "held_out": ("observation that was only scored", _VALUE),
     "innovation": ("observation minus forecast", _DIFFERENCE),
@@ -56,6 +63,7 @@ _SERIES = {
     "rmse": "root mean square error of the analysis mean",
     "crps": "mean continuous ranked probability score of the analysis",
     "rank_counts": "relative ranks of the truth in the analysis",
+    "observation_rank_counts": "relative ranks of the observations in their forecast",
     "holdout_count": "number of held-out observations",
     "holdout_rmse": "root mean square error at held-out sites",
     "holdout_spread": "root mean predicted variance at held-out sites",
@@ -72,6 +80,8 @@ class Labeller:
     def __init__(self, model: StateSpaceModel, data: Observations, settings: RunSettings) -> None:
         self.model, self.data, self.settings = model, data, settings
         self.places, self.runs = Places.of(model, data), ("replicate",) * len(settings.batch)
+        self._is_latent = field_of(model) == "state" and (model.transform is not None or has_regression_in_field(model))
+        """Whether the state is something else than what is read, whatever the operator."""
 
     def dataset(self, tables: Mapping[str, Table]) -> xr.Dataset:
         """The `tables` by time, and the data that they came from."""
@@ -87,7 +97,7 @@ class Labeller:
             "Conventions": "CF-1.11",
             "source": f"torchassim {__version__}",
             "format_version": FORMAT_VERSION,
-            "observes_sites": int(isinstance(self.model.operator, Selection)),
+            "observes_sites": int(isinstance(self.model.operator, Selection) and not self._is_latent),
             "burn_in": self.settings.burn_in,
             "scores": " ".join(self.settings.scores),
         }
@@ -122,29 +132,28 @@ class Labeller:
             variables[f"draws.{name}"] = xr.Variable(axes, draws.numpy())
         return variables
 
-    def forecast(self, forecasts: Sequence[Marginals]) -> dict[str, xr.Variable]:
-        """The forecasts for the intervals after the last time."""
-        columns = {
-            "mean": [each.mean for each in forecasts],
-            "spread": [each.sd for each in forecasts],
-            "q025": [each.quantile(0.025) for each in forecasts],
-            "q975": [each.quantile(0.975) for each in forecasts],
-        }
+    def forecast(self, rows: Mapping[str, Tensor]) -> dict[str, xr.Variable]:
+        """The tables of a forecast for the intervals after the last time."""
+        leads = len(rows["mean"])
         about = {"long_name": "intervals after the last time"}
-        variables = {"lead": xr.Variable("lead", np.arange(1, len(forecasts) + 1), about)}
+        variables = {"lead": xr.Variable("lead", np.arange(1, leads + 1), about)}
         if self.data._interval is not None:
-            times = times_after(self.data.times, self.data._interval, len(forecasts))
+            times = times_after(self.data.times, self.data._interval, leads)
             variables["forecast_time"] = self._times("lead", times, long_name="time that the forecast is for")
-        for name, rows in columns.items():
-            variables |= self._field(f"forecast_{name}", Table.of(torch.stack(rows)), ("lead", *self.runs))
+        for name, table in rows.items():
+            axes = ("lead", *self.runs, *["member"] * name.endswith("members"))
+            variables |= self._field(f"forecast_{name}", Table.of(table), axes)
         return variables
 
     def _field(self, name: str, table: Table, lead: tuple[str, ...]) -> dict[str, xr.Variable]:
         for fields, layout in zip((_OF_THE_STATE, _OF_THE_OBSERVATIONS), self.places, strict=True):
             if name in fields:
-                return unfolded(layout, name, table, lead, *fields[name])
+                description, kept = fields[name]
+                if fields is _OF_THE_STATE and self._is_latent:
+                    description, kept = f"{description}, on the model's scale and without its regression", ()
+                return unfolded(layout, name, table, lead, description, kept)
         axes = ("rank",) if name.endswith("rank_counts") else _own_axes(name, len(table.shape) - len(lead))
-        return {name: table.variable((*lead, *axes), {"long_name": _SERIES.get(name, name.replace("_", " "))})}
+        return {name: table.variable((*lead, *axes), {"long_name": _described(name)})}
 
     def _parameter(self, name: str, table: Table) -> dict[str, xr.Variable]:
         axes, kind = ("time", *self.runs, *_own_axes(name, len(table.shape) - len(self.runs) - 2)), "posterior"
@@ -184,6 +193,12 @@ def with_statistic(table: xr.DataArray) -> xr.DataArray:
 def posteriors(dataset: xr.Dataset, time: int | slice = slice(None)) -> dict[str, xr.DataArray]:
     """Each unknown's table at the cycles `time`, `with_statistic`."""
     return {name: with_statistic(table.isel(time=time)) for name, table in parameter_arrays(dataset).items()}
+
+
+def _described(series: str) -> str:
+    if series.startswith(SMOOTHED) and (own := series.removeprefix(SMOOTHED)) in _SERIES:
+        return f"{_SERIES[own]}, after smoothing"
+    return _SERIES.get(series, series.replace("_", " "))
 
 
 def _own_axes(name: str, rank: int) -> tuple[str, ...]:

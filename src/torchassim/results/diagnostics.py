@@ -8,6 +8,7 @@ import xarray as xr
 
 from torchassim._runtime.checks import abridge
 from torchassim._runtime.random import Random, Stream
+from torchassim.model.covariances.sums import terms_of
 from torchassim.model.geometry.layout import Array
 from torchassim.model.parameters.unknowns import sample_prior
 from torchassim.model.state_space import StateSpaceModel
@@ -132,7 +133,8 @@ def _mixed_units(model: StateSpaceModel) -> list[str]:
     found = []
     for part, sites in ("model_error", model.sites), ("observation_error", model.operator.sites):
         units = {variable.attrs.get("units") for variable, _ in sites.layout or ()} - {None}
-        if len(units) > 1 and getattr(getattr(model, part), "shapes", {}).get("variance") == ():
+        terms = [] if (covariance := getattr(model, part)) is None else terms_of(covariance)
+        if len(units) > 1 and any(term.shapes.get("variance") == () for term in terms):
             found.append(
                 f"{part} has one variance for variables in different units ({abridge(sorted(map(str, units)))}). "
                 "Give each its own, with ByVariable."
@@ -141,7 +143,11 @@ def _mixed_units(model: StateSpaceModel) -> list[str]:
 
 
 def _uninformed(dataset: xr.Dataset, model: StateSpaceModel) -> list[str]:
-    tables = {name: table for name, table in posteriors(dataset, -1).items() if table.sizes["statistic"] > 1}
+    tables = {
+        name: table
+        for name, table in posteriors(dataset, -1).items()
+        if table.sizes["statistic"] > 1 and name in model.unknowns
+    }
     draws = (
         sample_prior(model.unknowns.values(), (2000,), Random(0, stream=Stream.SETUP, like=model.like))
         if tables

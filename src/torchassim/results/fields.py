@@ -20,7 +20,7 @@ from torchassim.model.observation.operators import Selection
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.results.lazy import Table
 
-OBSERVED, BASELINE = "observed_", "baseline_"
+OBSERVED, BASELINE, SMOOTHED = "observed_", "baseline_", "smoothed_"
 
 _ANGLES = {
     "lon": {"standard_name": "longitude", "units": "degrees_east"},

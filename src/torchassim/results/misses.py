@@ -12,6 +12,7 @@ from torchassim.analysis.stochastic import Huber
 from torchassim.data.observations import Observations
 from torchassim.data.sequences import as_past
 from torchassim.filters.base import SequentialFilter, State
+from torchassim.filters.estimates import has_fitted
 from torchassim.model.geometry.layout import Array
 from torchassim.model.parameters.expressions import Values
 from torchassim.model.state_space import StateSpaceModel
@@ -79,12 +80,26 @@ def _misses(filter: SequentialFilter[Any], state: State, run: xr.Dataset, data: 
             torch.from_numpy(folded(run, layout, name, rows)[0]).to(like).unsqueeze(-2)
             for layout, name in ((places.state, "mean"), (places.observed, "innovation_sd"))
         )
-        fitted, sd = fitted_readings(model, mean, values, record.time_steps()[0])
-        readings = record.values[0].unsqueeze(-2)
+        time_step, readings = record.time_steps()[0], record.values[0].unsqueeze(-2)
+        fitted, sd = fitted_readings(model, mean, values, time_step)
+        if has_fitted(model):
+            fitted = _on_model_scale(model, run, places, rows).unsqueeze(-2)
+            forecast_sd = (
+                forecast_sd
+                if model.transform is None
+                else model.transform.error_sd(model.transform.inverse(readings), forecast_sd)
+            )
         # Where R is next to nothing, a miss must still be more than rounding, and matter beside the forecast's error.
         floor = 1e-3 * forecast_sd.nan_to_num(0, 0) + 10 * torch.finfo(like.dtype).eps * readings.abs()
         found.append(((readings - fitted).abs() / sd.maximum(floor)).squeeze(-2).numpy(force=True))
     return np.concatenate(found)
+
+
+def _on_model_scale(model: StateSpaceModel, run: xr.Dataset, places: Places, rows: slice) -> Tensor:
+    """The middle of the fitted readings, `(runs, observations)`."""
+    names = ["fitted_mean"] if model.transform is None else ["fitted_q025", "fitted_q975"]
+    ends = torch.from_numpy(np.concatenate([folded(run, places.observed, name, rows) for name in names])).to(model.like)
+    return model.on_its_scale(ends, None)[0].mean(0)
 
 
 def central_values(filter: SequentialFilter[Any], state: State) -> dict[str, Tensor]:

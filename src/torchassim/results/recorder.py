@@ -9,8 +9,11 @@ from torch import Tensor
 
 from torchassim._runtime.trees import stack
 from torchassim.cycle.record import Record
+from torchassim.data.observations import Observations
 from torchassim.filters.base import SequentialFilter, Step
-from torchassim.numerics.marginals import Marginals
+from torchassim.filters.estimates import Estimate, field_of
+from torchassim.model.state_space import StateSpaceModel
+from torchassim.numerics.marginals import Marginals, NormalMarginals
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,9 @@ class RunSettings:
     scores: tuple[str, ...]
     dtype: torch.dtype
     forecast: int = 0
+    forecast_members: int = 0
+    future: Observations | None = None
+    """The rows that give the forecast its covariates and forcing."""
     checkpoint_every: int | None = None
     compile: bool = False
     reports: bool = False
@@ -41,6 +47,7 @@ SCORES = ("log_likelihood", "rmse", "crps", "one_step_rmse", "holdout_rmse", "ho
 RANK_BINS = 10
 PARAMETER_PREFIX = "parameter:"
 KEPT_PREFIX = "kept:"
+_VAGUE = 100  # a forecast with this many times its mean as its sd owes that mean to a far tail
 
 
 def stacked(filter: SequentialFilter[Any], states: Sequence[Any], steps: Sequence[Step]) -> tuple[Any, Step]:
@@ -51,17 +58,36 @@ def stacked(filter: SequentialFilter[Any], states: Sequence[Any], steps: Sequenc
 
 
 def record(
-    filter: SequentialFilter[Any], states: Any, steps: Step, y: Tensor, truth: Tensor | None, scores: Collection[str]
+    filter: SequentialFilter[Any],
+    states: Any,
+    steps: Step,
+    signal: Marginals | None,
+    y: Tensor,
+    truth: Tensor | None,
+    scores: Collection[str],
 ) -> dict[str, Tensor]:
-    """Named tensors `(cycles, *batch, ...)` that describe `stacked` states and steps."""
-    marginals = filter.marginals(states)
-    rows = {"mean": marginals.mean, "spread": marginals.sd, **_innovation_rows(steps, y), **steps.diagnostics}
+    """Named tensors `(cycles, *batch, ...)` that describe `stacked` states and steps, and any stacked `signal`."""
+    model, estimate = filter.model, Estimate(filter.marginals(states), signal)
+    rows = {**estimate_rows(model, estimate), **_innovation_rows(model, steps, y), **steps.diagnostics}
     rows |= {PARAMETER_PREFIX + name: table for name, table in filter.summary(states).items()}
-    if truth is not None:
-        rows["rmse"] = (marginals.mean - truth).square().mean(-1).sqrt()
-        if "crps" in scores:
-            rows["crps"] = marginals.crps(truth).mean(-1)
-            rows["rank_counts"] = marginals.rank_histogram(truth, RANK_BINS)
+    return rows if truth is None else rows | truth_rows(estimate.field(model), truth, scores)
+
+
+def estimate_rows(model: StateSpaceModel, estimate: Estimate, intervals: bool = False) -> dict[str, Tensor]:
+    """The mean and spread of the field and of any fitted readings; and `intervals`, if asked for or skewed."""
+    rows: dict[str, Tensor] = {}
+    for prefix, marginals in ("", estimate.field(model)), ("fitted_", estimate.fitted(model)):
+        if marginals is not None:
+            rows |= {f"{prefix}mean": marginals.mean, f"{prefix}spread": marginals.sd}
+            if intervals or (model.transform is not None and (prefix or field_of(model) != "state")):
+                rows |= {f"{prefix}q025": marginals.quantile(0.025), f"{prefix}q975": marginals.quantile(0.975)}
+    return rows
+
+
+def truth_rows(marginals: Marginals, truth: Tensor, scores: Collection[str]) -> dict[str, Tensor]:
+    rows = {"rmse": (marginals.mean - truth).square().mean(-1).sqrt()}
+    if "crps" in scores:
+        rows |= {"crps": marginals.crps(truth).mean(-1), "rank_counts": marginals.rank_histogram(truth, RANK_BINS)}
     return rows
 
 
@@ -70,8 +96,10 @@ def holdout_rows(
 ) -> dict[str, Tensor]:
     """How well each of `states` predicts its row of `held_out`."""
     inputs = zip(states, cycles.values, cycles.time_steps(), strict=True)
-    predictions = (filter.predictive(state, y, time_step.error_sd) for state, y, time_step in inputs)
-    return stack(list(map(_holdout_row, predictions, held_out)))
+    predictions = (
+        filter.predictive(state, y, step.error_sd, step.forcing, step.covariates) for state, y, step in inputs
+    )
+    return stack(list(map(holdout_row, predictions, held_out)))
 
 
 def kept_rows(
@@ -84,19 +112,25 @@ def kept_rows(
     return {KEPT_PREFIX + name: rows for name, rows in kept.items()}
 
 
-def _innovation_rows(steps: Step, y: Tensor) -> dict[str, Tensor]:
-    missing, (residual, variance, whitened, _) = y.isnan(), steps.innovation
-    count = (~missing).sum(-1, dtype=y.dtype)
+def _innovation_rows(model: StateSpaceModel, steps: Step, y: Tensor) -> dict[str, Tensor]:
+    residual, variance, whitened, _ = steps.innovation
+    residual, sd, count = residual.mean(-2), variance.mean(-2).sqrt(), (~y.isnan()).sum(-1, dtype=y.dtype)
+    rows, missing = {}, y.isnan() | sd.isinf()  # which is before the data have determined a flat prior
+    if model.transform is not None:
+        predicted = model.transform.undone(NormalMarginals(model.transform(y) - residual, sd))
+        rows["observation_rank_counts"] = predicted.rank_histogram(y.masked_fill(missing, torch.nan), RANK_BINS)
+        residual, sd = y - predicted.mean, predicted.sd
+        missing = missing | ~(sd <= _VAGUE * (predicted.mean + model.transform.offset))
     return {
         "log_likelihood": steps.log_likelihood,
-        "innovation": residual.mean(-2).masked_fill(missing, torch.nan),
-        "innovation_sd": variance.mean(-2).sqrt().masked_fill(missing, torch.nan),
+        "innovation": residual.masked_fill(missing, torch.nan),
+        "innovation_sd": sd.masked_fill(missing, torch.nan),
         "chi_square": whitened.square().sum(-1).mean(-1) / count,
         "observed": count,
-    }
+    } | rows
 
 
-def _holdout_row(predictive: Marginals, held_out: Tensor) -> dict[str, Tensor]:
+def holdout_row(predictive: Marginals, held_out: Tensor) -> dict[str, Tensor]:
     """Means over one cycle's held-out values, NaN if there are none, and their number."""
     present = ~held_out.isnan()
     count = present.sum(-1, dtype=held_out.dtype)

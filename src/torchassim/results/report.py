@@ -24,6 +24,7 @@ _STATE_CYCLES = 120
 _MOST_POINTS = 2000
 _MOST_MATRIX_ROWS = 400
 _ROW_INCHES = 2.9
+_VAGUE = 30  # times the usual spread
 
 Panel = Callable[[Axes], None]
 
@@ -57,7 +58,8 @@ def draw_report(dataset: xr.Dataset) -> Figure:
 
 def _parameter_panels(run: xr.Dataset) -> Iterator[Panel]:
     thinned = slice(None, None, run.sizes["time"] // _MOST_POINTS + 1)
-    for name, table in parameter_arrays(run).items():
+    # The site effects of a regression would crowd out the rest.
+    for name, table in sorted(parameter_arrays(run).items(), key=lambda item: _priority(*item)):
         shape = table.shape[1 : -1 if "statistic" in table.dims else None]
         if len(shape) == 2 and shape[0] == shape[1]:
             step = slice(None, None, shape[0] // _MOST_MATRIX_ROWS + 1)
@@ -67,6 +69,10 @@ def _parameter_panels(run: xr.Dataset) -> Iterator[Panel]:
             truth = run[f"true.{name}"][index].values if f"true.{name}" in run else None
             label = f"{name}{list(index)}" if index else name
             yield partial(_draw_parameter, with_statistic(table[(thinned, *index)]), label, truth)
+
+
+def _priority(name: str, table: xr.DataArray) -> int:
+    return 0 if not name.startswith("regression.") else 1 + (table.ndim > 2)
 
 
 def _draw_matrix(matrix: Array, label: str, axes: Axes) -> None:
@@ -80,13 +86,14 @@ def _draw_parameter(table: xr.DataArray, label: str, truth: Any, axes: Axes) -> 
     low = mean = high = table.sel(statistic="mean").values
     if has_band := table.sizes["statistic"] > 1:
         low, high = (table.sel(statistic=name).values for name in ("q025", "q975"))
+        low, mean, high = np.where(np.isfinite(low), [low, mean, high], np.nan)
         axes.fill_between(time, low, high, color=ESTIMATE, alpha=0.25, linewidth=0, label="95% interval")
     axes.plot(time, mean, color=ESTIMATE, label="posterior mean" if has_band else "estimate")
     shown = [band[len(time) // 25 :] for band in (low, mean, high)]  # the first bands would dwarf the rest
     if truth is not None:
         axes.axhline(truth, color=TRUTH, linestyle="--", linewidth=1, label="truth")
         shown.append(np.ravel(truth))
-    bottom, top = np.nanmin(np.concatenate(shown)), np.nanmax(np.concatenate(shown))
+    bottom, top = np.fmin.reduce(np.concatenate(shown)), np.fmax.reduce(np.concatenate(shown))
     if np.isfinite(top) and top > bottom:
         axes.set_ylim(bottom - 0.15 * (top - bottom), top + 0.3 * (top - bottom))
     _finish(axes, label, time)
@@ -125,8 +132,13 @@ def _draw_state(run: xr.Dataset, suffix: str, site: dict[Any, int], axes: Axes) 
     here = run.isel({"time": slice(-_STATE_CYCLES, None), **site})
     time, kind = _time_axis(here), "smoothed_" if f"smoothed_mean{suffix}" in here else ""
     mean, spread = here[f"{kind}mean{suffix}"].values, here[f"{kind}spread{suffix}"].values
-    axes.fill_between(time, mean - 2 * spread, mean + 2 * spread, color=ESTIMATE, alpha=0.25, linewidth=0)
-    axes.plot(time, mean, color=ESTIMATE, linewidth=1.2, label="mean ± 2 sd")
+    band, about = np.array([mean - 2 * spread, mean + 2 * spread]), "mean ± 2 sd"
+    if f"{kind}q025{suffix}" in here:
+        band, about = np.array([here[f"{kind}{end}{suffix}"].values for end in ("q025", "q975")]), "mean, 95% interval"
+    usual = spread[np.isfinite(spread) & (spread > 0)]
+    is_vague = spread > _VAGUE * (np.median(usual) if len(usual) else 0)  # it would dwarf the rest
+    axes.fill_between(time, *np.where(is_vague, np.nan, band), color=ESTIMATE, alpha=0.25, linewidth=0)
+    axes.plot(time, np.where(is_vague, np.nan, mean), color=ESTIMATE, linewidth=1.2, label=about)
     if f"truth{suffix}" in here:
         axes.plot(time, here[f"truth{suffix}"].values, color=TRUTH, linestyle="--", linewidth=0.9, label="truth")
     for name, colour, label in (("observation", DATA, "observed"), ("held_out", HELD_OUT, "held out")):
@@ -204,6 +216,8 @@ def _draw_ranks(dataset: xr.Dataset, axes: Axes) -> None:
         )
         for _, (block,) in flat_blocks(dataset, [name], start):
             counts += block.sum((0, 1))
+    elif "observation_rank_counts" in dataset:
+        title, counts = "observations", dataset["observation_rank_counts"][start:].values.reshape(-1, RANK_BINS).sum(0)
     else:
         title = "observations"
         for _, (innovation, sd) in flat_blocks(dataset, ("innovation", "innovation_sd"), start):

@@ -13,7 +13,7 @@ import xarray as xr
 
 from torchassim._runtime.files import atomic
 from torchassim.results.dataset import FORMAT_VERSION, posteriors
-from torchassim.results.fields import BASELINE, members, pooled_scores
+from torchassim.results.fields import BASELINE, SMOOTHED, members, pooled_scores
 from torchassim.results.lazy import is_large, open_netcdf, write_netcdf
 
 if TYPE_CHECKING:
@@ -94,7 +94,8 @@ class Result:
     def scores(self) -> dict[str, float]:
         """The scores after burn-in, averaged over replicates. The log-likelihood is a sum over cycles."""
         if self._scores is None:
-            self._scores = pooled_scores(self._dataset)
+            smoothed = pooled_scores(self._dataset, SMOOTHED)
+            self._scores = pooled_scores(self._dataset) | {SMOOTHED + name: score for name, score in smoothed.items()}
         return dict(self._scores)
 
     @property
@@ -180,7 +181,7 @@ class Result:
         rows, baselines = [], self.baselines
         for name, value in self.scores.items():
             rows.append([name, f"{value:.6g}", "", ""])
-            if name in baselines:
+            if (name := name.removeprefix(SMOOTHED)) in baselines:
                 series = self._dataset[members(self._dataset, BASELINE + name.partition(".")[0])[0]]
                 rows[-1][2:] = f"{baselines[name]:.6g}", series.attrs["method"]
         return [["score", "this run", "baseline", ""], *rows] if baselines else rows

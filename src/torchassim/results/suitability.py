@@ -12,8 +12,10 @@ from torch import Tensor
 from torchassim._runtime.checks import abridge
 from torchassim.data.observations import Observations
 from torchassim.filters.base import SequentialFilter, State
+from torchassim.filters.estimates import has_fitted
 from torchassim.filters.faults import FilterError
 from torchassim.filters.kalman import KalmanFilter
+from torchassim.model.covariances.sums import terms_of
 from torchassim.model.dynamics.base import AffineDynamics, Dynamics
 from torchassim.model.dynamics.flow import Flow
 from torchassim.model.dynamics.hybrid import Hybrid
@@ -28,6 +30,7 @@ _LARGEST_GROWTH = 1.25  # of an error's sd in one interval, which changes its va
 _STEP_ERROR, _STEP_GROWTH = 0.02, 1.1
 _REMEMBERED = 0.1  # in climatological sds
 _LOST = 0.01  # the rounding of the largest variance, as a share of the smallest
+_TIED = 0.1
 _MOST_COLUMNS, _MOST_ROWS = 1000, 5000
 
 
@@ -37,9 +40,9 @@ def ambiguous_forcing(model: StateSpaceModel, data: Observations, batch: tuple[i
 
 def vague_forecasts(filter: SequentialFilter[Any], run: xr.Dataset) -> list[str]:
     """An update cancels a huge variance down to a small one. The exact filter's square roots last longer."""
-    largest, smallest = np.array(np.nan), np.array(np.nan)
+    largest, smallest, transform = np.array(np.nan), np.array(np.nan), filter.model.transform
     for _, (sd,) in flat_blocks(run, ["innovation_sd"]):
-        sd = np.where(sd > 0, sd, np.nan)
+        sd = np.where((sd > 0) & (transform is None), sd, np.nan)  # the sd of a transformed reading follows its level
         largest, smallest = np.fmax(largest, np.fmax.reduce(sd)), np.fmin(smallest, np.fmin.reduce(sd))
     ratio, dtype = np.fmax.reduce((largest / smallest).ravel()) ** 2, filter.model.like.dtype
     if not (ratio**0.5 * 3 if isinstance(filter, KalmanFilter) else ratio) * torch.finfo(dtype).eps > _LOST:
@@ -106,7 +109,10 @@ def dependent_columns(model: StateSpaceModel, data: Observations) -> list[str]:
     """If a column is constant or is fixed by others, the likelihood grows without bound as R becomes singular."""
     if not any(name.startswith("observation_error.") for name in model.unknowns):
         return []
-    if not any(model.observation_error.shapes.values()) or data.values.shape[-1] > _MOST_COLUMNS:
+    if (
+        not any(any(term.shapes.values()) for term in terms_of(model.observation_error))
+        or data.values.shape[-1] > _MOST_COLUMNS
+    ):
         return []  # one column cannot drive a variance that all share to zero, and many would be slow to compare
     rows = data.values[:_MOST_ROWS]
     values = rows.reshape(len(rows), -1, rows.shape[-1])[:, 0].double().numpy()
@@ -158,6 +164,32 @@ def _collinear(values: Array) -> list[int]:
         return []
     _, strengths, directions = np.linalg.svd((complete - complete.mean(0)) / complete.std(0), full_matrices=False)
     return np.flatnonzero(np.abs(directions[-1]) > 1e-4).tolist() if strengths[-1] < 1e-7 * strengths[0] else []
+
+
+def open_covariates(model: StateSpaceModel, data: Observations, future: Observations | None) -> list[str]:
+    """A covariate may be missing where there is no reading, but then so is the fitted value."""
+    parts = [each.covariates for each in (data, future) if each is not None and has_fitted(model)]
+    names = list(dict.fromkeys(name for part in parts for name, table in part.items() if table.isnan().any()))
+    if not names:
+        return []
+    return [
+        f"At some times and sites without a reading, the data have no {abridge(names)} either. Estimates that include "
+        "the regression are NaN there. Fill in the covariates to get them."
+    ]
+
+
+def many_zeros(model: StateSpaceModel, data: Observations) -> list[str]:
+    """No transform makes a normal of readings that pile up at their least value."""
+    if model.transform is None or not model.measurement.is_gaussian:
+        return []
+    readings = data.values[:_MOST_ROWS].flatten(0, -2)[:, :_MOST_COLUMNS]
+    readings = readings[~readings.isnan()]
+    if (tied := int((readings == readings.min()).sum()) if len(readings) else 0) < max(_TIED * len(readings), 10):
+        return []
+    return [
+        f"{tied / len(readings):.0%} of the readings are exactly {readings.min():g}, which no transform makes normal, "
+        "so intervals and learnt variances may be off. For rainfall, use the Threshold measurement with Gibbs."
+    ]
 
 
 def early_ends(data: Observations) -> list[str]:

@@ -14,6 +14,7 @@ from pytorch_lightning.loggers import Logger
 from torchassim._runtime.checks import abridge, require_choice, require_count
 from torchassim._runtime.memory import row_blocks
 from torchassim._runtime.sharding import Axis
+from torchassim.data.future import split_future
 from torchassim.data.observations import Observations
 from torchassim.data.reading import read_observations
 from torchassim.data.sequences import with_covariates_of
@@ -48,6 +49,7 @@ def assimilate(
     burn_in: int = 0,
     scores: Sequence[str] | None = None,
     forecast: int = 0,
+    forecast_members: int = 0,
     checkpoint_every: int | None = None,
     device: str | torch.device = "auto",
     devices: int | None = None,
@@ -69,7 +71,9 @@ def assimilate(
         replicates: Independent runs over the same data, as a batch axis. Data with a batch axis bring their own.
         burn_in: Cycles at the start that the scores leave out.
         scores: Which scores to compute; by default, all that apply. `crps` sorts the members at every cycle.
-        forecast: Intervals to forecast beyond the last observation.
+        forecast: Intervals to forecast beyond the last observation. If that needs covariates or a forcing, the data
+            must end in as many rows that have those and no readings.
+        forecast_members: How many joint draws of the forecast to keep, for the interval of a total or an index.
         checkpoint_every: Cycles between checkpoints. By default they come every ten seconds.
         device: `"auto"` is CUDA when present, else the CPU.
         devices: Processes on each node; by default, as many as torchrun or srun started. All get the result.
@@ -84,11 +88,11 @@ def assimilate(
     """
     if not isinstance(filter, SequentialFilter | IterativeMethod):
         raise TypeError(f"assimilate needs a filter, a smoother or BatchEM, not a {type(filter).__name__}")
-    data = observations_for(filter.model, data)
+    data, future = split_future(observations_for(filter.model, data), require_count("forecast", forecast, minimum=0))
     if require_count("burn_in", burn_in, minimum=0) >= len(data):
         raise ValueError(f"burn_in ({burn_in}) leaves none of the {len(data)} cycles to score")
-    if forecast and data.forcing is not None:
-        raise ValueError("A forecast needs the future forcing. Add rows of NaN to the data, or call filter.forecast.")
+    if require_count("forecast_members", forecast_members, minimum=0) and not forecast:
+        raise ValueError("forecast_members needs a forecast. Give its number of intervals as `forecast`.")
     if forecast and isinstance(filter, GibbsSmoother):
         raise ValueError("A sampler's forecast would leave out its parameter uncertainty. Add rows of NaN to the data.")
     if shard is not None:
@@ -103,7 +107,9 @@ def assimilate(
         seed=require_count("seed", seed, minimum=0),
         batch=_batch(data, replicates),
         burn_in=burn_in,
-        forecast=require_count("forecast", forecast, minimum=0),
+        forecast=forecast,
+        forecast_members=forecast_members,
+        future=future,
         scores=SCORES if scores is None else tuple(require_choice("score", name, SCORES) for name in scores),
         checkpoint_every=None if checkpoint_every is None else require_count("checkpoint_every", checkpoint_every),
         dtype=precision,

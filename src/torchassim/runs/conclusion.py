@@ -10,10 +10,11 @@ import torch
 import xarray as xr
 
 from torchassim._runtime.checks import abridge
-from torchassim._runtime.trees import map_tensors
+from torchassim._runtime.trees import map_tensors, stack
 from torchassim.data.observations import Observations
 from torchassim.data.sequences import as_past, as_record, between, start_of
 from torchassim.filters.base import SequentialFilter
+from torchassim.filters.estimates import has_fitted
 from torchassim.filters.smoothing import ForwardPass
 from torchassim.learners.abilities import Evidence
 from torchassim.results.baselines import baseline_series
@@ -21,17 +22,21 @@ from torchassim.results.dataset import Labeller, fingerprint_of
 from torchassim.results.diagnostics import diagnose, drifting
 from torchassim.results.lazy import Table
 from torchassim.results.losses import losses
-from torchassim.results.misses import missed_readings
-from torchassim.results.recorder import KEPT_PREFIX, PARAMETER_PREFIX, RunSettings
+from torchassim.results.misses import central_values, missed_readings
+from torchassim.results.recorder import KEPT_PREFIX, PARAMETER_PREFIX, RunSettings, estimate_rows
 from torchassim.results.result import Result, saved_result
 from torchassim.results.sampling import too_few_members
+from torchassim.results.smoothed import smoothed_rows
 from torchassim.results.suitability import (
     ambiguous_forcing,
     coarse_dynamics,
     dependent_columns,
     early_ends,
+    many_zeros,
+    open_covariates,
     vague_forecasts,
 )
+from torchassim.runs.checkpoints.fingerprint import DataDigest
 from torchassim.runs.checkpoints.history import Layout, stored_tables
 from torchassim.smoothers.iterative import IterativeMethod
 
@@ -77,14 +82,13 @@ def conclude_filtering(
         if filter.smoothing is not None:
             rows = {name: torch.from_numpy(table.load()) for name, table in kept.items()}
             record = partial(as_record, data, range(int(job.state.cycle)), settings.batch, filter.model.like)
-            mean, spread, _ = filter.smoothing(
+            estimate = filter.smoothing.estimate(
                 filter, ForwardPass(rows, job.state, record, start_of(data, filter.model))
             )
-            dataset = dataset.assign(
-                label.by_time({"smoothed_mean": Table.of(mean), "smoothed_spread": Table.of(spread)})
-            )
+            rows = smoothed_rows(filter.model, estimate, central_values(filter, job.state), label.data, settings.batch)
+            dataset = dataset.assign(label.by_time({name: Table.of(table) for name, table in rows.items()}))
         if settings.forecast:
-            dataset = dataset.assign(label.forecast(filter.forecast(job.state, settings.forecast)))
+            dataset = dataset.assign(label.forecast(_forecast(filter, job.state, settings)))
             dataset = dataset.set_coords(dataset.keys() & {"forecast_time"})
     dataset = dataset.assign(baseline_series(dataset, filter.model, label.data, label.places))
     result = Result(
@@ -96,10 +100,25 @@ def conclude_filtering(
     result.cautions += losses(result.to_xarray())
     result.cautions += ambiguous_forcing(filter.model, data, settings.batch) + coarse_dynamics(filter, job.state, data)
     result.cautions += dependent_columns(filter.model, data) + vague_forecasts(filter, result.to_xarray())
+    result.cautions += open_covariates(filter.model, label.data, settings.future) + many_zeros(filter.model, label.data)
     result.cautions += early_ends(data) if settings.forecast else []
     constant = [name for each in filter.weighing() if each.takes_as_constant() for name in each.unknowns or ()]
     result.cautions += drifting(result.to_xarray(), filter.model, constant)
     return result
+
+
+def _forecast(filter: SequentialFilter[Any], state: Any, settings: RunSettings) -> dict[str, torch.Tensor]:
+    """Its tables by lead."""
+    model, inputs = filter.model, (None, None)
+    if settings.future is not None:
+        record = as_record(settings.future, range(settings.forecast), settings.batch, model.like)
+        inputs = record.forcing, record.covariates  # type: ignore[assignment]
+    time_steps = filter.future(state, settings.forecast, *inputs)
+    rows = stack([estimate_rows(model, each, intervals=True) for each in filter.outlook(state, time_steps)])
+    if settings.forecast_members:
+        rows["members"], fitted = filter.paths(state, time_steps, settings.forecast_members)
+        rows |= {"fitted_members": fitted} if has_fitted(model) else {}
+    return rows
 
 
 def _concluded(
@@ -107,7 +126,11 @@ def _concluded(
 ) -> dict[str, xr.Variable]:
     """The tables whose last row changes at the conclusion, and the error of the evidence."""
     names = {name for each in filter.weighing() for name in each.unknowns or ()}
-    last = {PARAMETER_PREFIX + name: row for name, row in filter.summary(state).items() if name in names}
+    last = {
+        PARAMETER_PREFIX + name: row
+        for name, row in filter.summary(state).items()
+        if name in names or name not in filter.model.unknowns
+    }
     found = {}
     if evidence is not None:
         sofar = torch.tensor(tables["log_likelihood"].read(slice(int(state.cycle) - 1, int(state.cycle))).copy())[0]
@@ -139,4 +162,6 @@ def conclude_iterating(
 
 def _fingerprint(dataset: xr.Dataset, data: Observations, settings: RunSettings) -> str:
     """The interval dates a forecast, and a short record's times may not show it."""
-    return fingerprint_of(dataset, settings.forecast and (settings.forecast, data._interval))
+    more: tuple[Any, ...] = (settings.forecast_members,) * bool(settings.forecast_members)
+    more += () if settings.future is None else (DataDigest(settings.future).up_to(settings.forecast),)
+    return fingerprint_of(dataset, settings.forecast and (settings.forecast, data._interval, *more))

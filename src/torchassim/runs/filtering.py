@@ -14,6 +14,8 @@ from torchassim.cycle.record import Record, lending
 from torchassim.data.observations import Observations
 from torchassim.data.sequences import as_past
 from torchassim.filters.base import SequentialFilter, Step
+from torchassim.filters.estimates import has_fitted, stacked_marginals
+from torchassim.numerics.marginals import Marginals
 from torchassim.results.recorder import PARAMETER_PREFIX, RunSettings, holdout_rows, kept_rows, record, stacked
 from torchassim.runs.checkpoints.history import History
 from torchassim.runs.resumable import Resumable
@@ -22,8 +24,8 @@ _ELEMENTS_PER_CHUNK = 2**20
 _LARGEST_REUSED_BYTES = 31 * 2**20
 _LOGGED = ("log_likelihood", "chi_square", "rmse", "crps", "holdout_rmse", "holdout_crps")
 
-_Chunk = tuple[Any, tuple[Any, Step], dict[str, Tensor]]
-"""The last state, all the states and steps stacked, and the rows that need them one by one."""
+_Chunk = tuple[Any, tuple[Any, Step, Marginals | None], dict[str, Tensor]]
+"""The last state, all the states, steps and any signals stacked, and the rows that need them one by one."""
 
 
 class Assimilation(Resumable):
@@ -70,7 +72,7 @@ class Assimilation(Resumable):
             together = self.filter.scan(self.state, cycles.values, cycles._replace(start=self.state.time).time_steps())
         if together is None or not self.filter.seems_sound(*together):
             return None
-        return map_tensors(lambda rows: rows[-1], together[0]), together, {}
+        return map_tensors(lambda rows: rows[-1], together[0]), (together[0], together[1], None), {}
 
     def _loop(self, cycles: Record, units: range) -> _Chunk:
         filter = self.filter
@@ -83,7 +85,16 @@ class Assimilation(Resumable):
         more = kept_rows(filter, self.state, states, steps)
         if self.data.held_out is not None:
             more |= holdout_rows(filter, states, cycles, self.rows(self.data.held_out, units))
-        return states[-1], together, more
+        signal = None
+        if has_fitted(filter.model):
+            inputs = zip(states, cycles.time_steps(), strict=True)
+            signal = stacked_marginals(
+                [
+                    filter.signal(each, filter.time_step(each, -1, step.forcing, step.covariates))
+                    for each, step in inputs
+                ]
+            )
+        return states[-1], (*together, signal), more
 
     def metrics(self, rows: Mapping[str, Tensor]) -> dict[str, Tensor]:
         metrics = {name: rows[name].nanmean() for name in _LOGGED if name in rows}

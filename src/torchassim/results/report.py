@@ -14,7 +14,7 @@ from scipy.special import ndtr
 
 from torchassim.model.geometry.layout import Array
 from torchassim.results.dataset import parameter_arrays, with_statistic
-from torchassim.results.fields import OBSERVED, flat_blocks, members
+from torchassim.results.fields import BASELINE, OBSERVED, flat_blocks, members, pooled_scores
 from torchassim.results.maps import map_rows
 from torchassim.results.recorder import RANK_BINS
 
@@ -24,17 +24,20 @@ _STATE_CYCLES = 120
 _MOST_POINTS = 2000
 _MOST_MATRIX_ROWS = 400
 _ROW_INCHES = 2.9
+_VAGUE = 30  # times the usual spread
 
 Panel = Callable[[Axes], None]
 
 
 def draw_report(dataset: xr.Dataset) -> Figure:
-    """Parameter bands, any maps, the state at a few sites, error against spread, and a rank histogram."""
+    """Parameter bands, any maps, the state at a few sites, baselines, error against spread, and a rank histogram."""
     run = dataset.isel(replicate=0, missing_dims="ignore")
     parameters = list(islice(_parameter_panels(run), _MOST_PARAMETERS))
     rows: list[list[Panel]] = [parameters[start : start + 3] for start in range(0, len(parameters), 3)]
     rows += map_rows(run)
     rows.append([partial(_draw_state, run, *site) for site in _choose_sites(run)])
+    if scores := [name for name in ("holdout_rmse", *members(run, "one_step_rmse")[:2]) if _has_baseline(run, name)]:
+        rows.append([partial(_draw_beside_baseline, run, name) for name in scores])
     rows.append([partial(_draw_error_and_spread, run), partial(_draw_ranks, dataset)])
 
     # Fixed margins: an automatic layout would draw everything twice.
@@ -55,7 +58,8 @@ def draw_report(dataset: xr.Dataset) -> Figure:
 
 def _parameter_panels(run: xr.Dataset) -> Iterator[Panel]:
     thinned = slice(None, None, run.sizes["time"] // _MOST_POINTS + 1)
-    for name, table in parameter_arrays(run).items():
+    # The site effects of a regression would crowd out the rest.
+    for name, table in sorted(parameter_arrays(run).items(), key=lambda item: _priority(*item)):
         shape = table.shape[1 : -1 if "statistic" in table.dims else None]
         if len(shape) == 2 and shape[0] == shape[1]:
             step = slice(None, None, shape[0] // _MOST_MATRIX_ROWS + 1)
@@ -65,6 +69,10 @@ def _parameter_panels(run: xr.Dataset) -> Iterator[Panel]:
             truth = run[f"true.{name}"][index].values if f"true.{name}" in run else None
             label = f"{name}{list(index)}" if index else name
             yield partial(_draw_parameter, with_statistic(table[(thinned, *index)]), label, truth)
+
+
+def _priority(name: str, table: xr.DataArray) -> int:
+    return 0 if not name.startswith("regression.") else 1 + (table.ndim > 2)
 
 
 def _draw_matrix(matrix: Array, label: str, axes: Axes) -> None:
@@ -78,13 +86,14 @@ def _draw_parameter(table: xr.DataArray, label: str, truth: Any, axes: Axes) -> 
     low = mean = high = table.sel(statistic="mean").values
     if has_band := table.sizes["statistic"] > 1:
         low, high = (table.sel(statistic=name).values for name in ("q025", "q975"))
+        low, mean, high = np.where(np.isfinite(low), [low, mean, high], np.nan)
         axes.fill_between(time, low, high, color=ESTIMATE, alpha=0.25, linewidth=0, label="95% interval")
     axes.plot(time, mean, color=ESTIMATE, label="posterior mean" if has_band else "estimate")
     shown = [band[len(time) // 25 :] for band in (low, mean, high)]  # the first bands would dwarf the rest
     if truth is not None:
         axes.axhline(truth, color=TRUTH, linestyle="--", linewidth=1, label="truth")
         shown.append(np.ravel(truth))
-    bottom, top = np.nanmin(np.concatenate(shown)), np.nanmax(np.concatenate(shown))
+    bottom, top = np.fmin.reduce(np.concatenate(shown)), np.fmax.reduce(np.concatenate(shown))
     if np.isfinite(top) and top > bottom:
         axes.set_ylim(bottom - 0.15 * (top - bottom), top + 0.3 * (top - bottom))
     _finish(axes, label, time)
@@ -123,8 +132,13 @@ def _draw_state(run: xr.Dataset, suffix: str, site: dict[Any, int], axes: Axes) 
     here = run.isel({"time": slice(-_STATE_CYCLES, None), **site})
     time, kind = _time_axis(here), "smoothed_" if f"smoothed_mean{suffix}" in here else ""
     mean, spread = here[f"{kind}mean{suffix}"].values, here[f"{kind}spread{suffix}"].values
-    axes.fill_between(time, mean - 2 * spread, mean + 2 * spread, color=ESTIMATE, alpha=0.25, linewidth=0)
-    axes.plot(time, mean, color=ESTIMATE, linewidth=1.2, label="mean ± 2 sd")
+    band, about = np.array([mean - 2 * spread, mean + 2 * spread]), "mean ± 2 sd"
+    if f"{kind}q025{suffix}" in here:
+        band, about = np.array([here[f"{kind}{end}{suffix}"].values for end in ("q025", "q975")]), "mean, 95% interval"
+    usual = spread[np.isfinite(spread) & (spread > 0)]
+    is_vague = spread > _VAGUE * (np.median(usual) if len(usual) else 0)  # it would dwarf the rest
+    axes.fill_between(time, *np.where(is_vague, np.nan, band), color=ESTIMATE, alpha=0.25, linewidth=0)
+    axes.plot(time, np.where(is_vague, np.nan, mean), color=ESTIMATE, linewidth=1.2, label=about)
     if f"truth{suffix}" in here:
         axes.plot(time, here[f"truth{suffix}"].values, color=TRUTH, linestyle="--", linewidth=0.9, label="truth")
     for name, colour, label in (("observation", DATA, "observed"), ("held_out", HELD_OUT, "held out")):
@@ -149,17 +163,49 @@ def _draw_error_and_spread(run: xr.Dataset, axes: Axes) -> None:
         title, fields = "analysis", ("rmse", "spread")
     elif "holdout_rmse" in run:
         title, fields = "held-out sites", ("holdout_rmse", "holdout_spread")
-    window = run.sizes["time"] // 100 + 1
-    time = _time_axis(run.isel(time=slice(None, None, window)))
     for field, colour, label in zip(fields, (TRUTH, ESTIMATE), ("root mean square error", "spread"), strict=True):
-        squares, counts = np.zeros((2, len(time)))
-        for rows, (block,) in flat_blocks(run, [field]):
-            windows = np.arange(rows.start, rows.stop) // window
-            squares += np.bincount(windows, np.nansum(block**2, (1, 2)), len(time))
-            counts += np.bincount(windows, np.isfinite(block).sum((1, 2)), len(time))
-        axes.plot(time, np.sqrt(squares / np.where(counts, counts, np.nan)), color=colour, linewidth=1.2, label=label)
+        time, errors = _by_window(run, field)
+        axes.plot(time, errors, color=colour, linewidth=1.2, label=label)
     axes.set_ylim(0, 1.15 * axes.get_ylim()[1])
     _finish(axes, f"error and spread: {title}", time)
+
+
+def _has_baseline(run: xr.Dataset, score: str) -> bool:
+    return BASELINE + score in run and score in pooled_scores(_with_baseline(run, score), BASELINE)
+
+
+def _with_baseline(run: xr.Dataset, score: str) -> xr.Dataset:
+    """Only a root mean square error, its baseline and its count."""
+    return run[[score, BASELINE + score, score.replace("rmse", "count", 1)]].assign_attrs(
+        scores=score.partition(".")[0]
+    )
+
+
+def _draw_beside_baseline(run: xr.Dataset, score: str, axes: Axes) -> None:
+    """Each curve's label has its score, which the eye cannot average."""
+    run, (field, _, variable) = _with_baseline(run, score), score.partition(".")
+    for prefix, colour, label in (
+        ("", ESTIMATE, "this run"),
+        (BASELINE, HELD_OUT, run[BASELINE + score].attrs["method"]),
+    ):
+        time, errors = _by_window(run, prefix + field)
+        label += f" ({pooled_scores(run, prefix).get(score, np.nan):.3g})"
+        axes.plot(time, errors, color=colour, linewidth=1.2, marker=".", markersize=2, label=label)
+    axes.set_ylim(0, 1.15 * axes.get_ylim()[1])
+    title = "error at held-out sites" if field == "holdout_rmse" else "one-step error"
+    _finish(axes, title + (f" of {variable}" if variable else ""), time)
+
+
+def _by_window(run: xr.Dataset, field: str) -> tuple[Array, Array]:
+    """The times of up to 100 windows, and the root mean square of `field` in each."""
+    window = run.sizes["time"] // 100 + 1
+    time = _time_axis(run.isel(time=slice(None, None, window)))
+    squares, counts = np.zeros((2, len(time)))
+    for rows, (block,) in flat_blocks(run, [field]):
+        windows = np.arange(rows.start, rows.stop) // window
+        squares += np.bincount(windows, np.nansum(block**2, (1, 2)), len(time))
+        counts += np.bincount(windows, np.isfinite(block).sum((1, 2)), len(time))
+    return time, np.sqrt(squares / np.where(counts, counts, np.nan))
 
 
 def _draw_ranks(dataset: xr.Dataset, axes: Axes) -> None:
@@ -170,6 +216,8 @@ def _draw_ranks(dataset: xr.Dataset, axes: Axes) -> None:
         )
         for _, (block,) in flat_blocks(dataset, [name], start):
             counts += block.sum((0, 1))
+    elif "observation_rank_counts" in dataset:
+        title, counts = "observations", dataset["observation_rank_counts"][start:].values.reshape(-1, RANK_BINS).sum(0)
     else:
         title = "observations"
         for _, (innovation, sd) in flat_blocks(dataset, ("innovation", "innovation_sd"), start):

@@ -16,7 +16,7 @@ from torchassim.cycle.candidates import spread_step
 from torchassim.cycle.coefficients import first_table
 from torchassim.cycle.kalman import ExactState, exact_cycle, first_moments
 from torchassim.model.covariances.base import Covariance, Diagonal
-from torchassim.model.covariances.kernels import Kernel
+from torchassim.model.covariances.kernels import Kernel, Matern, _tabulate
 from torchassim.model.covariances.sums import terms_of
 from torchassim.model.dynamics.base import Linear
 from torchassim.model.geometry.sites import Sites
@@ -29,6 +29,8 @@ from torchassim.model.time_step import TimeStep
 from torchassim.numerics.matrices import DenseMatrix, DiagonalMatrix, NoiseMatrix
 from torchassim.systems.ar1 import AR1
 from torchassim.systems.drift import Drift
+
+_TABLE_NODES = 128  # of a Bessel function, over the few orders of magnitude that a tile's distances span
 
 
 def obstacle_to_tiles(model: StateSpaceModel) -> str | None:
@@ -163,6 +165,8 @@ def _block(term: Covariance, sites: Sites, index: Tensor) -> Tensor:
     # A kernel needs only the distances within the tiles, which are far fewer than all.
     places = sites.coordinates[index]
     distances = sites.metric(places.unsqueeze(-2), places.unsqueeze(-3))
-    correlations = term.grid_correlations(distances.where(distances > 0, distances.max() + (distances.max() == 0)).flatten())
+    apart = distances.where(distances > 0, distances.max() + (distances.max() == 0)).flatten()
+    is_tabulated = isinstance(term, Matern) and len(apart) > _TABLE_NODES
+    correlations = term._interpolated(*_tabulate(apart, _TABLE_NODES)) if is_tabulated else term.correlation(apart)
     correlations = without_own_axes(correlations.unflatten(-1, distances.shape)).where(distances > 0, 1)
     return DenseMatrix(correlations).scaled(_at(term.variance, index)).dense()

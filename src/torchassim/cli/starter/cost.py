@@ -2,7 +2,7 @@
 
 from torchassim.cli.starter.plan import Plan, Sample
 
-_PER_CYCLE, _PER_SQUARE, _PER_CUBE = 1.2e-3, 2.5e-8, 2.5e-10
+_PER_CYCLE, _PER_SQUARE, _PER_CUBE = 1.5e-3, 6e-8, 1.6e-10
 _FILTERING = 30.0
 _MOST_EXACT = 2000  # sites
 _TILE_SIZES, _SITES_PER_OWN = (96, 64, 32), 4

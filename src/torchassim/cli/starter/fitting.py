@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 
 from torchassim.cli.builder import Builder
@@ -19,6 +20,7 @@ from torchassim.model.state_space import StateSpaceModel
 
 _PRIOR_SCALE = 2  # the fit starts from rough moments
 _PASSES = 8
+_LARGEST_REUSED_BYTES = 31 * 2**20
 _CLOSE = 3.0  # in log density below the mode
 
 Start = Mapping[str, float | list[float]]
@@ -42,6 +44,7 @@ def fitted(plan: Plan, data: Observations, builder: Builder, sample: Sample, sta
     likelihood = RecordLikelihood(model, as_record(data, range(sample.cycles), (), model.like), None, *sample)
     coordinates, scoring = likelihood.coordinates, Scoring(likelihood.coordinates, model.like)
 
+    np.empty(_LARGEST_REUSED_BYTES, np.uint8)  # as in `Assimilation`, so that glibc keeps the blocks of each cycle
     point = scoring.centre
     if starts:
         changes = ({name: point.new_tensor(value) for name, value in start.items()} for start in starts)
@@ -50,6 +53,7 @@ def fitted(plan: Plan, data: Observations, builder: Builder, sample: Sample, sta
     climb = scoring.begin(point)
     for _ in range(_PASSES):
         climb = scoring.climb(climb, likelihood)
+        if __import__('os').environ.get('DBG'): print(float(climb.height), float(climb.gain), __import__('time').process_time(), sample)
         if climb.gain < _CLOSE or scoring.is_stuck(climb):
             break
     mode, sd = coordinates.values(climb.mode), coordinates.split(covariance_root(climb.precision).norm(dim=-2))

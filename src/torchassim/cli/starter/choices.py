@@ -1,6 +1,5 @@
 """The rules that choose a model for a record, each with its reason in words."""
 
-import copy
 import math
 from dataclasses import replace
 
@@ -165,16 +164,18 @@ def _refined(plan: Plan, data: Observations, sites: Sites, reach: Reach | None, 
     if is_detailed:
         plan.centres |= {names.SMOOTHNESS: 0.5} if sites.is_euclidean else {}
         plan.centres |= {names.NUGGET: plan.scalar(names.Q) / 20} if len(data) > 2 else {}
+    starts = _shapes(plan, data, sites, reach) if reach is not None and is_detailed else []
+    plan.centres |= starts[0] if starts else {}
     # Models can be compared only on the same readings, so the sample must suit the larger.
     drifting = _with_drift(plan, sites, reach) if reach is not None and may_drift else plan
     sample = cost.sample(drifting, sites.size, len(data), _SECONDS_A_PASS)
-    fit = fitted(plan, data, copy.deepcopy(builder), sample)
+    fit = fitted(plan, data, builder, sample, starts)
     if not math.isfinite(fit.log_evidence):
         plan.reasons["unknowns"] = "Priors: they are centred on rough moments. Caution: a first fit of this model failed."
         return plan
     if reach is not None and may_drift:
         drifting = _with_drift(fit.plan, sites, reach)
-        rival = fitted(drifting, data, copy.deepcopy(builder), sample, _drifts(drifting, reach))
+        rival = fitted(drifting, data, builder, sample, _drifts(drifting, reach))
         if (gain := rival.log_evidence - fit.log_evidence) > _STRONG:
             fit = rival
             plan.reasons["dynamics"] = (
@@ -200,6 +201,23 @@ def _refined(plan: Plan, data: Observations, sites: Sites, reach: Reach | None, 
         "LogNormal of scale 1 is within a factor of 7 of its median."
     )
     return plan
+
+
+def _shapes(plan: Plan, data: Observations, sites: Sites, reach: Reach) -> list[Start]:
+    """Places to start from: a rough field and a smooth one, each as alike at neighbouring sites as the readings are."""
+    of_changes, of_means = survey.roughness(data.values.numpy(), sites.embedded().numpy(), plan.transform)
+    starts: list[Start] = []
+    for smoothness, noise in (0.5, 0.2), (1.5, 0.2), (1.5, 0.02):
+        start = {names.SMOOTHNESS: smoothness}
+        for length, nuggets, variance, share in (
+            (names.LENGTH, (names.R, names.NUGGET), names.Q, of_changes),
+            (names.SITE_LENGTH, (names.SITE_NUGGET,), names.SITE, of_means),
+        ):
+            # Near zero, 1 - correlation is d / length for the one, and half its square for the other.
+            start[length] = min(reach.spacing / (share if smoothness < 1 else math.sqrt(2 * share)), reach.extent)
+            start |= dict.fromkeys(nuggets, noise * share * plan.scalar(variance)) if plan.has(variance) else {}
+        starts.append({name: value for name, value in start.items() if name in plan.unknowns})
+    return starts if plan.has(names.SMOOTHNESS) else starts[:1]
 
 
 def _with_drift(plan: Plan, sites: Sites, reach: Reach) -> Plan:

@@ -1,5 +1,6 @@
 """A quick fit of a plan's model to a sample of the record."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -39,6 +40,7 @@ def fitted(plan: Plan, data: Observations, builder: Builder, sample: Sample, sta
     """From the plan's centres, or from the best of them with the changes `starts`. A fit that fails changes nothing."""
     # The model is built from the text that would be written, so the two cannot differ.
     node = parse_value(model_section(plan, _PRIOR_SCALE), "model")
+    builder = copy.deepcopy(builder)  # it keeps the unknowns that it has built
     builder.declare(node.pop("unknowns"))
     model = StateSpaceModel(**builder.arguments(StateSpaceModel, node, "model"), sites=data.sites)
     likelihood = RecordLikelihood(model, as_record(data, range(sample.cycles), (), model.like), None, *sample)

@@ -192,3 +192,20 @@ def reach(sites: Sites) -> Reach | None:
         return None
     distances, _ = KDTree(places).query(places[:: len(places) // _SAMPLED_SITES + 1], k=[2])
     return Reach(float(np.median(distances)), float(np.linalg.norm(np.ptp(places, axis=0))))
+
+
+def roughness(values: Array, places: Array, transform: str | None) -> tuple[float, float]:
+    """One less the correlation of nearest neighbours: of the readings' changes, and of their means over time."""
+    observed = np.flatnonzero(np.isfinite(values).any(0))
+    if len(observed) < 2:
+        return 1.0, 1.0
+    some = observed[:: len(observed) // _SAMPLED_SITES + 1]
+    nearest = KDTree(places[observed]).query(places[some], k=2)[1]
+    pairs = [on_scale(values[:, observed[each]].astype(np.float64), transform) for each in nearest.T]
+
+    def share(here: Array, there: Array) -> float:
+        gap, variance = _mean((here - there) ** 2) / 2, _mean((here - _mean(here)) ** 2)
+        return float(np.clip(gap / variance, 1e-6, 1)) if gap and variance else 1.0
+
+    changes = pairs if len(values) == 1 else [np.diff(each, axis=0) for each in pairs]
+    return share(*changes), share(*(_mean(each, 0) for each in pairs))

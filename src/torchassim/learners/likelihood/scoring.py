@@ -21,7 +21,8 @@ Weigh = Callable[[Tensor], tuple[Tensor, Tensor]]
 """From points `(*batch, k, d)`, their log-likelihoods; and Fisher's information at the first, along the ways from it
 to the others, `(*batch, k - 1, k - 1)`."""
 
-_LONGEST_STEP = 1.5  # in a logarithm or a logit, or else in prior sds
+_FIRST_STEP, _LONGEST_STEP = 1.0, 1.5  # in a logarithm or a logit, or else in prior sds
+_GROWTH = 2.0
 _DAMPINGS = 48
 _LEAST_RISE = 0.05  # in log density
 _PRIOR_DRAWS = 1001
@@ -73,20 +74,22 @@ class Scoring:
         return Climb(point, zeros[..., 0] - torch.inf, zeros, precision, zeros, zeros[..., 0] + torch.inf)
 
     def climb(self, last: Climb, weigh: Weigh) -> Climb:
-        """Try the step, with d + 1 points. One that leads downhill is tried again at a third of its length."""
+        """Try the step, with d + 1 points. One that leads downhill is tried again, shorter."""
         point, nudge = last.point + last.step, self.scale * torch.finfo(self.scale.dtype).eps ** 0.25
         points = point.unsqueeze(-2) + torch.cat([0 * nudge[None], nudge.diag()])
         log_likelihood, information = weigh(points)
         heights = log_likelihood + self.coordinates.log_prior(points)
         gradient = ((heights[..., 1:] - heights[..., :1]) / nudge).to(point)
         precision = add_diagonal(information / nudge.outer(nudge), self.prior_sd**-2)
-        precision = _with_secant(precision, last.step, last.gradient - gradient)
+        length = (last.step / self.scale).abs().amax(-1)
         gain = (DenseMatrix(precision).whiten(gradient.unsqueeze(-2)).square().sum((-2, -1))) / 2
         new = Climb(point, heights[..., 0].to(point), gradient, precision, last.step, gain)
 
-        is_better, length = gain.isfinite() & (new.height >= last.height), (last.step / self.scale).abs().amax(-1)
-        best = where_run(is_better, new, last)
-        longest = torch.where(is_better, torch.where(length > 0, 4 * length, torch.inf), length / 3)
+        is_better = gain.isfinite() & (new.height >= last.height)
+        best, slope = where_run(is_better, new, last), (last.step * last.gradient).sum(-1)
+        # The top of the parabola through what the step has met, in the step's lengths.
+        top = (slope / (2 * (slope + last.height - new.height).clamp_min(0))).nan_to_num(0).clamp(0.2, _GROWTH)
+        longest = torch.where(length > 0, length * torch.where(top > 0.75, _GROWTH, top), _FIRST_STEP)
         return best._replace(step=self._step(best, longest.clamp_max(_LONGEST_STEP)))
 
     def is_stuck(self, at: Climb) -> Tensor:
@@ -115,16 +118,3 @@ class Scoring:
         step, precision = ((slopes / bends).clamp(-1, 1).unsqueeze(-2) @ frame.root).squeeze(-2), rows.mT @ rows
         gradient, gain = (step.unsqueeze(-2) @ precision).squeeze(-2), (slopes.square() / bends).sum(-1) / 2
         return Climb(frame.centre, centre.squeeze(-1).to(axes), gradient, precision, step, gain)
-
-
-def _with_secant(precision: Tensor, step: Tensor, fall: Tensor) -> Tensor:
-    """With the curvature that the last `step` met, by the damped BFGS update.
-
-    No model is quite true, so Fisher's information is not the Hessian, and scoring alone overshoots or crawls.
-    """
-    expected = (precision @ step.unsqueeze(-1)).squeeze(-1)
-    along, met = (step * expected).sum(-1, keepdim=True), (step * fall).sum(-1, keepdim=True)
-    fall = torch.lerp(expected, fall, torch.where(met < 0.2 * along, 0.8 * along / (along - met), 1))
-    gained, lost = fall / (step * fall).sum(-1, keepdim=True).sqrt(), expected / along.sqrt()
-    change = gained.unsqueeze(-1) * gained.unsqueeze(-2) - lost.unsqueeze(-1) * lost.unsqueeze(-2)
-    return precision + change.nan_to_num(0, 0, 0)

@@ -119,6 +119,8 @@ def _model_and_data(
 
 def _build_model(node: dict[str, Any], builder: Builder, data: Observations | None) -> StateSpaceModel:
     builder.declare(node.get("unknowns"))
+    if data is not None and isinstance(regression := node.get("regression"), dict) and "covariates" in regression:
+        regression["covariates"] = _with_levels(regression["covariates"], list(data.covariates))
     arguments = builder.arguments(StateSpaceModel, node, "model", ignore=("unknowns",))
     if unused := builder.unused_unknowns():
         raise ConfigError(
@@ -139,6 +141,14 @@ def _build_model(node: dict[str, Any], builder: Builder, data: Observations | No
         return StateSpaceModel(**arguments)
     except (TypeError, ValueError) as error:
         raise ConfigError(f"model: {error}") from error
+
+
+def _with_levels(names: Any, known: Sequence[str]) -> Any:
+    """A column of text stands for its levels."""
+    if not isinstance(names, str | list):
+        return names
+    listed = [names] if isinstance(names, str) else names
+    return [level for name in listed for level in [each for each in known if each.startswith(f"{name}=")] or [name]]
 
 
 def _refuse_other_keys(node: dict[str, Any], known: Sequence[str], where: str) -> None:

@@ -14,9 +14,11 @@ from torchassim.data.timeline import times_after
 from torchassim.filters.estimates import field_of, has_regression_in_field
 from torchassim.learners.coordinates import STATISTICS
 from torchassim.model.geometry.layout import Array
+from torchassim.model.geometry.sites import Sites
+from torchassim.numerics.marginals import Marginals
 from torchassim.model.observation.operators import Selection
 from torchassim.model.state_space import StateSpaceModel
-from torchassim.results.fields import SMOOTHED, Places, unfolded
+from torchassim.results.fields import SMOOTHED, Places, layout_of, unfolded
 from torchassim.results.lazy import Table
 from torchassim.results.recorder import PARAMETER_PREFIX, RunSettings
 from torchassim.smoothers.iterative import Conclusion
@@ -169,6 +171,17 @@ class Labeller:
         encoding = {"calendar": calendar} if times.dtype.kind == "M" and calendar in _STANDARD_CALENDARS else {}
         dated = {"standard_name": "time"} if times.dtype.kind in "MO" else attrs
         return xr.Variable(dimension, times, about | dated, encoding)
+
+
+def places_dataset(marginals: Marginals, places: Sites, run: xr.Dataset, attrs: Mapping[Any, Any]) -> xr.Dataset:
+    """Estimates at other `places`, `(cycles, places)`, for the times of `run` and with the `attrs` of its field."""
+    layout, variables = layout_of(places, attrs), {}
+    tables = marginals.mean, marginals.sd, marginals.quantile(0.025), marginals.quantile(0.975)
+    for (name, (moment, kept)), table in zip(_MOMENTS.items(), tables, strict=False):
+        variables |= unfolded(layout, name, Table.of(table), ("time",), f"predicted {moment}", kept)
+    coordinates = {"time": run["time"].variable, **{name: tuple(each) for name, each in layout.coordinates.items()}}
+    about = {name: run.attrs[name] for name in ("Conventions", "source", "format_version")}
+    return xr.Dataset(variables, coordinates, about).load()
 
 
 def fingerprint_of(dataset: xr.Dataset, *more: Any) -> str:

@@ -3,7 +3,7 @@
 A field such as `mean` is one array, or `mean.<variable>` for each of several variables.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -55,6 +55,14 @@ class Places(NamedTuple):
 
     def coordinates(self) -> dict[str, Any]:
         return {name: tuple(each) for layout in self for name, each in layout.coordinates.items()}
+
+
+def layout_of(sites: Sites, attrs: Mapping[Any, Any]) -> Layout:
+    """That of one variable with these `attrs`, whatever variable the `sites` were read from."""
+    layout = _labelled(sites.layout, sites, _labels(sites.names, sites.size))
+    only = layout.variables[0]
+    own = {**attrs, "grid_mapping": only.attrs.get("grid_mapping")}
+    return replace(layout, variables=(only._replace(name="", attrs=own),))
 
 
 def unfolded(

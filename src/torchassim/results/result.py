@@ -2,7 +2,7 @@
 
 import json
 import platform
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from importlib.metadata import version
 from pathlib import Path
@@ -35,6 +35,8 @@ class Result:
         cautions: Reasons to doubt the result.
         methods: How each unknown was learnt.
     """
+
+    _predictor: Callable[..., xr.Dataset] | None = None
 
     def __init__(
         self,
@@ -134,6 +136,31 @@ class Result:
             "chain", "draw", ..., missing_dims="ignore"
         )
 
+    def predict(self, places: Any, covariates: Mapping[str, Any] | None = None, times: Any = None) -> xr.Dataset:
+        """The field's `mean`, `spread`, `q025` and `q975` at `places` that are not in the state, such as a fine map.
+
+        Under `AR1` or `Drift` that is A x + X beta, for the kriging weights A of Q, with site effects kriged likewise
+        and the variance that kriging leaves. Any other state is interpolated on its grid. It takes another pass over
+        the record. The exact filter's estimates use all the readings; the others', those up to each time.
+
+        Args:
+            places: `Sites`, or a table or NetCDF data that also hold the covariates which vary by site.
+            covariates: Any of those as arrays instead, `(places,)` or `(cycles, places)`.
+            times: One of the run's times, a list or a slice of them; by default all.
+
+        Example:
+            >>> model = StateSpaceModel(AR1(0.5), Diagonal(0.1), "stationary", Exponential(1, 3), sites=Line(4))
+            >>> result = assimilate(KalmanFilter(model), simulate(model, 20), progress=False)
+            >>> result.predict(Line([0.5, 1.5, 9.0]), times=20)["spread"].shape
+            (1, 3)
+        """
+        if self._predictor is None:
+            raise ValueError(
+                "A result that was loaded has no filter to predict with. Call assimilate again with the same folder, "
+                "which returns at once; or use the command `torchassim predict`."
+            )
+        return self._predictor(self.state, places, covariates, times)
+
     def plot(self) -> "Figure":
         """The figure of report.png."""
         from torchassim.results.report import draw_report
@@ -165,7 +192,8 @@ class Result:
             (folder / "summary.json").unlink(missing_ok=True)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_dataset": self._dataset.compute()}  # an open file cannot be pickled
+        # An open file cannot be pickled, and a filter may hold a lambda.
+        return vars(self) | {"_dataset": self._dataset.compute(), "_predictor": None}
 
     def __repr__(self) -> str:
         cycles = self._dataset.sizes["time"]

@@ -17,7 +17,7 @@ from torchassim._runtime.sharding import Axis
 from torchassim.data.future import split_future
 from torchassim.data.observations import Observations
 from torchassim.data.reading import read_observations
-from torchassim.data.sequences import with_covariates_of
+from torchassim.data.sequences import between, with_covariates_of
 from torchassim.filters.base import SequentialFilter
 from torchassim.filters.smoothing import require_room
 from torchassim.model.parameters.labels import labelled, order_for
@@ -31,6 +31,7 @@ from torchassim.runs.conclusion import conclude_filtering, conclude_iterating
 from torchassim.runs.driver import Driver, driving
 from torchassim.runs.filtering import Assimilation
 from torchassim.runs.iterating import Iteration
+from torchassim.runs.prediction.predict import Predictor
 from torchassim.runs.workspace import left_as_found
 from torchassim.smoothers.gibbs.sampler import GibbsSmoother
 from torchassim.smoothers.iterative import IterativeMethod
@@ -185,6 +186,7 @@ def run_filter(
     # Where there was nothing left to do, the first process may find the results ready, and the others cannot.
     at_work = partial(driver.at_work, filter, together=job.resumed_from < len(data))
     result = conclude_filtering(filter, data, settings, job, at_work)
+    result._predictor = Predictor(filter, between(data, 0, int(job.state.cycle)), result.to_xarray())
     if job.state.cycle < len(data):
         result.cautions.append(_cut_short(job.state.cycle, len(data), "cycles"))
     return result

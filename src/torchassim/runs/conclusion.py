@@ -157,7 +157,9 @@ def conclude_iterating(
     resumed_from = job.resumed_from * len(data) + last.resumed_from_cycle
     methods = [f"{type(method).__name__} learns {abridge(found.summary)}, in {job.state.cycle} passes"]
     cautions, fingerprint = [*found.cautions, *last.cautions], _fingerprint(dataset, data, settings)
-    return Result(dataset, last.state, job.seconds + last.seconds, resumed_from, cautions, methods, fingerprint)
+    result = Result(dataset, last.state, job.seconds + last.seconds, resumed_from, cautions, methods, fingerprint)
+    result._predictor = last._predictor
+    return result
 
 
 def _fingerprint(dataset: xr.Dataset, data: Observations, settings: RunSettings) -> str:

@@ -75,9 +75,10 @@ class Sites(nn.Module):
             )
         if type(other) is not type(self) or other.coordinates.shape[-1] != self.coordinates.shape[-1]:
             raise ValueError(f"There is no distance between {self!r} and {other!r}: use one geometry for both.")
-        return self.metric(self.coordinates[:, None], self._in_own_units(other)[None])
+        return self.metric(self.coordinates[:, None], self.in_own_units(other)[None])
 
-    def _in_own_units(self, other: "Sites") -> Tensor:
+    def in_own_units(self, other: "Sites") -> Tensor:
+        """The coordinates of `other`, counted as those of these sites are."""
         ours, theirs = ((each.stated_units or {}).get("x", Axis()) for each in (self, other))
         if ours == theirs or not isinstance(self, Line | Plane):
             return other.coordinates

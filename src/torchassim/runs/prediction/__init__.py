@@ -1,0 +1,1 @@
+"""Estimates at places that are not in the state, after a run."""

@@ -46,6 +46,7 @@ def test_two_processes_make_one_table_that_one_process_extends(config, tmp_path)
 
     alone = load_experiment(config, ["filter.members=7"]).run(tmp_path / "alone").summary
     assert table["scores.rmse"][2] == pytest.approx(alone["scores"]["rmse"], rel=1e-12)
+    assert table["baselines.one_step_rmse"][2] == pytest.approx(alone["baselines"]["one_step_rmse"], rel=1e-12)
     name = "observation_error.variance"
     assert table[f"parameters.{name}.q975"][2] == pytest.approx(alone["parameters"][name]["q975"], rel=1e-12)
 

@@ -106,9 +106,12 @@ def fit_kernel(patches: list[Patch], network: Network) -> Kernel | None:
         spread = float(2 * root.diagonal(dim1=-2, dim2=-1).log().sum() + weight.log().sum())
         return freedom * math.log(variance) + spread, kernel._replace(variance=float(variance))
 
-    start = min(map(np.array, _STARTS), key=lambda point: profile(point)[0])
+    def objective(point: Array) -> float:
+        return profile(point)[0]
+
+    start = min((np.array(point) for point in _STARTS), key=objective)
     options: Any = {"initial_simplex": start + np.eye(3, 2), "xatol": 0.1, "fatol": 0.1, "maxfev": 60}
-    best = minimize(lambda point: profile(point)[0], start, method="Nelder-Mead", bounds=_BOUNDS, options=options)
+    best = minimize(objective, start, method="Nelder-Mead", bounds=_BOUNDS, options=options)
     deviance, kernel = profile(best.x)
     return kernel if math.isfinite(deviance) else None
 

@@ -37,18 +37,16 @@ class Trial(NamedTuple):
 
 def too_few_members(filter: SequentialFilter[Any], state: Any, run: xr.Dataset, data: Observations) -> list[str]:
     """The size of the state says little alone: dynamics may leave few directions uncertain, or forget the past."""
-    if not isinstance(filter, Filter) or filter.cycle.taper is not None:
+    if not isinstance(filter, Filter) or filter.cycle.taper is not None or filter.members > filter.model.size:
         return []
     model, analysis, members = filter.model, filter.cycle.analysis, filter.members
     counts = run["observed"].values.reshape(len(data), -1)[:, 0]
     if not analysis.is_kalman or is_foreign(analysis) or not counts.any():
         return []
-    if members > model.size and min(model.size, counts.max()) <= _LARGE * (members - 1):
-        return []  # no leverage exceeds the number of directions that are read, over N - 1
     usual = np.flatnonzero(counts >= np.median(counts[counts > 0]))[-1]
     leverage, memory = try_a_cycle(filter, state, data, int(usual))
     # Without noise the members settle into the few directions that grow, and inflation makes up their losses.
-    can_add_up = members <= model.size and (model.model_error is not None or model.draws_in_dynamics)
+    can_add_up = model.model_error is not None or model.draws_in_dynamics
     by_chance = 1 - (1 - leverage) ** 2
     adds_up = can_add_up and leverage > _NOTICEABLE and by_chance > _MOSTLY_CHANCE * max(1 - memory, 1 / len(data))
     if not (leverage > _LARGE or adds_up):

@@ -1,0 +1,119 @@
+"""The whole of a starter config."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from torchassim.cli.builder import Builder
+from torchassim.cli.document import ConfigError, with_overrides
+from torchassim.cli.starter import cost
+from torchassim.cli.starter.choices import choose, described
+from torchassim.cli.starter.plan import Plan
+from torchassim.cli.starter.text import comment, indented, model_section, one_line
+from torchassim.data.observations import Observations
+from torchassim.data.timeline import build_timeline
+
+_SECONDS_A_PASS = 5.0
+_TOPICS = "transform", "covariates", "harmonics", "site_effects", "dynamics", "model_error", "observation_error"
+
+_TEMPLATE = """\
+# A starter for {name}: {cycles:,} cycles at {size:,} site{s}, with {share:.0%} of the values present.
+# Its model was chosen from those data. Replace any part with what you know: a plain number is not learnt.
+seed: 0
+
+data:
+{data}
+  # holdout: 0.2    # a share of the sites, or a list of names: never assimilated, only scored
+
+model:
+{model}
+
+filter:
+{filter}
+
+run:
+  burn_in: {burn_in}    # cycles that the scores leave out
+  forecast: 0    # intervals to forecast beyond the last observation
+"""
+
+
+def starter_config(
+    observations: Path, sites: Path | None, overrides: Sequence[str], out: Path
+) -> tuple[str, list[str]]:
+    """The text of a config for `observations`, to be saved as `out`; and the reason for each choice in it.
+
+    `overrides` give options for reading the observations.
+    """
+    files = {"observations": str(observations)} | ({} if sites is None else {"sites": str(sites)})
+    document = with_overrides({"data": files}, overrides)
+    if list(document) != ["data"] or not isinstance(source := document["data"], dict) or "observations" not in source:
+        raise ConfigError(
+            "init takes only options for reading, such as data.missing=-9999. Edit the config for the rest."
+        )
+    builder = Builder(Path.cwd())
+    data = builder.observations(source)
+    if data.values.isnan().all():
+        raise ConfigError(f"{observations} has no values: every one is missing")
+    if data.forcing is not None:
+        raise ConfigError("The starter's dynamics take no forcing. Give those columns as data.covariates instead.")
+    assert data.sites is not None
+    interval = source.get("interval")
+    if interval is None and len(data) > 1:
+        with warnings.catch_warnings(action="ignore"):  # reading has warned already
+            interval = build_timeline(data.times).interval
+    plan = choose(data, data.sites, interval, builder)
+    reason, filter = _filter(plan, data.sites.size, len(data))
+    text = _TEMPLATE.format(
+        name=one_line(observations.name),
+        cycles=len(data),
+        size=data.sites.size,
+        s="s" * (data.sites.size > 1),
+        share=data.values.isfinite().sum().item() / data.values.numel(),
+        data=_data_section(source, data, interval, out.resolve().parent),
+        model=model_section(plan),
+        filter="\n".join(indented(comment(reason) + filter)),
+        burn_in=min(len(data) // 10, 50),
+    )
+    return text, [*(plan.reasons[key] for key in (*_TOPICS, "unknowns") if key in plan.reasons), reason]
+
+
+def _data_section(source: dict[str, Any], data: Observations, interval: float | str | None, folder: Path) -> str:
+    def relative(node: Any, key: str) -> None:
+        path = Path(node[key]).resolve()
+        # A file near the config moves with it; one far away stays where it is.
+        node[key] = Path(os.path.relpath(path, folder)).as_posix() if path.is_relative_to(folder.parent) else str(path)
+
+    relative(source, "observations")
+    if isinstance(sites := source.get("sites"), str):
+        relative(source, "sites")
+    elif isinstance(sites, dict) and "path" in sites:
+        relative(sites, "path")
+    lines = [f"  {key}: {one_line(value)}" for key, value in source.items()]
+    if source.get("interval") is None and interval is not None:
+        lines.append(
+            f"  interval: {one_line(interval)}    # one step of the model; stated, so that added rows cannot change it"
+        )
+    if data.sites is not None and not data.sites.has_geometry and data.sites.size > 1:
+        lines.append("  # sites: sites.csv    # name, then lon and lat, or x and y: lets neighbours inform each other")
+    return "\n".join(lines)
+
+
+def _filter(plan: Plan, sites: int, cycles: int) -> tuple[str, list[str]]:
+    """The reason for the method, and the lines under `filter`."""
+    tile_size = cost.tile_size(sites, cycles, plan.effects)
+    reason, tiles = "Filter: the exact one.", [] if tile_size is None else [f"tile_size: {tile_size}"]
+    if tile_size is not None:
+        reason = f"Filter: exact ones on overlapping tiles of {tile_size} sites, as one for all {sites:,} would be slow."
+    if not plan.unknowns:
+        return reason, ["type: LocalKalmanFilter" if tiles else "type: KalmanFilter", *tiles]
+    if tile_size is None and cost.affords_online(plan, sites, cycles):
+        reason += " The record is small enough to follow the posterior of the unknowns from cycle to cycle."
+        return reason, ["type: KalmanFilter", "learners: [{type: Laplace}]"]
+    sample = cost.sample(plan, sites, cycles, _SECONDS_A_PASS)
+    reason += (
+        f" The unknowns are learnt first, from {described(sample)}, which is far quicker than cycle by cycle. Rows "
+        "that are added later are filtered with the same values; to learn from them too, raise `cycles`."
+    )
+    return reason, ["type: BatchLaplace", *tiles, *(f"{key}: {n}" for key, n in sample._asdict().items() if n)]

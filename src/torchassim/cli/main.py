@@ -85,6 +85,30 @@ def run(config: Path, overrides: tuple[str, ...], out: Path, traceback: bool) ->
         _report(f"{load_experiment(config, overrides).run(out)!r}\n\nResults and report.png are in {out}")
 
 
+@main.command()
+@click.argument("folder", type=click.Path(exists=True, file_okay=False, path_type=Path))
+@click.argument("places", type=click.Path(exists=True, dir_okay=False, path_type=Path))
+@click.option("--out", required=True, type=click.Path(dir_okay=False, path_type=Path), help="The NetCDF file to write.")
+@click.option("--time", "times", multiple=True, help="One of the run's times. Repeatable.  [default: all]")
+@_TRACEBACK
+def predict(folder: Path, places: Path, out: Path, times: tuple[str, ...], traceback: bool) -> None:
+    """Estimate the field of the run in FOLDER at PLACES, a table or NetCDF file that also has their covariates."""
+    if not (folder / "config.yaml").exists():
+        raise click.ClickException(f"{folder} has no config.yaml. Give the folder of a `torchassim run`.")
+    with _plain_messages(traceback):
+        from torchassim._runtime.files import atomic
+        from torchassim.cli.experiment import load_experiment
+
+        with warnings.catch_warnings(action="ignore"):  # the run has given them already
+            result = load_experiment(folder / "config.yaml").run(folder)
+        are_numbers = result.to_xarray()["time"].dtype.kind in "iuf"
+        found = result.predict(places, times=[float(each) if are_numbers else each for each in times] or None)
+        out.parent.mkdir(parents=True, exist_ok=True)
+        with atomic(out) as draft:
+            found.to_netcdf(draft, engine="netcdf4")
+    _report(f"Wrote {out}")
+
+
 @main.command(epilog=_BUNDLED)
 @_takes_a_config
 def train(config: Path, overrides: tuple[str, ...], out: Path, traceback: bool) -> None:

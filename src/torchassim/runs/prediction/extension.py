@@ -73,7 +73,11 @@ class Extension:
                 ) from error
             self._left = model.like.new_zeros(())
             return
-        sites, dynamics, initial = model.sites.subset(index.tolist()), model.part("dynamics", values), model.part("initial", values)
+        sites, dynamics, initial = (
+            model.sites.subset(index.tolist()),
+            model.part("dynamics", values),
+            model.part("initial", values),
+        )
         if initial.diffuse(model.size):
             raise ValueError("A diffuse start says nothing of other places. Use a kernel as the initial covariance.")
         weights, added = kriged("model_error", model.part("model_error", values), sites, places)

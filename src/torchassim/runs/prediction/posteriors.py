@@ -94,8 +94,12 @@ def _local(filter: LocalKalmanFilter, last: LocalState, record: Record, start: T
 
 def _ensemble(filter: Filter, last: FilterState, record: Record, start: Tensor | None, tiles: Tensor) -> Pass:
     model, cycle, states = filter.model, filter.cycle, filter.learners.typed(last.learners)
-    values = {name: v for each, own in zip(filter.learners, states, strict=True) for name, v in each.centre(own).items()}
-    first = cycle.initialize(cycle.first_members((), values, Random(last.seed, 0, Stream.INITIAL, like=model.like), start))
+    values = {
+        name: v for each, own in zip(filter.learners, states, strict=True) for name, v in each.centre(own).items()
+    }
+    first = cycle.initialize(
+        cycle.first_members((), values, Random(last.seed, 0, Stream.INITIAL, like=model.like), start)
+    )
     if (table := first_table(model, (), values)) is not None:
         first = first._replace(memory=first.memory | {COEFFICIENTS: table})
     draws = (Random(last.seed, index, like=model.like) for index in range(len(record.elapsed)))

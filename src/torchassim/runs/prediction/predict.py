@@ -61,7 +61,9 @@ class Predictor:
                 "time and place. Fill it in to get them.",
                 stacklevel=3,
             )
-        return places_dataset(on_readings_scale(model, NormalMarginals(mean, sd)), places, self.run.isel(time=cycles), self.about)
+        return places_dataset(
+            on_readings_scale(model, NormalMarginals(mean, sd)), places, self.run.isel(time=cycles), self.about
+        )
 
     def _places(self, source: Any, given: dict[str, Any]) -> tuple[Sites, list[Tensor]]:
         """With their covariates, each `(cycles, places)`. One that varies only in time is the record's."""
@@ -120,7 +122,9 @@ def _moments(
     for cycle, posterior_of in one.cycles:
         for tile, (columns, field) in tiles.items() if cycle in rows else ():
             inputs = torch.stack([table[cycle, columns] for table in covariates]) if covariates else None
-            mean[rows[cycle], columns], variance[rows[cycle], columns] = field.at(posterior_of(tile), clock[cycle], inputs)
+            mean[rows[cycle], columns], variance[rows[cycle], columns] = field.at(
+                posterior_of(tile), clock[cycle], inputs
+            )
         if rows.pop(cycle, None) is not None and not rows:
             break
     return mean, variance.sqrt()
@@ -145,7 +149,9 @@ class _Field:
     It is found from the sites `index`, and from the site effects of the readings `observed`; by default all of them.
     """
 
-    def __init__(self, model: StateSpaceModel, values: Values, index: Tensor, places: Sites, observed: Tensor | None) -> None:
+    def __init__(
+        self, model: StateSpaceModel, values: Values, index: Tensor, places: Sites, observed: Tensor | None
+    ) -> None:
         self.state = Extension(model, values, index, places)
         self.regression = model.part("regression", values) if has_regression_in_field(model) else None
         sites = model.operator.sites if observed is None else model.operator.sites.subset(observed.tolist())
@@ -160,7 +166,9 @@ class _Field:
             return mean, variance
         loadings = at_places(coefficients.sensitivity)
         if self.regression is not None:
-            terms = {name: z * torch.ones_like(mean) for name, z in self.regression.term_values(time, covariates).items()}
+            terms = {
+                name: z * torch.ones_like(mean) for name, z in self.regression.term_values(time, covariates).items()
+            }
             rows = [terms[name].unsqueeze(0) for name in self.regression.terms]
             design = torch.cat(rows + [each.weights.mT * terms[name] for name, each in self.effects.items()])
             loadings = loadings + torch.nn.functional.pad(design, (0, 0, 0, len(loadings) - len(design)))

@@ -1,0 +1,173 @@
+"""Estimates at other places equal those of a run that has the places in its state, as sites without readings."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from click.testing import CliRunner
+from generated.running import assimilate
+
+import torchassim as ta
+from torchassim.cli.main import main
+
+GENERATOR = np.random.default_rng(0)
+POINTS, SITES, CYCLES = GENERATOR.uniform(0, 10, (16, 2)), 12, 15
+COVARIATES = {"height": GENERATOR.normal(size=(1, 16)), "sun": GENERATOR.normal(size=(CYCLES, 1))}
+PARTS = {
+    "plain": {"initial": ta.Initial(5, ta.Exponential(4, 3)), "dynamics": ta.AR1(0.8, 2)},
+    "random walk": {"initial": ta.Initial(5, ta.Exponential(4, 3)), "dynamics": ta.AR1(1)},
+    "nugget": {"model_error": ta.Matern(1, 2, 1.5) + ta.Diagonal(0.2), "dynamics": ta.AR1(-0.4, 1)},
+    "regression": {
+        "regression": ta.Regression(
+            ["height", "sun"],
+            harmonics=1,
+            period=6,
+            site_effects={"intercept": ta.Exponential(2, 5) + ta.Diagonal(0.3), "harmonics": ta.Exponential(0.5, 8)},
+        )
+    },
+    "log": {"regression": ta.Regression(["sun"], site_effects=ta.Exponential(0.3, 5)), "transform": "log"},
+}
+
+
+def problem(parts, count):
+    """The model and the data at the first `count` points. Only the first `SITES` have readings."""
+    base = {"dynamics": ta.AR1(0.6), "initial": "stationary", "model_error": ta.Exponential(0.5, 3)}
+    model = ta.StateSpaceModel(**base | parts, observation_error=ta.Diagonal(0.1), sites=ta.Plane(POINTS[:count]))
+    generator = np.random.default_rng(1)
+    values = np.where(generator.random((CYCLES, 16)) < 0.2, np.nan, generator.lognormal(1, 0.5, (CYCLES, 16)))
+    values[:, SITES:] = np.nan
+    names = model.regression.covariates if model.regression else ()
+    return model, ta.Observations(values[:, :count], covariates={name: COVARIATES[name][:, :count] for name in names})
+
+
+def predicted(method, data, **options):
+    heights = {"height": COVARIATES["height"][:, SITES:]} if "height" in data.covariates else None
+    return assimilate(method, data).predict(ta.Plane(POINTS[SITES:]), heights, **options)
+
+
+def right(parts, prefix=""):
+    model, data = problem(parts, 16)
+    run = assimilate(ta.KalmanSmoother(model), data).to_xarray()
+    return [run[prefix + name].values[:, SITES:] for name in ("mean", "spread")]
+
+
+@pytest.mark.parametrize("name", PARTS)
+def test_the_exact_filter(name):
+    model, data = problem(PARTS[name], SITES)
+    found = predicted(ta.KalmanFilter(model), data)
+    np.testing.assert_allclose([found["mean"], found["spread"]], right(PARTS[name], "smoothed_"), 1e-6, 1e-7)
+    assert (found["q025"] < found["mean"]).all() and (found["mean"] < found["q975"]).all()
+
+
+@pytest.mark.parametrize("name", ["plain", "log"])
+def test_an_ensemble(name):
+    (model, data), members = problem(PARTS[name], SITES), 2000
+    found, (mean, spread) = predicted(ta.Filter(model, members), data), right(PARTS[name])
+    # The errors of the mean and of the gain add up over a few cycles.
+    assert (np.abs(found["mean"] - mean) < 10 * spread / members**0.5).all()
+    np.testing.assert_allclose(found["spread"], spread, rtol=6 / members**0.5)
+
+
+def test_one_tile_is_the_exact_filter():
+    model, data = problem(PARTS["log"], SITES)
+    found = predicted(ta.LocalKalmanFilter(model), data)
+    np.testing.assert_allclose([found["mean"], found["spread"]], right(PARTS["log"]), 1e-6)
+
+
+@pytest.mark.parametrize("kind", ["tiles", "LETKF"])
+def test_a_large_network_predicts_what_it_has_not_seen(kind):
+    count = 300 if kind == "tiles" else 1100
+    points = np.random.default_rng(2).uniform(0, count**0.5, (count + 200, 2))
+
+    def at(places):
+        return ta.StateSpaceModel(
+            ta.AR1(0.5), ta.Diagonal(0.2), "stationary", ta.Exponential(1, 2), sites=ta.Plane(places)
+        )
+
+    twin, model = ta.simulate(at(points), 4), at(points[:count])
+    local = ta.Filter(model, 60, ta.LETKF(), ta.GaspariCohn(2))
+    result = assimilate(ta.LocalKalmanFilter(model, tile_size=48) if kind == "tiles" else local, twin.values[:, :count])
+    found = result.predict(ta.Plane(points[count:]))
+    errors = (found["mean"].values - twin.truth.states[:, count:].numpy()) / found["spread"].values
+    assert (errors**2).mean() == pytest.approx(1, abs=0.25)  # 800 errors, of which about 400 are independent
+    assert found["spread"].mean() < 0.7
+
+
+def test_unknowns_widen_the_estimates():
+    model, data = problem({"dynamics": ta.AR1(0.6, ta.Normal(0, 10))}, SITES)
+    far = assimilate(ta.KalmanFilter(model, learners=[ta.Laplace()]), data).predict(ta.Plane([[500.0, 500.0]]))
+    model, data = problem({"regression": ta.Regression(priors={"intercept": ta.Normal(0, 10)})}, SITES)
+    same = assimilate(ta.KalmanFilter(model), data).predict(ta.Plane([[500.0, 500.0]]))
+    xr.testing.assert_allclose(far, same, rtol=1e-4)
+
+
+def test_other_dynamics_are_interpolated_on_their_grid():
+    model = ta.StateSpaceModel(ta.Lorenz96(8), ta.Diagonal(1), "climatology")
+    result = assimilate(ta.Filter(model, 20), ta.simulate(model, 5))
+    found = result.predict(ta.Ring([7.5], circumference=8), times=5)
+    middle = result.state.members[:, [0, 7]].mean(1)
+    assert [found["mean"].item(), found["spread"].item()] == pytest.approx([middle.mean().item(), middle.std().item()])
+
+
+def test_times_are_chosen_by_their_labels():
+    model, data = problem({}, SITES)
+    whole = predicted(ta.KalmanFilter(model), data)
+    xr.testing.assert_allclose(predicted(ta.KalmanFilter(model), data, times=[3, 9]), whole.sel(time=[3, 9]))
+    with pytest.raises(ValueError, match="no cycle at 99"):
+        predicted(ta.KalmanFilter(model), data, times=99)
+
+
+@pytest.mark.parametrize(
+    ("parts", "message"),
+    [
+        ({"model_error": ta.Exponential(np.linspace(1, 2, SITES), 3)}, "one variance for all sites"),
+        ({"dynamics": ta.AR1(np.linspace(0, 0.5, SITES))}, "Add the places"),
+        ({"dynamics": ta.AR1(1), "initial": "diffuse"}, "diffuse start"),
+        ({"regression": ta.Regression(["height"])}, "no covariate 'height'"),
+    ],
+)
+def test_what_does_not_go_on_between_the_sites_is_refused(parts, message):
+    model, data = problem(parts, SITES)
+    with pytest.raises(ValueError, match=message):
+        assimilate(ta.KalmanFilter(model), data).predict(ta.Plane(POINTS[SITES:]))
+
+
+def test_a_result_without_its_filter_says_what_to_do():
+    model, data = problem({}, SITES)
+    with pytest.raises(ValueError, match="torchassim predict"):
+        pickle.loads(pickle.dumps(assimilate(ta.KalmanFilter(model), data))).predict(model.sites)
+
+
+def test_the_command_makes_a_map_with_the_covariates_of_its_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    days, generator = pd.date_range("2020-01-01", periods=20), np.random.default_rng(3)
+    rows = [(day, f"s{j}", *POINTS[j], POINTS[j].sum(), "ab"[j % 2]) for day in days for j in range(SITES)]
+    table = pd.DataFrame(rows, columns=["date", "site", "lon", "lat", "height", "land"])
+    table.assign(value=3 + 2 * table["height"] + generator.normal(0, 0.1, len(table))).to_csv("t.csv", index=False)
+    lat, lon = np.linspace(1, 9, 4), np.linspace(0, 10, 5)
+    height = xr.DataArray(lat[:, None] * lon, {"lat": lat, "lon": lon})
+    land = (0 * height).astype(int).assign_attrs(flag_values=[0, 1], flag_meanings="a b")
+    xr.Dataset({"height": height.where(height < 80), "land": land}).to_netcdf("map.nc")
+    (tmp_path / "c.yaml").write_text(
+        """
+data: {observations: t.csv, variables: [value], covariates: [height, land]}
+model:
+  regression: {covariates: [height, land]}
+  dynamics: {type: AR1, coefficient: 0}
+  initial: stationary
+  model_error: {type: Exponential, variance: 0.001, length: 200}
+  observation_error: {type: Diagonal, variance: 0.01}
+filter: {type: KalmanFilter}
+run: {progress: false}
+"""
+    )
+    for command in "run c.yaml --out run", "predict run map.nc --out found.nc --time 2020-01-05":
+        done = CliRunner().invoke(main, command.split())
+        assert done.exit_code == 0, done.output
+    assert "regression.land=b" in ta.Result.load("run").parameters
+    found = xr.load_dataset("found.nc")
+    assert found["mean"].dims == ("time", "lat", "lon") and found["mean"].isnull().sum() == 1
+    assert not (abs(found["mean"] - 3 - 2 * height) > 4 * found["spread"]).any()
+    assert found["spread"].max() < 0.5

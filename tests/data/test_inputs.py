@@ -1,19 +1,18 @@
 """Covariates and forcing are read from tables and NetCDF data, for observations and for new places."""
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
+from support import REAL_DATA
 
 import torchassim as ta
 from torchassim.cli.experiment import load_experiment
 from torchassim.data.places import read_places
 
 NAN = np.nan
-NEW_YORK = Path("/work/shared/data/new_york/observations.csv")
+NEW_YORK = REAL_DATA / "new_york" / "observations.csv"
 LONG = """time,site,x,value,rain,height,wind,kind
 1,b,5,1.5,0.1,20,3,old
 1,a,0,1.0,0.1,10,4,new

@@ -17,7 +17,7 @@ from torchassim.model.parameters.expressions import Values
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.model.time_step import TimeStep
 from torchassim.numerics.gaussian import Terms
-from torchassim.numerics.matrices import DenseMatrix, add_diagonal, add_identity
+from torchassim.numerics.matrices import DenseMatrix, add_identity
 from torchassim.numerics.square_root import joined
 
 COEFFICIENTS = "coefficients"
@@ -70,7 +70,7 @@ class Coefficients(NamedTuple):
         """The precision, made invertible by a ridge just above its rounding, and by 1 where it is still zero."""
         diagonal = self.precision.diagonal(dim1=-2, dim2=-1)
         ridge = stiffness * (1e-12 if diagonal.dtype == torch.float64 else 1e-5)
-        return DenseMatrix(add_diagonal(self.precision, torch.where(diagonal == 0, 1, ridge * diagonal)))
+        return DenseMatrix(self.precision + torch.diag_embed(torch.where(diagonal == 0, 1, ridge * diagonal)))
 
     @property
     def _is_untouched(self) -> Tensor:

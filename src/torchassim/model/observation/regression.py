@@ -16,7 +16,7 @@ from torchassim.model.parameters.binding import Path, replaced
 from torchassim.model.parameters.component import Component
 from torchassim.model.parameters.priors import Normal
 from torchassim.numerics.draws import draw_errors
-from torchassim.numerics.matrices import DenseMatrix, add_diagonal
+from torchassim.numerics.matrices import DenseMatrix
 
 INTERCEPT, TREND, HARMONICS = "intercept", "trend", "harmonics"
 
@@ -242,4 +242,4 @@ def _precision(covariance: Covariance) -> Tensor:
     matrix = covariance()
     variance, limits = matrix.diagonal(), torch.finfo(matrix.diagonal().dtype)
     jitter = torch.where(variance == 0, limits.tiny**0.5, variance * limits.eps**0.6)
-    return DenseMatrix(add_diagonal(matrix.dense(), jitter)).solve(torch.eye(variance.shape[-1]).to(variance))
+    return DenseMatrix(matrix.dense() + torch.diag_embed(jitter)).solve(torch.eye(variance.shape[-1]).to(variance))

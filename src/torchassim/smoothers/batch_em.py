@@ -18,12 +18,14 @@ from torchassim.filters.smoothing import require_room
 from torchassim.learners.em.errors import OBSERVATION, Errors
 from torchassim.learners.em.estimates import check_estimate, fit, open_up
 from torchassim.model.state_space import StateSpaceModel
-from torchassim.smoothers.ensemble import Smoother, backwards
+from torchassim.smoothers.ensemble import Smoother, backwards, unguarded
 from torchassim.smoothers.iterative import Conclusion, Given, IterationState, IterativeMethod, forward_pass
 from torchassim.smoothers.kalman import KalmanSmoother, smooth_exactly
 
 _MOST_TRIALS = 14
 _UNFINISHED = 0.125  # in log-likelihood, which is half a standard error of one estimate
+# Among the values. A checkpoint from before the smoother's guards lacks it, and that run ends as it began.
+_GUARDED = "guarded_smoothing"
 
 
 class BatchEM(IterativeMethod):
@@ -68,19 +70,22 @@ class BatchEM(IterativeMethod):
         unknowns = self.model.unknowns.values()
         return {each.name: each.prior.get_buffer("value").expand((*batch, *each.shape)).clone() for each in unknowns}
 
-    def _smoother(self, values: Mapping[str, Tensor]) -> KalmanSmoother | Smoother:
+    def _smoother(self, values: Mapping[str, Tensor], guarded: bool = False) -> KalmanSmoother | Smoother:
         if self.members is None:
             return KalmanSmoother(self.model, values)
-        return Smoother(self.model, self.members, None, self.analysis, None, self.inflation, [Given(values)])
+        smoother = Smoother(self.model, self.members, None, self.analysis, None, self.inflation, [Given(values)])
+        return smoother if guarded else unguarded(smoother)
 
     def initialize(self, seed: int, record: Record, start: Tensor | None = None) -> IterationState:
         batch = record.values.shape[1:-1]
         require_room(self._smoother(self._first_guess(())), len(record.values), batch)
-        return IterationState(self._first_guess(batch), seed)
+        mark = {} if self.members is None else {_GUARDED: record.values.new_ones(batch)}
+        return IterationState(self._first_guess(batch) | mark, seed)
 
     def forward(
         self, state: IterationState, record: Record, start: Tensor | None = None
     ) -> tuple[IterationState, dict[str, Tensor]]:
+        state, mark = _without_mark(state)
         smoother, rank = self._smoother(state.values), record.values.ndim - 2
         # With a cycle for each step of the forecast, every model error is one that the smoother sees.
         record, own = record.by_step(smoother.cycle.steps if isinstance(smoother, Smoother) else self.model.steps)
@@ -107,7 +112,8 @@ class BatchEM(IterativeMethod):
                 added = errors[min(set(range(count)) - set(own))]
                 total, count = total - (count - len(own)) * added.prior(part), len(own)
             values |= fit(self.model, part, state.values, total / count)
-        return IterationState(values, state.seed, state.cycle + 1), {"log_likelihood": log_likelihood, **state.values}
+        traces = {"log_likelihood": log_likelihood, **state.values}
+        return IterationState(values | mark, state.seed, state.cycle + 1), traces
 
     def _exact_moments(
         self, smoother: KalmanSmoother, cycles: Sequence[Errors], record: Record, start: Tensor | None
@@ -172,7 +178,7 @@ class BatchEM(IterativeMethod):
     def final(
         self, state: IterationState, traces: Mapping[str, Tensor], record: Record, start: Tensor | None
     ) -> Conclusion:
-        cautions = []
+        (state, mark), cautions = _without_mark(state), []
         if self.members is not None and self.members < 10 * self.model.size:
             cautions.append(
                 "With under ten members per component, BatchEM's untapered smoother biases the estimates upwards. "
@@ -184,4 +190,10 @@ class BatchEM(IterativeMethod):
                 "estimates depend on the first guess. Raise `iterations`."
             )
         summary = {name: value.unsqueeze(-1) for name, value in state.values.items()}
-        return Conclusion(self._smoother(state.values), summary, cautions=cautions)
+        return Conclusion(self._smoother(state.values, guarded=bool(mark)), summary, cautions=cautions)
+
+
+def _without_mark(state: IterationState) -> tuple[IterationState, dict[str, Tensor]]:
+    values = dict(state.values)
+    mark = {_GUARDED: values.pop(_GUARDED)} if _GUARDED in values else {}
+    return state._replace(values=values), mark

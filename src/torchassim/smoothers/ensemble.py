@@ -7,27 +7,60 @@ import torch
 from torch import Tensor
 
 from torchassim._runtime.checks import require_count
+from torchassim._runtime.memory import require_memory
 from torchassim._runtime.trees import stack
 from torchassim.analysis.base import Analysis
+from torchassim.analysis.gibbs import Gibbs
+from torchassim.analysis.innovation import Observed
 from torchassim.analysis.localization.tapers import Taper
+from torchassim.analysis.serial import Serial
+from torchassim.analysis.stochastic import Stochastic
 from torchassim.filters.base import Step
 from torchassim.filters.ensemble import Filter, FilterState, InflationSetting
 from torchassim.filters.smoothing import ForwardPass, Smoothed, Smoothing
 from torchassim.functional.smoothing import ensemble_rts_update
 from torchassim.learners.base import Learner
+from torchassim.model.dynamics.base import AffineDynamics
 from torchassim.model.state_space import StateSpaceModel
+from torchassim.model.time_step import TimeStep
 from torchassim.numerics.marginals import SampleMarginals
+from torchassim.smoothers.damping import damp, probes
+from torchassim.smoothers.regression import Transition, step_back
+
+# In the state's memory. A checkpoint from before the guards lacks it, and that run ends as it began.
+_GUARDED = "guarded_smoothing"
+_VALUE = "value."
+# A perfect model's past is a function of its present, so that less of their covariance is chance than probes suggest.
+_MARGIN_IF_PERFECT = 0.5
+_FEWEST_ANCESTORS = 10
+_MATRICES = 18  # of the state's size: two for each regression of a step back, with Q, the taper and room to work
 
 
 class Smoother(Filter):
     """An ensemble filter that adds `smoothed_mean` and `smoothed_spread` to the results of `assimilate`.
 
-    With a `lag`, each state is conditioned on that many later cycles: the analysis updates the recent members
-    along with the present ones, under the same taper (Evensen and van Leeuwen, 2000). Memory grows with the lag.
-    Without one, each state is conditioned on the whole record, by an untapered pass backwards (Cosme and others,
-    2012). That stores two ensembles per cycle. The other arguments are those of `Filter`; there is no
-    `replace_failed`, because a replaced member has no past.
+    With a `lag`, each state is conditioned on that many later cycles: the analysis updates the recent members along
+    with the present ones, under the same taper (Evensen and van Leeuwen, 2000). Each past component keeps only the
+    share of its update that chance does not explain. Memory grows with the lag.
+
+    Without one, each state is conditioned on the whole record, by a pass backwards (Cosme and others, 2012):
+    x_i <- x_i + J (smoothed_i - prior_i), with J = C (P + Q)^-1. C is the covariance of the members with their
+    propagated selves, P is that of the latter, and both are tapered. J is shrunk by cross-validation over the members.
+    That stores three ensembles, `(*batch, members, state)`, per cycle.
+
+    Both tend to the exact smoother as members grow, and fall back towards the filter when they are few. The other
+    arguments are those of `Filter`; there is no `replace_failed`, because a replaced member has no past.
+
+    Example:
+        >>> import torchassim as ta
+        >>> one = ta.Diagonal(1)
+        >>> model = ta.StateSpaceModel(ta.AR1(0.9), one, ta.Initial(0, one), one, sites=3)
+        >>> found = ta.assimilate(Smoother(model, 50), ta.simulate(model, 20), progress=False).to_xarray()
+        >>> bool(found["smoothed_spread"].mean() < found["spread"].mean())
+        True
     """
+
+    _is_guarded = True
 
     def __init__(
         self,
@@ -39,13 +72,74 @@ class Smoother(Filter):
         inflation: InflationSetting = None,
         learners: Sequence[Learner[Any]] = (),
     ) -> None:
-        smoothing = RTS() if lag is None else FixedLag(require_count("lag", lag))
+        smoothing = GuardedRTS() if lag is None else FixedLag(require_count("lag", lag))
         super().__init__(model, members, analysis, taper, inflation, learners, smoothing=smoothing)
         self.lag = lag
 
     def smoothed(self, state: FilterState) -> list[SampleMarginals]:
         """With a lag: the states of `lag` cycles ago up to now, given the data so far."""
         return _recent(state)
+
+    def initialize(self, *args: Any, **kwargs: Any) -> FilterState:
+        state = super().initialize(*args, **kwargs)
+        if not self._is_guarded:
+            return state
+        return state._replace(memory=state.memory | {_GUARDED: state.members.new_ones(state.members.shape[:-2])})
+
+    def advance(self, state: FilterState, observed: Observed, time_step: TimeStep) -> tuple[FilterState, Step]:
+        if _GUARDED not in state.memory:
+            return super().advance(state, observed, time_step)
+        unmarked = state._replace(memory={name: each for name, each in state.memory.items() if name != _GUARDED})
+        if self.lag is None:
+            after, step = super().advance(unmarked, observed, time_step)
+            if names := _error_unknowns(self.model):  # the pass backwards needs each cycle's own Q
+                values = self.values(after)
+                step = step._replace(prior=(*step.prior, *(values[name] for name in names)))
+        elif self.cycle.analysis.is_weighted or _is_reversible(self):
+            after, step = super().advance(unmarked, observed, time_step)
+        else:
+            after, step = self._advance_damped(unmarked, observed, time_step)
+        return after._replace(memory=after.memory | {_GUARDED: state.memory[_GUARDED]}), step
+
+    def _advance_damped(self, state: FilterState, observed: Observed, time_step: TimeStep) -> tuple[FilterState, Step]:
+        assert state.past is not None and self.lag is not None
+        size, before = self.model.size, torch.cat([state.past, probes(state.members)], -1)
+        after, step = super().advance(state._replace(past=before), observed, time_step)
+        assert after.past is not None
+        perturbed = isinstance(self.cycle.analysis, Stochastic | Serial | Gibbs)
+        margin = _MARGIN_IF_PERFECT if _is_perfect(self.model) else 1
+        past = damp(before[..., size:], after.past[..., :-size], size, self.lag, perturbed, margin)
+        return after._replace(past=torch.cat([past, after.members], -1)), step
+
+    def cautions(self, state: FilterState) -> list[str]:
+        found = super().cautions(state)
+        if _GUARDED not in state.memory:
+            found.append(
+                "An earlier version began this run, so its smoother has no guard against sampling error, and may be "
+                "worse than the filter. Run it afresh in a new folder."
+            )
+        if state.past is not None and state.log_weights is not None:
+            ancestors = _effective_ancestors(state.past[..., : self.model.size], state.log_weights)
+            if ancestors < _FEWEST_ANCESTORS:
+                found.append(
+                    f"The last particles descend from about {ancestors:.0f} of those {self.lag} cycles before, so the "
+                    "smoothed spread is too small, and the smoothed mean may be worse than the filter's. Use a "
+                    "shorter lag or more members."
+                )
+        return found
+
+
+def unguarded(smoother: Smoother) -> Smoother:
+    """`smoother`, changed to use the plain sample regressions, and refused if it has too few members for them.
+
+    The guards serve each cycle's mean and spread. They move a member's successive states by different shares, which
+    would pass for model error. So methods that estimate Q from the members' trajectories do without them.
+    """
+    smoother._is_guarded = False
+    if smoother.lag is None:
+        smoother.smoothing = RTS()
+        smoother.smoothing.prepare(smoother)
+    return smoother
 
 
 class FixedLag(Smoothing):
@@ -65,20 +159,17 @@ class FixedLag(Smoothing):
 
 
 class RTS(Smoothing):
-    """`ensemble_rts_update`, from the last cycle back to the first."""
+    """`ensemble_rts_update`, from the last cycle back to the first. Each member stays a coherent trajectory."""
 
     def prepare(self, filter: Filter) -> None:
-        model, analysis = filter.model, filter.cycle.analysis
-        if not analysis.is_kalman:
-            raise ValueError(
-                f"The backward pass needs a Kalman-type analysis, not {type(analysis).__name__}. Give a lag."
-            )
+        model = filter.model
+        _require_kalman(filter.cycle.analysis)
         # With few members the regression is exact only if the forecast stays within the span of the analysis.
-        overfits = model.model_error is not None or model.draws_in_dynamics or filter.cycle.taper is not None
+        overfits = not _is_perfect(model) or filter.cycle.taper is not None
         if overfits and filter.members <= 2 * model.size:
             raise ValueError(
-                f"The backward pass regresses on all {model.size} components, untapered, so it needs more than "
-                f"{2 * model.size} members. Or give a lag, which is tapered; for a large state, with LETKF."
+                f"The backward pass for trajectories regresses on all {model.size} components, untapered, so it needs "
+                f"more than {2 * model.size} members. Or use a taper, with a lag in GibbsSmoother or with OnlineEM."
             )
 
     def elements(self, filter: Filter) -> int:
@@ -91,11 +182,88 @@ class RTS(Smoothing):
         return _from_time_0(stack([_row(SampleMarginals(members)) for members in backwards(passed)][::-1]))
 
 
+class GuardedRTS(RTS):
+    """`step_back`, from the last cycle back to the first."""
+
+    def prepare(self, filter: Filter) -> None:
+        model = filter.model
+        _require_kalman(filter.cycle.analysis)
+        if model.model_error is not None or filter.cycle.taper is not None:
+            what, instead = (
+                f"The backward pass over {model.size:,} variables",
+                "Give a lag; for a large state, with LETKF.",
+            )
+            require_memory(what, _MATRICES * model.size**2, model.like.double(), instead)
+
+    def elements(self, filter: Filter) -> int:
+        return 3 * filter.members * filter.model.size
+
+    def keep(self, before: FilterState, after: FilterState, step: Step) -> dict[str, Tensor]:
+        values = {f"{_VALUE}{place}": value for place, value in enumerate(step.prior[1:])}
+        return super().keep(before, after, step) | {"propagated": step.forecast} | values
+
+    def forward(self, filter: Filter, passed: ForwardPass) -> Smoothed:
+        is_plain = _GUARDED not in passed.last.memory or _is_reversible(filter)
+        members = backwards(passed) if is_plain else guarded_backwards(filter, passed)
+        return _from_time_0(stack([_row(SampleMarginals(each)) for each in members][::-1]))
+
+
+def guarded_backwards(filter: Filter, passed: ForwardPass) -> Iterator[Tensor]:
+    """From what `GuardedRTS` has kept: the smoothed members, from the last cycle back to the initial state."""
+    kept, model, cycle = passed.kept, filter.model, filter.cycle
+    taper = None if cycle.taper is None else cycle.taper.state_weights()
+    exact_error = isinstance(cycle.analysis, Stochastic) and not cycle.analysis.classical
+    yield (members := passed.last.members)
+    analysed = members
+    for index, time_step in reversed(list(enumerate(passed.record().time_steps()))):
+        values = {name: kept[f"{_VALUE}{place}"][index] for place, name in enumerate(_error_unknowns(model))}
+        matrix = model.model_covariance(values, cycle.steps(time_step)[-1])
+        error = None if matrix is None else matrix.averaged().dense()
+        error = error.squeeze(-3) if error is not None and error.ndim > 2 else error
+        earlier, propagated, prior = (kept[name][index] for name in ("earlier", "propagated", "forecast"))
+        members = step_back(Transition(earlier, propagated, prior, analysed, error), members, taper, exact_error)
+        analysed = earlier
+        yield members
+
+
 def backwards(passed: ForwardPass) -> Iterator[Tensor]:
     """From what `RTS` has kept: the smoothed members, from the last cycle back to the initial state."""
     yield (members := passed.last.members)
     for cycle in reversed(range(len(passed.kept["earlier"]))):
         yield (members := ensemble_rts_update(passed.kept["earlier"][cycle], passed.kept["forecast"][cycle], members))
+
+
+def _require_kalman(analysis: Analysis) -> None:
+    if not analysis.is_kalman:
+        raise ValueError(f"The backward pass needs a Kalman-type analysis, not {type(analysis).__name__}. Give a lag.")
+
+
+def _is_perfect(model: StateSpaceModel) -> bool:
+    return model.model_error is None and not model.draws_in_dynamics
+
+
+def _is_reversible(filter: Filter) -> bool:
+    """Whether the members of successive cycles differ by one linear map, so that their regression has no error."""
+    model, cycle = filter.model, filter.cycle
+    is_one_map = isinstance(model.dynamics, AffineDynamics) and not model.slots["dynamics"].names
+    return is_one_map and _is_perfect(model) and cycle.taper is None and not cycle.inflation
+
+
+def _error_unknowns(model: StateSpaceModel) -> list[str]:
+    """The unknowns that Q depends on. Those of the dynamics set how it grows over a step that is not one interval."""
+    names = model.slots["model_error"].names | model.slots["dynamics"].names
+    return [] if model.model_error is None else sorted(names)
+
+
+def _effective_ancestors(oldest: Tensor, log_weights: Tensor) -> float:
+    """The effective number of distinct members among `oldest`, as the median over runs."""
+    counts = []
+    for members, logs in zip(
+        oldest.reshape(-1, *oldest.shape[-2:]), log_weights.reshape(-1, oldest.shape[-2]), strict=True
+    ):
+        family = members.detach().unique(dim=0, return_inverse=True)[1]
+        counts.append(1 / torch.zeros_like(logs).index_add(0, family, logs.detach().softmax(-1)).square().sum())
+    return float(torch.stack(counts).median())
 
 
 def _recent(state: FilterState) -> list[SampleMarginals]:

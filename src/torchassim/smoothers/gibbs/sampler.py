@@ -27,7 +27,7 @@ from torchassim.model.state_space import StateSpaceModel
 from torchassim.model.time_step import TimeStep
 from torchassim.numerics.matrices import take_rows
 from torchassim.numerics.resampling import choose
-from torchassim.smoothers.ensemble import Smoother
+from torchassim.smoothers.ensemble import Smoother, unguarded
 from torchassim.smoothers.gibbs.conditionals import closed_form, draw, has_form
 from torchassim.smoothers.iterative import Conclusion, Given, IterationState, IterativeMethod, forward_pass
 
@@ -89,8 +89,10 @@ class GibbsSmoother(IterativeMethod):
         self.coordinates = Coordinates(list(model.unknowns.values()))
         self._smoother(self.coordinates.values(model.like.new_zeros(self.coordinates.size)))  # to refuse a bad model
 
-    def _smoother(self, values: Values) -> Smoother:
-        return Smoother(self.model, self.members, self.lag, self.analysis, self.taper, self.inflation, [Given(values)])
+    def _smoother(self, values: Values, final: bool = False) -> Smoother:
+        settings = self.members, self.lag, self.analysis, self.taper, self.inflation
+        smoother = Smoother(self.model, *settings, [Given(values)])
+        return smoother if final else unguarded(smoother)
 
     def initialize(self, seed: int, record: Record, start: Tensor | None = None) -> IterationState:
         lead = (*record.values.shape[1:-1], self.chains)
@@ -235,9 +237,8 @@ class GibbsSmoother(IterativeMethod):
         pooled = self.coordinates.encode(draws).flatten(rank, rank + 1)
         summary = self.coordinates.split(summarise_sample(self.coordinates.natural(pooled)), -2)
         rows = {"smoothed_mean": state.values["mean"], "smoothed_spread": state.values["scatter"].sqrt()}
-        return Conclusion(
-            self._smoother(self.coordinates.values(pooled.mean(-2))), summary, rows, draws, _unmixed(draws, rank)
-        )
+        smoother = self._smoother(self.coordinates.values(pooled.mean(-2)), final=True)
+        return Conclusion(smoother, summary, rows, draws, _unmixed(draws, rank))
 
 
 def _unmixed(draws: Mapping[str, Tensor], rank: int) -> list[str]:

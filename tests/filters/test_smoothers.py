@@ -129,6 +129,6 @@ def test_whole_record_methods_resume_bit_for_bit(build, tmp_path):
 
 def test_a_smoother_that_would_mislead_is_refused():
     with pytest.raises(ValueError, match="more than 6 members"):
-        ta.BatchEM(MODEL, members=6)
+        ta.BatchEM(first_guess(ta.Diagonal(1), ta.Diagonal(1)), members=6)
     with pytest.raises(ValueError, match="ConjugateScale"):
         ta.Smoother(MODEL, 50, learners=[ta.ConjugateScale()])

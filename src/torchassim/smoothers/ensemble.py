@@ -30,9 +30,11 @@ from torchassim.smoothers.regression import Transition, step_back
 # In the state's memory. A checkpoint from before the guards lacks it, and that run ends as it began.
 _GUARDED = "guarded_smoothing"
 _VALUE = "value."
-# A perfect model's past is a function of its present, so that less of their covariance is chance than probes suggest.
-_MARGIN_IF_PERFECT = 0.5
-_FEWEST_ANCESTORS = 10
+# Factors on the estimated noise of an update, chosen on twins, by whether the model is perfect. A perfect model's past
+# is a function of its present, so that less of their covariance is chance.
+_LAG_MARGINS = {False: 1.0, True: 0.5}
+_BACKWARD_MARGINS = {False: 3.0, True: 0.3}
+_FEWEST_ANCESTORS = 5
 _MATRICES = 18  # of the state's size: two for each regression of a step back, with Q, the taper and room to work
 
 
@@ -107,7 +109,7 @@ class Smoother(Filter):
         after, step = super().advance(state._replace(past=before), observed, time_step)
         assert after.past is not None
         perturbed = isinstance(self.cycle.analysis, Stochastic | Serial | Gibbs)
-        margin = _MARGIN_IF_PERFECT if _is_perfect(self.model) else 1
+        margin = _LAG_MARGINS[_is_perfect(self.model)]
         past = damp(before[..., size:], after.past[..., :-size], size, self.lag, perturbed, margin)
         return after._replace(past=torch.cat([past, after.members], -1)), step
 
@@ -213,6 +215,7 @@ def guarded_backwards(filter: Filter, passed: ForwardPass) -> Iterator[Tensor]:
     kept, model, cycle = passed.kept, filter.model, filter.cycle
     taper = None if cycle.taper is None else cycle.taper.state_weights()
     exact_error = isinstance(cycle.analysis, Stochastic) and not cycle.analysis.classical
+    margin = _BACKWARD_MARGINS[_is_perfect(model)]
     yield (members := passed.last.members)
     analysed = members
     for index, time_step in reversed(list(enumerate(passed.record().time_steps()))):
@@ -221,7 +224,8 @@ def guarded_backwards(filter: Filter, passed: ForwardPass) -> Iterator[Tensor]:
         error = None if matrix is None else matrix.averaged().dense()
         error = error.squeeze(-3) if error is not None and error.ndim > 2 else error
         earlier, propagated, prior = (kept[name][index] for name in ("earlier", "propagated", "forecast"))
-        members = step_back(Transition(earlier, propagated, prior, analysed, error), members, taper, exact_error)
+        transition = Transition(earlier, propagated, prior, analysed, error)
+        members = step_back(transition, members, taper, exact_error, margin)
         analysed = earlier
         yield members
 

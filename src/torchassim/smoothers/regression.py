@@ -11,7 +11,6 @@ _FOLDS = 5
 _RIDGES = 0, 1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 0.03, 0.1, 0.3, 1, 3, 10, 100
 _SHARPNESS = 20
 _LEVERAGE_RIDGE = 1e-3
-_NOISE_MARGIN = 3
 
 
 class Transition(NamedTuple):
@@ -25,7 +24,7 @@ class Transition(NamedTuple):
     model_error: Tensor | None
 
 
-def step_back(cycle: Transition, smoothed: Tensor, taper: Tensor | None, exact_error: bool) -> Tensor:
+def step_back(cycle: Transition, smoothed: Tensor, taper: Tensor | None, exact_error: bool, margin: float) -> Tensor:
     """earlier_i + g J (smoothed_i - prior_i), with J = C (P + Q + ridge diag(P + Q))^-1.
 
     C is the sample covariance of the earlier members with the propagated ones, and P that of the propagated ones. Both
@@ -33,13 +32,13 @@ def step_back(cycle: Transition, smoothed: Tensor, taper: Tensor | None, exact_e
     would take too much off the spread, and the ridge is the one that predicts such members best.
 
     No fold can see that the filter's own increments are partly noise, as they were made from all the members. So each
-    component has a factor g = signal / (signal + noise), whose noise follows from the members' leverage in the
+    component has a factor g = signal / (signal + margin noise), whose noise follows from the members' leverage in the
     analysis. `exact_error` says that Q entered that analysis exactly, so that its draws had no leverage.
     The ridge and 1 - g vanish as N grows.
     """
     dtype, count = smoothed.dtype, smoothed.shape[-2]
     error = None if cycle.model_error is None else widened(cycle.model_error)
-    (spread, per_spread), (_, per_unit) = units(cycle.earlier), units(cycle.propagated, error)
+    (spread, per_spread), (_, per_unit) = _units(cycle.earlier), _units(cycle.propagated, error)
     earlier = _anomalies(cycle.earlier) * per_spread
     propagated, prior, analysed = (_anomalies(each) * per_unit for each in cycle[1:4])
     shift, change = centre((widened(smoothed) - widened(cycle.prior)) * per_unit)
@@ -53,27 +52,26 @@ def step_back(cycle: Transition, smoothed: Tensor, taper: Tensor | None, exact_e
     losses = (fit.losses(earlier[..., t, :], prior[..., t, :], ridges) for fit, t in zip(fits, tests, strict=True))
     weights = _near_the_least(sum(losses, ridges.new_zeros(())), count)
 
-    mean, increments, explained = torch.zeros_like(shift), torch.empty_like(earlier), torch.empty_like(earlier)
+    increments, explained = torch.empty_like(earlier), torch.empty_like(earlier)
     for fit, test in zip(fits, tests, strict=True):
-        rows = fit.predict(torch.cat([shift, change[..., test, :], prior[..., test, :]], -2), ridges, weights)
-        mean = mean + rows[..., :1, :] / len(fits)
-        increments[..., test, :], explained[..., test, :] = rows[..., 1:, :].chunk(2, -2)
-    increments = centre(increments)[1]
+        rows = fit.predict(torch.cat([change[..., test, :], prior[..., test, :]], -2), ridges, weights)
+        increments[..., test, :], explained[..., test, :] = rows.chunk(2, -2)
+    whole = _Regression.of(earlier, propagated, error, taper)
+    mean, increments = whole.predict(shift, ridges, weights), centre(increments)[1]
 
     # Perturbed readings show the signal in the members' increments, and a square root in the fall of their variance.
     remaining = _covariances(explained + increments)
     signal = torch.maximum(_covariances(increments), _covariances(explained) - remaining)
-    whole = _Regression.of(earlier, propagated, error, taper)
     if exact_error:
         freedom = _covariances(propagated, whole.solve(prior - analysed))
     else:
         freedom = _covariances(prior, whole.solve(prior)) - _covariances(analysed, whole.solve(analysed))
     leverage = (freedom.sum(-1, keepdim=True) if taper is None else freedom @ taper.to(freedom)) / (count - 1)
-    total = signal + _NOISE_MARGIN * leverage.clamp(0, 1) * remaining
+    total = signal + margin * leverage.clamp(0, 1) * remaining
     return cycle.earlier + ((mean + increments) * spread * signal / torch.where(total > 0, total, 1)).to(dtype)
 
 
-def units(members: Tensor, error: Tensor | None = None) -> tuple[Tensor, Tensor]:
+def _units(members: Tensor, error: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """Each component's sd, `(*batch, 1, n)`, with any `error` added, and its inverse, which is 0 for mere rounding."""
     variance = _covariances(_anomalies(members))
     if error is not None:

@@ -80,7 +80,7 @@ def _fit(readings: Array, places: Array, smooth: bool) -> Array:
 
 
 def seasonal_ar1(readings: Array, period: float, harmonics: int, in_sample: bool) -> Array:
-    """Each reading from the one before: a mean, `harmonics` of the `period` and an AR(1) at each site, by least squares.
+    """Each reading from the one before, by least squares at each site: a mean, `harmonics` and an AR(1).
 
     They are fitted to the whole record if `in_sample`. Otherwise each prediction has only the times before it: it is
     persistence at first, and has no season until it has seen a whole one.

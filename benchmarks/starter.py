@@ -42,16 +42,6 @@ def command(*arguments: object) -> float:
     return sum(os.times()[2:4]) - sum(before[2:4])
 
 
-def one_step_errors(result: ta.Result, model: ta.StateSpaceModel, readings: Array) -> Array:
-    """Each reading less the mean of its forecast, on the readings' scale."""
-    dataset, sites = result.to_xarray(), model.sites
-    errors, sd = (
-        sites.from_grid(dataset[name]).numpy() if sites.is_gridded else dataset[name].to_numpy()
-        for name in ("innovation", "innovation_sd")
-    )
-    return errors
-
-
 def rmse(errors: Array) -> float:
     return float(np.sqrt(np.nanmean(errors**2)))
 
@@ -60,7 +50,7 @@ def measure(config: Path, seed: int, out: Path) -> list[float]:
     """The columns from the hold-out RMSE to the last baseline, and the seconds of the run."""
     overrides = ["data.holdout=0.2", f"seed={seed}", "run.progress=false"]
     seconds = command("run", config, *overrides, "--out", out)
-    result, (filter, data, options, _) = ta.Result.load(out), load_experiment(config, overrides)
+    result, (_, data, options, _) = ta.Result.load(out), load_experiment(config, overrides)
     assert data.held_out is not None and data.sites is not None
     readings, held_out = (table.double().numpy() for table in (data.values, data.held_out))
     scored, targets = slice(options["burn_in"], None), np.flatnonzero(np.isfinite(held_out).any(0))
@@ -74,7 +64,9 @@ def measure(config: Path, seed: int, out: Path) -> list[float]:
         for in_sample in (False, True)
     ]
     follows_a_reading = np.roll(np.isfinite(readings), 1, 0)  # as the baselines' forecasts do
-    one_step = rmse(np.where(follows_a_reading, one_step_errors(result, filter.model, readings), np.nan)[scored])
+    errors = result.to_xarray()["innovation"]  # on the readings' scale
+    errors = data.sites.from_grid(errors).numpy() if data.sites.is_gridded else errors.to_numpy()
+    one_step = rmse(np.where(follows_a_reading, errors, np.nan)[scored])
     error, coverage = (float(result.scores[name]) for name in ("holdout_rmse", "holdout_coverage95"))
     return [error, kriged, error / kriged, coverage, one_step, *per_site, seconds]
 

@@ -22,7 +22,7 @@ from torchassim.model.dynamics.base import Linear
 from torchassim.model.geometry.sites import Sites
 from torchassim.model.observation.operators import Selection
 from torchassim.model.observation.regression import Regression
-from torchassim.model.parameters.binding import Slots, replaced
+from torchassim.model.parameters.binding import Path, Slots, replaced
 from torchassim.model.parameters.expressions import Values
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.model.time_step import TimeStep
@@ -53,11 +53,11 @@ def tiles_at_once(model: StateSpaceModel, size: int, runs: int) -> int:
 
 
 class Tiles(NamedTuple):
-    """The `model` of the sites `index`, `(tiles, k)`, at `values`. Without an index, the whole model is the one tile."""
+    """The `model` of the `sites`, `(tiles, k)`, at `values`. Without any, the whole model is the one tile."""
 
     model: StateSpaceModel
     values: Values
-    index: Tensor | None
+    sites: Tensor | None
 
     @staticmethod
     def of(model: StateSpaceModel, values: Values, index: Tensor | None) -> "Tiles":
@@ -70,17 +70,17 @@ class Tiles(NamedTuple):
 
     def take(self, table: Tensor) -> Tensor:
         """From `(*batch, n)` to `(*batch, tiles, k)`."""
-        return table.unsqueeze(-2) if self.index is None else table[..., self.index]
+        return table.unsqueeze(-2) if self.sites is None else table[..., self.sites]
 
     def first(self, batch: Sequence[int], start: Tensor | None) -> ExactState:
         """The state before any data."""
-        lead = (*batch, 1 if self.index is None else len(self.index))
+        lead = (*batch, 1 if self.sites is None else len(self.sites))
         moments = first_moments(self.model, (*lead, 1), self.values, None if start is None else self.take(start))
         return ExactState(*moments, torch.zeros_like(moments[1]), first_table(self.model, lead, self.values))
 
     def time_step(self, whole: TimeStep, batch_rank: int) -> TimeStep:
         """The tiles' own."""
-        if self.index is None:
+        if self.sites is None:
             return spread_step(whole, batch_rank, 1)
         error_sd, covariates = whole.error_sd, whole.covariates
         return whole._replace(
@@ -114,7 +114,10 @@ def _restricted(model: StateSpaceModel, values: Values, index: Tensor) -> StateS
         return _Built(_among(covariance, model.sites, index))
 
     if isinstance(dynamics, Drift):
-        numbers = {("matrix",): dynamics.within(index).transition(size, 1), ("offset",): model.like.new_zeros(())}
+        numbers: dict[Path, Tensor] = {
+            ("matrix",): dynamics.within(index).transition(size, 1),
+            ("offset",): model.like.new_zeros(()),
+        }
         dynamics = replaced(Linear([[1.0]]), numbers)
     else:
         dynamics = replaced(dynamics, {(name,): _at(getattr(dynamics, name), index) for name in dynamics.shapes})
@@ -131,7 +134,10 @@ def _restricted(model: StateSpaceModel, values: Values, index: Tensor) -> StateS
         parts["model_error"] = built(model.part("model_error", values))
     if model.regression is not None:
         regression: Regression = model.part("regression", values)
-        effects, own = regression.site_effects, {"size": size, "_suffixes": [""], "variables": model.like.new_ones(1, size)}
+        effects, own = (
+            regression.site_effects,
+            {"size": size, "_suffixes": [""], "variables": model.like.new_ones(1, size)},
+        )
         if isinstance(effects, nn.ModuleDict):
             own["site_effects"] = nn.ModuleDict({key: built(each) for key, each in effects.items()})  # type: ignore[arg-type]
         elif effects is not None:
@@ -166,7 +172,9 @@ def _block(term: Covariance, sites: Sites, index: Tensor) -> Tensor:
     places = sites.coordinates[index]
     distances = sites.metric(places.unsqueeze(-2), places.unsqueeze(-3))
     apart = distances.where(distances > 0, distances.max() + (distances.max() == 0)).flatten()
-    is_tabulated = isinstance(term, Matern) and len(apart) > _TABLE_NODES
-    correlations = term._interpolated(*_tabulate(apart, _TABLE_NODES)) if is_tabulated else term.correlation(apart)
+    if isinstance(term, Matern) and len(apart) > _TABLE_NODES:
+        correlations = term._interpolated(*_tabulate(apart, _TABLE_NODES))
+    else:
+        correlations = term.correlation(apart)
     correlations = without_own_axes(correlations.unflatten(-1, distances.shape)).where(distances > 0, 1)
     return DenseMatrix(correlations).scaled(_at(term.variance, index)).dense()

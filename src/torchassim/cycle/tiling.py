@@ -13,9 +13,9 @@ from torchassim.model.geometry.sites import Sites
 
 
 class Tiling(NamedTuple):
-    """The sites of each tile, `(tiles, k)`, with its core first; and which of them are its `own`, as each site is once."""
+    """The `sites` of each tile, `(tiles, k)`, core first; and which are its `own`. Each site is one tile's own."""
 
-    index: Tensor
+    sites: Tensor
     own: Tensor
 
 
@@ -43,7 +43,7 @@ def _tiles(places: np.ndarray, size: int, core: int) -> tuple[np.ndarray, np.nda
     cores, tiles = compact_order(places, core)[np.minimum(slots, count - 1)], []
     for block in row_blocks((len(cores), core * size)):
         # Every site of a core gets its nearest neighbour before any gets its second, so a remote one is served too.
-        nearest = tree.query(places[cores[block]], range(1, size + 1))[1]
+        nearest = np.asarray(tree.query(places[cores[block]], range(1, size + 1))[1])
         wanted = np.concatenate([cores[block], nearest.swapaxes(1, 2).reshape(len(nearest), -1)], 1)
         order = wanted.argsort(1, kind="stable")
         is_repeat = np.diff(np.take_along_axis(wanted, order, 1), axis=1, prepend=-1) == 0

@@ -58,7 +58,7 @@ class LocalKalmanFilter(SequentialFilter[LocalState]):
     tile. The cost is linear in the sites. It needs a reading for each site, a diagonal R and constant numbers.
 
     Each tile has its own regression, and a coefficient is reported as their mixture. The log-likelihood is a composite:
-    each tile's, times the share of its readings that are in its core. Source: Ott and others (2004), for local regions.
+    each tile's, times the share of its readings that are in its core.
 
     Args:
         model: The state-space model.
@@ -120,7 +120,9 @@ class LocalKalmanFilter(SequentialFilter[LocalState]):
         """The tiles, a few at a time. Their models are kept for as long as no number changes or needs a gradient."""
         step = tiles_at_once(self.model, self.tile_sites.shape[-1], math.prod(batch))
         numbers = [*self.parameters(), *self.buffers()]
-        is_constant = not any(each.is_inference() or (each.requires_grad and torch.is_grad_enabled()) for each in numbers)
+        is_constant = not any(
+            each.is_inference() or (each.requires_grad and torch.is_grad_enabled()) for each in numbers
+        )
         key = [step, *((id(each), each._version, each.dtype, each.device) for each in numbers if is_constant)]
         if is_constant and key == self._built.key:
             return self._built.parts
@@ -139,8 +141,9 @@ class LocalKalmanFilter(SequentialFilter[LocalState]):
         y, rank, described, fits, first = observed.values.squeeze(-2), state.mean.ndim - 1, [], [], 0
         for part in self._parts(y.shape[:-1]):
             own_y, own_step = part.take(y), part.time_step(time_step, rank)
-            before = {name: each.narrow(rank, first, own_y.shape[-2]) for name, each in state.tiles.items()}
-            after, *fit = part.cycle(ExactState(**{"table": None, **before}), own_y, own_step)
+            held = {name: each.narrow(rank, first, own_y.shape[-2]) for name, each in state.tiles.items()}
+            before = ExactState(held["mean"], held["covariance"], held["root"], held.get("table"))
+            after, *fit = part.cycle(before, own_y, own_step)
             described.append(self._described(part, after, own_step))
             fits.append(tuple(fit))
             first += own_y.shape[-2]
@@ -173,7 +176,8 @@ class LocalKalmanFilter(SequentialFilter[LocalState]):
 
     def _state(self, parts: Sequence[LocalState], rank: int) -> LocalState:
         state: LocalState = _joined(parts, rank)
-        return LocalState(*map(self._by_site, state[:4]), state.common, state.tiles)  # type: ignore[call-arg]
+        mean, variance, signal, signal_variance = map(self._by_site, state[:4])
+        return LocalState(mean, variance, signal, signal_variance, state.common, state.tiles)
 
     def _by_site(self, table: Tensor) -> Tensor:
         return table[..., : self._core].flatten(-2).index_select(-1, self.owner)

@@ -20,8 +20,8 @@ from torchassim.learners.likelihood.whole_record import RecordLikelihood
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.smoothers.iterative import Conclusion, IterationState, IterativeMethod
 
-_NEAR, _ARRIVED = 1.0, 2.0  # in log density below the mode: before the curvature is measured, and by that measure
-_CLIMBING, _MEASURING, _DONE = range(3)
+_NEAR = 0.5  # in log density below the mode
+_CLIMBING, _GIVEN_UP, _DONE = 0, 4, 5  # stages; in those between, the curvature is measured
 
 
 class BatchLaplace(IterativeMethod):
@@ -30,7 +30,7 @@ class BatchLaplace(IterativeMethod):
     m is the mode of log p(z) + log p(y_1..T | z), and C^-1 is minus its Hessian. Each pass runs the exact filter at
     d + 1 values, for a step of Fisher scoring from the centre of the prior; the last runs it at 2 d + 1, for the
     curvature. That is several times less work than `Laplace`, which keeps a posterior for every cycle. In return it
-    looks for no other mode, and the state's spread leaves out the uncertainty of z. Source: Harvey (1989), section 3.4.
+    looks for no other mode, and the state's spread leaves out the uncertainty of z.
 
     Args:
         model: The state-space model, with priors.
@@ -100,11 +100,11 @@ class BatchLaplace(IterativeMethod):
                     "valid covariances and an observation error above zero."
                 )
             is_near = (found.gain < _NEAR) | (state.cycle + 2 >= self.iterations) | scoring.is_stuck(found)
-            next_stage = torch.where((stage == _CLIMBING) & is_near, _MEASURING, next_stage)
-        if not certainly_all(stage != _MEASURING):
+            next_stage = torch.where((stage == _CLIMBING) & is_near, stage + 1, next_stage)
+        if not certainly_all(~(is_measuring := (stage > _CLIMBING) & (stage < _GIVEN_UP))):
             measured = scoring.measure(last, weigh())
-            found = where_run((stage == _MEASURING) & measured.height.isfinite(), measured, found)
-            next_stage = torch.where((stage == _MEASURING) & ~(measured.gain > _ARRIVED), _DONE, next_stage)
+            found = where_run(is_measuring & measured.height.isfinite(), measured, found)
+            next_stage = torch.where(is_measuring, torch.where(measured.gain < _NEAR, _DONE, stage + 1), next_stage)
         after = IterationState(found._asdict() | {"stage": next_stage}, state.seed, state.cycle + 1)
         return after, {"log_posterior": found.height, **scoring.coordinates.values(found.point)}
 
@@ -113,16 +113,20 @@ class BatchLaplace(IterativeMethod):
     ) -> Conclusion:
         (found, stage), coordinates = _unpacked(state), self.scoring().coordinates
         nodes = torch.linspace(-6, 6, 241).to(found.point)
-        points = found.mode.unsqueeze(-2) + nodes.unsqueeze(-1) * covariance_root(found.precision).norm(dim=-2, keepdim=True)
+        points = found.mode.unsqueeze(-2) + nodes.unsqueeze(-1) * covariance_root(found.precision).norm(
+            dim=-2, keepdim=True
+        )
         summary = coordinates.split(summarise_density(coordinates.natural(points).mT, -nodes.square() / 2), -2)
         cautions = []
         if (stage != _DONE).any():
             cautions.append(
-                f"BatchLaplace has not reached the mode in {state.cycle} passes, so its estimates and their intervals "
+                "BatchLaplace has not settled at a mode, so its estimates and their intervals "
                 "may be off. Raise `iterations`, or centre the priors nearer to the estimates."
             )
         if self.tile_size is None and found.mode.ndim == 1:  # known numbers build their matrices once
-            return Conclusion(KalmanFilter(self.model.given(coordinates.values(found.mode))), summary, cautions=cautions)
+            return Conclusion(
+                KalmanFilter(self.model.given(coordinates.values(found.mode))), summary, cautions=cautions
+            )
         return Conclusion(self._filter(found.mode), summary, cautions=cautions)
 
 

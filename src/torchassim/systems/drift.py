@@ -92,7 +92,8 @@ class Drift(AffineDynamics):
         weights = weights * (weights > torch.finfo(weights.dtype).eps ** 1.25)
         columns = torch.arange(weights.shape[-1], device=weights.device)
         local = self.local.unsqueeze(-1)
-        return (self.coefficient.unsqueeze(-1) - local) * weights + local * (columns[rows, None] == columns)
+        matrix: Tensor = (self.coefficient.unsqueeze(-1) - local) * weights + local * (columns[rows, None] == columns)
+        return matrix
 
 
 def directions_at(sites: Sites) -> Tensor:

@@ -1,5 +1,6 @@
 """The rules that choose a model for a record, each with its reason in words."""
 
+import itertools
 import math
 from dataclasses import replace
 
@@ -20,8 +21,9 @@ from torchassim.systems.drift import directions_at
 _MOST_SITES_IN_A_KERNEL = 8000  # off a regular grid
 _FEWEST_FOR_DETAIL = 8  # sites, for a drift, a smoothness or a nugget
 _FEWEST_READINGS = 30
+_SMALLEST_TILE_FOR_A_DRIFT = 64
 _SECONDS_A_PASS = 1.5
-_SECONDS_FOR_SEASONS = 20.0
+_MOST_SEASONAL_EFFECTS = 128
 _STRONG = 3.0  # the log of a Bayes factor of 20
 _MANY_TIES = 0.2
 _LEAST_ERROR = 1e-4  # R over Q. Less makes no difference to an estimate, and needs the slower form of the filter.
@@ -65,9 +67,10 @@ def _choose_transform(plan: Plan, readings: dict[str, Array], least: float, has_
         plan.transform, gain = survey.best_transform(readings[""], least > 0)
         reason = "none, as neither a square root nor a log fits better."
         if plan.transform:
+            bound = "above" if plan.transform == "log" else "at least"
             reason = (
                 f"{plan.transform}, which raises the log-likelihood by {gain:.2f} a reading. Variances are on that "
-                f"scale, and results on the readings'. A later reading must be {'above' if plan.transform == 'log' else 'at least'} 0."
+                f"scale, and results on the readings'. A later reading must be {bound} 0."
             )
     for name, table in readings.items():
         value, share = survey.ties(table) if table.size > _FEWEST_READINGS else (0, 0)
@@ -116,7 +119,8 @@ def _choose_season(plan: Plan, readings: dict[str, Array], data: Observations, i
     plan.season = season = max(filter(None, found), key=lambda each: each.evidence, default=None)
     if season is None:
         tried = ", ".join(f"{period:g}" for period in periods)
-        reason = f"none shows at a period of {tried} intervals." if periods else "none, as the record is too short."
+        reason = f"none shows at a period of {tried} intervals. " if periods else "none. "
+        reason += f"A period is tried only if the record spans it {survey.LEAST_PERIODS:g} times."
         plan.reasons["harmonics"] = f"Season: {reason}"
         return
     reason = (
@@ -125,12 +129,11 @@ def _choose_season(plan: Plan, readings: dict[str, Array], data: Observations, i
     )
     sites = data.values.shape[-1]
     if season.sd_by_site and "" in plan.variables:
-        by_site = cost.filtering(sites, 1, 1 + 2 * season.harmonics, None) * min(len(data), 10 * season.period)
-        if plan.effects and by_site < _SECONDS_FOR_SEASONS and sites <= 64:
+        if plan.effects and 2 * season.harmonics * sites <= _MOST_SEASONAL_EFFECTS:
             plan.centres[names.SEASON] = season.sd_by_site**2
             reason += " It differs between the sites, so each has its own."
         elif cost.tile_size(sites, len(data), plan.effects) is None:
-            reason += " It differs between the sites, but one for each would be slow. For that, add `harmonics` under site_effects."
+            reason += " It differs between the sites, but one for each, under site_effects, would be slow."
         else:
             reason += " Each tile has its own."
     plan.reasons["harmonics"] = reason
@@ -142,7 +145,8 @@ def _explain_errors(plan: Plan, sites: Sites, has_error_sd: bool) -> None:
         kernel = "a Matern" if plan.has(names.SMOOTHNESS) else "an exponential"
         reason += f": {kernel} correlation in distance, which is in the sites' units, or kilometres for lon and lat."
         if plan.has(names.SMOOTHNESS):
-            reason += f" The field is {'smoother' if plan.scalar(names.SMOOTHNESS) > 0.5 else 'rougher'} than an exponential allows."
+            way = "smoother" if plan.scalar(names.SMOOTHNESS) > 0.5 else "rougher"
+            reason += f" The field is {way} than an exponential allows."
         reason += " A nugget adds each site's own change, which the fit tells from R." * plan.has(names.NUGGET)
     elif sites.size > _MOST_SITES_IN_A_KERNEL and sites.has_geometry:
         reason += (
@@ -160,7 +164,8 @@ def _explain_errors(plan: Plan, sites: Sites, has_error_sd: bool) -> None:
 def _refined(plan: Plan, data: Observations, sites: Sites, reach: Reach | None, builder: Builder) -> Plan:
     """The plan at a fit's mode, with whichever of a smoothness, a nugget and a drift that supports."""
     is_detailed = reach is not None and "" in plan.variables and sites.size >= _FEWEST_FOR_DETAIL
-    may_drift = is_detailed and len(data) > 2 and not (data.elapsed % 1).any()
+    has_room = (cost.tile_size(sites.size, len(data), plan.effects) or math.inf) >= _SMALLEST_TILE_FOR_A_DRIFT
+    may_drift = is_detailed and has_room and len(data) > 2 and not (data.elapsed % 1).any()
     if is_detailed:
         plan.centres |= {names.SMOOTHNESS: 0.5} if sites.is_euclidean else {}
         plan.centres |= {names.NUGGET: plan.scalar(names.Q) / 20} if len(data) > 2 else {}
@@ -171,7 +176,9 @@ def _refined(plan: Plan, data: Observations, sites: Sites, reach: Reach | None, 
     sample = cost.sample(drifting, sites.size, len(data), _SECONDS_A_PASS)
     fit = fitted(plan, data, builder, sample, starts)
     if not math.isfinite(fit.log_evidence):
-        plan.reasons["unknowns"] = "Priors: they are centred on rough moments. Caution: a first fit of this model failed."
+        plan.reasons["unknowns"] = (
+            "Priors: they are centred on rough moments. Caution: a first fit of this model failed."
+        )
         return plan
     if reach is not None and may_drift:
         drifting = _with_drift(fit.plan, sites, reach)
@@ -186,7 +193,9 @@ def _refined(plan: Plan, data: Observations, sites: Sites, reach: Reach | None, 
             plan.reasons["dynamics"] += " A field that drifts or spreads fits no better."
 
     plan, centres = fit.plan, fit.plan.centres
-    if names.SMOOTHNESS in centres and abs(math.log(2 * plan.scalar(names.SMOOTHNESS))) < max(2 * fit.sd[names.SMOOTHNESS], 0.2):
+    if names.SMOOTHNESS in centres and abs(math.log(2 * plan.scalar(names.SMOOTHNESS))) < max(
+        2 * fit.sd[names.SMOOTHNESS], 0.2
+    ):
         del centres[names.SMOOTHNESS]
     if names.NUGGET in centres and fit.sd[names.NUGGET] > 0.5:  # so it is within two sds of zero
         nugget = plan.scalar(names.NUGGET)
@@ -222,8 +231,8 @@ def _shapes(plan: Plan, data: Observations, sites: Sites, reach: Reach) -> list[
 
 def _with_drift(plan: Plan, sites: Sites, reach: Reach) -> Plan:
     still = [0.0] * directions_at(sites.subset([0])).shape[-2]
-    drift = {names.LOCAL: plan.scalar(names.COEFFICIENT), names.WIDTH: 2 * reach.spacing, names.VELOCITY: still}
-    return replace(plan, centres=plan.centres | drift)  # type: ignore[operator]
+    drift: Start = {names.LOCAL: plan.scalar(names.COEFFICIENT), names.WIDTH: 2 * reach.spacing, names.VELOCITY: still}
+    return replace(plan, centres={**plan.centres, **drift})
 
 
 def _drifts(plan: Plan, reach: Reach) -> list[Start]:
@@ -232,8 +241,11 @@ def _drifts(plan: Plan, reach: Reach) -> list[Start]:
     assert isinstance(still, list)
     wide: Start = {names.COEFFICIENT: (1 + 2 * persistence) / 3, names.LOCAL: 0.8 * persistence}
     starts: list[Start] = [{**wide, names.WIDTH: factor * reach.spacing} for factor in (1, 3, 9)]
-    for shift in np.concatenate([np.eye(len(still)), -np.eye(len(still))]) * reach.spacing:
-        starts += [{**wide, names.WIDTH: k * reach.spacing / 2, names.VELOCITY: (k * shift).tolist()} for k in (1.5, 3)]
+    for way in filter(any, itertools.product((-1, 0, 1), repeat=len(still))):
+        # Short shifts are tried along the axes, and long ones, which need a better aim, between them too.
+        for distance in (1.5, 4) if sum(map(abs, way)) == 1 else (4,):
+            velocity = [distance * reach.spacing * each / math.hypot(*way) for each in way]
+            starts.append({**wide, names.WIDTH: distance * reach.spacing / 3, names.VELOCITY: velocity})
     return starts
 
 

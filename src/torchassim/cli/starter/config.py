@@ -15,7 +15,7 @@ from torchassim.cli.starter.text import comment, indented, model_section, one_li
 from torchassim.data.observations import Observations
 from torchassim.data.timeline import build_timeline
 
-_SECONDS_A_PASS = 5.0
+_SECONDS_A_PASS = 4.5
 _TOPICS = "transform", "covariates", "harmonics", "site_effects", "dynamics", "model_error", "observation_error"
 
 _TEMPLATE = """\
@@ -105,7 +105,9 @@ def _filter(plan: Plan, sites: int, cycles: int) -> tuple[str, list[str]]:
     tile_size = cost.tile_size(sites, cycles, plan.effects)
     reason, tiles = "Filter: the exact one.", [] if tile_size is None else [f"tile_size: {tile_size}"]
     if tile_size is not None:
-        reason = f"Filter: exact ones on overlapping tiles of {tile_size} sites, as one for all {sites:,} would be slow."
+        reason = (
+            f"Filter: exact ones on overlapping tiles of {tile_size} sites, as one for all {sites:,} would be slow."
+        )
     if not plan.unknowns:
         return reason, ["type: LocalKalmanFilter" if tiles else "type: KalmanFilter", *tiles]
     if tile_size is None and cost.affords_online(plan, sites, cycles):

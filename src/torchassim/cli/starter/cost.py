@@ -1,8 +1,8 @@
-"""What the starter can afford. Costs are rough seconds on one core, from sizes alone, so any machine gets one config."""
+"""What the starter can afford. Costs are rough seconds on one core, from sizes alone, so that all machines agree."""
 
 from torchassim.cli.starter.plan import Plan, Sample
 
-_PER_CYCLE, _PER_SQUARE, _PER_CUBE = 1.5e-3, 6e-8, 1.6e-10
+_PER_CYCLE, _PER_SQUARE, _PER_CUBE = 2e-3, 6e-8, 1.6e-10
 _FILTERING = 30.0
 _MOST_EXACT = 2000  # sites
 _TILE_SIZES, _SITES_PER_OWN = (96, 64, 32), 4
@@ -48,4 +48,4 @@ def sample(plan: Plan, sites: int, cycles: int, seconds: float) -> Sample:
 def affords_online(plan: Plan, sites: int, cycles: int) -> bool:
     """Whether `Laplace` can follow the posterior from cycle to cycle."""
     points = 2 * plan.dimensions + 1
-    return _ONLINE_PASSES * cycles * (2 * _PER_CYCLE + points * _tile(sites, plan.effects)) < _ONLINE
+    return _ONLINE_PASSES * cycles * (_PER_CYCLE + points * _tile(sites, plan.effects)) < _ONLINE

@@ -22,7 +22,7 @@ from torchassim.model.state_space import StateSpaceModel
 _PRIOR_SCALE = 2  # the fit starts from rough moments
 _PASSES = 8
 _LARGEST_REUSED_BYTES = 31 * 2**20
-_CLOSE = 3.0  # in log density below the mode
+_CLOSE = 2.0  # in log density below the mode
 
 Start = Mapping[str, float | list[float]]
 
@@ -55,7 +55,6 @@ def fitted(plan: Plan, data: Observations, builder: Builder, sample: Sample, sta
     climb = scoring.begin(point)
     for _ in range(_PASSES):
         climb = scoring.climb(climb, likelihood)
-        if __import__('os').environ.get('DBG'): print(float(climb.height), float(climb.gain), __import__('time').process_time(), sample)
         if climb.gain < _CLOSE or scoring.is_stuck(climb):
             break
     mode, sd = coordinates.values(climb.mode), coordinates.split(covariance_root(climb.precision).norm(dim=-2))

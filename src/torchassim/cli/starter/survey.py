@@ -13,7 +13,7 @@ from torchassim.model.geometry.sites import Sites
 _SAMPLED_SITES = 500
 _STRONG = 6.0  # a fall in the BIC, for odds of 20 to 1
 _LEAST_GAIN = 0.01  # in log-likelihood per reading, for which a transform is worth explaining
-_MOST_HARMONICS, _LEAST_PERIODS = 3, 1.5
+_MOST_HARMONICS, LEAST_PERIODS = 3, 1.5
 _USUAL_PERIODS = 4, 7, 12, 24, 52.18, 365.25
 _DAYS_IN_A_YEAR = {"360_day": 360, "noleap": 365, "365_day": 365, "all_leap": 366, "366_day": 366}
 
@@ -102,7 +102,7 @@ def periods(data: Observations, interval: float | str | None) -> list[float]:
         year = _DAYS_IN_A_YEAR.get(getattr(times[0], "calendar", ""), 365.25)
         is_monthly = "month" in str(interval)
         found = [12 / round(12 * days / year)] if is_monthly else [year / days, 7 / days, 1 / days]
-    return [float(f"{period:.7g}") for period in found if 2.5 < period <= (span + 1) / _LEAST_PERIODS]
+    return [float(f"{period:.7g}") for period in found if 2.5 < period <= (span + 1) / LEAST_PERIODS]
 
 
 def best_season(readings: Array, times: Array, candidates: list[float]) -> Season | None:
@@ -126,7 +126,9 @@ def best_season(readings: Array, times: Array, candidates: list[float]) -> Seaso
 
 def _waves(times: Array, period: float, harmonics: int) -> Array:
     angles = 2 * np.pi * np.outer(times, np.arange(1, harmonics + 1)) / period
-    return np.column_stack([np.ones(len(times)), np.stack([np.cos(angles), np.sin(angles)], -1).reshape(len(times), -1)])
+    return np.column_stack(
+        [np.ones(len(times)), np.stack([np.cos(angles), np.sin(angles)], -1).reshape(len(times), -1)]
+    )
 
 
 def _regress(terms: Array, readings: Array) -> tuple[Array, Array]:
@@ -200,7 +202,7 @@ def roughness(values: Array, places: Array, transform: str | None) -> tuple[floa
     if len(observed) < 2:
         return 1.0, 1.0
     some = observed[:: len(observed) // _SAMPLED_SITES + 1]
-    nearest = KDTree(places[observed]).query(places[some], k=2)[1]
+    nearest = np.asarray(KDTree(places[observed]).query(places[some], k=2)[1])
     pairs = [on_scale(values[:, observed[each]].astype(np.float64), transform) for each in nearest.T]
 
     def share(here: Array, there: Array) -> float:

@@ -44,6 +44,7 @@ class Climb(NamedTuple):
 
     @property
     def mode(self) -> Tensor:
+        """The step is trusted untried only if it is short."""
         return self.point + where_run(self.gain < 2, self.step, torch.zeros_like(self.step))
 
     @property
@@ -105,9 +106,9 @@ class Scoring:
         return take_rows(steps, too_long.sum(-1, keepdim=True).clamp_max(_DAMPINGS - 1)).squeeze(-2).nan_to_num()
 
     def measure(self, last: Climb, weigh: Weigh) -> Climb:
-        """At the mode, the curvature over one sd along each axis of the expected one, with 2 d + 1 points."""
+        """After the step, the curvature over one sd along each axis of the expected one, with 2 d + 1 points."""
         curvatures, axes = torch.linalg.eigh(last.precision * self.scale.outer(self.scale))
-        frame = Frame(last.mode, (axes * curvatures.rsqrt().unsqueeze(-2)).mT * self.scale)
+        frame = Frame(last.point + last.step, (axes * curvatures.rsqrt().unsqueeze(-2)).mT * self.scale)
         points = frame.place(self.stencil.points)
         heights = weigh(points)[0] + self.coordinates.log_prior(points)
         # Along an axis where a point has failed, the expected curvature stands.

@@ -10,6 +10,7 @@ from torch.testing import assert_close
 
 import torchassim as ta
 from torchassim import extend
+from torchassim.smoothers.ensemble import FixedLag
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 VALUES = with_gaps(ta.simulate(transect(), 8, replicates=2).values)
@@ -96,7 +97,7 @@ def test_an_inflation():
 
 
 def test_a_smoothing():
-    methods = ta.Filter(transect(), 9, smoothing=OneStepBack()), ta.Smoother(transect(), 9, lag=1)
+    methods = ta.Filter(transect(), 9, smoothing=OneStepBack()), ta.Filter(transect(), 9, smoothing=FixedLag(1))
     found, right = (ta.assimilate(each, VALUES, progress=False).to_xarray() for each in methods)
     for name in "smoothed_mean", "smoothed_spread":
         np.testing.assert_allclose(found[name], right[name])

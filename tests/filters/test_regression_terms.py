@@ -142,6 +142,27 @@ def test_the_biases_of_stations_in_a_chaotic_model(analysis):
     assert (errors**2).mean() ** 0.5 == pytest.approx(1, abs=0.35)
 
 
+def test_many_readings_beside_a_local_analysis():
+    """An instrument on every third site reads too high. The exact posterior comes from the whole record's covariance."""
+    size, cycles = 1200, 4
+    instrument = (np.arange(size) % 3 == 0) * 1.0
+    parts = {"model_error": ta.Exponential(1, 2), "regression": ta.Regression(["instrument"]), "sites": ta.Line(size)}
+    model = stations(**parts)
+    data = ta.simulate(model, cycles, truth={"regression.instrument": 0.5}, covariates={"instrument": instrument})
+    result = assimilate(ta.Filter(model, 60, ta.LETKF(), ta.GaspariCohn(5)), data)
+    assert any("treats blocks" in each for each in result.cautions)
+
+    lags, gaps = (abs(np.arange(n)[:, None] - np.arange(n)) for n in (cycles, size))
+    (in_time, times), (in_space, sites) = np.linalg.eigh(0.6**lags / 0.64), np.linalg.eigh(np.exp(-gaps / 2))
+    tables = np.ones((cycles, size)), np.tile(instrument, (cycles, 1)), data.values.numpy()
+    *design, y = ((times.T @ each @ sites / (np.outer(in_time, in_space) + 0.3) ** 0.5).ravel() for each in tables)
+    sds = np.diag(np.linalg.inv(np.inner(design, design))) ** 0.5
+    for found, mean, sd in zip(
+        result.parameters.values(), np.linalg.lstsq(np.transpose(design), y)[0], sds, strict=True
+    ):
+        assert found["mean"] == pytest.approx(mean, abs=0.7 * sd) and found["sd"] == pytest.approx(sd, rel=0.12)
+
+
 def test_each_variable_has_its_own_coefficients():
     generator, axes = np.random.default_rng(0), ("time", "x")
     z = generator.normal(size=(30, 4))
@@ -201,7 +222,7 @@ KNOWN = {"model_error": ta.Diagonal(1), "regression": ta.Regression(["z"])}
         (lambda: ta.Filter(stations(**KNOWN), 20, ta.SIR()), "Kalman-type"),
         (lambda: ta.Filter(stations(**KNOWN, initial="diffuse"), 20), "Use KalmanFilter"),
         (lambda: ta.Filter(stations(), 20, learners=[ta.Augmentation()]), "Laplace|learn"),
-        (lambda: ta.Filter(stations(), 20, learners=[ta.Particles(20)]), "acts only at the start"),
+        (lambda: ta.Filter(stations(), 20, learners=[ta.Particles()]), "acts only at the start"),
         (lambda: ta.BatchEM(stations(**KNOWN)), "BatchLaplace"),
         (lambda: ta.GibbsSmoother(stations(regression=None, transform="log"), 20), "transform"),
         (lambda: assimilate(ta.KalmanFilter(stations(**KNOWN)), twin().values), "data lack"),

@@ -80,6 +80,36 @@ def test_twins_are_scored_on_the_readings_scale(method):
     assert scores["rmse"] == pytest.approx(0.92 * (4 * 16 * (0.04 * 2 + 0.2) / 3) ** 0.5, rel=0.12)
 
 
+@pytest.mark.parametrize(
+    "method",
+    [
+        lambda model: ta.BatchEM(model, ["observation_error"], 3),
+        lambda model: ta.BatchEM(model, ["observation_error"], 3, members=20),
+        lambda model: ta.Smoother(model, 20, learners=[ta.OnlineEM(["model_error"])]),
+        lambda model: ta.Filter(model.given({"model_error.variance": 0.3}), 20, ta.Serial(), inflation=ta.Adaptive()),
+        lambda model: ta.Filter(
+            ta.StateSpaceModel(
+                model.dynamics,
+                ta.Diagonal(ta.LogNormal(0.1, 1)),
+                "stationary",
+                ta.Diagonal(ta.LogNormal(0.1, 1)),
+                sites=3,
+                transform=model.transform,
+            ),
+            20,
+            learners=[ta.Laplace(window=4)],
+        ),
+    ],
+)
+def test_a_transform_in_the_model_is_one_of_the_data(method):
+    z = np.random.default_rng(0).normal(1, 0.5, (10, 3))
+    inside, outside = assimilate(method(independent("log")), np.exp(z)), assimilate(method(independent(None)), z)
+    np.testing.assert_allclose(inside.state.mean, outside.state.mean)
+    assert inside.scores["log_likelihood"] == pytest.approx(outside.scores["log_likelihood"] - z.sum())
+    for name, posterior in outside.parameters.items():
+        assert inside.parameters[name] == pytest.approx(posterior)
+
+
 @pytest.mark.parametrize(("transform", "bad"), [("log", 0.0), ("sqrt", -0.1), (ta.Log(1), -1.0)])
 def test_a_reading_without_a_transform_is_refused(transform, bad):
     kalman = ta.KalmanFilter(independent(transform))

@@ -114,7 +114,10 @@ class Coefficients(NamedTuple):
         before, white, (whitened, gained, log_det) = self.factor(), fit.whitened, response
         after = self._replace(precision=self.precision + whitened @ whitened.mT, sensitivity=self.sensitivity - gained)
         factor, pull = after.factor(), white @ whitened.mT
-        step = factor.solve(self.score.unsqueeze(-2) + pull)
+        slope = self.score.unsqueeze(-2) + pull
+        step = factor.solve(slope)
+        if step.dtype != torch.float64:  # whose larger ridge holds back much of a first step from far away
+            step = step + factor.solve(slope - step @ after.precision)
         left, pulled_back = white - step @ whitened, step @ self.precision - self.score.unsqueeze(-2)
         score = left @ whitened.mT - pulled_back
 

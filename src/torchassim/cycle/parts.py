@@ -8,11 +8,14 @@ import torch
 from torch import Tensor, nn
 
 from torchassim._runtime.host import is_foreign
+from torchassim._runtime.memory import require_memory
 from torchassim._runtime.modules import Assembly
-from torchassim.analysis.base import Analysis, Memory, Observer
+from torchassim.analysis.base import Analysis, Memory, Observer, gain_elements
 from torchassim.analysis.inflation import Inflation
+from torchassim.analysis.localization.domains import LocalAnalysis
 from torchassim.analysis.localization.tapers import Taper
 from torchassim.cycle.coefficients import COEFFICIENTS, unpacked
+from torchassim.cycle.local_gain import MOST_TOGETHER, LocalGain
 from torchassim.cycle.mending import JITTERED, REPLACED
 from torchassim.model.covariances.base import Diagonal
 from torchassim.model.observation.measurements import Measurement
@@ -23,6 +26,7 @@ from torchassim.model.time_step import TimeStep
 from torchassim.numerics.matrices import NoiseMatrix
 from torchassim.numerics.resampling import equal_log_weights
 
+_COPIES_OF_COEFFICIENTS = 8
 # A cycle's memory goes into the results, beside these.
 _RESULTS = frozenset(
     {"mean", "spread", "truth", "observation", "innovation", "innovation_sd", "log_likelihood", "chi_square"}
@@ -70,6 +74,7 @@ class CycleParts(Assembly):
 
     is_exact = False
     """Whether it carries exact moments in place of members."""
+    local_gain: LocalGain | None
 
     def __init__(
         self,
@@ -82,7 +87,7 @@ class CycleParts(Assembly):
     ) -> None:
         super().__init__()
         self.model = model
-        self.members = members
+        self.members, self.local_gain = members, None
         self.taper = None if taper is None else taper.on(model.sites, model.operator.sites)
         self.analysis = shallow_copy(analysis)
         self.analysis.prepare(model, members, self.taper)
@@ -91,8 +96,8 @@ class CycleParts(Assembly):
             raise ValueError(
                 f"{label} needs a Gaussian measurement, not {type(model.measurement).__name__}. Use Gibbs or SIR."
             )
-        if model.regression is not None and not analysis.is_kalman:
-            raise ValueError(f"A regression needs a Kalman-type analysis, not {label}. Use Stochastic, ETKF or LETKF.")
+        if model.regression is not None:
+            self._prepare_regression()
         if model.initial.diffuse(model.size) and not self.is_exact:
             raise ValueError("Members cannot be drawn from a diffuse start. Use KalmanFilter, or a wide covariance.")
         if analysis.is_weighted and inflation:
@@ -112,6 +117,20 @@ class CycleParts(Assembly):
             self.covariance_unknowns | model.slots["operator"].names | model.slots["measurement"].names
         )
         """The unknowns that one cycle's likelihood depends on, given the propagated members."""
+
+    def _prepare_regression(self) -> None:
+        model, count, readings = self.model, self.model.coefficient_count, self.model.observation_size
+        if not self.analysis.is_kalman:
+            label = type(self.analysis).__name__
+            raise ValueError(f"A regression needs a Kalman-type analysis, not {label}. Use Stochastic, ETKF or LETKF.")
+        elements = _COPIES_OF_COEFFICIENTS * count * (count + model.size + readings)
+        is_local = isinstance(self.analysis, LocalAnalysis) and (model.operator.is_linear or model.model_error is None)
+        if self.taper is not None and is_local and readings > MOST_TOGETHER:
+            self.local_gain = LocalGain(model, self.taper)
+        elif self.taper is not None or model.model_error is not None:
+            elements += gain_elements(model, self.taper)
+        instead = "Use LETKF without site effects; or LocalKalmanFilter."
+        require_memory(f"A regression of {readings:,} readings on {count:,} terms", elements, model.like, instead)
 
     def initialize(self, members: Tensor) -> Ensemble:
         """The ensemble that starts from `members`."""

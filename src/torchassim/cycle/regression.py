@@ -47,15 +47,18 @@ def regress(
     offset, loadings = posterior.loadings(model, of_state, time_step)
     loadings, left = observed.mask(loadings), observed._replace(values=observed.values - offset)
 
-    model_error, observation_error = cycle.covariances(parameters, time_step)
-    moments = Moments(members, Columns(model.size), observer, cycle.taper, left, model_error is not None)
-    gain = moments.gain(model_error, observation_error)
-    whitened = gain.covariance.whiten(loadings.unsqueeze(-3)).squeeze(-3)
-    response = Response(
-        whitened, gain.update(torch.zeros_like(posterior.sensitivity), loadings), gain.covariance.log_det()
-    )
+    errors = cycle.covariances(parameters, time_step)
+    if cycle.local_gain is not None and cycle.taper is not None:
+        fit, response = cycle.local_gain.respond(members, observer, errors, cycle.taper, left, loadings)
+    else:
+        gain = Moments(members, Columns(model.size), observer, cycle.taper, left, errors[0] is not None).gain(*errors)
+        whitened, gained = (
+            gain.covariance.whiten(loadings.unsqueeze(-3)),
+            gain.update(0 * posterior.sensitivity, loadings),
+        )
+        fit, response = gain.innovation, Response(whitened.squeeze(-3), gained, gain.covariance.log_det())
 
-    after, step, fit = posterior.updated(gain.innovation, loadings, response, observed)
+    after, step, fit = posterior.updated(fit, loadings, response, observed)
     shifted = ensemble._replace(
         members=members + step @ posterior.sensitivity, memory=memory | {COEFFICIENTS: after.table()}
     )

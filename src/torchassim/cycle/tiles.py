@@ -129,7 +129,10 @@ def _restricted(model: StateSpaceModel, values: Values, index: Tensor) -> StateS
         parts["model_error"] = built(model.part("model_error", values))
     if model.regression is not None:
         regression: Regression = model.part("regression", values)
-        effects, own = regression.site_effects, {"size": size, "_suffixes": [""], "variables": model.like.new_ones(1, size)}
+        effects, own = (
+            regression.site_effects,
+            {"size": size, "_suffixes": [""], "variables": model.like.new_ones(1, size)},
+        )
         if isinstance(effects, nn.ModuleDict):
             own["site_effects"] = nn.ModuleDict({key: built(each) for key, each in effects.items()})  # type: ignore[arg-type]
         elif effects is not None:
@@ -163,6 +166,8 @@ def _block(term: Covariance, sites: Sites, index: Tensor) -> Tensor:
     # A kernel needs only the distances within the tiles, which are far fewer than all.
     places = sites.coordinates[index]
     distances = sites.metric(places.unsqueeze(-2), places.unsqueeze(-3))
-    correlations = term.grid_correlations(distances.where(distances > 0, distances.max() + (distances.max() == 0)).flatten())
+    correlations = term.grid_correlations(
+        distances.where(distances > 0, distances.max() + (distances.max() == 0)).flatten()
+    )
     correlations = without_own_axes(correlations.unflatten(-1, distances.shape)).where(distances > 0, 1)
     return DenseMatrix(correlations).scaled(_at(term.variance, index)).dense()

@@ -28,7 +28,7 @@ from torchassim.cycle.record import Past
 from torchassim.cycle.regression import derivatives_along
 from torchassim.filters.base import Draws, SequentialFilter, Step, as_batch
 from torchassim.filters.estimates import Estimate, has_fitted
-from torchassim.filters.faults import NO_SPREAD, mending_cautions, undetermined
+from torchassim.filters.faults import BY_BLOCKS, NO_SPREAD, mending_cautions, undetermined
 from torchassim.filters.smoothing import Smoothing
 from torchassim.learners.abilities import CycleStart, Evidence, Rescales
 from torchassim.learners.base import Aftermath, Learner, LearnerState, Origin
@@ -335,7 +335,7 @@ class Filter(SequentialFilter[FilterState]):
 
     def cautions(self, state: FilterState) -> list[str]:
         found = self.cycle.analysis.cautions(state.memory) + self.learners.cautions(state.learners)
-        found += undetermined(self.model, state.coefficients)
+        found += undetermined(self.model, state.coefficients) + [BY_BLOCKS] * (self.cycle.local_gain is not None)
         return super().cautions(state) + mending_cautions(state.memory) + found
 
     def extra_repr(self) -> str:

@@ -6,6 +6,7 @@ from torch import Tensor
 from torchassim._runtime.checks import abridge
 from torchassim.analysis.base import Memory
 from torchassim.cycle.coefficients import Coefficients
+from torchassim.cycle.local_gain import BLOCK_SIZE, MOST_TOGETHER
 from torchassim.cycle.mending import JITTERED, REPLACED
 from torchassim.model.parameters.expressions import Values
 from torchassim.model.state_space import StateSpaceModel, indefinite_message
@@ -14,6 +15,10 @@ from torchassim.model.time_step import TimeStep
 NO_SPREAD = (
     "the members are identical, so no observation can move them. Give the initial state a variance above zero, and "
     "the model a model_error; or look for a huge value, which rounds their differences away."
+)
+BY_BLOCKS = (
+    f"With over {MOST_TOGETHER:,} readings in a cycle, the regression treats blocks of {BLOCK_SIZE} nearby ones as "
+    "independent. Its intervals are too narrow if forecast errors are correlated farther than such a block reaches."
 )
 _COARSE = 0.02  # of an error's sd. Rounding then adds little noise, but loses the small updates of a slow state.
 

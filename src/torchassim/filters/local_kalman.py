@@ -120,7 +120,9 @@ class LocalKalmanFilter(SequentialFilter[LocalState]):
         """The tiles, a few at a time. Their models are kept for as long as no number changes or needs a gradient."""
         step = tiles_at_once(self.model, self.tile_sites.shape[-1], math.prod(batch))
         numbers = [*self.parameters(), *self.buffers()]
-        is_constant = not any(each.is_inference() or (each.requires_grad and torch.is_grad_enabled()) for each in numbers)
+        is_constant = not any(
+            each.is_inference() or (each.requires_grad and torch.is_grad_enabled()) for each in numbers
+        )
         key = [step, *((id(each), each._version, each.dtype, each.device) for each in numbers if is_constant)]
         if is_constant and key == self._built.key:
             return self._built.parts

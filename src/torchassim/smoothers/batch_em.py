@@ -56,6 +56,8 @@ class BatchEM(IterativeMethod):
         super().__init__()
         if model.unknowns:
             raise ValueError(f"BatchEM takes no prior. Give values to {abridge(model.unknowns)}.")
+        if model.coefficient_count:
+            raise ValueError("BatchEM cannot take a regression or a diffuse start. Use priors, and BatchLaplace.")
         if members is None and any(each is not None for each in (analysis, inflation)):
             raise ValueError("BatchEM: analysis and inflation need `members`. Without it the smoother is exact.")
         self.estimate, self.iterations = check_estimate(estimate), require_count("iterations", iterations)
@@ -91,9 +93,10 @@ class BatchEM(IterativeMethod):
         record, own = record.by_step(smoother.cycle.steps if isinstance(smoother, Smoother) else self.model.steps)
         cycle = Cycle(self.model, self.members or 1, Stochastic())
         parameters = Parameters({name: value.unsqueeze(rank) for name, value in state.values.items()}, {}, rank)
+        modelled = record.on_scale_of(self.model)
         errors = [
             Errors.of(cycle, parameters, time_step, Observed.of(y))
-            for y, time_step in zip(record.values, record.time_steps(), strict=True)
+            for y, time_step in zip(modelled.values, modelled.time_steps(), strict=True)
         ]
         if isinstance(smoother, Smoother):
             sums, log_likelihood = self._sample_moments(smoother, errors, record, start, state.seed)
@@ -121,6 +124,8 @@ class BatchEM(IterativeMethod):
         """The sums over cycles of the errors' second moments, and the log-likelihood."""
         log_likelihood = record.values.new_zeros(())
         sums = dict.fromkeys(self.estimate, log_likelihood)
+        if self.model.transform is not None:
+            log_likelihood = self.model.transform.log_slope(record.values).nansum((0, -1))
         for errors, smoothed in zip(
             reversed(cycles), smooth_exactly(smoother, record, start, errors=True), strict=True
         ):

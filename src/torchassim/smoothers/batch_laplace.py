@@ -113,7 +113,9 @@ class BatchLaplace(IterativeMethod):
     ) -> Conclusion:
         (found, stage), coordinates = _unpacked(state), self.scoring().coordinates
         nodes = torch.linspace(-6, 6, 241).to(found.point)
-        points = found.mode.unsqueeze(-2) + nodes.unsqueeze(-1) * covariance_root(found.precision).norm(dim=-2, keepdim=True)
+        points = found.mode.unsqueeze(-2) + nodes.unsqueeze(-1) * covariance_root(found.precision).norm(
+            dim=-2, keepdim=True
+        )
         summary = coordinates.split(summarise_density(coordinates.natural(points).mT, -nodes.square() / 2), -2)
         cautions = []
         if (stage != _DONE).any():
@@ -122,7 +124,9 @@ class BatchLaplace(IterativeMethod):
                 "may be off. Raise `iterations`, or centre the priors nearer to the estimates."
             )
         if self.tile_size is None and found.mode.ndim == 1:  # known numbers build their matrices once
-            return Conclusion(KalmanFilter(self.model.given(coordinates.values(found.mode))), summary, cautions=cautions)
+            return Conclusion(
+                KalmanFilter(self.model.given(coordinates.values(found.mode))), summary, cautions=cautions
+            )
         return Conclusion(self._filter(found.mode), summary, cautions=cautions)
 
 

@@ -170,7 +170,9 @@ def _refined(plan: Plan, data: Observations, sites: Sites, reach: Reach | None, 
     sample = cost.sample(drifting, sites.size, len(data), _SECONDS_A_PASS)
     fit = fitted(plan, data, copy.deepcopy(builder), sample)
     if not math.isfinite(fit.log_evidence):
-        plan.reasons["unknowns"] = "Priors: they are centred on rough moments. Caution: a first fit of this model failed."
+        plan.reasons["unknowns"] = (
+            "Priors: they are centred on rough moments. Caution: a first fit of this model failed."
+        )
         return plan
     if reach is not None and may_drift:
         drifting = _with_drift(fit.plan, sites, reach)
@@ -185,7 +187,9 @@ def _refined(plan: Plan, data: Observations, sites: Sites, reach: Reach | None, 
             plan.reasons["dynamics"] += " A field that drifts or spreads fits no better."
 
     plan, centres = fit.plan, fit.plan.centres
-    if names.SMOOTHNESS in centres and abs(math.log(2 * plan.scalar(names.SMOOTHNESS))) < max(2 * fit.sd[names.SMOOTHNESS], 0.2):
+    if names.SMOOTHNESS in centres and abs(math.log(2 * plan.scalar(names.SMOOTHNESS))) < max(
+        2 * fit.sd[names.SMOOTHNESS], 0.2
+    ):
         del centres[names.SMOOTHNESS]
     if names.NUGGET in centres and fit.sd[names.NUGGET] > 0.5:  # so it is within two sds of zero
         nugget = plan.scalar(names.NUGGET)

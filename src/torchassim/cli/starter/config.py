@@ -105,7 +105,9 @@ def _filter(plan: Plan, sites: int, cycles: int) -> tuple[str, list[str]]:
     tile_size = cost.tile_size(sites, cycles, plan.effects)
     reason, tiles = "Filter: the exact one.", [] if tile_size is None else [f"tile_size: {tile_size}"]
     if tile_size is not None:
-        reason = f"Filter: exact ones on overlapping tiles of {tile_size} sites, as one for all {sites:,} would be slow."
+        reason = (
+            f"Filter: exact ones on overlapping tiles of {tile_size} sites, as one for all {sites:,} would be slow."
+        )
     if not plan.unknowns:
         return reason, ["type: LocalKalmanFilter" if tiles else "type: KalmanFilter", *tiles]
     if tile_size is None and cost.affords_online(plan, sites, cycles):

@@ -126,7 +126,9 @@ def best_season(readings: Array, times: Array, candidates: list[float]) -> Seaso
 
 def _waves(times: Array, period: float, harmonics: int) -> Array:
     angles = 2 * np.pi * np.outer(times, np.arange(1, harmonics + 1)) / period
-    return np.column_stack([np.ones(len(times)), np.stack([np.cos(angles), np.sin(angles)], -1).reshape(len(times), -1)])
+    return np.column_stack(
+        [np.ones(len(times)), np.stack([np.cos(angles), np.sin(angles)], -1).reshape(len(times), -1)]
+    )
 
 
 def _regress(terms: Array, readings: Array) -> tuple[Array, Array]:

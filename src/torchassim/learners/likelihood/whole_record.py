@@ -46,7 +46,9 @@ class RecordLikelihood:
         elements = _COPIES * lead.numel() * (size + size * model.coefficient_count // model.size) ** 2
         require_memory(f"Learning from {size:,} sites at once", elements, model.like, "Give a smaller block_size.")
         step = tiles_at_once(model, size, lead.numel())
-        chunks = [(None, None)] if self.blocks is None else zip(*(each.split(step) for each in self.blocks), strict=True)
+        chunks = (
+            [(None, None)] if self.blocks is None else zip(*(each.split(step) for each in self.blocks), strict=True)
+        )
 
         total, information = z.new_zeros(lead, dtype=torch.float64), z.new_zeros(*lead[:-1], count - 1, count - 1)
         for index, own in chunks:

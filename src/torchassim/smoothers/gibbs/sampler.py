@@ -77,6 +77,10 @@ class GibbsSmoother(IterativeMethod):
             raise ValueError(
                 f"{label} needs the density of a trajectory: give the model a model_error, and no other noise."
             )
+        if model.regression is not None or model.transform is not None:
+            raise ValueError(
+                f"{label} cannot take a regression or a transform. Use Filter or KalmanSmoother, with Laplace."
+            )
         analysis = Gibbs() if analysis is None and not model.measurement.is_gaussian else analysis
         lag = _LAG_FOR_GIBBS if lag is None and isinstance(analysis, Gibbs) else lag
         self.model, self.members, self.lag = model, members, lag
@@ -211,7 +215,7 @@ class GibbsSmoother(IterativeMethod):
         shape = (*points.shape[:-1], model.size)
         moves = name in model.slots["dynamics"].names | model.slots["model_error"].names
         shows = any(name in model.slots[part].names for part in ("operator", "observation_error", "measurement"))
-        if name in model.slots["initial"].names:
+        if name in model.initial_unknowns:
             mean, covariance = model.initial_moments(values, None if start is None else start.unsqueeze(-2))
             total = total + gaussian.log_likelihood(states[0], None, mean.expand(shape), covariance)
         for earlier, later, y, time_step in zip(states, states[1:], record.values, record.time_steps(), strict=False):

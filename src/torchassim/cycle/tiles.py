@@ -134,10 +134,8 @@ def _restricted(model: StateSpaceModel, values: Values, index: Tensor) -> StateS
         parts["model_error"] = built(model.part("model_error", values))
     if model.regression is not None:
         regression: Regression = model.part("regression", values)
-        effects, own = (
-            regression.site_effects,
-            {"size": size, "_suffixes": [""], "variables": model.like.new_ones(1, size)},
-        )
+        effects = regression.site_effects
+        own = {"size": size, "_suffixes": [""], "variables": model.like.new_ones(1, size)}  # a tile has one variable
         if isinstance(effects, nn.ModuleDict):
             own["site_effects"] = nn.ModuleDict({key: built(each) for key, each in effects.items()})  # type: ignore[arg-type]
         elif effects is not None:

@@ -113,9 +113,8 @@ class BatchLaplace(IterativeMethod):
     ) -> Conclusion:
         (found, stage), coordinates = _unpacked(state), self.scoring().coordinates
         nodes = torch.linspace(-6, 6, 241).to(found.point)
-        points = found.mode.unsqueeze(-2) + nodes.unsqueeze(-1) * covariance_root(found.precision).norm(
-            dim=-2, keepdim=True
-        )
+        sd = covariance_root(found.precision).norm(dim=-2, keepdim=True)
+        points = found.mode.unsqueeze(-2) + nodes.unsqueeze(-1) * sd
         summary = coordinates.split(summarise_density(coordinates.natural(points).mT, -nodes.square() / 2), -2)
         cautions = []
         if (stage != _DONE).any():

@@ -26,6 +26,7 @@ _SECONDS_A_PASS = 1.5
 _MOST_SEASONAL_EFFECTS = 128
 _STRONG = 3.0  # the log of a Bayes factor of 20
 _MANY_TIES = 0.2
+_LEAST_SMOOTHING = 0.2  # in the log of the smoothness
 _LEAST_ERROR = 1e-4  # R over Q. Less makes no difference to an estimate, and needs the slower form of the filter.
 
 
@@ -193,10 +194,10 @@ def _refined(plan: Plan, data: Observations, sites: Sites, reach: Reach | None, 
             plan.reasons["dynamics"] += " A field that drifts or spreads fits no better."
 
     plan, centres = fit.plan, fit.plan.centres
-    if names.SMOOTHNESS in centres and abs(math.log(2 * plan.scalar(names.SMOOTHNESS))) < max(
-        2 * fit.sd[names.SMOOTHNESS], 0.2
-    ):
-        del centres[names.SMOOTHNESS]
+    if names.SMOOTHNESS in centres:
+        from_exponential = abs(math.log(plan.scalar(names.SMOOTHNESS) / 0.5))
+        if from_exponential < max(2 * fit.sd[names.SMOOTHNESS], _LEAST_SMOOTHING):
+            del centres[names.SMOOTHNESS]
     if names.NUGGET in centres and fit.sd[names.NUGGET] > 0.5:  # so it is within two sds of zero
         nugget = plan.scalar(names.NUGGET)
         centres[names.R] = plan.scalar(names.R) + nugget * (names.R not in plan.known)

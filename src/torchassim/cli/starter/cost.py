@@ -3,10 +3,11 @@
 from torchassim.cli.starter.plan import Plan, Sample
 
 _PER_CYCLE, _PER_SQUARE, _PER_CUBE = 2e-3, 6e-8, 1.6e-10
+_SETUP = 8  # the cycles that it costs to build a block's matrices and its stationary start
 _FILTERING = 30.0
 _MOST_EXACT = 2000  # sites
 _TILE_SIZES, _SITES_PER_OWN = (96, 64, 32), 4
-_BLOCK_SIZE, _FEWEST_BLOCKS = 64, 3
+_BLOCK_SIZE, _FEWEST_BLOCKS, _FEWEST_CYCLES = 64, 3, 12
 _MOST_TILE_ELEMENTS = 2**25
 _ONLINE_PASSES, _ONLINE = 60, 20.0
 
@@ -34,15 +35,18 @@ def sample(plan: Plan, sites: int, cycles: int, seconds: float) -> Sample:
     points = plan.dimensions + 1
 
     def affordable(size: int, blocks: int) -> int:
-        return int(seconds / (_PER_CYCLE + points * blocks * _tile(size, plan.effects)))
+        work = points * blocks * _tile(size, plan.effects)
+        return int((seconds - _SETUP * work) / (_PER_CYCLE + work))
 
     if (sites <= _BLOCK_SIZE and len(plan.variables) == 1) or affordable(sites, 1) >= cycles:
-        return Sample(None, None, min(max(affordable(sites, 1), 2), cycles))
+        return Sample(None, None, min(max(affordable(sites, 1), _FEWEST_CYCLES), cycles))
     size = min(_BLOCK_SIZE, sites // len(plan.variables))
     every = -(-sites // size)
-    blocks = int((seconds / cycles - _PER_CYCLE) / points / _tile(size, plan.effects))
+    blocks = int((seconds - cycles * _PER_CYCLE) / (cycles + _SETUP) / points / _tile(size, plan.effects))
     blocks = min(max(blocks, _FEWEST_BLOCKS, len(plan.variables)), every)
-    return Sample(_BLOCK_SIZE, None if blocks == every else blocks, min(max(affordable(size, blocks), 2), cycles))
+    return Sample(
+        _BLOCK_SIZE, None if blocks == every else blocks, min(max(affordable(size, blocks), _FEWEST_CYCLES), cycles)
+    )
 
 
 def affords_online(plan: Plan, sites: int, cycles: int) -> bool:

@@ -8,6 +8,7 @@ from torchassim.cli.starter import plan as names
 from torchassim.cli.starter.plan import Plan, of
 
 _WIDTH = 120
+_OF_A_DRIFT = {"coefficient": names.COEFFICIENT, "local": names.LOCAL, "width": names.WIDTH, "velocity": names.VELOCITY}
 
 
 def model_section(plan: Plan, prior_scale: float = 1) -> str:
@@ -20,13 +21,7 @@ def model_section(plan: Plan, prior_scale: float = 1) -> str:
     lines += ["# The mean of the readings. The state is what is left.", "regression:", *indented(_regression(plan))]
     lines += [*comment(plan.reasons.get("dynamics")), "dynamics:"]
     if plan.has(names.WIDTH):
-        keys = {
-            "coefficient": names.COEFFICIENT,
-            "local": names.LOCAL,
-            "width": names.WIDTH,
-            "velocity": names.VELOCITY,
-        }
-        lines += ["  type: Drift", *(f"  {key}: {_number(plan, name)}" for key, name in keys.items())]
+        lines += ["  type: Drift", *(f"  {key}: {_number(plan, name)}" for key, name in _OF_A_DRIFT.items())]
     else:
         lines += ["  type: AR1", f"  coefficient: {_number(plan, names.COEFFICIENT)}"]
     lines += ["initial: stationary", *comment(plan.reasons.get("model_error"))]
@@ -95,10 +90,9 @@ def _prior(plan: Plan, name: str, scale: float) -> str:
 
 
 def _key(name: str) -> str:
-    """A variable of a user's may be called anything, such as `null`, which is shorter than any name of ours."""
-    return (
-        name if name.isascii() and name.isidentifier() and len(name) > 4 and name.lower() != "false" else one_line(name)
-    )
+    """A user's variable may be called anything."""
+    is_plain = name.isascii() and name.isidentifier() and name.lower() not in ("null", "true", "false")
+    return name if is_plain else one_line(name)
 
 
 def comment(text: str | None) -> list[str]:

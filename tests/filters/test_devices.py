@@ -25,8 +25,11 @@ def scaled():
     return transect(model_error=ta.Exponential(scale, ta.Gamma(2, 1)), observation_error=ta.Diagonal(scale))
 
 
+SEASON = ta.Regression(intercept=False, harmonics=1, period=5, site_effects=ta.Exponential(1, 2) + ta.Diagonal(1))
 FILTERS = {
     "kalman": lambda: ta.KalmanFilter(transect(dynamics=ta.AR1(0.5), sites=ta.Line(5))),
+    "exact regression": lambda: ta.KalmanFilter(transect(regression=SEASON, initial="diffuse")),
+    "regression": lambda: ta.Filter(transect(regression=SEASON), 8, ta.ETKF()),
     "low rank": lambda: ta.Filter(transect(model_error=None, observation_error=ta.Full(positive_definite(5))), 4),
     "tapered": lambda: ta.Filter(
         transect(dynamics=ta.Lorenz96(5, noise=0.1), initial=ta.Climatology(3)),

@@ -61,10 +61,10 @@ def record(
     filter: SequentialFilter[Any],
     states: Any,
     steps: Step,
-    signal: Marginals | None,
     y: Tensor,
     truth: Tensor | None,
     scores: Collection[str],
+    signal: Marginals | None = None,
 ) -> dict[str, Tensor]:
     """Named tensors `(cycles, *batch, ...)` that describe `stacked` states and steps, and any stacked `signal`."""
     model, estimate = filter.model, Estimate(filter.marginals(states), signal)

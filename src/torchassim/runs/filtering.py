@@ -24,8 +24,8 @@ _ELEMENTS_PER_CHUNK = 2**20
 _LARGEST_REUSED_BYTES = 31 * 2**20
 _LOGGED = ("log_likelihood", "chi_square", "rmse", "crps", "holdout_rmse", "holdout_crps")
 
-_Chunk = tuple[Any, tuple[Any, Step, Marginals | None], dict[str, Tensor]]
-"""The last state, all the states, steps and any signals stacked, and the rows that need them one by one."""
+_Chunk = tuple[Any, tuple[Any, Step], Marginals | None, dict[str, Tensor]]
+"""The last state, all the states and steps stacked, any signals likewise, and the rows that need them one by one."""
 
 
 class Assimilation(Resumable):
@@ -59,10 +59,10 @@ class Assimilation(Resumable):
     def work(self, units: range) -> tuple[Any, dict[str, Tensor]]:
         cycles, data = self.record(units), self.data
         self.seconds += seconds_compiling(self._kernels)
-        last, together, more = self._scan(cycles) or self._loop(cycles, units)
+        last, together, signal, more = self._scan(cycles) or self._loop(cycles, units)
         self.seconds -= seconds_compiling(self._kernels)  # so that compiling is not counted as time spent on cycles
         truth = None if data.truth is None else self.rows(data.truth.states, units)
-        return last, record(self.filter, *together, cycles.values, truth, self.settings.scores) | more
+        return last, record(self.filter, *together, cycles.values, truth, self.settings.scores, signal) | more
 
     def _scan(self, cycles: Record) -> _Chunk | None:
         """The quick way, for a compiled filter. If anything looks wrong, `_loop` finds out what."""
@@ -72,7 +72,7 @@ class Assimilation(Resumable):
             together = self.filter.scan(self.state, cycles.values, cycles._replace(start=self.state.time).time_steps())
         if together is None or not self.filter.seems_sound(*together):
             return None
-        return map_tensors(lambda rows: rows[-1], together[0]), (together[0], together[1], None), {}
+        return map_tensors(lambda rows: rows[-1], together[0]), together, None, {}
 
     def _loop(self, cycles: Record, units: range) -> _Chunk:
         filter = self.filter
@@ -94,7 +94,7 @@ class Assimilation(Resumable):
                     for each, step in inputs
                 ]
             )
-        return states[-1], (*together, signal), more
+        return states[-1], together, signal, more
 
     def metrics(self, rows: Mapping[str, Tensor]) -> dict[str, Tensor]:
         metrics = {name: rows[name].nanmean() for name in _LOGGED if name in rows}

@@ -1,8 +1,11 @@
 import numpy as np
 import pytest
+import torch
 from scipy import optimize
 
 import torchassim as ta
+from torchassim.cycle.record import Record
+from torchassim.learners.likelihood.whole_record import RecordLikelihood
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 PLACES, TIMES = np.array([0, 1, 3, 4, 7, 8.0]), np.arange(30)
@@ -66,6 +69,18 @@ def test_a_sample_of_blocks_goes_where_the_readings_are_and_too_few_passes_are_a
     found = ta.assimilate(independent(block_size=5, blocks=2), y).parameters["model_error.variance"]
     assert found["sd"] / found["mean"] == pytest.approx((2 / 100) ** 0.5, rel=0.1)
     assert "not settled" in ta.assimilate(independent(iterations=2), y).cautions[0]
+
+
+def test_stretches_are_independent_but_share_their_site_effects():
+    errors = ta.Diagonal(ta.LogNormal(1, 1)), "stationary", ta.Diagonal(1)
+    model = ta.StateSpaceModel(ta.AR1(0.5), *errors, sites=2, regression={"site_effects": ta.Diagonal(4)})
+    y, z = torch.tensor(np.random.default_rng(0).normal(size=(75, 2))) + 3, torch.tensor([[0.0], [1.0]]).double()
+    with_gap = y.where(torch.arange(75)[:, None] // 25 != 1, torch.nan)  # in which the state forgets all but 1e-8
+    sampled, exact = (
+        RecordLikelihood(model, Record(each, [1.0] * 75), None, None, None, None, stretches)(z)[0]
+        for each, stretches in ((y, 2), (with_gap, None))
+    )
+    torch.testing.assert_close(sampled, exact)
 
 
 def test_it_refuses_what_it_cannot_take():

@@ -17,6 +17,7 @@ from torchassim.learners.coordinates import Coordinates, summarise_density
 from torchassim.learners.likelihood.scoring import Climb, Scoring
 from torchassim.learners.likelihood.stencil import covariance_root, where_run
 from torchassim.learners.likelihood.whole_record import RecordLikelihood
+from torchassim.model.initial import Stationary
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.smoothers.iterative import Conclusion, IterationState, IterativeMethod
 
@@ -39,6 +40,8 @@ class BatchLaplace(IterativeMethod):
             as large as the tiles, or else it is exact.
         blocks: Learn from this many of the blocks, spread evenly over the readings; by default from all.
         cycles: Learn from the first so many; by default from all. Later rows can then be added to a finished run.
+        stretches: Of those, learn from this many stretches of 25 cycles, spread over them. After a gap the state starts
+            afresh, so it must be stationary.
         iterations: The most passes. Those after the mode is found cost nothing.
 
     Example:
@@ -55,6 +58,7 @@ class BatchLaplace(IterativeMethod):
         block_size: int | None = None,
         blocks: int | None = None,
         cycles: int | None = None,
+        stretches: int | None = None,
         iterations: int = 30,
     ) -> None:
         super().__init__()
@@ -65,6 +69,9 @@ class BatchLaplace(IterativeMethod):
             None if count is None else require_count(name, count) for name, count in counts.items()
         )
         self.model, self.iterations = model, require_count("iterations", iterations)
+        self.stretches = None if stretches is None else require_count("stretches", stretches)
+        if stretches is not None and not isinstance(model.initial, Stationary):
+            raise ValueError("BatchLaplace: `stretches` needs initial: stationary. Otherwise give fewer `cycles`.")
         if self.block_size is None and blocks is not None:
             raise ValueError("BatchLaplace: `blocks` needs a `block_size`. Without one the likelihood is exact.")
         if self.block_size is not None and (need := obstacle_to_tiles(model)):
@@ -91,7 +98,8 @@ class BatchLaplace(IterativeMethod):
     ) -> tuple[IterationState, dict[str, Tensor]]:
         (last, stage), scoring = _unpacked(state), self.scoring()
         found, next_stage = last, stage
-        weigh = cache(partial(RecordLikelihood, self.model, record, start, self.block_size, self.blocks, self.cycles))
+        sample = self.block_size, self.blocks, self.cycles, self.stretches
+        weigh = cache(partial(RecordLikelihood, self.model, record, start, *sample))
         if not certainly_all(stage != _CLIMBING):
             found = where_run(stage == _CLIMBING, scoring.climb(last, weigh()), found)
             if not found.height.isfinite().all():

@@ -14,6 +14,7 @@ from torchassim.cli.starter.plan import Plan, Sample, of
 from torchassim.cli.starter.survey import Reach
 from torchassim.data.observations import Observations
 from torchassim.data.timeline import Array
+from torchassim.learners.likelihood.whole_record import STRETCH
 from torchassim.model.geometry.regularity import find_grid
 from torchassim.model.geometry.sites import Sites
 from torchassim.systems.drift import directions_at
@@ -22,7 +23,7 @@ _MOST_SITES_IN_A_KERNEL = 8000  # off a regular grid
 _FEWEST_FOR_DETAIL = 8  # sites, for a drift, a smoothness or a nugget
 _FEWEST_READINGS = 30
 _SMALLEST_TILE_FOR_A_DRIFT = 64
-_SECONDS_A_PASS = 1.5
+_SECONDS_A_PASS = 2.0
 _MOST_SEASONAL_EFFECTS = 128
 _STRONG = 3.0  # the log of a Bayes factor of 20
 _MANY_TIES = 0.2
@@ -253,6 +254,8 @@ def _drifts(plan: Plan, reach: Reach) -> list[Start]:
 def described(sample: Sample) -> str:
     """The part of the record, in words."""
     cycles = f"{sample.cycles:,} cycle{'s' * (sample.cycles > 1)}"
+    if sample.stretches is not None:
+        cycles = f"{sample.stretches} stretches of {STRETCH} cycles"
     if sample.block_size is None:
         return f"{cycles} at all sites"
     return f"{cycles} in {sample.blocks or 'independent'} blocks of up to {sample.block_size} nearby sites"

@@ -1,9 +1,11 @@
 """What the starter can afford. Costs are rough seconds on one core, from sizes alone, so that all machines agree."""
 
 from torchassim.cli.starter.plan import Plan, Sample
+from torchassim.learners.likelihood.whole_record import STRETCH
 
 _PER_CYCLE, _PER_SQUARE, _PER_CUBE = 2e-3, 6e-8, 1.6e-10
 _SETUP = 8  # the cycles that it costs to build a block's matrices and its stationary start
+_NEARLY_ALL = 0.9
 _FILTERING = 30.0
 _MOST_EXACT = 2000  # sites
 _TILE_SIZES, _SITES_PER_OWN = (96, 64, 32), 4
@@ -38,15 +40,19 @@ def sample(plan: Plan, sites: int, cycles: int, seconds: float) -> Sample:
         work = points * blocks * _tile(size, plan.effects)
         return int((seconds - _SETUP * work) / (_PER_CYCLE + work))
 
+    def in_time(size: int, blocks: int) -> tuple[int, int | None]:
+        count = max(affordable(size, blocks), _FEWEST_CYCLES)
+        if count >= _NEARLY_ALL * cycles:
+            return cycles, None
+        return (count, None) if count < 2 * STRETCH else (cycles, count // STRETCH)
+
     if (sites <= _BLOCK_SIZE and len(plan.variables) == 1) or affordable(sites, 1) >= cycles:
-        return Sample(None, None, min(max(affordable(sites, 1), _FEWEST_CYCLES), cycles))
+        return Sample(None, None, *in_time(sites, 1))
     size = min(_BLOCK_SIZE, sites // len(plan.variables))
     every = -(-sites // size)
     blocks = int((seconds - cycles * _PER_CYCLE) / (cycles + _SETUP) / points / _tile(size, plan.effects))
     blocks = min(max(blocks, _FEWEST_BLOCKS, len(plan.variables)), every)
-    return Sample(
-        _BLOCK_SIZE, None if blocks == every else blocks, min(max(affordable(size, blocks), _FEWEST_CYCLES), cycles)
-    )
+    return Sample(_BLOCK_SIZE, None if blocks == every else blocks, *in_time(size, blocks))
 
 
 def affords_online(plan: Plan, sites: int, cycles: int) -> bool:

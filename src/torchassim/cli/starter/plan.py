@@ -18,6 +18,7 @@ class Sample(NamedTuple):
     block_size: int | None
     blocks: int | None
     cycles: int
+    stretches: int | None
 
 
 @dataclass

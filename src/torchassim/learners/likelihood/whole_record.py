@@ -5,6 +5,8 @@ from torch import Tensor
 
 from torchassim._runtime.memory import require_memory
 from torchassim.cycle.candidates import spread, spread_step
+from torchassim.cycle.coefficients import Coefficients
+from torchassim.cycle.kalman import ExactState
 from torchassim.cycle.record import Record
 from torchassim.cycle.tiles import Tiles, obstacle_to_tiles, tiles_at_once
 from torchassim.cycle.tiling import Tiling, tiling
@@ -12,12 +14,15 @@ from torchassim.learners.coordinates import Coordinates
 from torchassim.model.geometry.sites import Sites
 from torchassim.model.state_space import StateSpaceModel
 
+STRETCH = 25
+"""Cycles."""
+
 _OUTLIER = 9.0  # a squared innovation
 _COPIES = 20  # of a covariance, for each point
 
 
 class RecordLikelihood:
-    """A `Weigh` for all the unknowns of `model`. See `BatchLaplace` for the last three arguments.
+    """A `Weigh` for all the unknowns of `model`. See `BatchLaplace` for the last four arguments.
 
     It leaves out a transform's Jacobian, which is the same for all values.
     """
@@ -30,10 +35,14 @@ class RecordLikelihood:
         block_size: int | None,
         blocks: int | None,
         cycles: int | None,
+        stretches: int | None,
     ) -> None:
         record = record.with_tables(lambda table: table[:cycles])._replace(elapsed=record.elapsed[:cycles])
         self.model, self.record, self.start = model, record.on_scale_of(model), start
         self.coordinates = Coordinates(list(model.unknowns.values()))
+        # The golden ratio spreads them evenly, yet in step with no season.
+        order = sorted(range(-(-len(record.values) // STRETCH)), key=lambda stretch: stretch * 0.6180339887 % 1)
+        self.stretches = set(order[:stretches])
         self.blocks: Tiling | None = None
         if block_size is not None:
             self.blocks = _sample(model.sites, record.values, block_size, blocks)
@@ -53,18 +62,29 @@ class RecordLikelihood:
         total, information = z.new_zeros(lead, dtype=torch.float64), z.new_zeros(*lead[:-1], count - 1, count - 1)
         for index, own in chunks:
             tiles = Tiles.of(model, self.coordinates.values(z), index)
-            state = tiles.first(lead, None if self.start is None else self.start.unsqueeze(-2))
-            for y, whole in zip(self.record.values, self.record.time_steps(), strict=True):
+            state = first = tiles.first(lead, None if self.start is None else self.start.unsqueeze(-2))
+            for cycle, (y, whole) in enumerate(zip(self.record.values, self.record.time_steps(), strict=True)):
+                if cycle // STRETCH not in self.stretches:
+                    state = state if state.mean is first.mean else _restarted(first, state)
+                    continue
                 y = tiles.take(y) if own is None else tiles.take(y).where(own, torch.nan)
                 forcing = None if whole.forcing is None else model.as_forcing(whole.forcing, lead[:-1])
                 time_step = tiles.time_step(spread_step(whole._replace(forcing=forcing), rank, count), rank + 1)
                 state, fit, _ = tiles.cycle(state, spread(y, rank, count), time_step)
                 # As in `Newton`, the information is the expectation of (1 + w^2) dw dw' / 2.
-                first, others = fit.whitened.flatten(-3).split([1, count - 1], -2)
-                slopes = others - first
-                information = information + slopes * (1 + first.square().clamp_max(_OUTLIER)) @ slopes.mT / 2
+                centre, others = fit.whitened.flatten(-3).split([1, count - 1], -2)
+                slopes = others - centre
+                information = information + slopes * (1 + centre.square().clamp_max(_OUTLIER)) @ slopes.mT / 2
                 total = total + fit.log_likelihood.sum((-2, -1))
         return total, information
+
+
+def _restarted(first: ExactState, state: ExactState) -> ExactState:
+    """After a gap the state is as it was at `first`, but the coefficients are as well known as in `state`."""
+    if state.table is None:
+        return first
+    known = Coefficients.of(state.table)
+    return first._replace(table=known._replace(sensitivity=torch.zeros_like(known.sensitivity)).table())
 
 
 def _sample(sites: Sites, readings: Tensor, size: int, most: int | None) -> Tiling:

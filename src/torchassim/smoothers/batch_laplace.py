@@ -22,6 +22,7 @@ from torchassim.model.state_space import StateSpaceModel
 from torchassim.smoothers.iterative import Conclusion, IterationState, IterativeMethod
 
 _NEAR = 0.5  # in log density below the mode
+_SKEW = 0.5  # the same for each unknown, as differences over a whole sd have it: they lean towards the mean
 _CLIMBING, _GIVEN_UP, _DONE = 0, 4, 5  # stages; in those between, the curvature is measured
 
 
@@ -112,7 +113,8 @@ class BatchLaplace(IterativeMethod):
         if not certainly_all(~(is_measuring := (stage > _CLIMBING) & (stage < _GIVEN_UP))):
             measured = scoring.measure(last, weigh())
             found = where_run(is_measuring & measured.height.isfinite(), measured, found)
-            next_stage = torch.where(is_measuring, torch.where(measured.gain < _NEAR, _DONE, stage + 1), next_stage)
+            is_settled = measured.gain < _NEAR + _SKEW * scoring.coordinates.size
+            next_stage = torch.where(is_measuring, torch.where(is_settled, _DONE, stage + 1), next_stage)
         after = IterationState(found._asdict() | {"stage": next_stage}, state.seed, state.cycle + 1)
         return after, {"log_posterior": found.height, **scoring.coordinates.values(found.point)}
 

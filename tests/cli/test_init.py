@@ -73,7 +73,7 @@ def test_the_starter_runs_on_awkward_tables(text):
     assert xr.load_dataset("out/results.nc")["site"].values.tolist() == list(ta.read_observations("y.csv").names)
 
 
-@pytest.mark.parametrize("side", [3, 11])
+@pytest.mark.parametrize("side", [3, pytest.param(11, marks=pytest.mark.slow)])
 def test_the_starter_scales_each_variable_of_a_grid(side):
     axes = {
         "time": xr.date_range("2000", periods=5, freq="MS", calendar="360_day"),

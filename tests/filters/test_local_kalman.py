@@ -53,9 +53,7 @@ def test_each_site_has_the_exact_posterior_given_the_readings_in_its_tile(monkey
     model, (y, z, sd) = model_with(), record(6, 40)
     local = ta.LocalKalmanFilter(model, tile_size=12)
     found = last(local, y, z, sd, elapsed=1.5)[2]
-    for sites, own in list(zip(local.tile_sites, local.own, strict=True))[::4] + [
-        (local.tile_sites[-1], local.own[-1])
-    ]:
+    for sites, own in zip(local.tile_sites.flip(0)[::4], local.own.flip(0)[::4], strict=True):
         in_tile = torch.isin(torch.arange(40), sites)
         right = last(ta.KalmanFilter(model), y.where(in_tile, torch.nan), z, sd, elapsed=1.5)[2]
         torch.testing.assert_close(found[:, sites[own]], right[:, sites[own]], rtol=1e-6, atol=1e-6)
@@ -87,6 +85,7 @@ def test_tiles_own_each_site_once_and_keep_to_one_variable():
         assert (sites.variable_index[index] == sites.variable_index[index[:, :1]]).all()
 
 
+@pytest.mark.slow
 def test_a_run_resumes_holds_out_and_forecasts(tmp_path):
     model = model_with(regression={"site_effects": ta.Exponential(0.5, 3)})
     y = record(8, 40)[0]

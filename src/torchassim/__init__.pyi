@@ -26,6 +26,8 @@ from .filters.ensemble import FilterState as FilterState
 from .filters.faults import FilterError as FilterError
 from .filters.kalman import KalmanFilter as KalmanFilter
 from .filters.kalman import KalmanState as KalmanState
+from .filters.sequence import SequenceFilter as SequenceFilter
+from .filters.sequence import Trajectory as Trajectory
 from .learners.augmentation import Augmentation as Augmentation
 from .learners.augmentation import LiuWest as LiuWest
 from .learners.conjugate.learner import ConjugateScale as ConjugateScale

@@ -39,7 +39,7 @@ def twin(cycles=CYCLES, **options):
 
 
 def restricted_posterior(data):
-    """The mode and sds of the log variances, and the coefficient of z there, from the covariance of the whole record."""
+    """The mode and sds of the log variances, and z's coefficient there, from the whole record's covariance."""
     y, lags, gaps = data.values.numpy().ravel(), *(abs(np.arange(n)[:, None] - np.arange(n)) for n in (CYCLES, SITES))
     seen = ~np.isnan(y)
     design = np.column_stack([np.ones(len(y)), data.covariates["z"].ravel()])[seen]
@@ -143,7 +143,7 @@ def test_the_biases_of_stations_in_a_chaotic_model(analysis):
 
 
 def test_many_readings_beside_a_local_analysis():
-    """An instrument on every third site reads too high. The exact posterior comes from the whole record's covariance."""
+    """An instrument on every third site reads too high. The exact posterior is by generalised least squares."""
     size, cycles = 1200, 4
     instrument = (np.arange(size) % 3 == 0) * 1.0
     parts = {"model_error": ta.Exponential(1, 2), "regression": ta.Regression(["instrument"]), "sites": ta.Line(size)}

@@ -99,7 +99,7 @@ def test_the_exact_filter_warns_when_its_gradient_loses_digits():
 def series(count=60):
     """A trend, a season of four, two covariates and gaps, of which some fall in the diffuse period."""
     generator = np.random.default_rng(5)
-    x, time = generator.normal(size=(count, 2)) + [0, 50], np.arange(count)
+    x, time = generator.normal(size=(count, 2)) + np.array([0, 50]), np.arange(count)
     y = (
         100
         + 0.05 * time

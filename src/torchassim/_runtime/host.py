@@ -7,6 +7,7 @@ from typing import TypeVar
 
 import torch
 from torch import Tensor
+from torch._C import _functorch as functorch
 
 V = TypeVar("V")
 
@@ -31,9 +32,16 @@ def is_foreign(module: torch.nn.Module) -> bool:
     return not is_ours(module) and not type(module).__module__.startswith("torch.nn.")
 
 
+def is_vmapped() -> bool:
+    """Whether the caller is within `torch.func.vmap`, where any result may stand for a whole batch."""
+    if not torch._C._are_functorch_transforms_active():
+        return False
+    return any(each.key() == functorch.TransformType.Vmap for each in functorch.get_interpreter_stack())
+
+
 def has_values(tensor: Tensor) -> bool:
-    """False for meta and fake tensors, and while a compiler is tracing."""
-    if torch.compiler.is_compiling():
+    """False for meta and fake tensors, under `vmap`, and while a compiler is tracing."""
+    if torch.compiler.is_compiling() or is_vmapped():
         return False
     return type(tensor) in (Tensor, torch.nn.Parameter) and not tensor.is_meta
 

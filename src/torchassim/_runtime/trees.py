@@ -25,6 +25,16 @@ def map_tensors(function: Callable[..., Tensor], tree: T, *others: T) -> T:
     return result
 
 
+def converted(tree: T, *args: Any, **kwargs: Any) -> T:
+    """`tree` after `Tensor.to`. As in `Module.to`, only floating-point tensors change their dtype."""
+
+    def convert(tensor: Tensor) -> Tensor:
+        found: Tensor = tensor.to(*args, **kwargs)
+        return found if tensor.is_floating_point() else tensor.to(found.device)
+
+    return map_tensors(convert, tree)
+
+
 def stack(trees: Sequence[T]) -> T:
     """One tree whose tensors have a new first axis."""
     return map_tensors(lambda *tensors: torch.stack(tensors), *trees)

@@ -54,14 +54,13 @@ class CandidateFilter(NamedTuple):
     def initial(self, candidates: Values, shared: Tensor | None = None) -> Tensor:
         """The first ensembles: any `shared` members, unless the candidates change the initial distribution."""
         rank, lead = self.others.batch_rank, self._lead(candidates)
-        if shared is not None and self.cycle.starts_alike(candidates):
-            return shared.unsqueeze(rank).expand(*lead, -1, -1)
-        random = self.random(0, Stream.INITIAL, shared_axis=rank)
-        start = None if self.start is None else self.start.unsqueeze(-2)
         values = self._parameters(candidates).drawn
-        return packed(
-            self.cycle.first_members(lead, values, random, start), first_table(self.cycle.model, lead, values)
-        )
+        if shared is not None and self.cycle.starts_alike(candidates):
+            members = shared.unsqueeze(rank).expand(*lead, -1, -1)
+        else:
+            start = None if self.start is None else self.start.unsqueeze(-2)
+            members = self.cycle.first_members(lead, values, self.random(0, Stream.INITIAL, shared_axis=rank), start)
+        return packed(members, first_table(self.cycle.model, lead, values))
 
     def advance(
         self, ensembles: Tensor, candidates: Values, observed: Observed, time_step: TimeStep, index: int

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchassim._runtime.checks import require_count, require_flag, require_instance
-from torchassim._runtime.host import has_values
+from torchassim._runtime.checks import as_tensor, require_count, require_flag, require_instance
+from torchassim._runtime.host import free_to_read, has_values
 from torchassim._runtime.random import Random, Stream
 from torchassim._runtime.trees import map_tensors
 from torchassim.analysis.base import Analysis, AugmentedBlock, Memory
@@ -26,7 +26,7 @@ from torchassim.cycle.mending import without_mending
 from torchassim.cycle.parts import Ensemble, Parameters
 from torchassim.cycle.record import Past
 from torchassim.cycle.regression import derivatives_along
-from torchassim.filters.base import Draws, SequentialFilter, Step, as_batch
+from torchassim.filters.base import Draws, SequentialFilter, Step, as_batch, moved
 from torchassim.filters.estimates import Estimate, has_fitted
 from torchassim.filters.faults import BY_BLOCKS, NO_SPREAD, mending_cautions, undetermined
 from torchassim.filters.smoothing import Smoothing
@@ -84,6 +84,10 @@ class FilterState(NamedTuple):
     def detach(self) -> "FilterState":
         """The same state, cut off from the autograd graph."""
         return map_tensors(Tensor.detach, self)
+
+    def to(self, *args: Any, **kwargs: Any) -> "FilterState":
+        """The same state on another device or in another dtype, as `Tensor.to` takes them."""
+        return moved(self, *args, **kwargs)
 
 
 class Filter(SequentialFilter[FilterState]):
@@ -152,11 +156,22 @@ class Filter(SequentialFilter[FilterState]):
                     module.reach_to(self.model, taper.reach())
             self._reach = taper.reach()
 
-    def initialize(self, seed: int = 0, batch: Sequence[int] | int = (), start: Tensor | None = None) -> FilterState:
-        lead, start = (*as_batch(batch), self.members), self.model.as_start(start, as_batch(batch))
+    def initialize(
+        self, seed: int = 0, batch: Sequence[int] | int = (), start: Tensor | None = None, members: Tensor | None = None
+    ) -> FilterState:
+        """The state before any data, for independent runs of shape `batch`.
+
+        `start`, `(*batch, state)`, replaces the mean of the initial distribution. A twin's own `truth.start` does so
+        only for a model with `initial: near_truth`, which needs it. Or `members`, `(*batch, members, state)`, replace
+        the draws from that distribution, and bring their own batch. Gradients pass to either.
+        """
+        members = None if members is None else self._own_members(members, as_batch(batch), start)
+        batch = as_batch(batch) if members is None else members.shape[:-2]
+        lead, start = (*batch, self.members), self.model.as_start(start, batch)
         random = Random(seed, stream=Stream.INITIAL, like=self.model.like)
         draws = sample_prior(self.model.unknowns.values(), lead, random)
-        members = self.model.sample_initial(lead, draws, random, start, self.cycle.propagate)
+        if members is None:
+            members = self.model.sample_initial(lead, draws, random, start, self.cycle.propagate)
         members, memory, log_weights = self.cycle.initialize(members)
         rank = len(lead) - 1
         first = Parameters({name: value.narrow(rank, 0, 1) for name, value in draws.items()}, {}, rank)
@@ -166,6 +181,20 @@ class Filter(SequentialFilter[FilterState]):
         lag = 0 if self.smoothing is None else self.smoothing.lag
         past = torch.cat([members] * (lag + 1), -1) if lag else None
         return FilterState(members, log_weights, memory, self.learners.initialize(origin, random), int(seed), past=past)
+
+    def _own_members(self, given: Any, batch: tuple[int, ...], start: Tensor | None) -> Tensor:
+        members, shape = as_tensor(given).to(self.model.like), (self.members, self.model.size)
+        if members.shape[-2:] != shape or (batch and members.shape[:-2] not in ((), batch)):
+            raise ValueError(f"members must have shape {(*batch, *shape)}, but has {tuple(members.shape)}")
+        if start is not None or (free_to_read(members) and not members.isfinite().all()):
+            raise ValueError("members must be finite, and go in place of `start`. Give one of the two.")
+        if unused := self.model.initial_unknowns - self.model.slots["regression"].names:
+            raise ValueError(f"Members of your own would ignore how `initial` depends on {min(unused)}. Fix `initial`.")
+        return members.expand(*batch, *shape) if batch else members
+
+    @property
+    def can_be_traced(self) -> bool:
+        return not self.learners and self.smoothing is None and super().can_be_traced
 
     def advance(self, state: FilterState, observed: Observed, time_step: TimeStep) -> tuple[FilterState, Step]:
         self._follow_taper()
@@ -343,6 +372,10 @@ class Filter(SequentialFilter[FilterState]):
 
 
 def _draws(state: FilterState, stream: Stream = Stream.CYCLE) -> Random:
+    if isinstance(state.cycle, Tensor):
+        from torchassim._runtime.traced_random import TracedRandom
+
+        return TracedRandom(state.seed, state.cycle, stream, state.members)
     return Random(state.seed, state.cycle, stream, like=state.members)
 
 

@@ -17,7 +17,7 @@ from torchassim.cycle.candidates import spread
 from torchassim.cycle.coefficients import Coefficients, first_table, summary
 from torchassim.cycle.kalman import ExactState, Readings, exact_cycle, exact_signal, first_moments, root_of
 from torchassim.cycle.record import Past
-from torchassim.filters.base import Draws, SequentialFilter, Step, as_batch
+from torchassim.filters.base import Draws, SequentialFilter, Step, as_batch, moved
 from torchassim.filters.exact_learning import ExactLearning
 from torchassim.filters.faults import undetermined
 from torchassim.learners.abilities import Evidence
@@ -67,6 +67,10 @@ class KalmanState(NamedTuple):
     def detach(self) -> "KalmanState":
         """The same state, cut off from the autograd graph."""
         return map_tensors(Tensor.detach, self)
+
+    def to(self, *args: Any, **kwargs: Any) -> "KalmanState":
+        """The same state on another device or in another dtype, as `Tensor.to` takes them."""
+        return moved(self, *args, **kwargs)
 
 
 class KalmanFilter(SequentialFilter[KalmanState]):
@@ -149,6 +153,10 @@ class KalmanFilter(SequentialFilter[KalmanState]):
         mean, covariance = mean.squeeze(-2).contiguous(), covariance.squeeze(-3).contiguous()
         table = first_table(model, lead[:-1], self.values(state))
         return KalmanState(mean, covariance, state.learners, seed=int(seed), coefficients=table)
+
+    @property
+    def can_be_traced(self) -> bool:
+        return self.learning is None and super().can_be_traced
 
     def advance(self, state: KalmanState, observed: Observed, time_step: TimeStep) -> tuple[KalmanState, Step]:
         if self.learning is None:

@@ -113,11 +113,14 @@ class Learners(nn.ModuleList):
             states, evidence = (*states[:place], state, *states[place + 1 :]), found if evidence is None else evidence
         return states, evidence
 
+    def centres(self, states: States) -> dict[str, Tensor]:
+        """One central value of each unknown."""
+        return {name: value for each, state in self._pairs(states) for name, value in each.centre(state).items()}
+
     def _candidate_filter(
         self, place: int, states: States, cycle: Cycle, ensemble: Ensemble, seed: int
     ) -> CandidateFilter:
-        centres = {name: v for other, state in self._pairs(states) for name, v in other.centre(state).items()}
-        others, memory = Parameters(centres, {}, ensemble.members.ndim - 2), without_mending(ensemble.memory)
+        others, memory = Parameters(self.centres(states), {}, ensemble.members.ndim - 2), without_mending(ensemble.memory)
         return CandidateFilter(self._strategies[place].for_candidates(cycle), others, seed, memory)
 
     def conclude(

@@ -11,7 +11,7 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
-from torchassim._runtime.host import free_to_read
+from torchassim._runtime.host import free_to_read, is_vmapped
 from torchassim._runtime.random import Random
 from torchassim.numerics.special import safe_sqrt
 from torchassim.numerics.square_root import exact_root, joined
@@ -56,6 +56,8 @@ def weighted_anomalies(rows: Tensor, log_weights: Tensor) -> Tensor:
 
 def add_diagonal(matrix: Tensor, diagonal: Tensor) -> Tensor:
     """`matrix + diag(diagonal)`."""
+    if is_vmapped():  # where only the diagonal may have the hidden batch
+        return matrix + torch.diag_embed(diagonal)
     total = matrix.expand(*torch.broadcast_shapes(matrix.shape[:-2], diagonal.shape[:-1]), -1, -1).clone()
     total.diagonal(dim1=-2, dim2=-1).add_(diagonal)
     return total

@@ -15,9 +15,9 @@ from torchassim.filters.estimates import field_of, has_regression_in_field
 from torchassim.learners.coordinates import STATISTICS
 from torchassim.model.geometry.layout import Array
 from torchassim.model.geometry.sites import Sites
-from torchassim.numerics.marginals import Marginals
 from torchassim.model.observation.operators import Selection
 from torchassim.model.state_space import StateSpaceModel
+from torchassim.numerics.marginals import Marginals
 from torchassim.results.fields import SMOOTHED, Places, layout_of, unfolded
 from torchassim.results.lazy import Table
 from torchassim.results.recorder import PARAMETER_PREFIX, RunSettings
@@ -175,7 +175,8 @@ class Labeller:
 
 def places_dataset(marginals: Marginals, places: Sites, run: xr.Dataset, attrs: Mapping[Any, Any]) -> xr.Dataset:
     """Estimates at other `places`, `(cycles, places)`, for the times of `run` and with the `attrs` of its field."""
-    layout, variables = layout_of(places, attrs), {}
+    layout = layout_of(places, attrs)
+    variables: dict[str, xr.Variable] = {}
     tables = marginals.mean, marginals.sd, marginals.quantile(0.025), marginals.quantile(0.975)
     for (name, (moment, kept)), table in zip(_MOMENTS.items(), tables, strict=False):
         variables |= unfolded(layout, name, Table.of(table), ("time",), f"predicted {moment}", kept)

@@ -20,6 +20,8 @@ from torchassim.data.observations import Observations
 from torchassim.data.sequences import as_record
 from torchassim.filters.base import SequentialFilter
 from torchassim.filters.ensemble import Filter, FilterState
+from torchassim.model.probes import trial_copy
+from torchassim.model.state_space import StateSpaceModel
 from torchassim.numerics.matrices import DenseMatrix, add_identity, centre
 from torchassim.results.misses import central_values
 
@@ -44,7 +46,8 @@ def too_few_members(filter: SequentialFilter[Any], state: Any, run: xr.Dataset, 
     if not analysis.is_kalman or is_foreign(analysis) or not counts.any():
         return []
     usual = np.flatnonzero(counts >= np.median(counts[counts > 0]))[-1]
-    leverage, memory = try_a_cycle(filter, state, data, int(usual))
+    with trial_copy(model) as copied:
+        leverage, memory = try_a_cycle(filter, copied, state, data, int(usual))
     # Without noise the members settle into the few directions that grow, and inflation makes up their losses.
     can_add_up = model.model_error is not None or model.draws_in_dynamics
     by_chance = 1 - (1 - leverage) ** 2
@@ -60,17 +63,16 @@ def too_few_members(filter: SequentialFilter[Any], state: Any, run: xr.Dataset, 
 
 
 @torch.no_grad()
-def try_a_cycle(filter: Filter, state: FilterState, data: Observations, cycle: int) -> Trial:
+def try_a_cycle(filter: Filter, model: StateSpaceModel, state: FilterState, data: Observations, cycle: int) -> Trial:
     """From `state`, with readings where `cycle` had them. Of several replicates, the first is reported."""
-    model, analysis, like = filter.model, filter.cycle.analysis, filter.model.like
+    analysis, like = filter.cycle.analysis, model.like
     record = as_record(data, range(cycle, cycle + 1), state.members.shape[:-2], like)
     time_step = record.time_steps()[0]._replace(start=state.time - 1, elapsed=1.0)
     values = central_values(filter, state)
     values = values if state.members.ndim > 2 else {name: value[0] for name, value in values.items()}
     random = Random(state.seed, state.cycle, Stream.SCORES, like=like)
     is_exact = isinstance(analysis, Stochastic) and not analysis.classical
-    inputs, propagate = (state.members, values, time_step, random), filter.cycle.propagate
-    members = propagate(*inputs) if is_exact else model.advance(*inputs, propagate)
+    members = (model.propagate if is_exact else model.advance)(state.members, values, time_step, random)
 
     operator, observed = model.observation_operator(values, time_step), Observed.of(record.values[0])
     error, (mean, after) = model.observation_covariance(values, time_step), centre(members)

@@ -13,9 +13,11 @@ from torch.distributions import Distribution
 from torchassim._runtime.host import has_values
 from torchassim.model.parameters.entries import Entry, Listing, entries_of, is_mixed, shape_of, stacked
 from torchassim.model.parameters.expressions import Labels, as_float64, describe_tensor, labels_of, set_tensor
-from torchassim.model.parameters.trained import Trained
+from torchassim.model.parameters.trained import Trained, TrainedOperand
 
 T = TypeVar("T")
+TRAINED = "trained_"
+"""`part.variance` is a number's value, and `part.trained_variance` is the `Trained` module that gives it."""
 
 Number = float | Sequence[Any] | np.ndarray[Any, Any] | Tensor | nn.Module | Distribution
 """Known (a float, list, array or tensor), unknown (a prior or `Unknown`), or trained (`Trained`, `nn.Parameter`).
@@ -70,6 +72,9 @@ class Component(nn.Module):
             value.place(domain.lower, domain.upper, domain.is_covariance and len(shape) == 2)
         elif isinstance(value, Distribution) or (isinstance(value, nn.Module) and hasattr(value, "shape")):
             shape = shape_of(value)
+            for each in value.modules() if isinstance(value, nn.Module) and domain.lower == 0 else ():
+                if isinstance(each, TrainedOperand):
+                    each.keep_positive()
         else:
             value = self.check_number(name, value)
             shape = tuple(value.shape)
@@ -89,8 +94,38 @@ class Component(nn.Module):
             # Known numbers are read many times in a cycle, and Module's own search is slow.
             if (found := self.__dict__.get("_buffers", {}).get(name)) is not None:
                 return found
+            if name.startswith(TRAINED) and (own := name.removeprefix(TRAINED)) in self._trained():
+                return self._modules[own]
             found = super().__getattr__(name)
             return found() if type(found) is Trained else found
+
+    def _trained(self) -> list[str]:
+        return [name for name, child in self.__dict__.get("_modules", {}).items() if type(child) is Trained]
+
+    def _renamed(self, prefix: str) -> dict[str, str]:
+        """The keys of the `Trained` numbers, by their attributes and as they are listed."""
+        return {f"{prefix}{name}.raw": f"{prefix}{TRAINED}{name}.raw" for name in self._trained()}
+
+    def named_modules(
+        self, memo: set[nn.Module] | None = None, prefix: str = "", remove_duplicate: bool = True
+    ) -> Iterator[tuple[str, nn.Module]]:
+        # torch.func finds a parameter by its path, so that must lead to the module, and not to the number's value.
+        dot = "." * bool(prefix)
+        listed = {f"{prefix}{dot}{name}": f"{prefix}{dot}{TRAINED}{name}" for name in self._trained()}
+        for path, module in super().named_modules(memo, prefix, remove_duplicate):
+            yield listed.get(path, path), module
+
+    def state_dict(self, *args: Any, **kwargs: Any) -> Any:
+        tensors = super().state_dict(*args, **kwargs)
+        for own, listed in self._renamed(kwargs.get("prefix", "")).items():
+            tensors[listed] = tensors.pop(own)
+        return tensors
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        for own, listed in self._renamed(prefix).items():  # version 0.1 saved them under the first
+            if listed in state_dict:
+                state_dict[own] = state_dict.pop(listed)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def clamp_parameters(self) -> None:
         """Put any plain `nn.Parameter` that an optimiser has pushed out of its range back inside."""

@@ -17,25 +17,8 @@ TIME = "@time"
 """The key in `Values` of the time at the end of the cycle, for expressions that use it."""
 
 
-class Expression(nn.Module):
-    """A number, vector or matrix that is fixed once the unknowns in it are given."""
-
-    shape: tuple[int, ...]
-    uses_time = False
-
-    @property
-    def names(self) -> frozenset[str]:
-        """The unknowns in it."""
-        return frozenset().union(*(child.names for child in self.children() if isinstance(child, Expression)))
-
-    @property
-    def is_timed(self) -> bool:
-        """Whether it changes with time."""
-        return any(getattr(module, "uses_time", False) for module in self.modules())
-
-    def forward(self, values: Values) -> Tensor:
-        """The value, `(*lead, *shape)`."""
-        raise NotImplementedError
+class Arithmetic:
+    """Operators that give a `Derived` expression."""
 
     def __add__(self, other: Any) -> "Expression":
         return Derived("+", self, other)
@@ -71,6 +54,27 @@ class Expression(nn.Module):
         return Derived("*", -1.0, self)
 
     __array_ufunc__ = None  # so that `array * unknown` reaches __rmul__ whole
+
+
+class Expression(Arithmetic, nn.Module):
+    """A number, vector or matrix that is fixed once the unknowns in it are given."""
+
+    shape: tuple[int, ...]
+    uses_time = False
+
+    @property
+    def names(self) -> frozenset[str]:
+        """The unknowns in it."""
+        return frozenset().union(*(child.names for child in self.children() if isinstance(child, Expression)))
+
+    @property
+    def is_timed(self) -> bool:
+        """Whether it changes with time."""
+        return any(getattr(module, "uses_time", False) for module in self.modules())
+
+    def forward(self, values: Values) -> Tensor:
+        """The value, `(*lead, *shape)`."""
+        raise NotImplementedError
 
 
 class Constant(Expression):
@@ -127,7 +131,7 @@ class Derived(Expression):
 def _as_operand(value: Any) -> Expression:
     from torchassim.model.parameters import entries  # lists hold arithmetic, and arithmetic holds lists
 
-    value = entries.by_position(value, "An operand")
+    value = value.as_expression() if hasattr(value, "as_expression") else entries.by_position(value, "An operand")
     if not isinstance(value, Expression):
         return Constant(value)
     if any(entries.is_loose(entry.value) for entry in entries.entries_of(value)):

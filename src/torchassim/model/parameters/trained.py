@@ -7,15 +7,23 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchassim.model.parameters.expressions import as_float64, describe_tensor, labels_of
+from torchassim.model.parameters.expressions import (
+    Arithmetic,
+    Expression,
+    Values,
+    as_float64,
+    describe_tensor,
+    labels_of,
+)
 from torchassim.numerics.bounds import constrain, unconstrain
 
 
-class Trained(nn.Module):
+class Trained(Arithmetic, nn.Module):
     """A trainable number that starts at `value`.
 
     Its parameter is a logarithm or a logit, as the number's range needs, and for a `Full` matrix a Cholesky factor with
     a logarithmic diagonal. So every optimiser step gives a valid value, and a step size means a relative change.
+    It takes part in arithmetic, as in `Trained(0.1) * mask`, and then stays positive if the result must be.
     """
 
     def __init__(self, value: Any) -> None:
@@ -49,5 +57,28 @@ class Trained(nn.Module):
         factor = scale[:, None] * self.raw.tril(-1) + torch.diag_embed(scale)
         return factor @ factor.mT
 
+    def as_expression(self) -> Expression:
+        return TrainedOperand(self)
+
     def extra_repr(self) -> str:
         return describe_tensor(self())
+
+
+class TrainedOperand(Expression):
+    """A `Trained` number within arithmetic."""
+
+    def __init__(self, number: Trained) -> None:
+        super().__init__()
+        self.number, self.shape = number, tuple(number.raw.shape)
+
+    def forward(self, values: Values) -> Tensor:
+        value: Tensor = self.number()
+        return value
+
+    def keep_positive(self) -> None:
+        """Unless it has a range already, or does not start above zero."""
+        if not self.number._placed and bool((self.number() > 0).all()):
+            self.number.place(0, math.inf, False)
+
+    def __repr__(self) -> str:
+        return repr(self.number)

@@ -26,7 +26,7 @@ CURE = "Add the places to the data's `sites`, as sites without readings, and run
 
 
 class Kriged(NamedTuple):
-    """A field at q places is `weights`, `(q, k)`, times its values at k sites, plus a residual of `variance`, `(q,)`."""
+    """A field at q places is `weights`, `(q, k)`, times that at k sites, plus a residual of `variance`."""
 
     weights: Tensor
     variance: Tensor
@@ -68,8 +68,8 @@ class Extension:
                 self.tangent = Interpolation(places).on(model.sites).to(model.like).tangent(model.like)
             except ValueError as error:
                 raise ValueError(
-                    "A state goes on between its sites by kriging under AR1 or Drift with constant numbers, and else by "
-                    f"interpolation on its grid. Neither works here: {error} {CURE}"
+                    "A state goes on between its sites by kriging under AR1 or Drift with constant numbers, and else "
+                    f"by interpolation on its grid. Neither works here: {error} {CURE}"
                 ) from error
             self._left = model.like.new_zeros(())
             return

@@ -1,4 +1,4 @@
-"""The joint posterior of a finished run's state at each cycle. Results keep only its marginals, so it is found again."""
+"""The joint posterior of a finished run's state at each cycle. Results keep only its marginals."""
 
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -44,7 +44,7 @@ class Pass(NamedTuple):
 
 
 class Passes(NamedTuple):
-    """Passes that are equally likely. A place is estimated from the `tiles`, `(tiles, k)`, that `own` its nearest site."""
+    """Passes that are equally likely. A place takes the one of the `tiles` that `own`s its nearest site."""
 
     passes: Iterator[Pass]
     tiles: Tensor
@@ -93,10 +93,7 @@ def _local(filter: LocalKalmanFilter, last: LocalState, record: Record, start: T
 
 
 def _ensemble(filter: Filter, last: FilterState, record: Record, start: Tensor | None, tiles: Tensor) -> Pass:
-    model, cycle, states = filter.model, filter.cycle, filter.learners.typed(last.learners)
-    values = {
-        name: v for each, own in zip(filter.learners, states, strict=True) for name, v in each.centre(own).items()
-    }
+    model, cycle, values = filter.model, filter.cycle, filter.learners.centres(last.learners)
     first = cycle.initialize(
         cycle.first_members((), values, Random(last.seed, 0, Stream.INITIAL, like=model.like), start)
     )

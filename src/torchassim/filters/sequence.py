@@ -1,0 +1,97 @@
+"""A filter over whole sequences."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchassim._runtime.checks import as_tensor, require_instance
+from torchassim._runtime.modules import Assembly
+from torchassim._runtime.trees import stack
+from torchassim.filters.base import SequentialFilter
+
+
+class Trajectory(NamedTuple):
+    """What each cycle of a sequence gives. States are on the model's scale."""
+
+    mean: Tensor
+    spread: Tensor
+    """Those of the analysis, `(batch, cycles, state)`."""
+    log_likelihood: Tensor
+    """`(batch, cycles)`."""
+    members: Tensor
+    """`(batch, cycles, members, state)`; for an exact filter, the mean as one member."""
+
+
+class SequenceFilter(Assembly):
+    """Runs a `filter` over batch-first sequences, as `nn.LSTM` runs its cell: state_t = filter(state_t-1, y_t).
+
+    `trajectory, state = module(y)` takes `y` of shape `(batch, cycles, observations)`, or one sequence without the
+    batch axis. NaN is missing, so it pads a short sequence: such a cycle has a log-likelihood of zero.
+
+    Example:
+        >>> model = StateSpaceModel(AR1(Trained(0.5)), Diagonal(1), "stationary", Diagonal(1), sites=3)
+        >>> trajectory, state = SequenceFilter(Filter(model, 20))(torch.zeros(4, 10, 3))
+        >>> trajectory.mean.shape, trajectory.log_likelihood.requires_grad
+        (torch.Size([4, 10, 3]), True)
+    """
+
+    def __init__(self, filter: SequentialFilter[Any]) -> None:
+        super().__init__()
+        require_instance("filter", filter, SequentialFilter, "Filter(model, members)")
+        self.filter = filter
+
+    def forward(
+        self,
+        y: Any,
+        state: Any = None,
+        *,
+        seed: int = 0,
+        elapsed: Any = None,
+        forcing: Any = None,
+        error_sd: Any = None,
+        covariates: Mapping[str, Any] | None = None,
+    ) -> tuple[Trajectory, Any]:
+        """The trajectory, and the last state, from which a further call can go on.
+
+        Args:
+            y: The readings.
+            state: Where to start; by default `filter.initialize(seed, batch)`.
+            seed: For that default. Change it from one training step to the next, for fresh draws.
+            elapsed: The intervals before each cycle, `(cycles,)` or `(batch, cycles)`; by default 1.
+            forcing: `(batch, cycles, k)`. Like the next two, it may have length 1 along any axis.
+            error_sd: Shaped like `y`.
+            covariates: Those of a regression by name, each shaped like `y`.
+        """
+        y = as_tensor(y)
+        if y.ndim not in (2, 3) or not y.shape[-2]:
+            raise ValueError(f"y must be (batch, cycles, observations) with a cycle or more, not {tuple(y.shape)}")
+        lead, axis = y.shape[:-1], y.ndim - 2
+        state = self.filter.initialize(seed, lead[:-1]) if state is None else state
+
+        def by_cycle(name: str, table: Any, width: int = -1) -> tuple[Tensor, ...]:
+            table = as_tensor(table)
+            if table.ndim != y.ndim or any(n not in (1, k) for n, k in zip(table.shape, lead, strict=False)):
+                raise ValueError(f"{name} must have shape ({', '.join(map(str, lead))}, ...), not {tuple(table.shape)}")
+            return torch.unbind(table.expand(*lead, width), axis)
+
+        inputs: dict[str, Any] = {}
+        if forcing is not None:
+            inputs["forcing"] = by_cycle("forcing", forcing)
+        if error_sd is not None:
+            inputs["error_sd"] = by_cycle("error_sd", error_sd, y.shape[-1])
+        if covariates is not None:
+            rows = zip(*(by_cycle(name, table, y.shape[-1]) for name, table in covariates.items()), strict=True)
+            inputs["covariates"] = [dict(zip(covariates, row, strict=True)) for row in rows]
+        if elapsed is not None:
+            if (elapsed := as_tensor(elapsed)).shape not in (lead, lead[-1:]):
+                raise ValueError(f"elapsed must have shape {tuple(lead)} or ({lead[-1]},), not {tuple(elapsed.shape)}")
+            inputs["elapsed"] = elapsed.tolist() if elapsed.ndim == 1 else elapsed.unbind(-1)
+
+        found = []
+        for cycle, row in enumerate(y.unbind(axis)):
+            state, step = self.filter(state, row, **{name: rows[cycle] for name, rows in inputs.items()})
+            marginals = self.filter.marginals(state)
+            found.append(Trajectory(marginals.mean, marginals.sd, step.log_likelihood, state.ensemble))
+        return Trajectory(*(torch.movedim(table, 0, axis) for table in stack(found))), state

@@ -1,0 +1,47 @@
+"""A filter's cycle under `torch.compile`. It is imported only then, as it loads the compiler."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchassim.analysis.innovation import Innovation
+from torchassim.filters.base import SequentialFilter, Step
+
+_INPUTS = ("y", "elapsed", "forcing", "error_sd", "covariates")
+
+
+def traced_forward(filter: SequentialFilter[Any], state: Any, *inputs: Any) -> tuple[Any, Step]:
+    """The state's seed, cycle and time become tensors, since each Python number would get a graph of its own."""
+    if not filter.can_be_traced:
+        found: tuple[Any, Step] = _eager(filter, state, *inputs)
+        return found
+    clock = {name: getattr(state, name) for name in ("seed", "cycle", "time") if hasattr(state, name)}
+    kinds = {"seed": torch.int64, "cycle": torch.int64, "time": torch.float64}
+    clock = {name: v if isinstance(v, Tensor) else torch.tensor(v, dtype=kinds[name]) for name, v in clock.items()}
+    given = dict(zip(_INPUTS, inputs, strict=True))
+    fields, report, fit = _opaque(filter, _without_none({**state._asdict(), **clock}), _without_none(given))
+    return state._replace(**fields), Step(innovation=Innovation(*fit), **report)
+
+
+def _without_none(fields: dict[str, Any]) -> dict[str, Any]:
+    """A graph can neither take None nor give it, nor a named tuple."""
+    return {name: value for name, value in fields.items() if value is not None}
+
+
+@torch.compiler.disable(  # type: ignore[untyped-decorator]
+    reason="A filter with a learner, a smoother or a regression looks at its numbers as it goes, so it is not one "
+    "graph. Leave out fullgraph=True, or call its own `compile()`."
+)
+def _eager(filter: SequentialFilter[Any], state: Any, *inputs: Any) -> Any:
+    return filter.checked_cycle(state, *inputs)
+
+
+@torch._dynamo.nonstrict_trace
+def _opaque(filter: SequentialFilter[Any], fields: dict[str, Any], inputs: dict[str, Any]) -> Any:
+    """Its tensor operations are traced, and not its Python, which copies modules in ways that Dynamo cannot follow."""
+    state, like = filter.state_type(**{name: fields.get(name) for name in filter.state_type._fields}), filter.model.like
+    given: list[Any] = [inputs.get(name) for name in _INPUTS]
+    after, step = filter.checked_cycle(state._replace(time=state.time.to(like)), *given)
+    after, report = after._replace(time=state.time + inputs["elapsed"]), step._replace(innovation=None)  # type: ignore[arg-type]
+    return _without_none(after._asdict()), _without_none(report._asdict()), tuple(step.innovation)

@@ -17,11 +17,13 @@ from torchassim.learners.coordinates import Coordinates, summarise_density
 from torchassim.learners.likelihood.scoring import Climb, Scoring
 from torchassim.learners.likelihood.stencil import covariance_root, where_run
 from torchassim.learners.likelihood.whole_record import RecordLikelihood
+from torchassim.model.initial import Stationary
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.smoothers.iterative import Conclusion, IterationState, IterativeMethod
 
-_NEAR, _ARRIVED = 1.0, 2.0  # in log density below the mode: before the curvature is measured, and by that measure
-_CLIMBING, _MEASURING, _DONE = range(3)
+_NEAR = 0.5  # in log density below the mode
+_SKEW = 0.5  # the same for each unknown, as differences over a whole sd have it: they lean towards the mean
+_CLIMBING, _GIVEN_UP, _DONE = 0, 4, 5  # stages; in those between, the curvature is measured
 
 
 class BatchLaplace(IterativeMethod):
@@ -30,7 +32,7 @@ class BatchLaplace(IterativeMethod):
     m is the mode of log p(z) + log p(y_1..T | z), and C^-1 is minus its Hessian. Each pass runs the exact filter at
     d + 1 values, for a step of Fisher scoring from the centre of the prior; the last runs it at 2 d + 1, for the
     curvature. That is several times less work than `Laplace`, which keeps a posterior for every cycle. In return it
-    looks for no other mode, and the state's spread leaves out the uncertainty of z. Source: Harvey (1989), section 3.4.
+    looks for no other mode, and the state's spread leaves out the uncertainty of z.
 
     Args:
         model: The state-space model, with priors.
@@ -39,6 +41,8 @@ class BatchLaplace(IterativeMethod):
             as large as the tiles, or else it is exact.
         blocks: Learn from this many of the blocks, spread evenly over the readings; by default from all.
         cycles: Learn from the first so many; by default from all. Later rows can then be added to a finished run.
+        stretches: Of those, learn from this many stretches of 25 cycles, spread over them. After a gap the state starts
+            afresh, so it must be stationary.
         iterations: The most passes. Those after the mode is found cost nothing.
 
     Example:
@@ -55,6 +59,7 @@ class BatchLaplace(IterativeMethod):
         block_size: int | None = None,
         blocks: int | None = None,
         cycles: int | None = None,
+        stretches: int | None = None,
         iterations: int = 30,
     ) -> None:
         super().__init__()
@@ -65,6 +70,9 @@ class BatchLaplace(IterativeMethod):
             None if count is None else require_count(name, count) for name, count in counts.items()
         )
         self.model, self.iterations = model, require_count("iterations", iterations)
+        self.stretches = None if stretches is None else require_count("stretches", stretches)
+        if stretches is not None and not isinstance(model.initial, Stationary):
+            raise ValueError("BatchLaplace: `stretches` needs initial: stationary. Otherwise give fewer `cycles`.")
         if self.block_size is None and blocks is not None:
             raise ValueError("BatchLaplace: `blocks` needs a `block_size`. Without one the likelihood is exact.")
         if self.block_size is not None and (need := obstacle_to_tiles(model)):
@@ -91,7 +99,8 @@ class BatchLaplace(IterativeMethod):
     ) -> tuple[IterationState, dict[str, Tensor]]:
         (last, stage), scoring = _unpacked(state), self.scoring()
         found, next_stage = last, stage
-        weigh = cache(partial(RecordLikelihood, self.model, record, start, self.block_size, self.blocks, self.cycles))
+        sample = self.block_size, self.blocks, self.cycles, self.stretches
+        weigh = cache(partial(RecordLikelihood, self.model, record, start, *sample))
         if not certainly_all(stage != _CLIMBING):
             found = where_run(stage == _CLIMBING, scoring.climb(last, weigh()), found)
             if not found.height.isfinite().all():
@@ -100,11 +109,12 @@ class BatchLaplace(IterativeMethod):
                     "valid covariances and an observation error above zero."
                 )
             is_near = (found.gain < _NEAR) | (state.cycle + 2 >= self.iterations) | scoring.is_stuck(found)
-            next_stage = torch.where((stage == _CLIMBING) & is_near, _MEASURING, next_stage)
-        if not certainly_all(stage != _MEASURING):
+            next_stage = torch.where((stage == _CLIMBING) & is_near, stage + 1, next_stage)
+        if not certainly_all(~(is_measuring := (stage > _CLIMBING) & (stage < _GIVEN_UP))):
             measured = scoring.measure(last, weigh())
-            found = where_run((stage == _MEASURING) & measured.height.isfinite(), measured, found)
-            next_stage = torch.where((stage == _MEASURING) & ~(measured.gain > _ARRIVED), _DONE, next_stage)
+            found = where_run(is_measuring & measured.height.isfinite(), measured, found)
+            is_settled = measured.gain < _NEAR + _SKEW * scoring.coordinates.size
+            next_stage = torch.where(is_measuring, torch.where(is_settled, _DONE, stage + 1), next_stage)
         after = IterationState(found._asdict() | {"stage": next_stage}, state.seed, state.cycle + 1)
         return after, {"log_posterior": found.height, **scoring.coordinates.values(found.point)}
 
@@ -113,14 +123,13 @@ class BatchLaplace(IterativeMethod):
     ) -> Conclusion:
         (found, stage), coordinates = _unpacked(state), self.scoring().coordinates
         nodes = torch.linspace(-6, 6, 241).to(found.point)
-        points = found.mode.unsqueeze(-2) + nodes.unsqueeze(-1) * covariance_root(found.precision).norm(
-            dim=-2, keepdim=True
-        )
+        sd = covariance_root(found.precision).norm(dim=-2, keepdim=True)
+        points = found.mode.unsqueeze(-2) + nodes.unsqueeze(-1) * sd
         summary = coordinates.split(summarise_density(coordinates.natural(points).mT, -nodes.square() / 2), -2)
         cautions = []
         if (stage != _DONE).any():
             cautions.append(
-                f"BatchLaplace has not reached the mode in {state.cycle} passes, so its estimates and their intervals "
+                "BatchLaplace has not settled at a mode, so its estimates and their intervals "
                 "may be off. Raise `iterations`, or centre the priors nearer to the estimates."
             )
         if self.tile_size is None and found.mode.ndim == 1:  # known numbers build their matrices once

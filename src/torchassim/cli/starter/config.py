@@ -15,7 +15,7 @@ from torchassim.cli.starter.text import comment, indented, model_section, one_li
 from torchassim.data.observations import Observations
 from torchassim.data.timeline import build_timeline
 
-_SECONDS_A_PASS = 5.0
+_SECONDS_A_PASS = 4.5
 _TOPICS = "transform", "covariates", "harmonics", "site_effects", "dynamics", "model_error", "observation_error"
 
 _TEMPLATE = """\

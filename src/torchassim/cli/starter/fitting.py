@@ -1,9 +1,11 @@
 """A quick fit of a plan's model to a sample of the record."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 
 from torchassim.cli.builder import Builder
@@ -19,7 +21,8 @@ from torchassim.model.state_space import StateSpaceModel
 
 _PRIOR_SCALE = 2  # the fit starts from rough moments
 _PASSES = 8
-_CLOSE = 3.0  # in log density below the mode
+_LARGEST_REUSED_BYTES = 31 * 2**20
+_CLOSE = 2.0  # in log density below the mode
 
 Start = Mapping[str, float | list[float]]
 
@@ -37,11 +40,13 @@ def fitted(plan: Plan, data: Observations, builder: Builder, sample: Sample, sta
     """From the plan's centres, or from the best of them with the changes `starts`. A fit that fails changes nothing."""
     # The model is built from the text that would be written, so the two cannot differ.
     node = parse_value(model_section(plan, _PRIOR_SCALE), "model")
+    builder = copy.deepcopy(builder)  # it keeps the unknowns that it has built
     builder.declare(node.pop("unknowns"))
     model = StateSpaceModel(**builder.arguments(StateSpaceModel, node, "model"), sites=data.sites)
     likelihood = RecordLikelihood(model, as_record(data, range(sample.cycles), (), model.like), None, *sample)
     coordinates, scoring = likelihood.coordinates, Scoring(likelihood.coordinates, model.like)
 
+    np.empty(_LARGEST_REUSED_BYTES, np.uint8)  # as in `Assimilation`, so that glibc keeps the blocks of each cycle
     point = scoring.centre
     if starts:
         changes = ({name: point.new_tensor(value) for name, value in start.items()} for start in starts)

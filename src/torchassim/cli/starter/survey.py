@@ -13,7 +13,7 @@ from torchassim.model.geometry.sites import Sites
 _SAMPLED_SITES = 500
 _STRONG = 6.0  # a fall in the BIC, for odds of 20 to 1
 _LEAST_GAIN = 0.01  # in log-likelihood per reading, for which a transform is worth explaining
-_MOST_HARMONICS, _LEAST_PERIODS = 3, 1.5
+_MOST_HARMONICS, LEAST_PERIODS = 3, 1.5
 _USUAL_PERIODS = 4, 7, 12, 24, 52.18, 365.25
 _DAYS_IN_A_YEAR = {"360_day": 360, "noleap": 365, "365_day": 365, "all_leap": 366, "366_day": 366}
 
@@ -102,7 +102,7 @@ def periods(data: Observations, interval: float | str | None) -> list[float]:
         year = _DAYS_IN_A_YEAR.get(getattr(times[0], "calendar", ""), 365.25)
         is_monthly = "month" in str(interval)
         found = [12 / round(12 * days / year)] if is_monthly else [year / days, 7 / days, 1 / days]
-    return [float(f"{period:.7g}") for period in found if 2.5 < period <= (span + 1) / _LEAST_PERIODS]
+    return [float(f"{period:.7g}") for period in found if 2.5 < period <= (span + 1) / LEAST_PERIODS]
 
 
 def best_season(readings: Array, times: Array, candidates: list[float]) -> Season | None:
@@ -194,3 +194,20 @@ def reach(sites: Sites) -> Reach | None:
         return None
     distances, _ = KDTree(places).query(places[:: len(places) // _SAMPLED_SITES + 1], k=[2])
     return Reach(float(np.median(distances)), float(np.linalg.norm(np.ptp(places, axis=0))))
+
+
+def roughness(values: Array, places: Array, transform: str | None) -> tuple[float, float]:
+    """One less the correlation of nearest neighbours: of the readings' changes, and of their means over time."""
+    observed = np.flatnonzero(np.isfinite(values).any(0))
+    if len(observed) < 2:
+        return 1.0, 1.0
+    some = observed[:: len(observed) // _SAMPLED_SITES + 1]
+    nearest = np.asarray(KDTree(places[observed]).query(places[some], k=2)[1])
+    pairs = [on_scale(values[:, observed[each]].astype(np.float64), transform) for each in nearest.T]
+
+    def share(here: Array, there: Array) -> float:
+        gap, variance = _mean((here - there) ** 2) / 2, _mean((here - _mean(here)) ** 2)
+        return float(np.clip(gap / variance, 1e-6, 1)) if gap and variance else 1.0
+
+    changes = pairs if len(values) == 1 else [np.diff(each, axis=0) for each in pairs]
+    return share(*changes), share(*(_mean(each, 0) for each in pairs))

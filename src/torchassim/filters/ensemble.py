@@ -26,10 +26,12 @@ from torchassim.cycle.mending import without_mending
 from torchassim.cycle.parts import Ensemble, Parameters
 from torchassim.cycle.record import Past
 from torchassim.cycle.regression import derivatives_along
-from torchassim.filters.base import Draws, SequentialFilter, Step, as_batch, moved
+from torchassim.filters.base import SequentialFilter, Step, as_batch
 from torchassim.filters.estimates import Estimate, has_fitted
 from torchassim.filters.faults import BY_BLOCKS, NO_SPREAD, mending_cautions, undetermined
+from torchassim.filters.forecasting import Draws
 from torchassim.filters.smoothing import Smoothing
+from torchassim.filters.state import moved
 from torchassim.learners.abilities import CycleStart, Evidence, Rescales
 from torchassim.learners.base import Aftermath, Learner, LearnerState, Origin
 from torchassim.learners.claims import adapt_model

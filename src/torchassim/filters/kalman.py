@@ -17,9 +17,11 @@ from torchassim.cycle.candidates import spread
 from torchassim.cycle.coefficients import Coefficients, first_table, summary
 from torchassim.cycle.kalman import ExactState, Readings, exact_cycle, exact_signal, first_moments, root_of
 from torchassim.cycle.record import Past
-from torchassim.filters.base import Draws, SequentialFilter, Step, as_batch, moved
+from torchassim.filters.base import SequentialFilter, Step, as_batch
 from torchassim.filters.exact_learning import ExactLearning
 from torchassim.filters.faults import undetermined
+from torchassim.filters.forecasting import Draws
+from torchassim.filters.state import moved
 from torchassim.learners.abilities import Evidence
 from torchassim.learners.base import Learner, LearnerState
 from torchassim.learners.claims import claiming

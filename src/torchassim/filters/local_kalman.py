@@ -16,7 +16,8 @@ from torchassim.cycle.coefficients import Coefficients
 from torchassim.cycle.kalman import ExactState
 from torchassim.cycle.tiles import Tiles, obstacle_to_tiles, tiles_at_once
 from torchassim.cycle.tiling import tiling
-from torchassim.filters.base import Draws, SequentialFilter, Step, as_batch
+from torchassim.filters.base import SequentialFilter, Step, as_batch
+from torchassim.filters.forecasting import Draws
 from torchassim.model.parameters.expressions import Constant, Values
 from torchassim.model.parameters.unknowns import check_value
 from torchassim.model.state_space import StateSpaceModel

@@ -1,33 +1,11 @@
 """What the states of all filters have in common."""
 
 from collections.abc import Callable
-import math
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
+from typing import Any, Protocol, TypeVar
 
-import torch
 from torch import Tensor
 
-from torchassim._runtime.checks import abridge, as_tensor, require_count, require_positive
-from torchassim._runtime.compilation import compile_kernels
-from torchassim._runtime.host import free_to_read, is_vmapped
-from torchassim._runtime.modules import Assembly
-from torchassim._runtime.random import Random, Stream
 from torchassim._runtime.trees import converted
-from torchassim.analysis.innovation import Innovation, Observed
-from torchassim.cycle.candidates import spread_step
-from torchassim.cycle.record import Past, Record, run_cycles
-from torchassim.filters.clocks import by_clock
-from torchassim.filters.estimates import Estimate, field_values, has_fitted, on_readings_scale
-from torchassim.filters.faults import FilterError, explain_failure, unresolved_errors
-from torchassim.filters.smoothing import Smoothing
-from torchassim.learners.abilities import Evidence, Weighs
-from torchassim.model.parameters.expressions import Values
-from torchassim.model.state_space import Propagate, StateSpaceModel
-from torchassim.model.time_step import TimeStep
-from torchassim.numerics.marginals import Marginals
 
 
 class State(Protocol):
@@ -62,5 +40,3 @@ def moved(state: S, *args: Any, **kwargs: Any) -> S:
     clock = {name: value for name, value in state._asdict().items() if name in _CLOCK}
     found: S = converted(state, *args, **kwargs)._replace(**clock)
     return found
-
-

@@ -120,7 +120,10 @@ class Learners(nn.ModuleList):
     def _candidate_filter(
         self, place: int, states: States, cycle: Cycle, ensemble: Ensemble, seed: int
     ) -> CandidateFilter:
-        others, memory = Parameters(self.centres(states), {}, ensemble.members.ndim - 2), without_mending(ensemble.memory)
+        others, memory = (
+            Parameters(self.centres(states), {}, ensemble.members.ndim - 2),
+            without_mending(ensemble.memory),
+        )
         return CandidateFilter(self._strategies[place].for_candidates(cycle), others, seed, memory)
 
     def conclude(

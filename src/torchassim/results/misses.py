@@ -11,8 +11,9 @@ from torchassim._runtime.checks import abridge
 from torchassim.analysis.stochastic import Huber
 from torchassim.data.observations import Observations
 from torchassim.data.sequences import as_past
-from torchassim.filters.base import SequentialFilter, State
+from torchassim.filters.base import SequentialFilter
 from torchassim.filters.estimates import has_fitted
+from torchassim.filters.state import State
 from torchassim.model.geometry.layout import Array
 from torchassim.model.parameters.expressions import Values
 from torchassim.model.state_space import StateSpaceModel

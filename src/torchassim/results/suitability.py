@@ -11,10 +11,11 @@ from torch import Tensor
 
 from torchassim._runtime.checks import abridge
 from torchassim.data.observations import Observations
-from torchassim.filters.base import SequentialFilter, State
+from torchassim.filters.base import SequentialFilter
 from torchassim.filters.estimates import has_fitted
 from torchassim.filters.faults import FilterError
 from torchassim.filters.kalman import KalmanFilter
+from torchassim.filters.state import State
 from torchassim.model.covariances.sums import terms_of
 from torchassim.model.dynamics.base import AffineDynamics, Dynamics
 from torchassim.model.dynamics.flow import Flow

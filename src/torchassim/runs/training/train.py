@@ -26,7 +26,8 @@ from torchassim.runs.checkpoints.storage import CheckpointFolder
 from torchassim.runs.checkpoints.weights import save_weights, set_parameters
 from torchassim.runs.driver import Driver, driving
 from torchassim.runs.training.evaluation import Run, estimated, physics_baseline, scores_of
-from torchassim.runs.training.module import FilterTraining, Loss
+from torchassim.runs.training.losses import Loss
+from torchassim.runs.training.module import FilterTraining
 from torchassim.runs.workspace import left_as_found
 
 

@@ -84,6 +84,7 @@ from .numerics.marginals import SampleMarginals as SampleMarginals
 from .results.result import Result as Result
 from .runs.assimilate import assimilate as assimilate
 from .runs.checkpoints.weights import load_weights as load_weights
+from .runs.training.losses import ForecastLoss as ForecastLoss
 from .runs.training.module import FilterTraining as FilterTraining
 from .runs.training.train import TrainingResult as TrainingResult
 from .runs.training.train import train as train

@@ -12,29 +12,32 @@ from torchassim._runtime.checks import abridge
 from torchassim._runtime.memory import row_blocks
 from torchassim.cycle.record import Past, Record
 from torchassim.data.observations import Observations, Truth
+from torchassim.filters.estimates import field_of
 from torchassim.model.initial import NearTruth
 from torchassim.model.state_space import StateSpaceModel
 
 _TABLES = ("values", "held_out", "forcing", "error_sd")
 
 
-def between(data: Observations, first: int, stop: int) -> Observations:
-    """Cycles `first` to `stop - 1`, as a record that starts one interval before them."""
+def between(data: Observations, first: int, stop: int, model: StateSpaceModel | None = None) -> Observations:
+    """Cycles `first` to `stop - 1`, as a record that starts one interval before them. A `model` may need that start."""
     rows = slice(first, stop)
     part = _with_tables(data, lambda table: table[rows])
     part.covariates = {name: table[rows] if len(table) > 1 else table for name, table in data.covariates.items()}
     part.times, part.elapsed = data.times[rows], data.elapsed[rows]
     if data.truth is not None:
-        start = data.truth.states[first - 1] if first else data.truth.start
+        start = _as_start(data.truth.states[first - 1], model) if first else data.truth.start
         part.truth = Truth(start, data.truth.states[rows], data.truth.parameters)
     return part
 
 
-def side_by_side(data: Observations, pieces: int) -> Observations:
+def side_by_side(data: Observations, pieces: int, model: StateSpaceModel | None = None) -> Observations:
     """The record cut into equal `pieces`, which join its batch. The few cycles left over are dropped."""
     if pieces == 1:
         return data
     length = len(data) // pieces
+    if not length:
+        raise ValueError(f"A record of {len(data)} cycles cannot be cut into {pieces} sequences. Use fewer.")
     if (data.elapsed != 1).any():
         raise ValueError("Irregular times cannot be cut into sequences that run side by side. Use sequences=1.")
 
@@ -46,10 +49,35 @@ def side_by_side(data: Observations, pieces: int) -> Observations:
     cut.covariates = {name: folded(table.expand(data.values.shape)) for name, table in data.covariates.items()}
     cut.times, cut.elapsed = data.times[:length], data.elapsed[:length]
     if data.truth is not None:
-        before = folded(data.truth.states.roll(1, 0))[0].clone()
+        before = _as_start(folded(data.truth.states.roll(1, 0))[0], model).clone()
         before[: len(before) // pieces] = data.truth.start
         cut.truth = Truth(before, folded(data.truth.states), {})
     return cut
+
+
+def _as_start(truth: Tensor, model: StateSpaceModel | None) -> Tensor:
+    """The state that a row of a twin's `truth` stands for, if `model` starts from it. The row is the model's field."""
+    if model is None or not isinstance(model.initial, NearTruth) or field_of(model) == "state":
+        return truth
+    if field_of(model) == "fitted":
+        raise ValueError(
+            "This twin's truth includes the regression, so a later part of the record has no true state to start "
+            "near. Give the model another `initial` than near_truth, such as 'stationary'."
+        )
+    return model.on_its_scale(truth, None)[0]
+
+
+def separate(data: Observations) -> list[Observations]:
+    """Each run of `data`, as a record without a batch axis."""
+    if len(data.batch) > 1:
+        raise ValueError(f"A record in a list takes one batch axis, but one has {data.batch}. Flatten them into one.")
+
+    def run(number: int) -> Observations:
+        part = runs_of(data, lambda table, axis: table.select(axis, min(number, table.shape[axis] - 1)))
+        part.covariates = {name: table[:, 0] if table.ndim == 3 else table for name, table in part.covariates.items()}
+        return part
+
+    return [run(number) for number in range(data.batch[0])] if data.batch else [data]
 
 
 def runs_of(data: Observations, take_runs: Callable[[Tensor, int], Tensor]) -> Observations:

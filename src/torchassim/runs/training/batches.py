@@ -1,15 +1,17 @@
 """Sequences that are filtered side by side. One that has ended leaves the batch, so its padding is never read."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from torchassim._runtime.sharding import Processes, Share
 from torchassim.cycle.record import Record
-from torchassim.data.observations import Observations
+from torchassim.data.observations import Observations, Truth
 from torchassim.data.sequences import as_record, for_each_run, runs_of
 from torchassim.filters.base import SequentialFilter, Step
 from torchassim.model.time_step import TimeStep
@@ -46,6 +48,21 @@ class Batch(NamedTuple):
 
     data: Observations
     lengths: tuple[int, ...] = ()
+
+    @staticmethod
+    def of(records: Sequence[Observations]) -> "Batch":
+        """From `records` without a batch axis. It has a truth if they all have."""
+        records = sorted(records, key=len, reverse=True)
+        if not all(np.allclose(each.elapsed, records[0].elapsed[: len(each)]) for each in records):
+            raise ValueError(
+                "Records with different steps in time cannot run side by side. Give them as DataLoader(records), "
+                "which takes one at a time."
+            )
+        data, lengths = Observations.stack(records), tuple(map(len, records))
+        if len(truths := [each.truth for each in records if each.truth is not None]) == len(records):
+            states = pad_sequence([each.states for each in truths], padding_value=torch.nan)
+            data.truth = Truth(torch.stack([each.start for each in truths]), states, {})
+        return Batch(data, () if lengths[0] == lengths[-1] else lengths)
 
     def at(self, cycle: int) -> Observations:
         """The sequences that have this `cycle`."""

@@ -10,9 +10,12 @@ from torchassim.data.observations import Observations
 from torchassim.filters.base import SequentialFilter
 from torchassim.filters.ensemble import Filter
 from torchassim.filters.estimates import field_of
+from torchassim.learners.base import Learner
 from torchassim.learners.em.learner import OnlineEM
+from torchassim.learners.laplace.learner import Laplace
 from torchassim.model.covariances.base import Diagonal, Full
 from torchassim.model.dynamics.hybrid import Hybrid
+from torchassim.model.parameters.priors import LogNormal
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.model.time_step import TimeStep
 from torchassim.results.result import Result
@@ -50,23 +53,27 @@ def physics_baseline(
     filter: SequentialFilter[Any], model: StateSpaceModel, known: Callable[[], Result], data: Observations, run: Run
 ) -> Filter | None:
     """For a hybrid `model`: the filter with its physics alone, and the best Q that `OnlineEM` finds for it in `data`,
-    starting from the variance of the innovations in `known()`."""
+    starting from the variance of the innovations in `known()`. Beside a regression, `Laplace` finds a scalar Q."""
     if not isinstance(model.dynamics, Hybrid) or not isinstance(filter, Filter):
         return None
     physics, cycle = model.dynamics.physics_alone(), filter.cycle
 
-    def with_error(error: Any, *learners: OnlineEM) -> Filter:
+    def with_error(error: Any, *learners: Learner[Any]) -> Filter:
         parts = model.observation_error, model.initial, error, model.operator, model.sites, model.measurement
-        plain = StateSpaceModel(physics, *parts).to(model.like)
+        plain = StateSpaceModel(physics, *parts, model.regression, model.transform).to(model.like)
         return Filter(plain, filter.members, cycle.analysis, cycle.taper, learners=learners)
 
+    if model.transform is None:
+        variance = float(known().to_xarray()["innovation"].var())
+    else:  # a result has them on the readings' scale, so those of persistence serve
+        variance = float(model.transform(data.values).diff(dim=0).square().nanmean().nan_to_num(1))
+    if model.regression is not None:
+        learnings = [with_error(Diagonal(LogNormal(variance, 2)), Laplace())]
+    else:
+        full = [Full(variance * torch.eye(model.size))] if model.size <= _LARGEST_FULL else []
+        learnings = [with_error(first, OnlineEM()) for first in (Diagonal(variance), *full)]
     candidates = []
-    variance = float(known().to_xarray()["innovation"].var())
-    for first in [
-        Diagonal(variance),
-        *([Full(variance * torch.eye(model.size))] if model.size <= _LARGEST_FULL else []),
-    ]:
-        learning = with_error(first, OnlineEM())
+    for learning in learnings:
         fixed = with_error(estimated(learning.model, run(learning, data)).model_error)
         candidates.append((run(fixed, data).scores["log_likelihood"], fixed))
     return max(candidates, key=lambda pair: pair[0])[1]

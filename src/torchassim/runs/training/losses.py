@@ -77,7 +77,7 @@ class ForecastLoss(Objective):
         if self.leads[0] != 1:  # it stays in the graph, for a window in which no forecast meets a reading
             total, count = 0 * total, 0 * count
         for lead, later in enumerate(() if before.cycle % self.every else ahead, 2):
-            before = _without_readings(filter, before, state, step, row)
+            before = later.running(_without_readings(filter, before, state, step, row))
             row = later if lead in self.leads else later.blank()
             state, step = row.assimilate(filter, before)
             if lead in self.leads:

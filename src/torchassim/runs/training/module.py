@@ -1,7 +1,8 @@
 """Training a filter's parameters by truncated backpropagation, as a LightningModule."""
 
+import math
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import torch
@@ -10,33 +11,35 @@ from torch import Tensor
 from torchassim._runtime.checks import require_count
 from torchassim._runtime.random import Random, Stream
 from torchassim._runtime.trees import map_tensors
-from torchassim.data.observations import Observations
-from torchassim.data.sequences import side_by_side, start_of
+from torchassim.data.sequences import start_of
 from torchassim.filters.base import SequentialFilter
-from torchassim.runs.checkpoints.fingerprint import CodeRecord, DataDigest, require_same_data
+from torchassim.runs.checkpoints.fingerprint import CURE, CodeRecord, require_same_data
 from torchassim.runs.checkpoints.job import KEY
 from torchassim.runs.checkpoints.weights import learnt_tensors, snapshot
 from torchassim.runs.training.batches import Batch
 from torchassim.runs.training.losses import Loss, Objective, OwnLoss, as_objective
 from torchassim.runs.training.optimization import MakeOptimizer, MakeScheduler, Optimization
+from torchassim.runs.training.sources import Data, Source, Window
 from torchassim.runs.training.windows import run_window
 
 _PROGRESS = ("cycle", "losses", "stopped")
+_STILL_FALLING = 0.25  # of the mean fall per epoch
 
 
 class FilterTraining(Optimization):
     """Minimises a loss, by default that of the one-step forecast, through `window` cycles of the filter at a time.
 
-    A batch is one window of all the sequences. The ensemble is carried from each window to the next, cut off from the
-    graph, and starts afresh at each epoch. It logs `train_loss` and `val_loss`, and works with a stock `Trainer`:
-    `Trainer(max_epochs=10).fit(FilterTraining(filter, data))`. A checkpoint resumes bit for bit, unless it was
-    saved between an epoch's last batch and its validation, which Lightning then skips. Several processes split the
+    A step is one window of all the sequences in a batch. The ensemble is carried from each window to the next, cut off
+    from the graph, and starts afresh with each batch. It logs `train_loss` and `val_loss`, and works with a stock
+    `Trainer`: `Trainer(max_epochs=10).fit(FilterTraining(filter, data))`. A checkpoint resumes bit for bit, unless it
+    was saved between an epoch's last window and its validation, which Lightning then skips. Several processes split the
     sequences between them.
 
     Args:
         filter: Its `nn.Parameter`s and `Trained` numbers are what is trained.
-        data: Observations. Records with a batch axis are separate sequences.
-        validation: Later observations, for `val_loss`.
+        data: `Observations`, whose batch axis holds separate sequences; a list of them, of any lengths; or a
+            `DataLoader` of `Observations`, of dicts of their arguments, or of tensors `(cycles, observations)`.
+        validation: Other data of those kinds, for `val_loss`.
         window: The cycles that a gradient passes through. Memory is in proportion.
         sequences: Cut each record into this many, which run side by side.
         burn_in: Cycles at the start of each sequence that are filtered but not scored.
@@ -48,18 +51,18 @@ class FilterTraining(Optimization):
         optimizer: Makes the optimizer from the parameters; by default Adam with a learning rate of 0.01.
         scheduler: Makes a learning rate scheduler from the optimizer. It steps once per epoch.
         recompute: Run the dynamics again in the backward pass, instead of storing their activations.
-        seed: Fixes every random draw, dropout's included.
+        seed: Fixes every random draw, dropout's and a loader's included.
     """
 
     filter: SequentialFilter[Any]
     _logs_loss = True
-    _moved_by_a_step = "state", "cycle", "_epoch", "_next"
+    _moved_by_a_step = "state", "cycle", "_epoch", "_next", "_read"
 
     def __init__(
         self,
         filter: SequentialFilter[Any],
-        data: Observations,
-        validation: Observations | None = None,
+        data: Data,
+        validation: Data | None = None,
         window: int = 10,
         sequences: int = 1,
         burn_in: int = 10,
@@ -78,21 +81,20 @@ class FilterTraining(Optimization):
         self.objective, self.recompute = objective, recompute
         self.window, self.burn_in = require_count("window", window), require_count("burn_in", burn_in, minimum=0)
         self.seed = require_count("seed", seed, minimum=0)
-        sites = filter.model.operator.sites
-        self.data = side_by_side(data.arranged_for(sites), sequences)
-        self.validation = None if validation is None else validation.arranged_for(sites)
-        for record in self.data, self.validation:
-            if record is not None and record.values[burn_in:].isnan().all():
-                kind = "training" if record is self.data else "validation"
-                raise ValueError(
-                    f"The {len(record)} cycles for {kind} have no observation after a burn_in of {burn_in}."
-                )
-            if record is not None and record.truth is None and objective.needs_truth:
-                raise ValueError("The loss takes `truth`, but the data have none. Give them one, as `simulate` does.")
-        self.windows = len(self.train_dataloader())
-        """The number of batches in an epoch."""
+        shared: dict[str, Any] = {
+            "window": window,
+            "burn_in": burn_in,
+            "seed": seed,
+            "needs_truth": objective.needs_truth,
+        }
+        self.data = Source("training", data, filter.model, pieces=sequences, **shared)
+        self.validation = (
+            None if validation is None else Source("validation", validation, filter.model, pieces=1, **shared)
+        )
+        self.windows = self.data.windows
+        """The number of windows in an epoch. A loader of unequal records may have other numbers after the first."""
         self.cycle = 0
-        """The number of batches done, over all epochs."""
+        """The number of windows done, over all epochs."""
         self.best: dict[str, Any] = {"loss": float("inf"), "parameters": {}}
         """The lowest `val_loss` so far, and the parameters that gave it."""
         self.losses: list[float] = []
@@ -100,24 +102,51 @@ class FilterTraining(Optimization):
         self.stopped, self._since = False, 0.0
         """Whether a callback has ended the training."""
         # A Trainer may cut epochs short, so `cycle` does not tell the place in the record.
-        self._epoch, self._next, self._validated, self._length = -1, 0, -1, self.windows
-        self._digests = {
-            f"{kind} {name}": digest
-            for kind, record in (("training", self.data), ("validation", self.validation))
-            if record is not None
-            for name, digest in DataDigest(record).up_to(len(record)).items()
-        }
+        self._epoch, self._next, self._validated = -1, 0, -1
+        self._length: float = self.windows
+        self._read, self._resumes_epoch = "", False
+        self._digests = self.data.digests | (self.validation.digests if self.validation else {})
         own = loss if isinstance(objective, OwnLoss) else None
         self.code = CodeRecord(filter, trains=True, optimizer=optimizer, scheduler=scheduler, loss=own)
+
+    def cautions(self) -> list[str]:
+        """Signs that the training is not finished, each with what to try."""
+        if self.can_be_saved:
+            total = "" if self.data.loader else f"{self.windows} "
+            return [f"A callback ended the last epoch after {self._next} of its {total}windows."]
+        losses = self.losses
+        if len(losses) < 3 or self.stopped or losses[-1] > min(losses):
+            return []
+        if (fall := losses[-2] - losses[-1]) <= _STILL_FALLING * (losses[0] - losses[-1]) / (len(losses) - 1):
+            return []
+        return [
+            f"The validation loss still fell by {fall:.2g} in the last epoch, so the training is not finished. Ask for "
+            "more epochs, which resumes; or use a larger lr, or scale a network's inputs and outputs to order one."
+        ]
 
     @property
     def can_be_saved(self) -> bool:
         """Resumed after an epoch's last window, Lightning would skip its validation."""
         return 0 < self._next < self._length
 
-    def train_dataloader(self) -> range:
-        # Only its length matters: Lightning replays a loader from its start on resuming, so the place is kept here.
-        return range(self.burn_in, len(self.data), self.window)
+    def train_dataloader(self) -> Iterable[Any]:
+        # Lightning replays a loader from its start on resuming, so the place is kept here. Of a range, only the length
+        # matters. A user's loader has none, since its order may decide how many windows there are.
+        return _Unsized(self._loaded_windows) if self.data.loader else range(self.windows)
+
+    def _loaded_windows(self) -> Iterator[Window]:
+        """The rest of an epoch that a checkpoint was saved within, or else the next."""
+        windows = self.data.windows_of(self._epoch + (not self._resumes_epoch))
+        if self._resumes_epoch:
+            last = next((each for each in windows if each.place + 1 == self._next), None)
+            if last is None or last.read != self._read or last.is_last:
+                raise ValueError(
+                    f"The loader gives other batches in epoch {self._epoch + 1} than it did before. {CURE}"
+                )
+        yield from windows
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        return batch  # each window moves its own rows
 
     def val_dataloader(self) -> range:
         return range(0 if self.validation is None else 1)
@@ -134,25 +163,26 @@ class FilterTraining(Optimization):
         self._count_time()
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
-        self._length = int(min(self.trainer.num_training_batches, self.windows))
+        length: float = self.windows
+        if isinstance(batch, Window):
+            length, self._resumes_epoch = batch.place + 1 if batch.is_last else math.inf, False
+        self._length = min(self.trainer.num_training_batches, length)
         if batch_idx == 0:
             self._next = 0
 
     def training_step(self, batch: Any) -> Tensor:
-        index = self._next % self.windows
-        epoch = self._epoch + (index == 0)
-        first, like = self.burn_in + index * self.window, self.filter.model.like
+        window = batch if isinstance(batch, Window) else self.data.window_at(self._next % self.windows)
+        epoch, like = self._epoch + (window.place == 0), self.filter.model.like
         random = Random(self.seed, self.cycle, Stream.TRAINING, like=like)
         with random.as_global(), self.filter.recomputing(self.recompute):
-            if index == 0:
+            if window.cycles.start == self.burn_in:
                 seed = Random(self.seed, epoch, Stream.SETUP, like=like).integer()
-                self.state = self._warmed_up(Batch(self.data), seed, random)
+                self.state = self._warmed_up(window.batch, seed, window.number, random)
             state = map_tensors(lambda tensor: tensor.to(self.device), self.state)
-            state, *terms = self._run(
-                state, Batch(self.data), range(first, first + self.window), self.objective, random
-            )
-        loss = self._mean(*terms)
-        self.state, self.cycle, self._epoch, self._next = state.detach(), self.cycle + 1, epoch, index + 1
+            state, *terms = self._run(state, window.batch, window.cycles, self.objective, random)
+        loss = self._with_gradient(self._mean(*terms), window)
+        self.state, self.cycle = state.detach(), self.cycle + 1
+        self._epoch, self._next, self._read = epoch, window.place + 1, window.read
         self.log("train_loss", loss.detach(), prog_bar=True, logger=None if self._logs_loss else False, batch_size=1)
         return loss
 
@@ -160,8 +190,11 @@ class FilterTraining(Optimization):
         assert self.validation is not None
         # Some learners differentiate, which Lightning's inference mode would forbid.
         with torch.inference_mode(False), torch.no_grad():
-            batch, cycles = Batch(self.validation), range(self.burn_in, len(self.validation))
-            loss = self._mean(*self._run(self._warmed_up(batch, self.seed), batch, cycles, self.objective)[1:])
+            terms = []
+            for number, part in enumerate(self.validation.batches(0)):
+                state, cycles = self._warmed_up(part, self.seed, number), range(self.burn_in, len(part.data))
+                terms.append(self._run(state, part, cycles, self.objective)[1:])
+            loss = self._mean(*(torch.stack(each).sum() for each in zip(*terms, strict=True)))
             if not self.trainer.sanity_checking:
                 earlier = self.losses[:-1] if self._validated == self._epoch else self.losses
                 self.losses, self._validated = [*earlier, float(loss)], self._epoch
@@ -170,7 +203,14 @@ class FilterTraining(Optimization):
         self.log("val_loss", loss, prog_bar=True, batch_size=1)
 
     @torch.no_grad()
-    def _warmed_up(self, batch: Batch, seed: int, random: Random | None = None) -> Any:
+    def _warmed_up(self, batch: Batch, seed: int, number: int, random: Random | None = None) -> Any:
+        """The state of an epoch's batch `number` after its burn-in."""
+        if batch.lengths and getattr(self.filter, "batch", ()):
+            raise ValueError(
+                "A filter with a value for each sequence needs records of equal length. Give it one value."
+            )
+        if number:
+            seed = Random(seed, number, Stream.INITIAL, like=self.filter.model.like).integer()
         with torch.autocast(self.device.type, enabled=False):
             state = self.filter.initialize(seed, batch.data.batch, start_of(batch.data, self.filter.model))
         return self._run(state, batch, range(self.burn_in), None, random)[0] if self.burn_in else state
@@ -186,12 +226,20 @@ class FilterTraining(Optimization):
                 f"After {self.cycle} windows, the loss is not finite. A missing reading is NaN in `y`: leave it out "
                 "before any arithmetic, as in (state.mean - y.nan_to_num())[~y.isnan()]."
             )
-        if torch.is_grad_enabled() and not total.requires_grad:
+        if not torch.is_grad_enabled() and not count:
+            raise ValueError("No forecast reaches a reading of the validation data. Use more, or shorter leads.")
+        return total / count.clamp_min(1)
+
+    def _with_gradient(self, loss: Tensor, window: Window) -> Tensor:
+        """A learnt analysis shows only in the next cycle's forecast, so a record's last window may have no gradient."""
+        if loss.requires_grad:
+            return loss
+        if self.cycle == 0 and (self.window == 1 or len(window.batch.data) > window.cycles.start + 1):
             raise ValueError(
                 "The loss depends on none of the filter's parameters. Compute it from `state`, `step` or `estimate` "
-                "with torch's operations; and train a part of the filter that acts in every cycle."
+                "with torch's operations, and use a window of more than one cycle."
             )
-        return total / count.clamp_min(1)
+        return loss + 0 * sum(each.sum().real for each in self.filter.parameters() if each.requires_grad)
 
     def identity(self) -> dict[str, str]:
         return self._description | self._digests
@@ -201,6 +249,9 @@ class FilterTraining(Optimization):
         self.cycle, self.losses, self.stopped = (saved[name] for name in _PROGRESS)
         epoch, index = divmod(self.cycle - 1, self.windows)  # format 1 knows only whole epochs
         self._epoch, self._next, self._validated = saved.get("place", (epoch, index + 1, len(self.losses) - 1))
+        if self.data.loader:
+            self._read, self._resumes_epoch = saved["loader"]
+            self._length = math.inf if self._resumes_epoch else self._next
         best = dict(zip(learnt_tensors(self.filter), saved["best_tensors"], strict=False))
         self.best = {"loss": saved["best_loss"], "parameters": best}
 
@@ -211,6 +262,7 @@ class FilterTraining(Optimization):
         return {
             "data": self._digests,
             "place": (self._epoch, self._next, self._validated),
+            "loader": (self._read, self.can_be_saved),
             "best_loss": self.best["loss"],
             "best_tensors": list(self.best["parameters"].values()),
             **{name: getattr(self, name) for name in _PROGRESS},
@@ -223,3 +275,13 @@ class FilterTraining(Optimization):
     def _count_time(self) -> None:
         now = time.perf_counter()
         self.seconds, self._since = self.seconds + now - self._since, now
+
+
+class _Unsized:
+    """An iterable that calls `start` for each pass."""
+
+    def __init__(self, start: Callable[[], Iterator[Window]]) -> None:
+        self._start = start
+
+    def __iter__(self) -> Iterator[Window]:
+        return self._start()

@@ -13,13 +13,12 @@ from pytorch_lightning import Callback
 from pytorch_lightning.callbacks import EarlyStopping, ProgressBar
 from pytorch_lightning.loggers import Logger
 
-from torchassim._runtime.checks import require_between, require_count, require_positive
+from torchassim._runtime.checks import require_count, require_positive
 from torchassim.data.observations import Observations
-from torchassim.data.sequences import between
 from torchassim.filters.base import SequentialFilter
 from torchassim.results.recorder import SCORES, RunSettings
 from torchassim.results.result import Result, aligned
-from torchassim.runs.assimilate import CHECKPOINTS, observations_for, refuse_other_kind, run_filter
+from torchassim.runs.assimilate import CHECKPOINTS, refuse_other_kind, run_filter
 from torchassim.runs.callbacks import CycleProgress, LossLog
 from torchassim.runs.checkpoints.fingerprint import DataDigest
 from torchassim.runs.checkpoints.storage import CheckpointFolder
@@ -28,6 +27,8 @@ from torchassim.runs.driver import Driver, driving
 from torchassim.runs.training.evaluation import Run, estimated, physics_baseline, scores_of
 from torchassim.runs.training.losses import Loss
 from torchassim.runs.training.module import FilterTraining
+from torchassim.runs.training.sources import Data
+from torchassim.runs.training.splits import split
 from torchassim.runs.workspace import left_as_found
 
 
@@ -53,7 +54,7 @@ class TrainingResult(NamedTuple):
 
 def train(
     filter: SequentialFilter[Any],
-    data: Observations | Any,
+    data: Data | Any,
     out: str | Path | None = None,
     *,
     seed: int = 0,
@@ -62,8 +63,8 @@ def train(
     sequences: int = 1,
     burn_in: int = 10,
     loss: Loss = "likelihood",
-    validation: float = 0.15,
-    test: float = 0.15,
+    validation: float | Data = 0.15,
+    test: float | Data = 0.15,
     optimizer: Callable[..., Any] | None = None,
     scheduler: Callable[..., Any] | None = None,
     clip: float | None = 1.0,
@@ -81,9 +82,12 @@ def train(
 
     Args:
         filter: What to train.
-        data: The whole record. It ends with the `validation` fraction and then the `test` fraction.
+        data: A record, a list of `Observations` of any lengths, or a `DataLoader` of records.
         out: The folder for checkpoints, weights.pt and the results on the test data.
         epochs: The most passes over the training data.
+        validation: The fraction of the cycles, before those of the test, that chooses the best epoch; or data of its
+            own, as a `DataLoader` needs.
+        test: The fraction at the end that is only scored, or data likewise.
         clip: The largest norm of a gradient.
         patience: Stop after this many epochs without a lower validation loss.
         checkpoint_every: Windows between checkpoints. By default they come every ten seconds.
@@ -91,24 +95,25 @@ def train(
 
     The other arguments are those of `FilterTraining` and `assimilate`.
     """
-    data = observations_for(filter.model, data)
-    validating, testing = (
-        round(len(data) * require_between(name, share, 0.001, 0.9))
-        for name, share in (("validation", validation), ("test", test))
-    )
-    ends = len(data) - testing - validating, len(data) - testing
-    if min(ends[0], validating, testing) <= burn_in:
-        raise ValueError(
-            f"Training, validation and test get {ends[0]}, {validating} and {testing} cycles. "
-            f"Each needs more than burn_in ({burn_in})."
-        )
     if filter.model.depends_on_time:
         raise ValueError(
-            "train restarts the clock for each part of the record, so the model must not use it. Use forcing."
+            "train restarts the clock for each part of the record, so the model must not use it. Use forcing; or for "
+            "a regression's harmonics and trend, covariates."
         )
-    earlier, middle, later = between(data, 0, ends[0]), between(data, *ends), between(data, ends[1], len(data))
+    parts = split(filter.model, data, validation, test, require_count("burn_in", burn_in, minimum=0), seed)
+    later, before = parts.test, parts.before
     module = FilterTraining(
-        filter, earlier, middle, window, sequences, burn_in, loss, optimizer, scheduler, recompute, seed
+        filter,
+        parts.training,
+        parts.validation,
+        window,
+        sequences,
+        burn_in,
+        loss,
+        optimizer,
+        scheduler,
+        recompute,
+        seed,
     )
     if checkpoint_every is not None:
         module.checkpoint_every = require_count("checkpoint_every", checkpoint_every)
@@ -143,16 +148,14 @@ def train(
 
         run = _test_runs(module, later, driver)
         result = run(filter, later)
-        if windows := module.cycle % module.windows:
-            result.cautions.append(f"A callback ended the last epoch after {windows} of its {module.windows} windows.")
+        result.cautions.extend([*parts.cautions, *module.cautions()])
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # that the physics is wrong, which is known
             # Nothing that is scored may have seen the test data: unknowns are fixed at their estimates from before.
-            before = between(data, 0, ends[1])
             known = run(filter, before) if filter.model.unknowns else None
             model = filter.model if known is None else estimated(filter.model, known)
             summary = result.summary | {"scores": scores_of(model, result, later), "baseline": {}}
-            baseline = physics_baseline(filter, model, lambda: known or run(filter, middle), before, run)
+            baseline = physics_baseline(filter, model, lambda: known or run(filter, parts.latest), before, run)
             if baseline is not None:
                 summary["baseline"] = scores_of(baseline.model, run(baseline, later), later)
         summary |= {"epochs": len(module.losses), "validation_loss": module.losses, "seconds": module.seconds}

@@ -112,6 +112,15 @@ class Forecast(NamedTuple):
         predicted: Tensor = self.observer.own(self.columns.state(self.members))
         return predicted
 
+    def innovation(self, observed: Observed) -> Innovation:
+        """The fit of y to N(mean of h(x_i), H (P + Q) H' + R), with P tapered, for an update that makes none."""
+        from torchassim.analysis.moments import Moments  # which is made of this module's tuples
+
+        moments = Moments(
+            self.propagated, self.columns, self.observer, self.taper, observed, self.model_error is not None
+        )
+        return moments.innovation(self.model_error, self.observation_error)
+
 
 class Update(NamedTuple):
     """The analysed `members`, `(*batch, members, columns)`, and how the observations fitted the forecast."""
@@ -150,7 +159,7 @@ class Analysis(nn.Module):
         By default that of a gain from `Moments`, which is of low rank without a taper or an exact Q.
         """
         has_exact_error = model.model_error is not None and self.centres_noise
-        is_own_method = not type(self).forward.__module__.startswith("torchassim.")
+        is_own_method = not str(type(self).forward.__module__).startswith("torchassim.")
         return 0 if is_own_method or (taper is None and not has_exact_error) else gain_elements(model, taper)
 
     def _require_memory(self, runs: int, like: Tensor) -> None:

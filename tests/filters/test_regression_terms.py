@@ -110,6 +110,19 @@ def test_added_rows_resume_and_changed_covariates_are_refused(name, tmp_path):
         )
 
 
+def test_the_uncertainty_of_an_unknown_reaches_the_coefficients():
+    """An unknown mean of the state is one more linear coefficient, so the two ways to state it must agree."""
+    prior, y = {"intercept": ta.Normal(1, 2)}, twin(10).values - 1000
+    parts = {"model_error": ta.Exponential(1, 3), "regression": ta.Regression(priors=prior)}
+    learnt = ta.KalmanFilter(stations(dynamics=ta.AR1(0.6, ta.Normal(0, 3)), **parts), learners=[ta.Laplace()])
+    parts["regression"] = ta.Regression(["one"], priors=prior | {"one": ta.Normal(0, 3)})
+    right = assimilate(ta.KalmanFilter(stations(**parts)), ta.Observations(y, covariates={"one": 1}).hold_out(["2"]))
+    found = assimilate(learnt, ta.Observations(y).hold_out(["2"]))
+    assert found.parameters["regression.intercept"] == pytest.approx(right.parameters["regression.intercept"], rel=1e-4)
+    for name in "mean", "spread", "holdout_spread":
+        np.testing.assert_allclose(found.to_xarray()[name][2:], right.to_xarray()[name][2:], rtol=1e-4)
+
+
 def test_the_layer_replays_its_window_of_covariates():
     data, kalman = twin(12), LEARNING["exact"]()
     state = kalman.initialize()

@@ -209,6 +209,15 @@ def test_a_sequence_goes_on_from_its_state_and_padding_adds_nothing():
     assert whole.log_likelihood.shape == (3, 5) and not whole.log_likelihood[:, -1].any()
 
 
+def test_inflation_by_site():
+    factor, missing = torch.linspace(1, 2, 8).double(), torch.full((8,), torch.nan)
+    plain, wide = hybrid(), hybrid(inflation=ta.Trained(factor))
+    spreads = [each(plain.initialize(), missing)[1].forecast.std(0) for each in (plain, wide)]
+    assert_close(spreads[1], factor * spreads[0])
+    with pytest.raises(ValueError, match="there are 8 sites"):
+        hybrid(inflation=torch.ones(3))
+
+
 def test_a_trained_number_times_a_mask_stays_positive():
     scale, mask = ta.Trained(0.1), torch.arange(8) % 2
     kalman = ta.KalmanFilter(linear(model_error=ta.Diagonal(scale * mask), dynamics=ta.AR1(1 - ta.Trained(0.3))))

@@ -37,13 +37,19 @@ class Inflation(Component):
 
 
 class Multiplicative(Inflation):
-    """x_i <- mean + factor (x_i - mean), on the propagated members. The covariance grows by factor^2."""
+    """x_i <- mean + factor (x_i - mean), on the propagated members. The covariance grows by factor^2.
+
+    There is one `factor`, or one for each component.
+    """
 
     factor: Tensor
 
     def __init__(self, factor: float | Tensor | Trained) -> None:
         super().__init__()
-        self.add_number("factor", factor, POSITIVE)
+        self.add_number("factor", factor, POSITIVE, ranks=(0, 1))
+
+    def prepare(self, sites: Sites) -> None:
+        self.check_length("factor", sites.size)
 
     def forward(self, members: Tensor, memory: Memory | None = None, random: Random | None = None) -> Tensor:
         return scale_anomalies(members, self.factor)

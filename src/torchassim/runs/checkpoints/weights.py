@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torchassim._runtime.checks import abridge
 from torchassim._runtime.files import atomic, load_safely
 from torchassim._runtime.host import is_ours
+from torchassim.model.parameters.component import TRAINED
 
 FORMAT_VERSION = 1
 
@@ -58,6 +59,8 @@ def load_weights(filter: nn.Module, path: str | Path) -> None:
 def set_parameters(filter: nn.Module, parameters: Mapping[str, Tensor]) -> None:
     """Copy `parameters` in, if they are exactly the filter's."""
     own = learnt_tensors(filter)
+    released = {name.replace(f".{TRAINED}", "."): name for name in own if name not in parameters}  # version 0.1's names
+    parameters = {released.get(name, name): each for name, each in parameters.items()}
     odd = [
         name
         for name in {**own, **parameters}

@@ -53,9 +53,8 @@ def test_each_site_has_the_exact_posterior_given_the_readings_in_its_tile(monkey
     model, (y, z, sd) = model_with(), record(6, 40)
     local = ta.LocalKalmanFilter(model, tile_size=12)
     found = last(local, y, z, sd, elapsed=1.5)[2]
-    for sites, own in list(zip(local.tile_sites, local.own, strict=True))[::4] + [
-        (local.tile_sites[-1], local.own[-1])
-    ]:
+    tiles = list(zip(local.tile_sites, local.own, strict=True))
+    for sites, own in [*tiles[::4], tiles[-1]]:
         in_tile = torch.isin(torch.arange(40), sites)
         right = last(ta.KalmanFilter(model), y.where(in_tile, torch.nan), z, sd, elapsed=1.5)[2]
         torch.testing.assert_close(found[:, sites[own]], right[:, sites[own]], rtol=1e-6, atol=1e-6)

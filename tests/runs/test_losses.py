@@ -73,6 +73,14 @@ def test_a_loss_of_ones_own_sees_each_cycle():
     assert_close(tuple(found), (total, torch.autograd.grad(total, list(enkf.parameters()))))
 
 
+def test_a_loss_without_names_gets_the_state_the_step_and_the_truth():
+    def named(state, step, truth):
+        return (state.mean - truth).square().mean(-1) - step.log_likelihood
+
+    losses = named, lambda *given: named(*given)
+    assert_close(*(first_window(ta.Filter(model(), 6), DATA, loss=each, window=3, burn_in=0)[:2] for each in losses))
+
+
 class Weighted(nn.Linear):
     def forward(self, state):
         return super().forward(state.mean)

@@ -135,7 +135,8 @@ class OwnLoss(Objective):
                 raise TypeError(f"The loss takes {name!r}, which training cannot give it. {_USAGE}")
         takes_all = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
         self.keywords = tuple(name for name in KEYWORDS if takes_all or name in named)
-        if not self.keywords:
+        self._is_positional = not self.keywords and any(p.kind is p.VAR_POSITIONAL for p in parameters.values())
+        if not (self.keywords or self._is_positional):
             raise TypeError(f"The loss takes nothing that training can give it. {_USAGE}")
         self.needs_truth = "truth" in named and named["truth"].default is inspect.Parameter.empty
         trained = set(filter.parameters())
@@ -153,7 +154,8 @@ class OwnLoss(Objective):
         if "estimate" in self.keywords:
             checked = filter.time_step(state, -1, time_step.forcing, time_step.covariates)
             known["estimate"] = filter.estimate(state, checked).field(filter.model)
-        value = self.function(**{name: known[name] for name in self.keywords})
+        unnamed = (state, step, row.truth) if self._is_positional else ()
+        value = self.function(*unnamed, **{name: known[name] for name in self.keywords})
         if not isinstance(value, Tensor) or not value.is_floating_point():
             found = value.dtype if isinstance(value, Tensor) else type(value).__name__
             raise TypeError(f"The loss must return a tensor of floats, which carries its gradient, not {found}.")

@@ -26,6 +26,8 @@ from .filters.ensemble import FilterState as FilterState
 from .filters.faults import FilterError as FilterError
 from .filters.kalman import KalmanFilter as KalmanFilter
 from .filters.kalman import KalmanState as KalmanState
+from .filters.sequence import SequenceFilter as SequenceFilter
+from .filters.sequence import Trajectory as Trajectory
 from .learners.augmentation import Augmentation as Augmentation
 from .learners.augmentation import LiuWest as LiuWest
 from .learners.conjugate.learner import ConjugateScale as ConjugateScale
@@ -84,6 +86,7 @@ from .numerics.marginals import SampleMarginals as SampleMarginals
 from .results.result import Result as Result
 from .runs.assimilate import assimilate as assimilate
 from .runs.checkpoints.weights import load_weights as load_weights
+from .runs.training.losses import ForecastLoss as ForecastLoss
 from .runs.training.module import FilterTraining as FilterTraining
 from .runs.training.train import TrainingResult as TrainingResult
 from .runs.training.train import train as train

@@ -39,7 +39,7 @@ def twin(cycles=CYCLES, **options):
 
 
 def restricted_posterior(data):
-    """The mode and sds of the log variances, and the coefficient of z there, from the covariance of the whole record."""
+    """The mode and sds of the log variances, and z's coefficient there, from the whole record's covariance."""
     y, lags, gaps = data.values.numpy().ravel(), *(abs(np.arange(n)[:, None] - np.arange(n)) for n in (CYCLES, SITES))
     seen = ~np.isnan(y)
     design = np.column_stack([np.ones(len(y)), data.covariates["z"].ravel()])[seen]
@@ -110,6 +110,19 @@ def test_added_rows_resume_and_changed_covariates_are_refused(name, tmp_path):
         )
 
 
+def test_the_uncertainty_of_an_unknown_reaches_the_coefficients():
+    """An unknown mean of the state is one more linear coefficient, so the two ways to state it must agree."""
+    prior, y = {"intercept": ta.Normal(1, 2)}, twin(10).values - 1000
+    parts = {"model_error": ta.Exponential(1, 3), "regression": ta.Regression(priors=prior)}
+    learnt = ta.KalmanFilter(stations(dynamics=ta.AR1(0.6, ta.Normal(0, 3)), **parts), learners=[ta.Laplace()])
+    parts["regression"] = ta.Regression(["one"], priors=prior | {"one": ta.Normal(0, 3)})
+    right = assimilate(ta.KalmanFilter(stations(**parts)), ta.Observations(y, covariates={"one": 1}).hold_out(["2"]))
+    found = assimilate(learnt, ta.Observations(y).hold_out(["2"]))
+    assert found.parameters["regression.intercept"] == pytest.approx(right.parameters["regression.intercept"], rel=1e-4)
+    for name in "mean", "spread", "holdout_spread":
+        np.testing.assert_allclose(found.to_xarray()[name][2:], right.to_xarray()[name][2:], rtol=1e-4)
+
+
 def test_the_layer_replays_its_window_of_covariates():
     data, kalman = twin(12), LEARNING["exact"]()
     state = kalman.initialize()
@@ -143,7 +156,7 @@ def test_the_biases_of_stations_in_a_chaotic_model(analysis):
 
 
 def test_many_readings_beside_a_local_analysis():
-    """An instrument on every third site reads too high. The exact posterior comes from the whole record's covariance."""
+    """An instrument on every third site reads too high. The exact posterior is by generalised least squares."""
     size, cycles = 1200, 4
     instrument = (np.arange(size) % 3 == 0) * 1.0
     parts = {"model_error": ta.Exponential(1, 2), "regression": ta.Regression(["instrument"]), "sites": ta.Line(size)}

@@ -90,3 +90,13 @@ def test_it_refuses_what_it_cannot_take():
         independent(blocks=2)
     with pytest.raises(ValueError, match="AR1 or Drift"):
         ta.BatchLaplace(model_with(ta.Linear(0.6 * np.eye(6))), tile_size=4)
+
+
+@pytest.mark.slow
+def test_rows_that_are_added_after_its_cycles_continue_the_run(tmp_path):
+    y = 2 * np.random.default_rng(0).normal(size=(9, 50))
+    for tile_size in None, 16:
+        for rows in 6, 9:
+            resumed = ta.assimilate(independent(tile_size=tile_size, cycles=6), y[:rows], tmp_path / str(tile_size))
+        whole = ta.assimilate(independent(tile_size=tile_size, cycles=6), y)
+        assert resumed.resumed_from_cycle and resumed.to_xarray().equals(whole.to_xarray())

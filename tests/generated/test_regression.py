@@ -40,7 +40,16 @@ def answers(case, run):
         found[f"{prefix}mean"], found[f"{prefix}spread"] = field
         if case.mean is not None or kind:
             found[f"{prefix}fitted_mean"], found[f"{prefix}fitted_spread"] = on_readings_scale(case, signals)
-    jacobian = {None: 0, "log": -np.nansum(values), "sqrt": -np.nansum(np.log(2 * np.abs(values)))}[kind]
+    slopes = {None: 0 * values, "log": -values, "sqrt": -np.log(2 * np.abs(values))}[kind]
+    jacobian, rows = np.nansum(slopes), np.zeros((0, joint.is_flat.sum()))
+    for reading, own in zip(joint.readings, slopes, strict=True):  # each flat direction uses up a reading
+        before, rows = (
+            np.linalg.matrix_rank(rows) if rows.size else 0,
+            np.r_[rows, reading.loadings[~np.isnan(own)][:, joint.is_flat]],
+        )
+        jacobian -= (
+            (np.linalg.matrix_rank(rows) - before) * np.nanmean(own) if rows.size and not np.isnan(own).all() else 0
+        )
     total = posteriors[-1].log_likelihood + joint.is_flat.sum() * np.log(WIDE) + jacobian
     is_determined = (
         posteriors[-1](Normal(np.zeros(joint.is_flat.sum()), np.diag(joint.is_flat)[joint.is_flat])).sd < 1e-3
@@ -74,6 +83,32 @@ def test_exact_filter_and_smoother(seed):
 def test_a_record_ten_times_as_long(seed):
     parts = {"runs": 1, "dynamics": ("AR1", "AR1 by site"), "regression": MEANS["regression"][1:]}
     assert_exact(generate(500 + seed, cycles=100, **EXACT | PARTS | parts))
+
+
+@pytest.mark.parametrize("seed", seeds(3, 20))
+def test_a_tile_that_holds_every_site(seed):
+    parts = {"dynamics": ("AR1", "AR1 by site"), "operator": "all", "observation_error": "Diagonal", "clock": None}
+    case = generate(seed, cycles=10, **PARTS | parts | {"start": MORE["start"][:4]})
+    result = assimilate(ta.LocalKalmanFilter(case.model()), case.data())
+    for run in range(case.runs):
+        for name, found in tables(result, ["mean", "spread"]).items():
+            right = answers(case, run)[0][name]
+            np.testing.assert_allclose(found[run][~np.isnan(right)], right[~np.isnan(right)], 2e-5, 2e-5, err_msg=case)
+
+
+@pytest.mark.parametrize("seed", seeds(2, 12))
+def test_the_mode_of_the_whole_record(seed):
+    """`factor` multiplies Q, and has a standard normal logarithm."""
+    parts = {"runs": 1, "model_error": ("Diagonal", "Matern"), "regression": ("covariates", "all terms")}
+    case = generate(seed, cycles=15, **EXACT | PARTS | parts | {"start": MORE["start"][:4]})
+    model = case.model(model_error=case.model_error.stated(ta.Unknown("factor", ta.LogNormal(1, 1))))
+    found = assimilate(ta.BatchLaplace(model), case.data()).parameters["factor"]
+    z, sd = np.log(found["q500"]), np.log(found["q975"] / found["q025"]) / 3.92
+    low, middle, high = (
+        answers(case.scaled(np.exp(at), ["model_error"]), 0)[1] - at**2 / 2 for at in (z - 0.05, z, z + 0.05)
+    )
+    curvature = (2 * middle - low - high) / 0.05**2
+    assert abs(high - low) / 0.1 / curvature < 0.2 * sd and sd == pytest.approx(curvature**-0.5, rel=0.1), case
 
 
 @pytest.mark.parametrize("seed", seeds(6, 30))

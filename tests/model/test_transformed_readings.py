@@ -68,6 +68,28 @@ def test_the_evidence_chooses_the_scale():
     assert evidence("sqrt", z**2) > evidence("log", z**2) + 5
 
 
+@pytest.mark.parametrize(("transform", "power"), [("log", 0), ("sqrt", 0.5)])
+def test_the_choice_of_a_scale_does_not_depend_on_units(transform, power):
+    def evidence(transform, unit, sd):
+        errors = ta.Diagonal(sd**2), "stationary", ta.Diagonal(sd**2)
+        regression = ta.Regression(harmonics=1, period=7, trend=True)
+        model = ta.StateSpaceModel(ta.AR1(0.5), *errors, sites=2, regression=regression, transform=transform)
+        return assimilate(ta.KalmanFilter(model), unit * y).scores["log_likelihood"]
+
+    y = np.random.default_rng(0).lognormal(2, 0.3, (20, 2))
+    small, large = (
+        evidence(None, unit, 2 * unit) - evidence(transform, unit, 0.3 * unit**power) for unit in (1e-3, 1e3)
+    )
+    assert small == pytest.approx(large, abs=1e-5)
+
+
+def test_large_stated_errors_draw_a_caution():
+    y = 10 + np.random.default_rng(0).normal(size=(10, 3))
+    for sd, is_said in (0.1, False), (2.0, True):
+        cautions = assimilate(ta.KalmanFilter(independent("log", 2.3)), ta.Observations(y, error_sd=sd)).cautions
+        assert any("stated errors" in each for each in cautions) == is_said
+
+
 @pytest.mark.parametrize("method", ["exact", "ensemble", "particles"])
 def test_twins_are_scored_on_the_readings_scale(method):
     model = independent("sqrt", mean=4.0)

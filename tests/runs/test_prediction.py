@@ -61,6 +61,40 @@ def test_the_exact_filter(name):
     assert (found["q025"] < found["mean"]).all() and (found["mean"] < found["q975"]).all()
 
 
+def test_a_wide_start_that_a_random_walk_never_forgets():
+    parts = {"dynamics": ta.AR1(1), "initial": ta.Initial(-100, ta.Exponential(1e4, 1e5))}
+    (model, data), (mean, spread) = problem(parts, SITES), right(parts, "smoothed_")
+    found = predicted(ta.KalmanFilter(model), data)
+    # A spread that is 5% above the best allows for a further error of 0.3 of it, in root mean square.
+    assert (((found["mean"] - mean) / spread) ** 2).mean() < 0.3**2
+    np.testing.assert_allclose(found["spread"], spread, rtol=0.05)
+
+
+def test_covariates_at_the_places_must_be_like_the_records():
+    sites = pd.DataFrame(
+        {
+            "name": list("abcdef"),
+            "lon": np.linspace(-5, 5, 6),
+            "lat": 50.0,
+            "height": np.arange(6) ** 2 * 40.0,
+            "land": ["farm", "town"] * 3,
+        }
+    )
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(8, 6)), pd.date_range("2020", periods=8), list("abcdef"))
+    data = ta.read_observations(table, sites, covariates=["height", "land", "lon"])
+    errors = ta.Diagonal(1), "stationary", ta.Exponential(1, 100)
+    model = ta.StateSpaceModel(ta.AR1(0.5), *errors, sites=data.sites, regression=ta.Regression(list(data.covariates)))
+    result, places = assimilate(ta.KalmanFilter(model), data), sites.iloc[[1, 3]].assign(lat=51.0)
+    np.testing.assert_allclose(
+        *(result.predict(each)["mean"] for each in (places, places.assign(lon=places["lon"] % 360)))
+    )
+    with pytest.raises(ValueError, match="land=Town, but the record has only land=town and land=farm"):
+        result.predict(places.assign(land="Town"))
+    for factor in 1e-3, 1e3:
+        with pytest.warns(UserWarning, match="units are the same"):
+            result.predict(places.assign(height=factor * places["height"]))
+
+
 @pytest.mark.parametrize("name", ["plain", "log"])
 def test_an_ensemble(name):
     (model, data), members = problem(PARTS[name], SITES), 2000

@@ -76,6 +76,10 @@ class Coefficients(NamedTuple):
     def _is_untouched(self) -> Tensor:
         return (self.precision.diagonal(dim1=-2, dim2=-1) == 0).unsqueeze(-1)
 
+    def rank(self) -> Tensor:
+        """How many directions of beta have a proper posterior, `(*batch,)`."""
+        return self.factor().solve(self.precision).diagonal(dim1=-2, dim2=-1).sum(-1).round()
+
     def root(self, loadings: Tensor) -> Tensor:
         """Rows, `(*batch, p, k)`, whose product is the covariance of beta `loadings`, for `loadings` of that shape."""
         return self.factor().whiten(loadings.mT).mT
@@ -91,7 +95,7 @@ class Coefficients(NamedTuple):
         noise = random.normal((*self.mean.shape[:-1], count // 2, self.mean.shape[-1]))
         noise = torch.cat([noise, -noise, random.normal((*noise.shape[:-2], count % 2, noise.shape[-1]))], -2)
         found: Tensor = torch.linalg.solve_triangular(self.factor().factor, noise, upper=False, left=False)
-        return found
+        return torch.where(self._is_untouched.mT, torch.finfo(found.dtype).max ** 0.125 * found, found)  # all but flat
 
     def drawn_for(self, states: Tensor, random: Random) -> tuple[Tensor, Tensor]:
         """Joint draws of the state and beta, from `states`, `(*batch, k, n)`, that were drawn at beta = `mean`."""

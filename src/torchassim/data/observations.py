@@ -4,6 +4,7 @@ import copy
 import functools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,6 +57,9 @@ class Observations:
         >>> data.covariates["height"].shape
         torch.Size([1, 2])
     """
+
+    first_levels: Mapping[str, str] = MappingProxyType({})
+    """For each covariate that was read as text, the level that has no covariate of its own, as `name=level`."""
 
     def __init__(
         self,

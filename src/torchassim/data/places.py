@@ -1,6 +1,6 @@
 """Places with their covariates, such as the cells of a map to predict on."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -15,7 +15,11 @@ from torchassim.model.geometry.sites import Sites
 
 
 def read_places(
-    source: Any, covariates: Sequence[str] = (), times: Any = None, **options: Any
+    source: Any,
+    covariates: Sequence[str] = (),
+    times: Any = None,
+    first_levels: Mapping[str, str] | None = None,
+    **options: Any,
 ) -> tuple[Sites, dict[str, Tensor]]:
     """The places in `source`, and each of `covariates` there, `(1 or len(times), places)`.
 
@@ -25,6 +29,7 @@ def read_places(
         covariates: Keys of a record's `covariates`. Text is asked for as `name=level`, so that it is coded as it was
             in the record, whichever levels these places have.
         times: The record's `times`, for covariates that vary with them. They are NaN at a time that `source` lacks.
+        first_levels: The record's. Without them, any one level that sorts before the others is taken as the first.
         options: Those of `read_sites`; for a table also `time`, `missing`, `date_format` and `timezone`.
     """
     keys = as_names("covariates", covariates)
@@ -48,11 +53,11 @@ def read_places(
     read: Inputs = {}
     for name in wanted.names:
         asked = [key for key in keys if key.partition("=")[0] == name]
-        read |= _coded_as(name, asked, parts_of(found, name))
+        read |= _coded_as(name, asked, parts_of(found, name), (first_levels or {}).get(name))
     return sites, {key: read[key].expand(-1, sites.size) for key in keys}
 
 
-def _coded_as(name: str, keys: list[str], parts: Inputs) -> Inputs:
+def _coded_as(name: str, keys: list[str], parts: Inputs, first: str | None) -> Inputs:
     """The `parts` of the input `name` under the record's `keys`, which leave out its first level."""
     if not parts:
         raise ValueError(f"The places have no covariate {name!r}. Read them from a table or a file that has it.")
@@ -62,10 +67,12 @@ def _coded_as(name: str, keys: list[str], parts: Inputs) -> Inputs:
             "in both the record and the places, or as numbers in both."
         )
     others = [key for key in parts if key not in keys]
-    if strange := others[1:] if others and others[0] < min(keys) else others:
+    first = first or next((key for key in others[:1] if key < min(keys)), None)
+    if strange := [key for key in others if key != first]:
         raise ValueError(
-            f"The places have {abridge(strange)}, but the record has only {abridge(keys)} and a first level, so the "
-            "effect is not known. Give those places one of the record's levels, or leave them out."
+            f"The places have {abridge(strange)}, but the record has only {abridge(keys)} and "
+            f"{first or 'a first level'}, so the effect is not known. Give those places one of the record's levels, or "
+            "leave them out."
         )
     absent = torch.where(next(iter(parts.values())).isnan(), torch.nan, 0).double()
     return {key: parts.get(key, absent) for key in keys}

@@ -138,6 +138,8 @@ def _with_inputs(data: Observations, wanted: Wanted, of_sites: Inputs, keeps_oth
     rows = torch.arange(len(data))
     for name in wanted.covariates:
         if not (keeps_others and parts_of(given, name)):  # text would lose another level
+            if name not in found[name]:
+                data.first_levels = {**data.first_levels, name: next(iter(found[name]))}
             for key, table in as_covariates(name, found[name]).items():
                 data.covariates[key] = shaped_like(table.to(data.values.device), key, data.values.shape, rows)
     if wanted.forcing:

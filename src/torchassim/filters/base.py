@@ -13,6 +13,7 @@ from torchassim._runtime.checks import as_tensor, require_count, require_positiv
 from torchassim._runtime.compilation import compile_kernels
 from torchassim._runtime.host import free_to_read, is_vmapped
 from torchassim.analysis.innovation import Innovation, Observed
+from torchassim.cycle.coefficients import Coefficients
 from torchassim.cycle.record import Past, Record, run_cycles
 from torchassim.filters.clocks import by_clock
 from torchassim.filters.estimates import Estimate, has_fitted, on_readings_scale
@@ -119,8 +120,9 @@ class SequentialFilter(Forecasting[S]):
             if forcing is not None and y.ndim == 2 and forcing.shape == y.shape[:1]:
                 error.add_note(f"For one value in each run, a cycle's forcing needs shape ({len(y)}, 1).")
             raise
-        if (transform := self.model.transform) is not None:
-            step = step._replace(log_likelihood=step.log_likelihood + transform.log_slope(y).nansum(-1))
+        if self.model.transform is not None:
+            jacobian = _log_jacobian(self.model.transform.log_slope(y), state, after)
+            step = step._replace(log_likelihood=step.log_likelihood + jacobian)
         if readable:
             if forcing is not None and not self.seems_sound(after, step) and not forcing.isfinite().all():
                 raise FilterError(f"Cycle {after.cycle}: its row of the forcing is missing or infinite. Fill it in.")
@@ -246,6 +248,15 @@ class SequentialFilter(Forecasting[S]):
                 "Pass one cycle at a time, with NaN for missing values; for several runs, use initialize(batch=...)."
             )
         return values.expand(expected)
+
+
+def _log_jacobian(log_slopes: Tensor, before: Any, after: Any) -> Tensor:
+    """Each flat coefficient uses up one reading. To count that one too would let the units choose the transform."""
+    tables = [getattr(state, "coefficients", None) for state in (before, after)]
+    if tables[0] is None or tables[1] is None:
+        return log_slopes.nansum(-1)
+    earlier, later = Coefficients.of(tables[0].detach()).rank(), Coefficients.of(tables[1].detach()).rank()
+    return log_slopes.nansum(-1) - (later - earlier) * log_slopes.nanmean(-1).nan_to_num()
 
 
 def as_batch(batch: Sequence[int] | int) -> tuple[int, ...]:

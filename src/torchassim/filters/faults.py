@@ -31,6 +31,11 @@ def explain_failure(model: StateSpaceModel, values: Values, forecast: Tensor, y:
     """The most likely cause, and what to try."""
     if y.isinf().any():
         return f"observation {int(y.isinf().nonzero()[0, -1])} is infinite. Mark missing values with NaN."
+    if model.regression is not None and forecast.dtype != torch.float64:
+        return (
+            "single precision may have lost the regression's coefficients, as it does if a covariate varies little "
+            "beside its mean. Centre the covariates, or use float64, which will also name any other cause."
+        )
     failed = ~forecast.square().isfinite().all(-1)
     if failed.any():
         return (
@@ -96,7 +101,8 @@ def undetermined(model: StateSpaceModel, table: Tensor | None) -> list[str]:
     return [
         f"The readings do not determine {abridge(names)}: a term is zero throughout, or is a sum of others, "
         "as an intercept is beside a diffuse level. Their estimates are arbitrary, and so is a constant in the "
-        "likelihood. Drop a term or give it a prior; if they only come close, centre the covariates"
+        "likelihood. Drop a term or give it a prior. If the terms only come close to that, as a date in seconds does "
+        "to the intercept, the fitted values may be off too: centre the covariates"
         + ("." if table.dtype == torch.float64 else " or use float64.")
     ]
 

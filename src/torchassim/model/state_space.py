@@ -42,6 +42,10 @@ from torchassim.numerics.matrices import DiagonalMatrix, NoiseMatrix, block_diag
 
 PARTS = ("dynamics", "model_error", "operator", "observation_error", "measurement", "initial", "regression")
 OBSERVED_PARTS = ("operator", "observation_error", "measurement", "regression")
+_FROZEN = (
+    "initial: stationary takes the numbers that vary in time as they are at time 0, so the first spreads may be off. "
+    "Use 'climatology', which runs through their cycle."
+)
 _UNUSED_FORCING = "A forcing was given, but the dynamics take no `forcing` argument, and nor does the operator."
 Propagate = Callable[[Tensor, Values, TimeStep, Random], Tensor]
 """A model's `propagate`, or a faster way to the same result."""
@@ -190,7 +194,8 @@ class StateSpaceModel(Assembly):
     def cautions(self) -> list[str]:
         """Ways in which the model may not do what was meant, each with what to try."""
         found = self.dynamics.cautions() if isinstance(self.dynamics, Dynamics) else []
-        return found + self._trials.cautions(self)
+        is_timed = self.slots["dynamics"].is_timed or self.slots["model_error"].is_timed
+        return found + [_FROZEN] * (is_timed and isinstance(self.initial, Stationary)) + self._trials.cautions(self)
 
     def as_forcing(self, forcing: Any, batch: Sequence[int]) -> Tensor:
         """One cycle's `forcing` as `propagate` takes it, for runs of shape `batch`."""

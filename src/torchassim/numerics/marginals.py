@@ -18,7 +18,7 @@ from torchassim.numerics.interpolation import interpolate
 from torchassim.numerics.matrices import centre, weighted_anomalies
 from torchassim.numerics.special import normal_cdf, normal_log_density, normal_quantile
 
-_NODES, _FAR = 32, 7.0
+_RULE, _FAR = np.polynomial.legendre.leggauss(32), 7.0
 
 
 class Marginals(ABC):
@@ -115,7 +115,7 @@ class TransformedNormal(Marginals):
 
     def crps(self, outcome: Tensor) -> Tensor:
         # Twice the mean quantile score, by Gauss-Legendre rules on both sides of its kink at the outcome.
-        nodes, weights = (outcome.new_tensor(each) for each in np.polynomial.legendre.leggauss(_NODES))
+        nodes, weights = (outcome.new_tensor(each) for each in _RULE)
         kink = self.normal._standardise(self.transform(outcome)).clamp(-_FAR, _FAR).unsqueeze(-1)
         mean, sd, total = self.normal.mean.unsqueeze(-1), self.normal.sd.unsqueeze(-1), torch.zeros_like(outcome)
         for side in -1, 1:

@@ -1,6 +1,6 @@
 """Signs of trouble in a finished run, in plain words, each with what to try."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
@@ -24,7 +24,7 @@ _LOOKS, _BRIDGE = 80, 3.0  # a Brownian bridge all but never passes 2.5, and an 
 def diagnose(dataset: xr.Dataset, model: StateSpaceModel) -> list[str]:
     """What the innovations and the posteriors say. It needs no truth."""
     signs = (_innovation_signs(dataset) + _start_signs(dataset)) if model.measurement.is_gaussian else []
-    return [*signs, *_uninformed(dataset, model), *_mixed_units(model)]
+    return [*signs, *uninformed(dataset, model), *_mixed_units(model)]
 
 
 def drifting(dataset: xr.Dataset, model: StateSpaceModel, names: Sequence[str]) -> list[str]:
@@ -142,7 +142,17 @@ def _mixed_units(model: StateSpaceModel) -> list[str]:
     return found
 
 
-def _uninformed(dataset: xr.Dataset, model: StateSpaceModel) -> list[str]:
+def infinite_scores(scores: Mapping[str, float]) -> list[str]:
+    if not (names := [name for name, score in scores.items() if not np.isfinite(score) and "error" not in name]):
+        return []
+    return [
+        f"{abridge(names)} came out infinite, as a score does that includes cycles before the readings have determined "
+        "a flat prior. Set a `burn_in`, or give the regression `priors`."
+    ]
+
+
+def uninformed(dataset: xr.Dataset, model: StateSpaceModel) -> list[str]:
+    """A caution for unknowns whose posterior is nearly as wide as their prior."""
     tables = {
         name: table
         for name, table in posteriors(dataset, -1).items()

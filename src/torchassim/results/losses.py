@@ -32,7 +32,7 @@ def losses(run: xr.Dataset) -> list[str]:
         which = f" of {abridge(list(ratios))}" if any(ratios) else ""
         found.append(
             f"The run loses to persistence: its one-step error{which} is {'up to ' * (len(ratios) > 1)}"
-            f"{max(ratios.values()):.2f} times that of repeating each site's last reading. So the dynamics lead away "
+            f"{max(ratios.values()):.3g} times that of repeating each site's last reading. So the dynamics lead away "
             "from the data, or the analysis does not follow them. Put priors on the dynamics and on both errors, and "
             "check the level that the dynamics return to; with an ensemble, try a taper or more members."
         )

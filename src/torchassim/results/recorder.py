@@ -47,7 +47,7 @@ SCORES = ("log_likelihood", "rmse", "crps", "one_step_rmse", "holdout_rmse", "ho
 RANK_BINS = 10
 PARAMETER_PREFIX = "parameter:"
 KEPT_PREFIX = "kept:"
-_VAGUE = 100  # a forecast with this many times its mean as its sd owes that mean to a far tail
+_VAGUE = 30  # a forecast with this many times its mean as its sd owes that mean to a far tail
 
 
 def stacked(filter: SequentialFilter[Any], states: Sequence[Any], steps: Sequence[Step]) -> tuple[Any, Step]:
@@ -120,7 +120,7 @@ def _innovation_rows(model: StateSpaceModel, steps: Step, y: Tensor) -> dict[str
         predicted = model.transform.undone(NormalMarginals(model.transform(y) - residual, sd))
         rows["observation_rank_counts"] = predicted.rank_histogram(y.masked_fill(missing, torch.nan), RANK_BINS)
         residual, sd = y - predicted.mean, predicted.sd
-        missing = missing | ~(sd <= _VAGUE * (predicted.mean + model.transform.offset))
+        missing = missing | ~(sd / (predicted.mean + model.transform.offset) <= _VAGUE)
     return {
         "log_likelihood": steps.log_likelihood,
         "innovation": residual.masked_fill(missing, torch.nan),

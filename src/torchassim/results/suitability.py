@@ -31,7 +31,7 @@ _LARGEST_GROWTH = 1.25  # of an error's sd in one interval, which changes its va
 _STEP_ERROR, _STEP_GROWTH = 0.02, 1.1
 _REMEMBERED = 0.1  # in climatological sds
 _LOST = 0.01  # the rounding of the largest variance, as a share of the smallest
-_TIED = 0.1
+_TIED, _SMALL_ERROR = 0.1, 0.04
 _MOST_COLUMNS, _MOST_ROWS = 1000, 5000
 
 
@@ -190,6 +190,20 @@ def many_zeros(model: StateSpaceModel, data: Observations) -> list[str]:
     return [
         f"{tied / len(readings):.0%} of the readings are exactly {readings.min():g}, which no transform makes normal, "
         "so intervals and learnt variances may be off. For rainfall, use the Threshold measurement with Gibbs."
+    ]
+
+
+def large_stated_errors(model: StateSpaceModel, data: Observations) -> list[str]:
+    """A stated error is converted at its own reading, so a reading that errs upwards gets more weight."""
+    if model.transform is None or data.error_sd is None:
+        return []
+    y, sd = (table[:_MOST_ROWS, ..., :_MOST_COLUMNS] for table in (data.values, data.error_sd))
+    if not (share := float((sd / (y + model.transform.offset)).nanmedian())) > _SMALL_ERROR:
+        return []
+    return [
+        f"The stated errors are typically {share:.0%} of their readings. Under a transform, such errors favour high "
+        f"readings, which can put the estimates {1.5 * share**2:.1%} too high, and more for small readings. Leave out "
+        "the transform; or leave out `error_sd`, and learn R on the model's scale."
     ]
 
 

@@ -19,7 +19,7 @@ from torchassim.filters.smoothing import ForwardPass
 from torchassim.learners.abilities import Evidence
 from torchassim.results.baselines import baseline_series
 from torchassim.results.dataset import Labeller, fingerprint_of
-from torchassim.results.diagnostics import diagnose, drifting
+from torchassim.results.diagnostics import diagnose, drifting, infinite_scores, uninformed
 from torchassim.results.lazy import Table
 from torchassim.results.losses import losses
 from torchassim.results.misses import central_values, missed_readings
@@ -32,6 +32,7 @@ from torchassim.results.suitability import (
     coarse_dynamics,
     dependent_columns,
     early_ends,
+    large_stated_errors,
     many_zeros,
     open_covariates,
     vague_forecasts,
@@ -101,6 +102,7 @@ def conclude_filtering(
     result.cautions += ambiguous_forcing(filter.model, data, settings.batch) + coarse_dynamics(filter, job.state, data)
     result.cautions += dependent_columns(filter.model, data) + vague_forecasts(filter, result.to_xarray())
     result.cautions += open_covariates(filter.model, label.data, settings.future) + many_zeros(filter.model, label.data)
+    result.cautions += large_stated_errors(filter.model, label.data) + infinite_scores(result.scores)
     result.cautions += early_ends(data) if settings.forecast else []
     constant = [name for each in filter.weighing() if each.takes_as_constant() for name in each.unknowns or ()]
     result.cautions += drifting(result.to_xarray(), filter.model, constant)
@@ -155,10 +157,13 @@ def conclude_iterating(
     label = Labeller(found.filter.model, between(data, 0, int(last.state.cycle)), settings)
     dataset = last.to_xarray().assign(label.iterations({} if found.draws else traces, found))
     resumed_from = job.resumed_from * len(data) + last.resumed_from_cycle
-    methods = [f"{type(method).__name__} learns {abridge(found.summary)}, in {job.state.cycle} passes"]
+    methods = [
+        f"{type(method).__name__} learns {abridge(found.summary)}, in {f'about {found.passes}' if found.passes else job.state.cycle} passes"
+    ]
     cautions, fingerprint = [*found.cautions, *last.cautions], _fingerprint(dataset, data, settings)
     result = Result(dataset, last.state, job.seconds + last.seconds, resumed_from, cautions, methods, fingerprint)
     result._predictor = last._predictor
+    result.cautions += [] if found.draws else uninformed(result.to_xarray(), method.model)
     return result
 
 

@@ -29,7 +29,7 @@ class Iteration(Resumable):
         self.checkpoint_every = settings.checkpoint_every and math.ceil(settings.checkpoint_every / len(data))
 
     def rows_used(self, done: int) -> int:
-        return len(self.data)
+        return min(len(self.data), self.filter.cycles or len(self.data))
 
     def first_state(self) -> Any:
         return self.filter.initialize(self.settings.seed, self.record(range(len(self.data))), self.start)

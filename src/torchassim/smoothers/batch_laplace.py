@@ -132,11 +132,11 @@ class BatchLaplace(IterativeMethod):
                 "BatchLaplace has not settled at a mode, so its estimates and their intervals "
                 "may be off. Raise `iterations`, or centre the priors nearer to the estimates."
             )
-        if self.tile_size is None and found.mode.ndim == 1:  # known numbers build their matrices once
-            return Conclusion(
-                KalmanFilter(self.model.given(coordinates.values(found.mode))), summary, cautions=cautions
-            )
-        return Conclusion(self._filter(found.mode), summary, cautions=cautions)
+        heights = traces["log_posterior"].reshape(state.cycle, -1)
+        passes = min(int((heights != heights[-1]).any(-1).sum()) + 2, state.cycle)  # the last only measures
+        is_plain = self.tile_size is None and found.mode.ndim == 1  # known numbers build their matrices once
+        last = KalmanFilter(self.model.given(coordinates.values(found.mode))) if is_plain else self._filter(found.mode)
+        return Conclusion(last, summary, cautions=cautions, passes=passes)
 
 
 def _unpacked(state: IterationState) -> tuple[Climb, Tensor]:

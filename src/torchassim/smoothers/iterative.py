@@ -58,6 +58,8 @@ class Conclusion(NamedTuple):
     draws: Mapping[str, Tensor] = {}
     """From the posterior, `(*batch, chains, iterations, ...)`."""
     cautions: Sequence[str] = ()
+    passes: int | None = None
+    """Those that did any work, if it stopped early."""
 
 
 class IterativeMethod(Assembly):
@@ -65,6 +67,8 @@ class IterativeMethod(Assembly):
 
     model: StateSpaceModel
     iterations: int
+    cycles: int | None = None
+    """How many of the first cycles its passes read, if not all. Rows can be added after those."""
 
     def restored(self, saved: Mapping[str, Any]) -> IterationState:
         return IterationState(**saved)

@@ -1,6 +1,7 @@
 """What the starter can afford. Costs are rough seconds on one core, from sizes alone, so that all machines agree."""
 
 from torchassim.cli.starter.plan import Plan, Sample
+from torchassim.learners.likelihood.newton import MOST_CROSSED
 from torchassim.learners.likelihood.whole_record import STRETCH
 
 _PER_CYCLE, _PER_SQUARE, _PER_CUBE = 2e-3, 6e-8, 1.6e-10
@@ -57,5 +58,7 @@ def sample(plan: Plan, sites: int, cycles: int, seconds: float) -> Sample:
 
 def affords_online(plan: Plan, sites: int, cycles: int) -> bool:
     """Whether `Laplace` can follow the posterior from cycle to cycle."""
+    if plan.dimensions > MOST_CROSSED:  # its last Hessian alone then takes minutes
+        return False
     points = 2 * plan.dimensions + 1
     return _ONLINE_PASSES * cycles * (_PER_CYCLE + points * _tile(sites, plan.effects)) < _ONLINE

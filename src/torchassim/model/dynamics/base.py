@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchassim._runtime.host import certainly_all
 from torchassim.model.geometry.sites import Sites
 from torchassim.model.parameters.component import Component, Number
 from torchassim.numerics.matrices import DenseMatrix, NoiseMatrix
@@ -64,6 +65,8 @@ class AffineDynamics(Dynamics):
         for _ in range(_DOUBLINGS):  # of the number of intervals that have passed
             mean, covariance = mean + apply_matrix(matrix, mean), covariance + matrix @ covariance @ matrix.mT
             matrix = matrix @ matrix
+            if certainly_all(matrix.abs() < torch.finfo(zero.dtype).eps):
+                break
         is_stable = (matrix.abs() < torch.finfo(zero.dtype).eps).all(-1)
         return torch.where(is_stable, mean, torch.nan), DenseMatrix((covariance + covariance.mT) / 2)
 

@@ -2,6 +2,7 @@
 
 A Gaussian field at a new place is its kriging from the sites, plus a residual that no reading can tell anything of.
 Under `AR1` the state is a sum of past model errors, which all have the kriging weights of Q. So it has those too.
+After a start with other weights, those of the state's own prior at each time are close to the best.
 """
 
 from typing import NamedTuple
@@ -22,6 +23,7 @@ from torchassim.numerics.matrices import DenseMatrix
 from torchassim.systems.ar1 import AR1
 from torchassim.systems.drift import Drift
 
+_PARTS = ("dynamics", "initial")
 CURE = "Add the places to the data's `sites`, as sites without readings, and run again."
 
 
@@ -32,12 +34,19 @@ class Kriged(NamedTuple):
     variance: Tensor
 
 
-def kriged(label: str, covariance: Covariance, sites: Sites, places: Sites, weights: Tensor | None = None) -> Kriged:
-    """With the best weights for `covariance`, or with those given."""
-    among, across = _between(label, covariance, sites, sites), _between(label, covariance, places, sites)
-    if weights is None:
-        weights = torch.cholesky_solve(across.mT, DenseMatrix(among).root).mT  # whose jitter lets twin sites through
-    return Kriged(weights, (among[0, 0] + ((weights @ among - 2 * across) * weights).sum(-1)).clamp_min(0))
+class Blocks(NamedTuple):
+    """A covariance `among` k sites, and `across` from q places to them."""
+
+    among: Tensor
+    across: Tensor
+
+    @staticmethod
+    def of(label: str, covariance: Covariance, sites: Sites, places: Sites) -> "Blocks":
+        return Blocks(_between(label, covariance, sites, sites), _between(label, covariance, places, sites))
+
+    def kriged(self) -> Kriged:
+        weights = torch.cholesky_solve(self.across.mT, DenseMatrix(self.among).root).mT  # a jitter lets twin sites pass
+        return Kriged(weights, (self.among[0, 0] - (weights * self.across).sum(-1)).clamp_min(0))
 
 
 def _between(label: str, covariance: Covariance, first: Sites, second: Sites) -> Tensor:
@@ -59,45 +68,55 @@ def _between(label: str, covariance: Covariance, first: Sites, second: Sites) ->
 
 
 class Extension:
-    """The state at `places`, from that at the model's sites `index`: `offset` + A x + a residual."""
+    """The state at `places`, from that at the model's sites `index`."""
 
     def __init__(self, model: StateSpaceModel, values: Values, index: Tensor, places: Sites) -> None:
-        self._residuals, self._levels, self._memory = (0.0, 0.0), (0.0, 0.0), 0.0
+        self._start: tuple[float, Blocks] | None = None
+        self._always: tuple[Tangent, Tensor | float, Tensor | float]
         if not is_kriged(model):
-            try:
-                self.tangent = Interpolation(places).on(model.sites).to(model.like).tangent(model.like)
-            except ValueError as error:
-                raise ValueError(
-                    "A state goes on between its sites by kriging under AR1 or Drift with constant numbers, and else "
-                    f"by interpolation on its grid. Neither works here: {error} {CURE}"
-                ) from error
-            self._left = model.like.new_zeros(())
+            self._always = _interpolation(model, places), 0.0, 0.0
             return
-        sites, dynamics, initial = (
-            model.sites.subset(index.tolist()),
-            model.part("dynamics", values),
-            model.part("initial", values),
-        )
+        sites, dynamics, initial = model.sites.subset(index.tolist()), *(model.part(p, values) for p in _PARTS)
         if initial.diffuse(model.size):
             raise ValueError("A diffuse start says nothing of other places. Use a kernel as the initial covariance.")
-        weights, added = kriged("model_error", model.part("model_error", values), sites, places)
+        self._added = Blocks.of("model_error", model.part("model_error", values), sites, places)
         # Drift leaves the detail between its sites in place, as AR1 does.
         self._memory = float(dynamics.local if isinstance(dynamics, Drift) else dynamics.coefficient)
-        level = 0.0 if isinstance(dynamics, Drift) else float(dynamics.mean)
-        if type(initial) in (Initial, NearTruth):
-            if initial.shapes["mean"]:
-                raise ValueError(f"An initial mean for each site says nothing of other places. {CURE}")
-            start, first = float(initial.mean), kriged("initial", initial.covariance, sites, places, weights).variance
+        self._level = 0.0 if isinstance(dynamics, Drift) else float(dynamics.mean)
+        if type(initial) not in (Initial, NearTruth):
+            if abs(self._memory) >= 1:
+                raise ValueError(
+                    "These dynamics have no climate. Give `initial` a mean, and a kernel as its covariance."
+                )
+            self._always = _around(self._level, Blocks(*(each / (1 - self._memory**2) for each in self._added)))
+        elif initial.shapes["mean"]:
+            raise ValueError(f"An initial mean for each site says nothing of other places. {CURE}")
         else:
-            start, first = level, added / (1 - self._memory**2)
-        self.tangent, self._left = Tangent(matrix=weights), 1 - weights.sum(-1)
-        self._levels, self._residuals = (start, level), (first, added)  # type: ignore[assignment]
+            self._start = float(initial.mean), Blocks.of("initial", initial.covariance, sites, places)
 
-    def at(self, time: float) -> tuple[Tensor, Tensor | float]:
-        """The offset, and the residual's variance."""
-        (start, level), (first, added), kept = self._levels, self._residuals, abs(self._memory) ** (2 * time)
-        mean = level + (start - level) * (self._memory**time).real
-        return self._left * mean, kept * first + added * (time if kept == 1 else (1 - kept) / (1 - self._memory**2))
+    def at(self, time: float) -> tuple[Tangent, Tensor | float, Tensor | float]:
+        """A, the offset and the residual's variance, where the state at the places is A x + offset + residual."""
+        if self._start is None:
+            return self._always
+        (mean, first), kept = self._start, abs(self._memory) ** (2 * time)
+        gathered = time if kept == 1 else (1 - kept) / (1 - self._memory**2)
+        prior = Blocks(*(kept * start + gathered * added for start, added in zip(first, self._added, strict=True)))
+        return _around(self._level + (mean - self._level) * (self._memory**time).real, prior)
+
+
+def _around(mean: float, prior: Blocks) -> tuple[Tangent, Tensor, Tensor]:
+    weights, variance = prior.kriged()
+    return Tangent(matrix=weights), (1 - weights.sum(-1)) * mean, variance
+
+
+def _interpolation(model: StateSpaceModel, places: Sites) -> Tangent:
+    try:
+        return Interpolation(places).on(model.sites).to(model.like).tangent(model.like)
+    except ValueError as error:
+        raise ValueError(
+            "A state goes on between its sites by kriging under AR1 or Drift with constant numbers, and else by "
+            f"interpolation on its grid. Neither works here: {error} {CURE}"
+        ) from error
 
 
 def is_kriged(model: StateSpaceModel) -> bool:

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchassim._runtime.checks import suggest
 from torchassim._runtime.memory import require_memory
 from torchassim._runtime.trees import map_tensors
+from torchassim.data.inputs import coordinate_called
 from torchassim.data.observations import Observations
 from torchassim.data.places import read_places
 from torchassim.data.sequences import as_record, start_of
@@ -27,11 +28,12 @@ from torchassim.model.state_space import StateSpaceModel
 from torchassim.numerics.marginals import NormalMarginals
 from torchassim.results.dataset import places_dataset
 from torchassim.results.fields import members
-from torchassim.runs.prediction.extension import CURE, Extension, kriged
+from torchassim.runs.prediction.extension import CURE, Blocks, Extension
 from torchassim.runs.prediction.posteriors import Pass, Passes, Posterior, passes_of
 from torchassim.smoothers.kalman import mixture
 
 _WORKING_COPIES = 12
+_FAR, _SHRUNK = 1.0, 0.05  # as shares of the record's range, and of its typical size
 
 
 class Predictor:
@@ -72,11 +74,32 @@ class Predictor:
         for name in (name for name in given if name not in names):
             raise ValueError(f"The field has no covariate {name!r}. {suggest(name, names)}")
         common = {name: data.covariates[name] for name in names if data.covariates[name].shape[-1] == 1}
-        places, read = read_places(source, [name for name in names if name not in common | given], data.times)
+        places, read = read_places(
+            source, [name for name in names if name not in common | given], data.times, data.first_levels
+        )
         shape = len(data), places.size
         own = Observations(torch.zeros(()).expand(shape), sites=places, covariates=given).covariates
-        tables = [(common | read | own)[name].to(model.like).expand(shape) for name in names]
+        found = {name: _like_the_records(name, table, data.covariates[name]) for name, table in (read | own).items()}
+        tables = [(common | found)[name].to(model.like).expand(shape) for name in names]
         return shallow_copy(places).to(model.like), tables
+
+
+def _like_the_records(name: str, table: Tensor, record: Tensor) -> Tensor:
+    """A covariate at the places. A longitude is counted as in the `record`; other units can only be suspected."""
+    ours, theirs = (each[~each.isnan()].double() for each in (record, table))
+    if not len(theirs) or "=" in name:
+        return table
+    if coordinate_called(name) == "lon":
+        return table - 360 * ((table - (ours.min() + ours.max()) / 2) / 360).round()
+    width, low, high = ours.max() - ours.min(), theirs.min(), theirs.max()
+    is_far = low < ours.min() - _FAR * width or high > ours.max() + _FAR * width
+    if is_far or (high > low and theirs.abs().max() < _SHRUNK * ours.abs().mean()):
+        warnings.warn(
+            f"The covariate {name!r} goes from {low:.3g} to {high:.3g} at the places, but from {ours.min():.3g} to "
+            f"{ours.max():.3g} in the record. Nothing is converted, so check that the units are the same.",
+            stacklevel=5,
+        )
+    return table
 
 
 def _require_a_field(model: StateSpaceModel, last: Any) -> None:
@@ -156,11 +179,12 @@ class _Field:
         self.regression = model.part("regression", values) if has_regression_in_field(model) else None
         sites = model.operator.sites if observed is None else model.operator.sites.subset(observed.tolist())
         effects = {} if self.regression is None else self.regression.effects()
-        self.effects = {term: kriged("site_effects", each, sites, places) for term, each in effects.items()}
+        self.effects = {term: Blocks.of("site_effects", each, sites, places).kriged() for term, each in effects.items()}
 
     def at(self, posterior: Posterior, time: float, covariates: Tensor | None) -> tuple[Tensor, Tensor]:
         """Its mean and variance."""
-        (offset, residual), at_places = self.state.at(time), self.state.tangent.apply
+        tangent, offset, residual = self.state.at(time)
+        at_places = tangent.apply
         mean, variance = offset + at_places(posterior.mean)[0], residual + at_places(posterior.rows).square().sum(0)
         if (coefficients := posterior.coefficients) is None:
             return mean, variance

@@ -26,11 +26,16 @@ class Domains(NamedTuple):
 
 
 def find_domains(state: Sites, observations: Sites, size: int, reach: float) -> Domains:
-    """Domains of `size` nearby sites, by a k-d tree. Time and memory are nearly linear in the number of sites."""
+    """Domains of `size` nearby places, by a k-d tree. Time and memory are nearly linear in the number of sites.
+
+    All the `layers` of the state at a place, such as the channels of a field, are in one domain.
+    """
     from scipy.spatial import KDTree
 
     points, here, there = state.embedded().numpy(force=True), state.coordinates.cpu(), observations.coordinates.cpu()
-    order = torch.from_numpy(compact_order(points, size))
+    places = state.size // state.layers
+    size = min(size, places)
+    order = torch.from_numpy(compact_order(points[:places], size))
     members = torch.cat([order, order[-1:].expand(-len(order) % size)]).reshape(-1, size)
 
     # Embedded distances are never longer than true ones, and the mean distance from a domain's sites is never
@@ -44,7 +49,9 @@ def find_domains(state: Sites, observations: Sites, size: int, reach: float) -> 
         neighbours[rows] = found.clamp_max(observations.size - 1)
         gaps = state.metric(here[members[rows], None], there[neighbours[rows]].unsqueeze(1)).mean(1)
         distances[rows] = torch.where(found < observations.size, gaps, torch.inf)
-    return Domains(members, order.argsort(), neighbours, distances)
+    layer, slot = torch.arange(state.layers).unsqueeze(-1), order.argsort()
+    sites = (members.unsqueeze(1) + places * layer).flatten(1)
+    return Domains(sites, (slot // size * sites.shape[1] + layer * size + slot % size).flatten(), neighbours, distances)
 
 
 def merge_domains(domains: Domains, count: int) -> Domains:

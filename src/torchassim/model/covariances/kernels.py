@@ -64,7 +64,7 @@ class Kernel(Covariance):
             f"{type(self).__name__} on {sites.size:,} sites that are not on a regular grid",
             _WORKING_COPIES * sites.size**2,
             sites.coordinates,
-            "On evenly spaced Line, Ring or Plane sites, or evenly spaced longitudes, it is sampled by FFT. "
+            "On a Field, evenly spaced Line, Ring or Plane sites, or evenly spaced longitudes, it is sampled by FFT. "
             "Elsewhere use Diagonal, Banded or LowRank.",
         )
         # Every site is at distance zero from itself, so zero is the first distinct value.
@@ -114,7 +114,8 @@ class Exponential(Kernel):
 
     def on(self, sites: Sites) -> Self:
         placed = super().on(sites)
-        placed.may_be_indefinite = False  # it is positive definite on arcs too
+        # It is positive definite on the arcs of a ring too, but not on those of a torus or a cylinder.
+        placed.may_be_indefinite &= len(sites.periods) > 1 and any(sites.periods)
         return placed
 
     def correlation(self, distance: Tensor) -> Tensor:

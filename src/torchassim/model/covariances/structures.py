@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchassim._runtime.host import has_values
 from torchassim.model.covariances.base import Covariance
-from torchassim.model.geometry.sites import Ring, Sites
+from torchassim.model.geometry.field import Field
+from torchassim.model.geometry.sites import Sites
 from torchassim.model.parameters.component import NON_NEGATIVE, Number
 from torchassim.model.parameters.entries import by_position, entries_of
 from torchassim.model.parameters.trained import Trained
@@ -22,7 +23,7 @@ _LEAST_EIGENVALUE = 1e-3  # of a fitted matrix, relative to its variance
 
 
 class Banded(Covariance):
-    """C_ij = bands[|i - j|], and zero beyond the last band. On a `Ring` the index wraps round.
+    """C_ij = bands[|i - j|], and zero beyond the last band. On a `Ring` or a periodic `Field` it wraps round.
 
     On more than 2,000 sites the matrix is not formed, and errors are drawn exactly by FFT.
     """
@@ -50,7 +51,12 @@ class Banded(Covariance):
 
     def on(self, sites: Sites) -> Self:
         placed, (count,), size = super().on(sites), self.shapes["bands"], sites.size
-        placed.wraps = isinstance(sites, Ring)
+        if isinstance(sites, Field) and count > 1 and (len(sites.shape) > 1 or sites.variable_index is not None):
+            raise ValueError(
+                "Banded goes by the order of the sites, which is not that of their distances on a Field with several "
+                "axes or channels. Use a kernel, such as Exponential or Matern."
+            )
+        placed.wraps = any(sites.periods)
         if count > (most := size // 2 + 1 if placed.wraps else size):
             raise ValueError(f"Banded: these {size} sites allow at most {most} bands, not {count}")
         index = torch.arange(size, device=sites.coordinates.device)

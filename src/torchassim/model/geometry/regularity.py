@@ -7,7 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchassim.model.geometry.sites import Line, Plane, Ring, Sites, Sphere
+from torchassim.model.geometry.field import Field
+from torchassim.model.geometry.sites import Line, Plane, Ring, Sites, Sphere, way_round
 from torchassim.numerics.circulant import Axis, Cells
 
 _MOST_CELLS_PER_SITE = 32
@@ -24,12 +25,16 @@ class Geometry(NamedTuple):
     radii: Tensor | None = None
     """Where the one axis is an angle: each track's distance from the pivot, `(tracks,)`."""
     along_arcs: bool = False
+    periods: tuple[float | None, ...] = ()
+    """For a `Field`: the length after which each axis wraps round, if it does."""
 
     def distances(self, lags: Sequence[int], device: torch.device) -> Tensor:
         """`(tracks, tracks, *lags)`, in float64."""
         across = (self.tracks[:, None] - self.tracks).square().sum(-1).to(device)
         counts = (torch.arange(count, dtype=torch.float64, device=device) for count in lags)
         steps = [spacing * count for spacing, count in zip(self.spacings, counts, strict=True)]
+        for axis, period in enumerate(self.periods):
+            steps[axis] = way_round(steps[axis], period, self.along_arcs)
         if self.radii is None:
             along = sum(torch.meshgrid([step.square() for step in steps], indexing="ij"))
             return (across[(..., *[None] * len(lags))] + along).sqrt()
@@ -47,8 +52,11 @@ class _Ruler(NamedTuple):
 def find_grid(sites: Sites) -> tuple[Cells, Geometry] | None:
     """The grid of `sites`, in any order and with any cells left out, if it has an evenly spaced direction.
 
-    That is a coordinate of a `Line` or `Plane`, the way round a `Ring`, or the longitude on a `Sphere`.
+    That is a coordinate of a `Line` or `Plane`, the way round a `Ring`, the longitude on a `Sphere`, or any axis
+    of a `Field`.
     """
+    if type(sites) is Field:
+        return _grid_of_field(sites)
     points, rounding = sites.coordinates.cpu().double(), 16 * torch.finfo(sites.coordinates.dtype).eps
     radii = None
     if type(sites) in (Line, Plane):  # a subclass may have another metric
@@ -78,6 +86,24 @@ def find_grid(sites: Sites) -> tuple[Cells, Geometry] | None:
     index = torch.stack([field, track, *places]).to(sites.coordinates.device)
     geometry = Geometry(spacings, across[first], None if radii is None else radii[first], not sites.is_euclidean)
     return Cells(index, axes, tracks, int(field.max()) + 1), geometry
+
+
+def _grid_of_field(field: Field) -> tuple[Cells, Geometry] | None:
+    """A field knows its grid, but these may be only some of its cells, or places between them."""
+    long = [axis for axis, length in enumerate(field.shape) if length > 1]
+    counted = field.coordinates.cpu().double() / torch.tensor(field.spacing, dtype=torch.float64)
+    places, shape = counted.round().long(), torch.tensor(field.shape)
+    places = torch.where(torch.tensor(field.periodic), places % shape, places)
+    is_on_grid = (counted - counted.round()).abs().max() <= _MOST_SNAP and ((places >= 0) & (places < shape)).all()
+    if not (long and is_on_grid) or math.prod(field.shape) > _MOST_CELLS_PER_SITE * field.size:
+        return None
+    track = torch.zeros(field.size, dtype=torch.long)
+    channel = track if field.variable_index is None else field.variable_index.cpu()
+    index = torch.stack([channel, track, *places.T[long]]).to(field.coordinates.device)
+    axes = tuple(Axis(field.shape[axis], field.shape[axis] if field.periodic[axis] else None) for axis in long)
+    spacings, periods = tuple(field.spacing[axis] for axis in long), tuple(field.periods[axis] for axis in long)
+    geometry = Geometry(spacings, counted.new_zeros(1, 0), None, not field.is_euclidean, periods)
+    return Cells(index, axes, 1, int(channel.max()) + 1), geometry
 
 
 def _levels(values: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:

@@ -57,6 +57,16 @@ class Sites(nn.Module):
         """Whether distances are straight lines, on which every kernel here is positive definite."""
         return True
 
+    @property
+    def periods(self) -> tuple[float | None, ...]:
+        """The length after which each axis of `coordinates` wraps round, or None where it does not."""
+        return (None,) * self.coordinates.shape[-1]
+
+    @property
+    def layers(self) -> int:
+        """How many times in turn the sites go through the same places. A local analysis keeps those together."""
+        return 1
+
     def metric(self, first: Tensor, second: Tensor) -> Tensor:
         """The distance between coordinates `(..., d)` that broadcast against each other."""
         return (first - second).square().sum(-1).sqrt()
@@ -71,10 +81,11 @@ class Sites(nn.Module):
         if not (self.has_geometry and other.has_geometry):
             raise ValueError(
                 "Distances are needed, but the sites have no coordinates. Give the model sites=Line(...), "
-                "Ring(...), Plane(...) or Sphere(...); in a config, give data.sites."
+                "Ring(...), Plane(...), Sphere(...) or Field(...); in a config, give data.sites."
             )
         if type(other) is not type(self) or other.coordinates.shape[-1] != self.coordinates.shape[-1]:
-            raise ValueError(f"There is no distance between {self!r} and {other!r}: use one geometry for both.")
+            cure = " Places in a Field are field.at(points)." * (hasattr(self, "at") or hasattr(other, "at"))
+            raise ValueError(f"There is no distance between {self!r} and {other!r}: use one geometry for both.{cure}")
         return self.metric(self.coordinates[:, None], self.in_own_units(other)[None])
 
     def in_own_units(self, other: "Sites") -> Tensor:
@@ -191,15 +202,16 @@ class Ring(Sites):
     def is_euclidean(self) -> bool:
         return self.distance == "chord"
 
+    @property
+    def periods(self) -> tuple[float | None, ...]:
+        return (self.circumference,)
+
     def embedded(self) -> Tensor:
         radius = self.circumference / (2 * torch.pi)
         return radius * torch.cat([torch.cos(self.coordinates / radius), torch.sin(self.coordinates / radius)], -1)
 
     def metric(self, first: Tensor, second: Tensor) -> Tensor:
-        gap = (first - second).abs().squeeze(-1)
-        arc = torch.minimum(gap, self.circumference - gap)
-        diameter = self.circumference / torch.pi
-        return arc if self.distance == "arc" else diameter * torch.sin(arc / diameter)
+        return way_round((first - second).squeeze(-1), self.circumference, self.distance == "arc")
 
 
 class Plane(Sites):
@@ -237,6 +249,15 @@ class Sphere(Sites):
     def _axes(self) -> dict[str, np.ndarray[Any, Any]]:
         roles = ("x", "y") if "x" in (self.stated_units or {}) else ("lon", "lat")  # about a rotated pole, or the true
         return {role: angle.numpy(force=True) for role, angle in zip(roles, self.lon_lat(), strict=True)}
+
+
+def way_round(gap: Tensor, period: float | None, along_arc: bool) -> Tensor:
+    """The distance for a `gap` along an axis that may wrap round: the shorter arc, or else its chord."""
+    if period is None:
+        return gap.abs()
+    gap, diameter = gap.abs() % period, period / torch.pi
+    arc = torch.minimum(gap, period - gap)
+    return arc if along_arc else diameter * torch.sin(arc / diameter)
 
 
 def sites_of(layout: Layout, vertical_scale: float | None = None) -> Sites:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchassim._runtime.checks import abridge, as_tensor, require_instance
 from torchassim.model.geometry.axes import Axis, converted, expressed
+from torchassim.model.geometry.field import Field
 from torchassim.model.geometry.layout import Array, Coordinate, Layout, Variable, require_same_units
 from torchassim.model.geometry.sites import Ring, Sites, Sphere, spelt_as
 from torchassim.model.observation.operators import Operator, Tangent
@@ -23,9 +24,10 @@ _EDGE = 0.5 + 1e-6  # a node stands for the cell around it, which reaches half w
 class Interpolation(Operator):
     """Observe a gridded state at `sites`: h(x)_j = sum_k w_jk x_k over the corners k of the cell around site j.
 
-    The weights are linear along each axis. Longitudes that go round the globe wrap, as does a `Ring`. Masked corners
-    are left out and the other weights scaled to sum to 1. Up to half a cell beyond the edge, the edge's value holds.
-    Positions are converted to the grid's units where both state theirs. It stores at most eight weights for each site.
+    The weights are linear along each axis. Longitudes that go round the globe wrap, as do a `Ring` and the periodic
+    axes of a `Field`. Masked corners are left out and the other weights scaled to sum to 1. Up to half a cell beyond
+    the edge, the edge's value holds. Positions are converted to the grid's units where both state theirs. It stores at
+    most eight weights for each site.
 
     Args:
         sites: Where the observations are.
@@ -59,8 +61,8 @@ class Interpolation(Operator):
         axes = state_sites.axis_units
         layout = expressed(layout, axes)
         positions = self._positions_on(layout, axes)
-        period = state_sites.circumference if isinstance(state_sites, Ring) else None
-        period = 360 if axes.get("x", Axis()).start is not None else period
+        periods = {"lon": 360, **dict(zip("xyz", state_sites.periods, strict=False))}
+        periods |= {"x": 360} if axes.get("x", Axis()).start is not None else {}
         corners = max(2 ** sum(size > 1 for size in variable.shape) for variable in layout.variables)
         index, weights = np.zeros((self.sites.size, corners), int), np.zeros((self.sites.size, corners))
         owner = np.zeros(self.sites.size, int)
@@ -75,7 +77,7 @@ class Interpolation(Operator):
                 if name in self._variables[own]:
                     require_same_units(variable, observed)
             where = {role: values[rows] for role, values in positions.items()}
-            sites, shares, inside = _stencil(variable, _brackets(layout, variable, where, period), len(rows))
+            sites, shares, inside = _stencil(variable, _brackets(layout, variable, where, periods), len(rows))
             self._refuse(rows[~inside], f"outside the grid of {variable.name}")
             self._refuse(rows[shares.sum(1) == 0], f"among masked cells of {variable.name}")
             owner[rows] = [each.name for each in layout.variables].index(variable.name)
@@ -113,6 +115,10 @@ class Interpolation(Operator):
         # A mean of corners is off beside a mask, and wrong across the ends of a ring.
         if isinstance(state_sites, Ring):
             sites.coordinates[:, 0] = torch.tensor(positions["x"] % state_sites.circumference)
+        elif isinstance(state_sites, Field):
+            for column, (role, period) in enumerate(zip("xyz", state_sites.periods, strict=False)):
+                if state_sites.shape[column] > 1:
+                    sites.coordinates[:, column] = torch.tensor(positions[role] % period if period else positions[role])
         elif not isinstance(state_sites, Sphere):
             for column, role in enumerate(role for role in "xy" if role in state_sites.positions()):
                 if role in positions and np.isfinite(positions[role]).all():
@@ -153,12 +159,13 @@ def _stencil(variable: Variable, brackets: dict[str, _Bracket], count: int) -> t
     return sites, shares, np.all([np.ones(count, bool), *(each.inside for each in brackets.values())], 0)
 
 
-def _brackets(layout: Layout, variable: Variable, where: dict[str, Array], period: float | None) -> dict[str, _Bracket]:
+def _brackets(
+    layout: Layout, variable: Variable, where: dict[str, Array], periods: Mapping[str, float | None]
+) -> dict[str, _Bracket]:
     """A bracket along each dimension that has more than one node."""
     axes, found = {role: layout.coordinates[name] for role, name in variable.roles.items()}, {}
     known = {role for role in axes if role in where and np.isfinite(where[role]).all()}
     long = [dim for dim, size in zip(variable.dims, variable.shape, strict=True) if size > 1]
-    periods = {"lon": 360, "x": period}
     for role in sorted(known):
         if len(dims := axes[role].dims) == 1 and dims[0] in long:
             found[dims[0]] = _along(axes[role].values.astype(float), where[role], periods.get(role))

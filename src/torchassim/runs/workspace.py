@@ -14,6 +14,7 @@ from torch.nn.parameter import is_lazy
 
 from torchassim._runtime.host import is_ours
 from torchassim.filters.base import SequentialFilter
+from torchassim.model.dynamics.devices import note_stray_tensors
 from torchassim.runs.checkpoints.weights import learnt_tensors
 from torchassim.smoothers.iterative import IterativeMethod
 
@@ -62,8 +63,9 @@ def left_as_found(
         if dtype is not None:
             filter.to(dtype)
         yield
-    except Exception:
+    except Exception as error:
         trains = False
+        note_stray_tensors(error, filter, filter.model.like.device)
         raise
     finally:
         converted = filter.model.like is not like

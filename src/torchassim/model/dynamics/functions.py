@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchassim.model.dynamics.devices import note_stray_tensors
+
 EXTRAS = ("time", "elapsed", "forcing", "random")
 
 
@@ -37,7 +39,11 @@ class Function(nn.Module):
         self.extras = extras_of(function)
 
     def forward(self, state: Tensor, **extras: Any) -> Tensor:
-        result = self.function(state, **extras)
+        try:
+            result = self.function(state, **extras)
+        except (RuntimeError, TypeError) as error:
+            note_stray_tensors(error, self, state.device)
+            raise
         return result if isinstance(result, Tensor) else torch.tensor(np.asarray(result)).to(state)
 
     def extra_repr(self) -> str:

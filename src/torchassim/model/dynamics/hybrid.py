@@ -38,6 +38,8 @@ class Hybrid(Dynamics):
         super().__init__()
         for name, module in ("network", network), ("spread", spread):
             require_instance(name, module, nn.Module | None, "LocalNetwork()")
+        if any(isinstance(part, Dynamics) and part.history > 1 for part in (physics, network, spread)):
+            raise ValueError("Hybrid cannot take a part with a history. Put the physics inside the Emulator's network.")
         self.form = require_choice("form", form, ("tendency", "correction"))
         self.physics, self.correction, self.spread = as_module(physics), None, spread
         if network is not None and form == "correction":

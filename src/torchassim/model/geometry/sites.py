@@ -65,7 +65,12 @@ class Sites(nn.Module):
     @property
     def layers(self) -> int:
         """How many times in turn the sites go through the same places. A local analysis keeps those together."""
-        return 1
+        return 1 if self.present is self else self.size // self.present.size * self.present.layers
+
+    @property
+    def present(self) -> "Sites":
+        """These sites; or if they are those of a state that also holds its past, the first of them."""
+        return self._modules.get("_present", self)  # type: ignore[return-value]
 
     def metric(self, first: Tensor, second: Tensor) -> Tensor:
         """The distance between coordinates `(..., d)` that broadcast against each other."""
@@ -150,6 +155,7 @@ class Sites(nn.Module):
     def subset(self, index: Sequence[int]) -> Self:
         """The sites at positions `index`, in that order."""
         subset = shallow_copy(self)
+        subset._modules.pop("_present", None)
         subset.size = len(index)
         subset.coordinates = self.coordinates[list(index)]
         subset.variable_index = None if self.variable_index is None else self.variable_index[list(index)]

@@ -14,6 +14,7 @@ from torchassim._runtime.random import Random
 from torchassim.model.covariances.base import Covariance, Diagonal
 from torchassim.model.dynamics.base import AffineDynamics, Dynamics
 from torchassim.model.dynamics.functions import as_module, extras_of
+from torchassim.model.geometry.history import held_steady, with_history
 from torchassim.model.geometry.sites import Sites
 from torchassim.model.initial import (
     Climatology,
@@ -26,7 +27,8 @@ from torchassim.model.initial import (
 )
 from torchassim.model.observation.interpolation import Interpolation
 from torchassim.model.observation.measurements import Gaussian, Measurement
-from torchassim.model.observation.operators import Nonlinear, Operator, Selection, placed_operator, without_tangent
+from torchassim.model.observation.operators import Nonlinear, Operator, Selection, without_tangent
+from torchassim.model.observation.present import for_whole_state, placed_on_present
 from torchassim.model.observation.regression import Regression, as_regression
 from torchassim.model.observation.transforms import Transform, as_transform
 from torchassim.model.parameters.binding import Slots, copy_tree
@@ -39,6 +41,7 @@ from torchassim.model.time_step import TimeStep, for_members, read_forcing
 from torchassim.model.trials import Trials
 from torchassim.numerics.draws import draw_errors
 from torchassim.numerics.matrices import DiagonalMatrix, NoiseMatrix, block_diagonal, centre
+from torchassim.numerics.padded import PaddedMatrix
 
 PARTS = ("dynamics", "model_error", "operator", "observation_error", "measurement", "initial", "regression")
 OBSERVED_PARTS = ("operator", "observation_error", "measurement", "regression")
@@ -87,16 +90,16 @@ class StateSpaceModel(Assembly):
         self.sites = _choose_sites(sites, self.dynamics, initial)
         self.model_error: Covariance | None = None
         if model_error is not None:
-            self.model_error = require_covariance("model_error", model_error).on(self.sites)
+            self.model_error = require_covariance("model_error", model_error).on(self.sites.present)
         if not isinstance(operator, Operator):
             operator = Selection() if operator is None else Nonlinear(operator)
-        self.operator = placed_operator(operator, self.sites)
+        self.operator = placed_on_present(operator, self.sites)
         self.observation_error = require_covariance("observation_error", observation_error).on(self.operator.sites)
         require_instance("measurement", measurement, Measurement | None, "StudentT(df)")
         self.measurement = Gaussian() if measurement is None else measurement
         if not self.measurement.is_gaussian and not isinstance(observation_error, Diagonal):
             raise ValueError(f"A {type(measurement).__name__} measurement needs a Diagonal observation error.")
-        self.initial = initial.on(self.sites)
+        self.initial = initial.on(self.sites.present)
         regression, self.transform = as_regression(regression), as_transform(transform)
         self.regression = None if regression is None else regression.on(self.operator.sites)
         self._require_fitting_parts()
@@ -119,8 +122,8 @@ class StateSpaceModel(Assembly):
 
     def _by_name(self, part: str, module: M) -> M:
         """`module`, which belongs to `part`, with its labelled numbers in the order of that part's sites."""
-        rows = (self.operator.sites if part in OBSERVED_PARTS else self.sites).names
-        return by_name(module, rows, self.sites.names if part == "operator" else rows, part == "operator")
+        rows = (self.operator.sites if part in OBSERVED_PARTS else self.sites.present).names
+        return by_name(module, rows, self.sites.present.names if part == "operator" else rows, part == "operator")
 
     def _in_order(self, name: str, value: Any) -> Any:
         """The `value` that is given to the unknown or the path `name`, taken by its labels if it has any."""
@@ -190,6 +193,8 @@ class StateSpaceModel(Assembly):
     def cautions(self) -> list[str]:
         """Ways in which the model may not do what was meant, each with what to try."""
         found = self.dynamics.cautions() if isinstance(self.dynamics, Dynamics) else []
+        if isinstance(self.initial, NearTruth) and self.sites.present is not self.sites:
+            found = [*found, "A twin's start has no past, so near_truth repeats it. Expect errors in the first cycles."]
         return found + self._trials.cautions(self)
 
     def as_forcing(self, forcing: Any, batch: Sequence[int]) -> Tensor:
@@ -262,6 +267,7 @@ class StateSpaceModel(Assembly):
         if self.model_error is None:
             return None
         matrix: NoiseMatrix = self.part("model_error", values, time_step.end)()
+        matrix = matrix if self.sites.present is self.sites else PaddedMatrix(matrix, self.size)
         if time_step.elapsed == 1:
             return matrix
         dynamics = self.part("dynamics", values, time_step.end)
@@ -277,7 +283,7 @@ class StateSpaceModel(Assembly):
         operator: Operator = self.part("operator", values, time_step.end).at(time_step.end, self.like)
         if time_step.forcing is not None and operator.takes_forcing:
             operator = operator.forced(time_step.forcing)
-        fault = self._trials.tangent_fault
+        operator, fault = for_whole_state(operator, self.sites), self._trials.tangent_fault
         return operator if fault is None else without_tangent(operator, fault)
 
     @property
@@ -357,7 +363,7 @@ class StateSpaceModel(Assembly):
                 stacklevel=3,
             )
             return None
-        shape = (*batch, self.size)
+        start, shape = held_steady(start, self.sites), (*batch, self.size)
         fits = all(given in (1, needed) for given, needed in zip(start.shape[::-1], shape[::-1], strict=False))
         if not fits or start.ndim > len(shape) or (has_values(start) and not start.isfinite().all()):
             raise ValueError(f"start must be finite, with shape {shape} or {shape[-1:]}, but has {tuple(start.shape)}")
@@ -393,7 +399,8 @@ class StateSpaceModel(Assembly):
     ) -> Tensor:
         """Initial members `(*lead, state)`, where `lead` is `(*batch, members)`."""
         mean, covariance = self.initial_moments(values, None if start is None else start.unsqueeze(-2))
-        members = mean + draw_errors(covariance, (*lead, self.size), random)
+        errors = draw_errors(covariance, (*lead, self.sites.present.size), random)
+        members = held_steady(mean, self.sites) + held_steady(errors, self.sites)
         members = self._run_freely(members, self.initial, values, random, by)
         if start is None or self.initial.spin_up == 0:
             return members
@@ -442,7 +449,7 @@ def indefinite_message(label: str) -> str:
     """Why a covariance can be invalid, and what to do."""
     return (
         f"{label} is not a valid covariance: a variance is negative, or the matrix is indefinite. "
-        "On a ring, smooth kernels need sites=Ring(..., distance='chord')."
+        "On a ring or a periodic field, smooth kernels need sites with distance='chord', the default of Field."
     )
 
 
@@ -450,6 +457,7 @@ def _choose_sites(sites: Sites | int | None, dynamics: nn.Module, initial: Initi
     own = dynamics.default_sites() if isinstance(dynamics, Dynamics) else None
     if sites is None and own is None and initial.shapes["mean"]:
         sites = initial.shapes["mean"][0]
+    sites = sites.present if isinstance(sites, Sites) else sites
     chosen = Sites(sites) if isinstance(sites, int) else own if sites is None else sites
     if not isinstance(chosen, Sites):
         raise ValueError(
@@ -459,4 +467,5 @@ def _choose_sites(sites: Sites | int | None, dynamics: nn.Module, initial: Initi
         raise ValueError(f"{type(dynamics).__name__} has {own.size} components, but there are {chosen.size} sites")
     if isinstance(dynamics, Dynamics):
         dynamics.check_size(chosen.size)
-    return own if own is not None and isinstance(sites, int) else chosen
+    chosen = own if own is not None and isinstance(sites, int) else chosen
+    return with_history(chosen, dynamics.history if isinstance(dynamics, Dynamics) else 1)

@@ -68,7 +68,7 @@ def simulate(
     random = Random(seed, stream=Stream.TRUTH, like=model.like)
     values = sample_prior((sensor.unknowns | world.unknowns).values(), lead, random)
     state = start = world.sample_true_start(lead, values, random)
-    states = state.new_empty((cycles, *batch, model.size))
+    states = state.new_empty((cycles, *batch, model.sites.present.size))
     observations = state.new_empty((cycles, *batch, model.observation_size))
     blank = Observations(torch.zeros_like(observations), sites=model.operator.sites, covariates=covariates)
     record = as_record(with_covariates_of(blank, model), range(cycles), batch, model.like)
@@ -97,7 +97,7 @@ def simulate(
             parameters[name] = as_float64(value).to(state).expand((*batch, *model.unknowns[name].shape))
     if coefficients is not None:
         parameters |= {name: coefficients.squeeze(-2)[..., place] for name, place in layout.items()}
-    known = Truth(as_true_start(start[..., 0, : model.size]), states, parameters)
+    known = Truth(as_true_start(start[..., 0, : model.sites.present.size]), states, parameters)
     return Observations(
         observations, sites=model.operator.sites, forcing=inputs, truth=known, covariates=blank.covariates
     )
@@ -143,7 +143,7 @@ def _worlds(model: StateSpaceModel, truth: Mapping[str, Any]) -> tuple[StateSpac
             raise ValueError(
                 f"The true dynamics have {setting} {theirs}, but the model's have {ours}. They must agree."
             )
-    larger = own is not None and own.size > model.size
+    larger = own is not None and own.size > model.sites.present.size
     hidden = {"dynamics": parts["dynamics"], "model_error": truth.get("model_error")}
     parts |= {"dynamics": model.dynamics, "model_error": None} if larger else {}
     kept = {name: getattr(model, name) for name in ("initial", "operator", "sites", "regression", "transform")}

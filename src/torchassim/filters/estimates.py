@@ -25,9 +25,16 @@ class Estimate(NamedTuple):
 
     def field(self, model: StateSpaceModel) -> Marginals:
         """What a result gives as its `mean` and `spread`."""
+        state = self.state if model.sites.present is model.sites else _first(self.state, model.sites.present.size)
         if (kind := field_of(model)) == "state":
-            return self.state
-        return on_readings_scale(model, self.signal if kind == "fitted" and self.signal is not None else self.state)
+            return state
+        return on_readings_scale(model, self.signal if kind == "fitted" and self.signal is not None else state)
+
+
+def _first(marginals: Marginals, size: int) -> Marginals:
+    if isinstance(marginals, SampleMarginals):
+        return SampleMarginals(marginals.members[..., :size], marginals.log_weights)
+    return NormalMarginals(marginals.mean[..., :size], marginals.sd[..., :size])
 
 
 def has_fitted(model: StateSpaceModel) -> bool:
@@ -46,12 +53,13 @@ def field_of(model: StateSpaceModel) -> Literal["state", "untransformed", "fitte
     """A state that is the quantity which is read is reported as that: with its regression, on the readings' scale."""
     if has_regression_in_field(model):
         return "fitted" if model.observes_every_site else "state"
-    is_read = isinstance(model.operator, Selection | Interpolation) and model.sites.variable_index is None
+    is_read = isinstance(model.operator, Selection | Interpolation) and model.sites.present.variable_index is None
     return "untransformed" if model.transform is not None and (is_read or model.observes_every_site) else "state"
 
 
 def field_values(model: StateSpaceModel, states: Tensor, signals: Tensor) -> Tensor:
     """`Estimate.field`, for plain values of the state and the signal."""
+    states = states[..., : model.sites.present.size]
     if (kind := field_of(model)) == "state":
         return states
     values = signals if kind == "fitted" else states

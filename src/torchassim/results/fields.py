@@ -37,16 +37,16 @@ class Places(NamedTuple):
     @staticmethod
     def of(model: StateSpaceModel, data: Observations) -> "Places":
         operator, names = model.operator, data.names or model.operator.sites.names
-        labels = _labels(names, model.observation_size)
-        state_labels = labels if model.observes_every_site else _labels(model.sites.names, model.size)
+        labels, sites = _labels(names, model.observation_size), model.sites.present
+        state_labels = labels if model.observes_every_site else _labels(sites.names, sites.size)
         if isinstance(operator, Selection) and operator.index is not None and data.names is None:
             index = operator.index.tolist()
             labels = state_labels[index] if len(set(index)) == len(index) else np.char.add("#", labels.astype(str))
         read = (data.sites.layout if data.sites is not None else None) or operator.sites.layout
-        own = model.sites.layout
+        own = sites.layout
         if read is not None and own is None and isinstance(operator, Selection | Interpolation):
-            own = read if model.observes_every_site else read.as_list(model.size)
-        state, observed = _labelled(own, model.sites, state_labels), _labelled(read, operator.sites, labels)
+            own = read if model.observes_every_site else read.as_list(sites.size)
+        state, observed = _labelled(own, sites, state_labels), _labelled(read, operator.sites, labels)
         if isinstance(operator, Selection | Interpolation) and len(state.variables) == len(observed.variables) == 1:
             # A bare grid takes the units of the readings on it.
             only, units = state.variables[0], observed.variables[0].attrs.get("units")

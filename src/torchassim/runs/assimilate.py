@@ -153,8 +153,8 @@ def observations_for(model: StateSpaceModel, source: Observations | Any) -> Obse
                 "sites of its own, sites=data.sites.",
                 stacklevel=3,
             )
-    if data.truth is not None and data.truth.states.shape[-1] != model.size:
-        raise ValueError(f"The truth has {data.truth.states.shape[-1]} components, but the state has {model.size}")
+    if data.truth is not None and data.truth.states.shape[-1] != (size := model.sites.present.size):
+        raise ValueError(f"The truth has {data.truth.states.shape[-1]} components, but the state has {size}")
     for readings in (data.values, data.held_out):
         if readings is not None:
             for block in row_blocks(readings.shape):

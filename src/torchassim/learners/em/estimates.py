@@ -38,6 +38,8 @@ def open_up(label: str, model: StateSpaceModel, parts: Sequence[str]) -> tuple[S
         covariance = getattr(model, part)
         if covariance is None:
             raise ValueError(f"{label} needs a first guess of {part}, such as Diagonal(1.0), whose structure it keeps.")
+        if part == "model_error" and model.sites.present is not model.sites:
+            raise ValueError(f"{label} cannot estimate Q for dynamics with a history. Use Laplace, or `train`.")
         if type(covariance).fit is Covariance.fit:
             raise ValueError(
                 f"{label} can estimate Diagonal, Banded, LowRank or Full, but {part} is {type(covariance).__name__}. "

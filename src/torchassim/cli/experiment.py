@@ -19,6 +19,7 @@ from torchassim.data.reading import read_observations
 from torchassim.data.twin import simulate
 from torchassim.filters.base import SequentialFilter
 from torchassim.model.dynamics.base import Dynamics
+from torchassim.model.geometry.field import Field
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.results.result import Result, library_versions
 from torchassim.runs.assimilate import assimilate
@@ -135,7 +136,8 @@ def _build_model(node: dict[str, Any], builder: Builder, data: Observations | No
     ):
         dynamics = arguments["dynamics"]
         own = dynamics.default_sites() if isinstance(dynamics, Dynamics) else None
-        if own is None or data.sites.has_geometry:
+        # No file says which axes of a field wrap, nor in which order its dynamics take them.
+        if own is None or (data.sites.has_geometry and not isinstance(own, Field)):
             arguments["sites"] = data.sites
     try:
         return StateSpaceModel(**arguments)

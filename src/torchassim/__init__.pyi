@@ -42,9 +42,11 @@ from .model.covariances.structures import Banded as Banded
 from .model.covariances.structures import LowRank as LowRank
 from .model.covariances.sums import Sum as Sum
 from .model.dynamics.base import Linear as Linear
+from .model.dynamics.emulator import Emulator as Emulator
 from .model.dynamics.flow import Flow as Flow
 from .model.dynamics.functions import FromNumPy as FromNumPy
 from .model.dynamics.hybrid import Hybrid as Hybrid
+from .model.geometry.field import Field as Field
 from .model.geometry.sites import Line as Line
 from .model.geometry.sites import Plane as Plane
 from .model.geometry.sites import Ring as Ring
@@ -93,6 +95,7 @@ from .smoothers.gibbs.sampler import GibbsSmoother as GibbsSmoother
 from .smoothers.gibbs.sampler import ParticleGibbs as ParticleGibbs
 from .smoothers.kalman import KalmanSmoother as KalmanSmoother
 from .systems.ar1 import AR1 as AR1
+from .systems.kuramoto_sivashinsky import KuramotoSivashinsky as KuramotoSivashinsky
 from .systems.lorenz63 import Lorenz63 as Lorenz63
 from .systems.lorenz96 import Lorenz96 as Lorenz96
 from .systems.networks import LocalNetwork as LocalNetwork

@@ -28,12 +28,12 @@ class Domains(NamedTuple):
 def find_domains(state: Sites, observations: Sites, size: int, reach: float) -> Domains:
     """Domains of `size` nearby places, by a k-d tree. Time and memory are nearly linear in the number of sites.
 
-    All the `layers` of the state at a place, such as the channels of a field, are in one domain.
+    All the sites at a place, such as the channels of a field, are in one domain.
     """
     from scipy.spatial import KDTree
 
     points, here, there = state.embedded().numpy(force=True), state.coordinates.cpu(), observations.coordinates.cpu()
-    places = state.size // state.layers
+    places = state.size // state.sites_per_place
     size = min(size, places)
     order = torch.from_numpy(compact_order(points[:places], size))
     members = torch.cat([order, order[-1:].expand(-len(order) % size)]).reshape(-1, size)
@@ -49,7 +49,7 @@ def find_domains(state: Sites, observations: Sites, size: int, reach: float) -> 
         neighbours[rows] = found.clamp_max(observations.size - 1)
         gaps = state.metric(here[members[rows], None], there[neighbours[rows]].unsqueeze(1)).mean(1)
         distances[rows] = torch.where(found < observations.size, gaps, torch.inf)
-    layer, slot = torch.arange(state.layers).unsqueeze(-1), order.argsort()
+    layer, slot = torch.arange(state.sites_per_place).unsqueeze(-1), order.argsort()
     sites = (members.unsqueeze(1) + places * layer).flatten(1)
     return Domains(sites, (slot // size * sites.shape[1] + layer * size + slot % size).flatten(), neighbours, distances)
 

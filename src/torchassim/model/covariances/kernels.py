@@ -115,7 +115,7 @@ class Exponential(Kernel):
     def on(self, sites: Sites) -> Self:
         placed = super().on(sites)
         # It is positive definite on the arcs of a ring too, but not on those of a torus or a cylinder.
-        placed.may_be_indefinite &= len(sites.periods) > 1 and any(sites.periods)
+        placed.may_be_indefinite &= len(sites.axis_periods) > 1 and any(sites.axis_periods)
         return placed
 
     def correlation(self, distance: Tensor) -> Tensor:

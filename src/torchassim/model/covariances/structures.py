@@ -56,7 +56,7 @@ class Banded(Covariance):
                 "Banded goes by the order of the sites, which is not that of their distances on a Field with several "
                 "axes or channels. Use a kernel, such as Exponential or Matern."
             )
-        placed.wraps = any(sites.periods)
+        placed.wraps = any(sites.axis_periods)
         if count > (most := size // 2 + 1 if placed.wraps else size):
             raise ValueError(f"Banded: these {size} sites allow at most {most} bands, not {count}")
         index = torch.arange(size, device=sites.coordinates.device)

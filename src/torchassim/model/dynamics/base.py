@@ -18,8 +18,6 @@ class Dynamics(Component):
 
     is_exact_over_any_step = False
     """Whether one long step, with `grow_error`, equals its intervals taken in turn."""
-    history = 1
-    """How many states a step needs. Each member then holds that many side by side, newest first."""
 
     @property
     def is_brief(self) -> bool:

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torchassim._runtime.checks import require_choice, require_instance
 from torchassim.model.dynamics.base import Dynamics
+from torchassim.model.dynamics.emulator import Emulator
 from torchassim.model.dynamics.flow import Flow
 from torchassim.model.dynamics.functions import apply_network, as_module, extras_of, only
 from torchassim.model.geometry.sites import Sites
@@ -38,7 +39,7 @@ class Hybrid(Dynamics):
         super().__init__()
         for name, module in ("network", network), ("spread", spread):
             require_instance(name, module, nn.Module | None, "LocalNetwork()")
-        if any(isinstance(part, Dynamics) and part.history > 1 for part in (physics, network, spread)):
+        if any(isinstance(part, Emulator) and part.history > 1 for part in (physics, network, spread)):
             raise ValueError("Hybrid cannot take a part with a history. Put the physics inside the Emulator's network.")
         self.form = require_choice("form", form, ("tendency", "correction"))
         self.physics, self.correction, self.spread = as_module(physics), None, spread

@@ -74,7 +74,7 @@ class Field(Sites):
             self.variable_index = torch.arange(len(names)).repeat_interleave(cells)
 
     @property
-    def periods(self) -> tuple[float | None, ...]:
+    def axis_periods(self) -> tuple[float | None, ...]:
         axes = zip(self.shape, self.spacing, self.periodic, strict=True)
         return tuple(length * step if wraps else None for length, step, wraps in axes)
 
@@ -89,17 +89,17 @@ class Field(Sites):
         return self.is_gridded and [each.shape for each in own] == [self.shape] * self.channels
 
     @property
-    def layers(self) -> int:
-        return self.channels if self.is_whole else super().layers
+    def sites_per_place(self) -> int:
+        return self.channels if self.is_whole else super().sites_per_place
 
     def metric(self, first: Tensor, second: Tensor) -> Tensor:
-        gaps = zip((first - second).unbind(-1), self.periods, strict=True)
+        gaps = zip((first - second).unbind(-1), self.axis_periods, strict=True)
         first_square, *others = (way_round(gap, period, self.distance == "arc").square() for gap, period in gaps)
         return sum(others, first_square).sqrt()
 
     def embedded(self) -> Tensor:
         columns = []
-        for along, period in zip(self.coordinates.unbind(-1), self.periods, strict=True):
+        for along, period in zip(self.coordinates.unbind(-1), self.axis_periods, strict=True):
             radius = (period or 0) / math.tau
             columns += [radius * (along / radius).cos(), radius * (along / radius).sin()] if period else [along]
         return torch.stack(columns, -1)

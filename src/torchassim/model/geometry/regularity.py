@@ -101,7 +101,7 @@ def _grid_of_field(field: Field) -> tuple[Cells, Geometry] | None:
     channel = track if field.variable_index is None else field.variable_index.cpu()
     index = torch.stack([channel, track, *places.T[long]]).to(field.coordinates.device)
     axes = tuple(Axis(field.shape[axis], field.shape[axis] if field.periodic[axis] else None) for axis in long)
-    spacings, periods = tuple(field.spacing[axis] for axis in long), tuple(field.periods[axis] for axis in long)
+    spacings, periods = tuple(field.spacing[axis] for axis in long), tuple(field.axis_periods[axis] for axis in long)
     geometry = Geometry(spacings, counted.new_zeros(1, 0), None, not field.is_euclidean, periods)
     return Cells(index, axes, 1, int(channel.max()) + 1), geometry
 

@@ -58,14 +58,14 @@ class Sites(nn.Module):
         return True
 
     @property
-    def periods(self) -> tuple[float | None, ...]:
+    def axis_periods(self) -> tuple[float | None, ...]:
         """The length after which each axis of `coordinates` wraps round, or None where it does not."""
         return (None,) * self.coordinates.shape[-1]
 
     @property
-    def layers(self) -> int:
+    def sites_per_place(self) -> int:
         """How many times in turn the sites go through the same places. A local analysis keeps those together."""
-        return 1 if self.present is self else self.size // self.present.size * self.present.layers
+        return 1 if self.present is self else self.size // self.present.size * self.present.sites_per_place
 
     @property
     def present(self) -> "Sites":
@@ -209,7 +209,7 @@ class Ring(Sites):
         return self.distance == "chord"
 
     @property
-    def periods(self) -> tuple[float | None, ...]:
+    def axis_periods(self) -> tuple[float | None, ...]:
         return (self.circumference,)
 
     def embedded(self) -> Tensor:

@@ -61,7 +61,7 @@ class Interpolation(Operator):
         axes = state_sites.axis_units
         layout = expressed(layout, axes)
         positions = self._positions_on(layout, axes)
-        periods = {"lon": 360, **dict(zip("xyz", state_sites.periods, strict=False))}
+        periods = {"lon": 360, **dict(zip("xyz", state_sites.axis_periods, strict=False))}
         periods |= {"x": 360} if axes.get("x", Axis()).start is not None else {}
         corners = max(2 ** sum(size > 1 for size in variable.shape) for variable in layout.variables)
         index, weights = np.zeros((self.sites.size, corners), int), np.zeros((self.sites.size, corners))
@@ -116,7 +116,7 @@ class Interpolation(Operator):
         if isinstance(state_sites, Ring):
             sites.coordinates[:, 0] = torch.tensor(positions["x"] % state_sites.circumference)
         elif isinstance(state_sites, Field):
-            for column, (role, period) in enumerate(zip("xyz", state_sites.periods, strict=False)):
+            for column, (role, period) in enumerate(zip("xyz", state_sites.axis_periods, strict=False)):
                 if state_sites.shape[column] > 1:
                     sites.coordinates[:, column] = torch.tensor(positions[role] % period if period else positions[role])
         elif not isinstance(state_sites, Sphere):

@@ -13,6 +13,7 @@ from torchassim._runtime.modules import Assembly
 from torchassim._runtime.random import Random
 from torchassim.model.covariances.base import Covariance, Diagonal
 from torchassim.model.dynamics.base import AffineDynamics, Dynamics
+from torchassim.model.dynamics.emulator import Emulator
 from torchassim.model.dynamics.functions import as_module, extras_of
 from torchassim.model.geometry.history import held_steady, with_history
 from torchassim.model.geometry.sites import Sites
@@ -468,4 +469,4 @@ def _choose_sites(sites: Sites | int | None, dynamics: nn.Module, initial: Initi
     if isinstance(dynamics, Dynamics):
         dynamics.check_size(chosen.size)
     chosen = own if own is not None and isinstance(sites, int) else chosen
-    return with_history(chosen, dynamics.history if isinstance(dynamics, Dynamics) else 1)
+    return with_history(chosen, dynamics.history if isinstance(dynamics, Emulator) else 1)

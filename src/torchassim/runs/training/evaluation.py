@@ -33,16 +33,16 @@ def estimated(model: StateSpaceModel, result: Result) -> StateSpaceModel:
 @torch.no_grad()
 def scores_of(model: StateSpaceModel, result: Result, data: Observations) -> dict[str, float]:
     """The run's scores; and for a twin `forecast_rmse`, the error of `model` one interval after each true state."""
-    if data.truth is None or len(data) < 2 or field_of(model) != "state":
+    size, history = model.sites.present.size, model.size // model.sites.present.size
+    if data.truth is None or len(data) <= history or field_of(model) != "state":
         return result.scores
     errors = []
     truth, count = data.truth.states.to(model.like), _DRAWS_OF_A_RANDOM_FORECAST if model.draws_in_dynamics else 1
-    for cycle in range(1, len(data)):
+    for cycle in range(history, len(data)):
         time_step = TimeStep(cycle, forcing=None if data.forcing is None else data.forcing[cycle].to(truth))
-        start = truth[cycle - 1].unsqueeze(-2).repeat_interleave(count, -2)
-        errors.append(
-            model.propagate(start, {}, time_step, Random(0, cycle, Stream.SCORES, like=truth)).mean(-2) - truth[cycle]
-        )
+        start = torch.cat(truth[cycle - history : cycle].unbind()[::-1], -1).unsqueeze(-2).repeat_interleave(count, -2)
+        forecast = model.propagate(start, {}, time_step, Random(0, cycle, Stream.SCORES, like=truth))
+        errors.append(forecast[..., :size].mean(-2) - truth[cycle])
     return {"forecast_rmse": float(torch.stack(errors).square().mean().sqrt()), **result.scores}
 
 

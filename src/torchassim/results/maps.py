@@ -64,6 +64,8 @@ def _draw_map(run: xr.Dataset, name: str, dims: tuple[str, str], colours: str, a
     if len(placed) == 2 and len(placed[0]) <= _MOST_STATIONS:
         west = axes.get_xlim()[0]
         across = west + (placed[1] - west) % 360 if is_round else placed[1]
+        # Round a periodic axis a station may lie past the last cell, which must not widen the map.
+        axes.autoscale(False)
         axes.plot(across, placed[0], "o", markersize=3.5, color="white", markeredgecolor="#222222", markeredgewidth=0.7)
     if str(field[dims[0]].attrs.get("positive")).lower() == "down" or dims[0].lower() == "depth":
         axes.invert_yaxis()

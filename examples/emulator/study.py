@@ -1,0 +1,178 @@
+"""Fine-tune an emulator through the filter, and compare it with the offline one and with the true model.
+
+    python examples/emulator/study.py --out runs/emulator [--config study.yaml] [KEY.PATH=VALUE]...
+
+All three run in the same filter, and are scored on new twins that nothing was trained or tuned on.
+"""
+
+import argparse
+import copy
+import json
+import time
+import warnings
+from pathlib import Path
+
+import torch
+from matplotlib.figure import Figure
+
+import torchassim as ta
+from torchassim.cli.experiment import load_experiment
+
+COLOURS = {"offline": "#D55E00", "fine-tuned": "#0072B2", "true model": "#222222"}
+BURN_IN, WINDOW = 50, 8
+
+
+def with_parts(enkf, dynamics, model_error):
+    """The filter `enkf` with other dynamics and another Q. It starts near the truth, so luck in finding that is out."""
+    own, dynamics, model_error = copy.deepcopy((enkf.model, dynamics, model_error))  # a model converts its parts
+    start, cycle = ta.NearTruth(0.01), enkf.cycle
+    model = ta.StateSpaceModel(dynamics, own.observation_error, start, model_error, own.operator, own.sites)
+    return ta.Filter(model.to(enkf.model.like), enkf.members, cycle.analysis, cycle.taper, list(cycle.inflation))
+
+
+@torch.no_grad()
+def errors(enkf, data, seed):
+    """The analysis RMSE and spread of each cycle and run, and the first run's error at each site."""
+    state, rows = enkf.initialize(seed, data.batch, data.truth.start), []
+    for y, truth in zip(data.values, data.truth.states, strict=True):
+        state, _ = enkf(state, y)
+        rows.append(torch.stack([state.mean - truth, state.members.std(-2)]))
+    rows = torch.stack(rows, 1)
+    return *rows.square().mean(-1).sqrt(), rows[0, :, 0]
+
+
+class Spectrum(ta.extend.Covariance):
+    """Any stationary covariance on a ring, by the logarithm of each wave's variance. It starts white."""
+
+    def __init__(self, size, variance):
+        super().__init__()
+        self.logarithms = torch.nn.Parameter(torch.full((size // 2 + 1,), variance).log())
+
+    def build(self, size):
+        by_lag, sites = torch.fft.irfft(self.logarithms.exp(), size), torch.arange(size)
+        return ta.extend.DenseMatrix(by_lag[(sites - sites[:, None]).abs()])
+
+
+def best_filter(enkf, dynamics, data, seed, passes):
+    """The filter with the Q of least RMSE on `data`, its name, and the RMSE of each Q that was tried.
+
+    It is the best white Q, or else what gradient descent on the whole spectrum makes of that. Both see the true
+    states, which fine-tuning never does.
+    """
+    tried = {}
+
+    def score(name, candidate):
+        try:
+            tried[name] = float(errors(candidate, data, seed)[0][BURN_IN:].mean()), copy.deepcopy(candidate)
+        except ta.FilterError:
+            tried[name] = torch.inf, None
+        return tried[name][0]
+
+    def white(variance):
+        return score(f"white, variance {variance:.2g}", with_parts(enkf, dynamics, ta.Diagonal(variance)))
+
+    with torch.no_grad():  # the search starts from the dynamics' own error
+        variance = float((dynamics(data.truth.states[:-1]) - data.truth.states[1:]).square().mean()) + 1e-6
+    least = white(variance)
+    for factor in 2, 0.5:
+        while (rmse := white(variance * factor)) < 0.999 * least:
+            least, variance = rmse, variance * factor
+
+    candidate = with_parts(enkf, dynamics, Spectrum(enkf.model.size, variance)).requires_grad_(False)
+    optimizer = torch.optim.Adam([candidate.model.model_error.logarithms.requires_grad_()])
+    for done in range(passes):
+        optimizer.param_groups[0]["lr"] = 0.2 * (1 - done / passes)
+        state = candidate.initialize(seed + done, data.batch, data.truth.start)
+        for readings, truths in zip(data.values.split(WINDOW), data.truth.states.split(WINDOW), strict=True):
+            state, loss = state.detach(), 0
+            for y, truth in zip(readings, truths, strict=True):
+                state, _ = candidate(state, y)
+                loss = loss + (state.mean - truth).square().mean()
+            loss.backward()
+            optimizer.step()
+            optimizer.zero_grad()
+        score(f"any spectrum, pass {done + 1}", candidate)
+    name = min(tried, key=lambda name: tried[name][0])
+    return tried[name][1], name, {name: rmse for name, (rmse, _) in tried.items()}
+
+
+@torch.no_grad()
+def free_run(dynamics, start, intervals):
+    """The states, `(intervals, runs, sites)`, with no readings and no model error."""
+    states = [start]
+    for _ in range(intervals):
+        states.append(dynamics(states[-1]))
+    return torch.stack(states[1:])
+
+
+def draw(runs, free):
+    figure = Figure(figsize=(12, 6.4), layout="constrained")
+    top, bottom = figure.subfigures(2)
+    maps = top.subplots(1, 3, sharey=True)
+    for axes, (name, (*_, error)) in zip(maps, runs.items(), strict=True):
+        image = axes.imshow(error.T, cmap="RdBu_r", vmin=-1.5, vmax=1.5, origin="lower", aspect="auto")
+        axes.set(xlabel="cycle", title=f"{name}: analysis less truth")
+    maps[0].set_ylabel("site")
+    top.colorbar(image, ax=maps, pad=0.01)
+
+    series, variance, spectrum = bottom.subplots(1, 3)
+    for name, (rmse, spread, _) in runs.items():
+        states, style = free[name], {"color": COLOURS[name], "linewidth": 1.2}
+        series.plot(rmse.mean(1), label=f"{name}: {rmse[BURN_IN:].mean():.3f}", **style)
+        if name == "fine-tuned":
+            series.plot(spread.mean(1), ":", label="its spread", **style)
+        variance.plot(states.var((1, 2)), **style)
+        waves = torch.fft.rfft(states, norm="forward").abs().square().mean((0, 1))
+        spectrum.semilogy(range(1, 45), waves[1:45], **style)
+    series.set(xlabel="cycle", title="filter RMSE", ylim=(0, 0.8))
+    series.legend(frameon=False, ncols=2, fontsize=9, loc="upper center")
+    variance.set(xlabel="interval", title="variance of a free run", ylim=(0, None))
+    spectrum.set(xlabel="waves round the domain", title="spectrum of a free run")
+    return figure
+
+
+def study(config, overrides, out, cycles=650, intervals=1000):
+    """Run it, write study.json and study.png in `out`, and return the figures. A test has `cycles` in each run."""
+    started, experiment = time.process_time(), load_experiment(config, overrides, training=True)
+    enkf, settings = experiment.filter, experiment.resolved
+    seed, replicates = settings["seed"], settings["run"]["replicates"]
+    offline = copy.deepcopy(enkf.model.dynamics)
+    experiment.train(out)
+
+    physics = {key: each for key, each in settings["data"]["simulate"]["truth"]["dynamics"].items() if key != "type"}
+    world = with_parts(enkf, ta.KuramotoSivashinsky(**physics), None).model
+    tuning = ta.simulate(world, BURN_IN + cycles // 4, seed + 1000, replicates=replicates)
+    test = ta.simulate(world, cycles, seed + 2000, replicates=replicates)
+
+    filters = {"fine-tuned": with_parts(enkf, enkf.model.dynamics, enkf.model.model_error)}
+    found = {"fine-tuned": {"Q": f"learnt, variance {enkf.model.model_error().diagonal().mean():.2g}"}}
+    # The true model has no error whose spectrum could be found.
+    for name, dynamics, passes in ("offline", offline, 4), ("true model", world.dynamics, 0):
+        filters[name], chosen, table = best_filter(enkf, dynamics, tuning, seed, passes)
+        found[name] = {"Q": chosen, "search": table}
+    runs = {name: errors(filters[name], test, seed) for name in COLOURS}
+    free = {name: free_run(filters[name].model.dynamics, test.truth.states[0], intervals) for name in COLOURS}
+    for name, (rmse, spread, _) in runs.items():
+        found[name]["rmse"] = float(rmse[BURN_IN:].mean())
+        found[name]["spread_over_error"] = float(spread[BURN_IN:].norm() / rmse[BURN_IN:].norm())
+        found[name]["free_variance_over_true"] = float(free[name].var() / free["true model"].var())
+    before, after, best = (found[name]["rmse"] for name in COLOURS)
+    found |= {"gap_closed": (before - after) / (before - best), "cpu_seconds": time.process_time() - started}
+    (out / "study.json").write_text(json.dumps(found, indent=2) + "\n")
+    draw(runs, free).savefig(out / "study.png", dpi=90)
+    return found
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--config", type=Path, default=Path(__file__).with_name("study.yaml"))
+    parser.add_argument("--out", type=Path, required=True)
+    parser.add_argument("overrides", nargs="*")
+    given = parser.parse_args()
+    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
+    figures = study(given.config, given.overrides, given.out)
+    print(f"{'':12}{'rmse':>7}{'spread / error':>16}{'free variance / true':>22}  Q")
+    for label in COLOURS:
+        row = "{rmse:7.3f}{spread_over_error:16.2f}{free_variance_over_true:22.2f}  {Q}".format(**figures[label])
+        print(f"{label:12}{row}")
+    print(f"Fine-tuning closes {figures['gap_closed']:.0%} of the gap. The figure is {given.out / 'study.png'}.")

@@ -42,6 +42,7 @@ REPRODUCTIONS: dict[str, Reproduction] = {
     "coverage": calibration.coverage,
     "dapper-pf": dapper.particle,
     "dapper-enkf": dapper.ensemble_kalman,
+    "dapper-ks": dapper.kuramoto_sivashinsky,
 }
 
 

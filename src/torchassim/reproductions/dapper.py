@@ -1,4 +1,7 @@
-"""The benchmark scores that DAPPER 1.7.1 lists for the set-ups of Sakov and Oke (2008) and Sakov et al. (2012)."""
+"""The benchmark scores that DAPPER 1.7.1 lists for Lorenz's systems and for Kuramoto-Sivashinsky.
+
+Lorenz's set-ups are those of Sakov and Oke (2008) and Sakov et al. (2012).
+"""
 
 import torchassim as ta
 from torchassim.reproductions.findings import Findings, Row, near
@@ -27,6 +30,19 @@ def ensemble_kalman(quick: bool) -> Findings:
         result = run(enkf, ta.simulate(enkf.model, cycles, replicates=seeds))
         tolerance = 0.015 if enkf.model is lorenz96 else 0.04
         rows.append(Row(f"RMSE: {label}", mean_rmse(result, burn_in=200), near(rmse, tolerance), rmse))
+    return Findings(rows)
+
+
+def kuramoto_sivashinsky(quick: bool) -> Findings:
+    """DAPPER's LETKF rows on Kuramoto-Sivashinsky."""
+    model = ta.StateSpaceModel(ta.KuramotoSivashinsky(), ta.Diagonal(1), ta.NearTruth(0.001))
+    cycles, seeds = (800, 3) if quick else (2200, 7)
+    data, rows = ta.simulate(model, cycles, replicates=seeds), []
+    published = [(4, 15, 1.11, 0.18), (6, 25, 1.06, 0.14), (16, 51, 1.02, 0.11)]
+    for members, half_width, inflation, rmse in published[1:2] if quick else published:
+        enkf = ta.Filter(model, members, ta.LETKF(rotate=True, domain_size=4), ta.GaspariCohn(half_width), inflation)
+        ours = mean_rmse(run(enkf, data), burn_in=200)
+        rows.append(Row(f"RMSE: Kuramoto-Sivashinsky, LETKF, N = {members}", ours, near(rmse, rmse / 10), rmse))
     return Findings(rows)
 
 

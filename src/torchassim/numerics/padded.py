@@ -1,7 +1,6 @@
 """The covariance of an error that only the first components of a state have."""
 
 from collections.abc import Sequence
-from typing import NoReturn
 
 from torch import Tensor
 from torch.nn.functional import pad
@@ -9,6 +8,11 @@ from torch.nn.functional import pad
 from torchassim._runtime.random import Random
 from torchassim.numerics.implicit import ImplicitMatrix
 from torchassim.numerics.matrices import NoiseMatrix
+
+_SINGULAR = (
+    "This method needs the density of the model error, but past states have no error, so there is none. Use a "
+    "Kalman-type analysis or SIR, with Laplace, Grid or `train` for Q."
+)
 
 
 class PaddedMatrix(ImplicitMatrix):
@@ -56,10 +60,11 @@ class PaddedMatrix(ImplicitMatrix):
     def was_jittered(self) -> Tensor | bool:
         return self.corner.was_jittered()
 
-    def _refuse_inverse(self, *rows: Tensor) -> NoReturn:
-        raise ValueError(
-            "This method needs the density of the model error, but past states have no error, so there is none. Use "
-            "a Kalman-type analysis or SIR, with Laplace, Grid or `train` for Q."
-        )
+    def solve(self, rows: Tensor) -> Tensor:
+        raise ValueError(_SINGULAR)
 
-    solve = whiten = log_det = _refuse_inverse
+    def whiten(self, rows: Tensor) -> Tensor:
+        raise ValueError(_SINGULAR)
+
+    def log_det(self) -> Tensor:
+        raise ValueError(_SINGULAR)

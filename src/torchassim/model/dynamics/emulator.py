@@ -92,7 +92,7 @@ class Emulator(Dynamics):
             return fn(tensor) if trial.dtype == tensor.dtype else tensor.to(trial.device)
 
         if recurse:
-            self.network._apply(moved)  # type: ignore[no-untyped-call]
+            self.network._apply(moved)
             self.field._apply(fn)  # type: ignore[no-untyped-call]
         return self
 

@@ -2,11 +2,12 @@
 
     python examples/emulator/study.py --out runs/emulator [--config study.yaml] [KEY.PATH=VALUE]...
 
-All three run in the same filter, and are scored on new twins that nothing was trained or tuned on.
+All run in the same filter, and are scored on new twins that no emulator was trained or tuned on.
 """
 
 import argparse
 import copy
+import functools
 import json
 import time
 import warnings
@@ -18,7 +19,7 @@ from matplotlib.figure import Figure
 import torchassim as ta
 from torchassim.cli.experiment import load_experiment
 
-COLOURS = {"offline": "#D55E00", "fine-tuned": "#0072B2", "true model": "#222222"}
+COLOURS = {"offline": "#D55E00", "offline, any Q": "#E69F00", "fine-tuned": "#0072B2", "true model": "#222222"}
 BURN_IN, WINDOW = 50, 8
 
 
@@ -53,31 +54,31 @@ class Spectrum(ta.extend.Covariance):
         return ta.extend.DenseMatrix(by_lag[(sites - sites[:, None]).abs()])
 
 
-def best_filter(enkf, dynamics, data, seed, passes):
-    """The filter with the Q of least RMSE on `data`, its name, and the RMSE of each Q that was tried.
+def rmse_of(enkf, data, seed):
+    try:
+        return float(errors(enkf, data, seed)[0][BURN_IN:].mean())
+    except ta.FilterError:
+        return torch.inf
 
-    It is the best white Q, or else what gradient descent on the whole spectrum makes of that. Both see the true
-    states, which fine-tuning never does.
-    """
-    tried = {}
 
-    def score(name, candidate):
-        try:
-            tried[name] = float(errors(candidate, data, seed)[0][BURN_IN:].mean()), copy.deepcopy(candidate)
-        except ta.FilterError:
-            tried[name] = torch.inf, None
-        return tried[name][0]
-
-    def white(variance):
-        return score(f"white, variance {variance:.2g}", with_parts(enkf, dynamics, ta.Diagonal(variance)))
-
+def best_white(enkf, dynamics, data, seed):
+    """The variance of the white Q of least RMSE on `data`, to a factor of two. It sees the true states."""
     with torch.no_grad():  # the search starts from the dynamics' own error
-        variance = float((dynamics(data.truth.states[:-1]) - data.truth.states[1:]).square().mean()) + 1e-6
-    least = white(variance)
-    for factor in 2, 0.5:
-        while (rmse := white(variance * factor)) < 0.999 * least:
-            least, variance = rmse, variance * factor
+        unit = float((dynamics(data.truth.states[:-1]) - data.truth.states[1:]).square().mean()) + 1e-6
 
+    @functools.cache
+    def rmse(doublings):
+        return rmse_of(with_parts(enkf, dynamics, ta.Diagonal(unit * 2**doublings)), data, seed)
+
+    best = min((0, 3, 6), key=rmse)
+    for way in 1, -1:
+        while rmse(best + way) < 0.999 * rmse(best):
+            best += way
+    return unit * 2**best
+
+
+def best_spectrum(enkf, dynamics, variance, data, seed, passes=4):
+    """The filter with any stationary Q, found from a white one by gradient descent on the error against the truth."""
     candidate = with_parts(enkf, dynamics, Spectrum(enkf.model.size, variance)).requires_grad_(False)
     optimizer = torch.optim.Adam([candidate.model.model_error.logarithms.requires_grad_()])
     for done in range(passes):
@@ -91,9 +92,7 @@ def best_filter(enkf, dynamics, data, seed, passes):
             loss.backward()
             optimizer.step()
             optimizer.zero_grad()
-        score(f"any spectrum, pass {done + 1}", candidate)
-    name = min(tried, key=lambda name: tried[name][0])
-    return tried[name][1], name, {name: rmse for name, (rmse, _) in tried.items()}
+    return candidate
 
 
 @torch.no_grad()
@@ -109,8 +108,8 @@ def draw(runs, free):
     figure = Figure(figsize=(12, 6.4), layout="constrained")
     top, bottom = figure.subfigures(2)
     maps = top.subplots(1, 3, sharey=True)
-    for axes, (name, (*_, error)) in zip(maps, runs.items(), strict=True):
-        image = axes.imshow(error.T, cmap="RdBu_r", vmin=-1.5, vmax=1.5, origin="lower", aspect="auto")
+    for axes, name in zip(maps, ("offline, any Q", "fine-tuned", "true model"), strict=True):
+        image = axes.imshow(runs[name][-1].T, cmap="RdBu_r", vmin=-1.5, vmax=1.5, origin="lower", aspect="auto")
         axes.set(xlabel="cycle", title=f"{name}: analysis less truth")
     maps[0].set_ylabel("site")
     top.colorbar(image, ax=maps, pad=0.01)
@@ -125,7 +124,7 @@ def draw(runs, free):
         waves = torch.fft.rfft(states, norm="forward").abs().square().mean((0, 1))
         spectrum.semilogy(range(1, 45), waves[1:45], **style)
     series.set(xlabel="cycle", title="filter RMSE", ylim=(0, 0.8))
-    series.legend(frameon=False, ncols=2, fontsize=9, loc="upper center")
+    series.legend(frameon=False, ncols=2, fontsize=8, loc="upper center")
     variance.set(xlabel="interval", title="variance of a free run", ylim=(0, None))
     spectrum.set(xlabel="waves round the domain", title="spectrum of a free run")
     return figure
@@ -144,20 +143,29 @@ def study(config, overrides, out, cycles=650, intervals=1000):
     tuning = ta.simulate(world, BURN_IN + cycles // 4, seed + 1000, replicates=replicates)
     test = ta.simulate(world, cycles, seed + 2000, replicates=replicates)
 
-    filters = {"fine-tuned": with_parts(enkf, enkf.model.dynamics, enkf.model.model_error)}
-    found = {"fine-tuned": {"Q": f"learnt, variance {enkf.model.model_error().diagonal().mean():.2g}"}}
-    # The true model has no error whose spectrum could be found.
-    for name, dynamics, passes in ("offline", offline, 4), ("true model", world.dynamics, 0):
-        filters[name], chosen, table = best_filter(enkf, dynamics, tuning, seed, passes)
-        found[name] = {"Q": chosen, "search": table}
-    runs = {name: errors(filters[name], test, seed) for name in COLOURS}
-    free = {name: free_run(filters[name].model.dynamics, test.truth.states[0], intervals) for name in COLOURS}
-    for name, (rmse, spread, _) in runs.items():
-        found[name]["rmse"] = float(rmse[BURN_IN:].mean())
-        found[name]["spread_over_error"] = float(spread[BURN_IN:].norm() / rmse[BURN_IN:].norm())
-        found[name]["free_variance_over_true"] = float(free[name].var() / free["true model"].var())
-    before, after, best = (found[name]["rmse"] for name in COLOURS)
-    found |= {"gap_closed": (before - after) / (before - best), "cpu_seconds": time.process_time() - started}
+    white = best_white(enkf, offline, tuning, seed)
+    # The true model has its Q tuned on the test itself, so that a run that loses the truth cannot narrow the gap.
+    least = best_white(enkf, world.dynamics, test, seed)
+    filters = {
+        "offline": with_parts(enkf, offline, ta.Diagonal(white)),
+        "offline, any Q": best_spectrum(enkf, offline, white, tuning, seed),
+        "fine-tuned": with_parts(enkf, enkf.model.dynamics, enkf.model.model_error),
+        "true model": with_parts(enkf, world.dynamics, ta.Diagonal(least)),
+    }
+    runs = {name: errors(each, test, seed) for name, each in filters.items()}
+    free = {name: free_run(each.model.dynamics, test.truth.states[0], intervals) for name, each in filters.items()}
+    found = {
+        name: {
+            "rmse": float(rmse[BURN_IN:].mean()),
+            "spread_over_error": float(spread[BURN_IN:].norm() / rmse[BURN_IN:].norm()),
+            "free_variance_over_true": float(free[name].var() / free["true model"].var()),
+            "variance_of_q": float(filters[name].model.model_error().diagonal().mean().detach()),
+        }
+        for name, (rmse, spread, _) in runs.items()
+    }
+    *before, after, best = (each["rmse"] for each in found.values())
+    found["gap_closed"] = {name: (each - after) / (each - best) for name, each in zip(filters, before, strict=False)}
+    found["cpu_seconds"] = time.process_time() - started
     (out / "study.json").write_text(json.dumps(found, indent=2) + "\n")
     draw(runs, free).savefig(out / "study.png", dpi=90)
     return found
@@ -171,8 +179,9 @@ if __name__ == "__main__":
     given = parser.parse_args()
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     figures = study(given.config, given.overrides, given.out)
-    print(f"{'':12}{'rmse':>7}{'spread / error':>16}{'free variance / true':>22}  Q")
+    print(f"{'':16}{'rmse':>7}{'spread / error':>16}{'free variance / true':>22}{'variance of Q':>15}")
     for label in COLOURS:
-        row = "{rmse:7.3f}{spread_over_error:16.2f}{free_variance_over_true:22.2f}  {Q}".format(**figures[label])
-        print(f"{label:12}{row}")
-    print(f"Fine-tuning closes {figures['gap_closed']:.0%} of the gap. The figure is {given.out / 'study.png'}.")
+        print("{:16}{:7.3f}{:16.2f}{:22.2f}{:15.2g}".format(label, *figures[label].values()))
+    for label, share in figures["gap_closed"].items():
+        print(f"Fine-tuning closes {share:.0%} of the gap from '{label}' to the true model.")
+    print(f"The figure is {given.out / 'study.png'}.")

@@ -23,8 +23,8 @@ model:
   observation_error: {type: Diagonal, variance: 0.25}
 filter:
   members: 40
-  taper: {type: GaspariCohn, half_width: 20}
-  inflation: 1.01
+  taper: {type: GaspariCohn, half_width: 14}
+  inflation: 1.02
 run: {replicates: 8, burn_in: 100, dtype: float32, threads: 1}    # eight independent records, trained on side by side
 train:
   epochs: 5

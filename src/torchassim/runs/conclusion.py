@@ -157,9 +157,8 @@ def conclude_iterating(
     label = Labeller(found.filter.model, between(data, 0, int(last.state.cycle)), settings)
     dataset = last.to_xarray().assign(label.iterations({} if found.draws else traces, found))
     resumed_from = job.resumed_from * len(data) + last.resumed_from_cycle
-    methods = [
-        f"{type(method).__name__} learns {abridge(found.summary)}, in {f'about {found.passes}' if found.passes else job.state.cycle} passes"
-    ]
+    passes = f"about {found.passes}" if found.passes else job.state.cycle
+    methods = [f"{type(method).__name__} learns {abridge(found.summary)}, in {passes} passes"]
     cautions, fingerprint = [*found.cautions, *last.cautions], _fingerprint(dataset, data, settings)
     result = Result(dataset, last.state, job.seconds + last.seconds, resumed_from, cautions, methods, fingerprint)
     result._predictor = last._predictor

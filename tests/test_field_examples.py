@@ -12,8 +12,7 @@ SOLVER = ROOT / "examples" / "solvers" / "kolmogorov_flow.py"
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_short_form_of_the_study_gains_on_the_offline_emulator(tmp_path):
-    short = ["data.simulate.cycles=400", "train.epochs=1", "train.burn_in=30", "run.replicates=2", "run.progress=false"]
-    short += ["model.dynamics.network.iterations=400"]
+    short = ["data.simulate.cycles=600", "train.epochs=1", "train.burn_in=30", "run.replicates=4", "run.progress=false"]
     found = runpy.run_path(str(STUDY / "study.py"))["study"](STUDY / "study.yaml", short, tmp_path, 120, 100)
     assert found["true model"]["rmse"] < found["fine-tuned"]["rmse"] < found["offline"]["rmse"]
     assert (tmp_path / "study.png").exists()

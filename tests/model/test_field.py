@@ -187,3 +187,10 @@ def test_a_config_reads_a_transposed_file_and_gives_maps(in_tmp_path):
     assert results["mean.v"].shape == (3, *field.shape)
     assert np.abs(results["mean.v"].transpose("time", "y", "x").values + values).max() < 0.01
     assert len(map_rows(results)) == 2
+
+
+def test_a_drift_carries_a_pattern_round_a_periodic_axis():
+    field, pattern = ta.Field((40, 3), periodic=(True, False)), torch.zeros(1, 40, 3, dtype=torch.float64)
+    pattern[0, 39, 1] = 1
+    moved = ta.Drift(field, 1.0, width=0.1, velocity=[1.0, 1.0])(field.from_tensor(pattern))
+    torch.testing.assert_close(field.to_tensor(moved), pattern.roll((1, 1), (1, 2)))

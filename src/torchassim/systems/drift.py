@@ -1,5 +1,6 @@
 """A field that drifts, spreads and fades."""
 
+import math
 from typing import Self
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 from torchassim._runtime.checks import require_instance
 from torchassim._runtime.memory import rows_per_chunk
 from torchassim.model.dynamics.base import AffineDynamics, apply_matrix
+from torchassim.model.geometry.field import Field
 from torchassim.model.geometry.sites import Ring, Sites, Sphere
 from torchassim.model.parameters.binding import replaced
 from torchassim.model.parameters.component import POSITIVE, Number
@@ -100,6 +102,13 @@ def directions_at(sites: Sites) -> Tensor:
     """Unit vectors along each axis of a velocity, `(sites, axes, d)`, in the space where `sites` are embedded."""
     places = sites.embedded()
     size, dimensions = places.shape
+    if isinstance(sites, Field):
+        units = []
+        for along, period in zip(sites.coordinates.unbind(-1), sites.axis_periods, strict=True):
+            angle = along * math.tau / (period or 1)
+            units.append(torch.stack([-angle.sin(), angle.cos()], -1) if period else torch.ones_like(along)[:, None])
+        blocks = torch.block_diag(*(torch.ones_like(each[:1]) for each in units))
+        return blocks * torch.cat(units, -1).unsqueeze(-2)
     if not isinstance(sites, Ring | Sphere):
         return torch.eye(dimensions).to(places).repeat(size, 1, 1)
     angle = torch.atan2(places[:, 1], places[:, 0])

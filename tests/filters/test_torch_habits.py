@@ -69,6 +69,50 @@ def test_gradients_for_each_record_by_vmap_of_grad(name):
     assert_close({key: each[1] for key, each in found.items()}, right)
 
 
+@pytest.mark.parametrize("name", ["stochastic", "exact", "ETKF", "LETKF", "exact regression"])
+def test_derivatives_outside_vmap_forwards_and_twice(name):
+    module, y = ta.SequenceFilter(FILTERS[name]()), Y[:2, :2]
+    key, point = "filter.model.model_error.trained_variance.raw", torch.tensor(0.1, dtype=torch.float64)
+
+    def batched(raw):
+        return (
+            vmap(lambda one: functional_call(module, {key: raw}, (one,))[0].mean, randomness="same")(y).square().sum()
+        )
+
+    def plain(raw):
+        return sum(functional_call(module, {key: raw}, (one,))[0].mean.square().sum() for one in y)
+
+    low, middle, high = (plain(point + step).detach() for step in (-1e-4, 0, 1e-4))
+    assert_close(grad(grad(plain))(point), (low - 2 * middle + high) / 1e-8, rtol=1e-4, atol=1e-4)
+    for found in grad(batched)(point), torch.func.jvp(plain, (point,), (point**0,))[1]:
+        assert_close(found, (high - low) / 2e-4, rtol=1e-6, atol=1e-6)
+
+
+def test_a_local_analysis_follows_the_half_width_that_it_is_given():
+    def local(width):
+        return ta.SequenceFilter(ta.Filter(linear(), 8, ta.LETKF(), ta.GaspariCohn(ta.Trained(width))))
+
+    wide, right = dict(local(2.0).named_parameters()), local(2.0)(Y[0])[0].mean
+    for transform in lambda f: vmap(f, randomness="same")(Y)[0], lambda f: torch.func.jvp(f, (Y[0],), (Y[0],))[0]:
+        assert_close(transform(lambda y, narrow=local(0.4): functional_call(narrow, wide, (y,))[0].mean), right)  # noqa: B008
+
+
+def test_a_seed_renews_the_draws_from_a_given_state():
+    module = ta.SequenceFilter(hybrid())
+    first, again, other = (module(Y, module.filter.initialize(1, 3), seed=seed)[0].mean for seed in (None, 1, 2))
+    assert first.equal(again) and not first.equal(other)
+
+
+def test_dropout_that_is_switched_on_later_follows_the_seed():
+    network = nn.Dropout(0.3).eval()
+    module = ta.SequenceFilter(
+        ta.Filter(linear(dynamics=ta.Emulator(network, ta.Field(8)), initial="climatology", sites=None), 6)
+    )
+    without = module(Y)[0].mean
+    network.train()
+    assert module(Y)[0].mean.equal(module(Y)[0].mean) and not module(Y)[0].mean.equal(without)
+
+
 def test_vmap_over_weights():
     module = ta.SequenceFilter(hybrid())
     weights = {key: torch.stack([each, 1.5 * each]).detach() for key, each in module.named_parameters()}
@@ -146,6 +190,8 @@ def test_a_filter_that_is_not_one_graph_runs_as_it_is():
     torch.compiler.reset()
     enkf = ta.Filter(linear(observation_error=ta.Diagonal(ta.LogNormal(1, 1))), 10, learners=[ta.Laplace()])
     assert_close(*(loop(each, enkf.initialize(), Y[0])[0] for each in (torch.compile(enkf, backend="eager"), enkf)))
+    module, elapsed = ta.SequenceFilter(FILTERS["stochastic"]()), 1 + (Y[..., 0] > 2)
+    assert_close(*(each(Y, elapsed=elapsed)[0].mean for each in (torch.compile(module, backend="eager"), module)))
     torch.compiler.reset()
     with pytest.raises(Exception, match="Leave out fullgraph"):
         torch.compile(enkf, fullgraph=True, backend="eager")(enkf.initialize(), Y[0, 0])

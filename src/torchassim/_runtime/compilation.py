@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchassim._runtime.host import has_values, is_foreign
+from torchassim._runtime.host import has_values, is_foreign, is_transformed
 from torchassim._runtime.random import Random
 from torchassim._runtime.tracing import CannotCompile, Graph, Slot, trace
 
@@ -90,7 +90,7 @@ class _Compiler:
         call = _Call(module, args)
         # Gradients need the eager graph.
         trains = torch.is_grad_enabled() and any(each.requires_grad for each in (*call.inputs, *call.constants))
-        if trains or not has_values(call.inputs[0]):
+        if trains or is_transformed() or not has_values(call.inputs[0]):
             return None
         key = tuple(call.key)
         if key not in self.graphs:

@@ -8,6 +8,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 from torch._C import _functorch as functorch
+from torch.autograd import forward_ad
 
 V = TypeVar("V")
 
@@ -30,6 +31,16 @@ def is_ours(module: torch.nn.Module) -> bool:
 def is_foreign(module: torch.nn.Module) -> bool:
     """Whether a user wrote the module's class, so that nothing can be assumed about what it does."""
     return not is_ours(module) and not type(module).__module__.startswith("torch.nn.")
+
+
+def is_transformed() -> bool:
+    """Whether the caller is within a transform of `torch.func`, or in forward-mode differentiation."""
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def is_differentiated(tensor: Tensor) -> bool:
+    """Whether a derivative may pass through `tensor`. Under `vmap` and in forward mode, `requires_grad` cannot tell."""
+    return tensor.requires_grad or is_transformed()
 
 
 def is_vmapped() -> bool:

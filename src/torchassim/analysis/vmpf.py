@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchassim._runtime.checks import require_count, require_positive
+from torchassim._runtime.host import is_differentiated
 from torchassim._runtime.random import Random
 from torchassim.analysis.base import Forecast, Update
 from torchassim.analysis.innovation import Observed
@@ -81,7 +82,7 @@ class VMPF(ParticleAnalysis):
 
 
 def _gradient(function: Callable[[Tensor], Tensor], point: Tensor) -> Tensor:
-    trains = torch.is_grad_enabled() and point.requires_grad
+    trains = torch.is_grad_enabled() and is_differentiated(point)
     with torch.enable_grad():
         point = point if trains else point.detach().requires_grad_()
         return torch.autograd.grad(function(point), point, create_graph=trains)[0]

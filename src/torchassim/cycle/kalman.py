@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchassim._runtime.host import certainly_all, free_to_read
+from torchassim._runtime.host import certainly_all, free_to_read, is_differentiated
 from torchassim._runtime.random import Random
 from torchassim._runtime.trees import map_tensors
 from torchassim.analysis.innovation import Innovation, Observed
@@ -236,7 +236,7 @@ def root_of(covariance: Tensor, root: Tensor | None) -> Tensor:
 
 def _with_gradient(value: Tensor, approximation: Tensor) -> Tensor:
     value = value.detach().to(approximation)
-    return value + (approximation - approximation.detach()) if approximation.requires_grad else value
+    return value + (approximation - approximation.detach()) if is_differentiated(approximation) else value
 
 
 def _question_gradients(fit: Innovation, transition: Transition, readings: Readings) -> None:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchassim._runtime.host import certainly_all
+from torchassim._runtime.host import certainly_all, is_differentiated
 from torchassim._runtime.random import Random
 from torchassim._runtime.trees import map_tensors
 from torchassim.analysis.base import Memory
@@ -30,7 +30,7 @@ def run_and_mend(
     replay = random.copy() if torch.is_grad_enabled() else random
     propagated = propagate(members, values, time_step, random)
     failed = failed_members(propagated)
-    if propagated.requires_grad and not certainly_all(~failed):
+    if is_differentiated(propagated) and not certainly_all(~failed):
         # Zero times an infinite derivative is NaN, so a member that blew up must not be in the graph at all.
         healthy = map_tensors(lambda table: with_healthy_copies(table, failed), (members, values))
         propagated = propagate(*healthy, time_step, replay)

@@ -22,6 +22,7 @@ from torchassim.filters.forecasting import Forecasting
 from torchassim.filters.smoothing import Smoothing
 from torchassim.filters.state import S, with_plain_clock
 from torchassim.learners.abilities import Evidence, Weighs
+from torchassim.model.dynamics.emulator import Emulator
 from torchassim.model.parameters.expressions import Values
 from torchassim.model.time_step import TimeStep
 from torchassim.numerics.marginals import Marginals
@@ -80,6 +81,11 @@ class SequentialFilter(Forecasting[S]):
             from torchassim.filters.traced import traced_forward
 
             return traced_forward(self, state, y, elapsed, forcing, error_sd, covariates)
+        if isinstance(elapsed, Tensor) and (is_vmapped() or (elapsed.requires_grad and torch.is_grad_enabled())):
+            raise ValueError(
+                "`elapsed` sets how a step is cut, so it has no gradient and cannot be a tensor under vmap. Detach it, "
+                "and give a batch one value for each run."
+            )
         state = with_plain_clock(state)
         elapsed = elapsed.item() if isinstance(elapsed, Tensor) and not elapsed.ndim else elapsed
         if not (isinstance(elapsed, Tensor) or isinstance(state.time, Tensor)):
@@ -94,7 +100,8 @@ class SequentialFilter(Forecasting[S]):
     @property
     def can_be_traced(self) -> bool:
         """Whether a cycle is the same tensor operations whatever its numbers, so that it can be one graph."""
-        return not self.model.coefficient_count
+        is_seeded_by_hand = isinstance(self.model.dynamics, Emulator) and self.model.draws_in_dynamics
+        return not (self.model.coefficient_count or is_seeded_by_hand)
 
     def checked_cycle(
         self, state: S, y: Any, elapsed: float, forcing: Tensor | None, error_sd: Any, covariates: Any
@@ -117,6 +124,10 @@ class SequentialFilter(Forecasting[S]):
             after, step = self.advance(state, Observed.of(z), time_step)
         except Exception as error:
             error.add_note(f"This was in cycle {state.cycle + 1}.")
+            if state.ensemble.dtype != self.model.like.dtype:
+                error.add_note(
+                    f"The filter is {self.model.like.dtype}, but its state is not. Convert it with `state.to`."
+                )
             if forcing is not None and y.ndim == 2 and forcing.shape == y.shape[:1]:
                 error.add_note(f"For one value in each run, a cycle's forcing needs shape ({len(y)}, 1).")
             raise

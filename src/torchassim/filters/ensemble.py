@@ -3,15 +3,16 @@
 import math
 import operator
 from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
+from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 
 from torchassim._runtime.checks import as_tensor, require_count, require_flag, require_instance
-from torchassim._runtime.host import free_to_read, has_values
+from torchassim._runtime.host import free_to_read, has_values, is_differentiated, is_transformed, is_vmapped
 from torchassim._runtime.random import Random, Stream
 from torchassim._runtime.trees import map_tensors
 from torchassim.analysis.base import Analysis, AugmentedBlock, Memory
@@ -148,15 +149,26 @@ class Filter(SequentialFilter[FilterState]):
             smoothing.prepare(self)
         self._localised = tuple(module for module in self.modules() if isinstance(module, Localised))
         self._reach = self.cycle.taper.reach() if self._localised and self.cycle.taper is not None else None
+        self._has_moving_reach = self._reach is not None and taper is not None and any(True for _ in taper.parameters())
+        self.register_load_state_dict_post_hook(_after_loading)
 
     def _follow_taper(self) -> None:
         """Training, or loading weights, may have changed which observations are within reach."""
         taper = self.cycle.taper
-        if self._localised and taper is not None and has_values(taper.half_width) and taper.reach() != self._reach:
-            with torch.inference_mode(False), torch.no_grad():
+        if not self._localised or taper is None or not (has_values(taper.half_width) or is_vmapped()):
+            return
+        try:
+            reach = taper.reach()
+        except RuntimeError as error:
+            raise ValueError(
+                "A local analysis has one set of neighbours, so vmap cannot vary its half-width."
+            ) from error
+        if reach != self._reach:
+            outside = temporarily_clear_interpreter_stack() if is_transformed() else nullcontext()
+            with outside, torch.inference_mode(False), torch.no_grad():
                 for module in self._localised:
-                    module.reach_to(self.model, taper.reach())
-            self._reach = taper.reach()
+                    module.reach_to(self.model, reach)
+            self._reach = reach
 
     def initialize(
         self, seed: int = 0, batch: Sequence[int] | int = (), start: Tensor | None = None, members: Tensor | None = None
@@ -167,6 +179,10 @@ class Filter(SequentialFilter[FilterState]):
         only for a model with `initial: near_truth`, which needs it. Or `members`, `(*batch, members, state)`, replace
         the draws from that distribution, and bring their own batch. Gradients pass to either.
         """
+        if torch.compiler.is_dynamo_compiling():
+            from torchassim.filters.traced import first_state
+
+            return cast(FilterState, first_state(self, seed, batch, start, members))
         members = None if members is None else self._own_members(members, as_batch(batch), start)
         batch = as_batch(batch) if members is None else members.shape[:-2]
         lead, start = (*batch, self.members), self.model.as_start(start, batch)
@@ -196,7 +212,7 @@ class Filter(SequentialFilter[FilterState]):
 
     @property
     def can_be_traced(self) -> bool:
-        return not self.learners and self.smoothing is None and super().can_be_traced
+        return not (self.learners or self._has_moving_reach) and self.smoothing is None and super().can_be_traced
 
     def advance(self, state: FilterState, observed: Observed, time_step: TimeStep) -> tuple[FilterState, Step]:
         self._follow_taper()
@@ -234,7 +250,7 @@ class Filter(SequentialFilter[FilterState]):
 
         past = None if state.past is None else torch.cat([analysed["past"], members], -1)
         step = Step(log_likelihood, innovation, forecast.members, (prior,), _diagnostics(memory))
-        if COEFFICIENTS in memory and not members.requires_grad:  # they go with the members that the learner supplied
+        if COEFFICIENTS in memory and not is_differentiated(members):  # they go with the learner's members
             memory = memory | {COEFFICIENTS: learners.coefficients(posteriors, cycle).table()}
         return done(members, log_weights, memory, posteriors, past=past), step
 
@@ -371,6 +387,10 @@ class Filter(SequentialFilter[FilterState]):
 
     def extra_repr(self) -> str:
         return f"members={self.members}"
+
+
+def _after_loading(filter: Filter, _: object) -> None:
+    filter._follow_taper()  # which a compiled cycle cannot do
 
 
 def _draws(state: FilterState, stream: Stream = Stream.CYCLE) -> Random:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchassim._runtime.checks import abridge, require_choice, require_instance
+from torchassim._runtime.host import is_differentiated
 from torchassim._runtime.memory import require_memory
 from torchassim._runtime.random import Random
 from torchassim._runtime.trees import map_tensors
@@ -167,7 +168,7 @@ class KalmanFilter(SequentialFilter[KalmanState]):
         posterior, evidence = self.learning(self.learning.typed(state.learners[0]), *inputs)
         # A cycle at the posterior's mode gives the innovations, and any gradients.
         after, step = self._cycle(state._replace(learners=(posterior,)), observed, time_step)
-        if step.log_likelihood.requires_grad:
+        if is_differentiated(step.log_likelihood):
             return after, step._replace(log_likelihood=evidence + step.log_likelihood - step.log_likelihood.detach())
         return after._replace(**self.learning.moments(posterior)), step._replace(log_likelihood=evidence)
 

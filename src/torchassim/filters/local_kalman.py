@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchassim._runtime.checks import abridge, require_choice, require_count
+from torchassim._runtime.host import is_transformed
 from torchassim._runtime.memory import require_memory
 from torchassim._runtime.random import Random
 from torchassim._runtime.trees import map_tensors
@@ -122,7 +123,8 @@ class LocalKalmanFilter(SequentialFilter[LocalState]):
         step = tiles_at_once(self.model, self.tile_sites.shape[-1], math.prod(batch))
         numbers = [*self.parameters(), *self.buffers()]
         is_constant = not any(
-            each.is_inference() or (each.requires_grad and torch.is_grad_enabled()) for each in numbers
+            each.is_inference() or is_transformed() or (each.requires_grad and torch.is_grad_enabled())
+            for each in numbers
         )
         key = [step, *((id(each), each._version, each.dtype, each.device) for each in numbers if is_constant)]
         if is_constant and key == self._built.key:

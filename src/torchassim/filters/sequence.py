@@ -47,7 +47,7 @@ class SequenceFilter(Assembly):
         y: Any,
         state: Any = None,
         *,
-        seed: int = 0,
+        seed: int | None = None,
         elapsed: Any = None,
         forcing: Any = None,
         error_sd: Any = None,
@@ -58,7 +58,7 @@ class SequenceFilter(Assembly):
         Args:
             y: The readings.
             state: Where to start; by default `filter.initialize(seed, batch)`.
-            seed: For that default. Change it from one training step to the next, for fresh draws.
+            seed: That of the draws; by default the state's, or 0. Change it from one training step to the next.
             elapsed: The intervals before each cycle, `(cycles,)` or `(batch, cycles)`; by default 1.
             forcing: `(batch, cycles, k)`. Like the next two, it may have length 1 along any axis.
             error_sd: Shaped like `y`.
@@ -68,7 +68,10 @@ class SequenceFilter(Assembly):
         if y.ndim not in (2, 3) or not y.shape[-2]:
             raise ValueError(f"y must be (batch, cycles, observations) with a cycle or more, not {tuple(y.shape)}")
         lead, axis = y.shape[:-1], y.ndim - 2
-        state = self.filter.initialize(seed, lead[:-1]) if state is None else state
+        if state is None:
+            state = self.filter.initialize(seed or 0, lead[:-1])
+        elif seed is not None and hasattr(state, "seed"):
+            state = state._replace(seed=seed)
 
         def by_cycle(name: str, table: Any, width: int = -1) -> tuple[Tensor, ...]:
             table = as_tensor(table)
@@ -89,9 +92,10 @@ class SequenceFilter(Assembly):
                 raise ValueError(f"elapsed must have shape {tuple(lead)} or ({lead[-1]},), not {tuple(elapsed.shape)}")
             inputs["elapsed"] = elapsed.tolist() if elapsed.ndim == 1 else elapsed.unbind(-1)
 
-        found = []
+        found, now = [], slice(self.filter.model.sites.present.size)  # an emulator's past states follow the present
         for cycle, row in enumerate(y.unbind(axis)):
             state, step = self.filter(state, row, **{name: rows[cycle] for name, rows in inputs.items()})
             marginals = self.filter.marginals(state)
-            found.append(Trajectory(marginals.mean, marginals.sd, step.log_likelihood, state.ensemble))
+            mean, spread, members = (each[..., now] for each in (marginals.mean, marginals.sd, state.ensemble))
+            found.append(Trajectory(mean, spread, step.log_likelihood, members))
         return Trajectory(*(torch.movedim(table, 0, axis) for table in stack(found))), state

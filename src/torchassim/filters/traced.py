@@ -13,7 +13,8 @@ _INPUTS = ("y", "elapsed", "forcing", "error_sd", "covariates")
 
 def traced_forward(filter: SequentialFilter[Any], state: Any, *inputs: Any) -> tuple[Any, Step]:
     """The state's seed, cycle and time become tensors, since each Python number would get a graph of its own."""
-    if not filter.can_be_traced:
+    has_own_steps = isinstance(inputs[1], Tensor) or (isinstance(state.time, Tensor) and state.time.ndim > 0)
+    if has_own_steps or not filter.can_be_traced:
         found: tuple[Any, Step] = _eager(filter, state, *inputs)
         return found
     clock = {name: getattr(state, name) for name in ("seed", "cycle", "time") if hasattr(state, name)}
@@ -30,11 +31,19 @@ def _without_none(fields: dict[str, Any]) -> dict[str, Any]:
 
 
 @torch.compiler.disable(  # type: ignore[untyped-decorator]
-    reason="A filter with a learner, a smoother or a regression looks at its numbers as it goes, so it is not one "
-    "graph. Leave out fullgraph=True, or call its own `compile()`."
+    reason="A filter is not one graph if it has a learner, a smoother, a regression, a tensor `elapsed`, active "
+    "dropout in an Emulator, or LETKF with a trained taper. "
+    "Leave out fullgraph=True, or call its own `compile()`."
 )
 def _eager(filter: SequentialFilter[Any], state: Any, *inputs: Any) -> Any:
-    return filter.checked_cycle(state, *inputs)
+    return SequentialFilter.forward(filter, state, *inputs)
+
+
+@torch.compiler.disable(  # type: ignore[untyped-decorator]
+    reason="A first state is not part of the graph. Call `initialize` outside the compiled function, and pass it in."
+)
+def first_state(filter: SequentialFilter[Any], *inputs: Any) -> Any:
+    return filter.initialize(*inputs)
 
 
 @torch._dynamo.nonstrict_trace

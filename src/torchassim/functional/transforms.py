@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchassim._runtime.host import has_values
+from torchassim._runtime.host import has_values, is_differentiated
 from torchassim._runtime.random import Random
 from torchassim.numerics.matrices import DenseMatrix, add_identity, centre, widened
 
@@ -29,7 +29,7 @@ def inverse_square_root(matrix: Tensor) -> Tensor:
     finite = matrix.detach().sum((-2, -1), keepdim=True).isfinite()
     values, vectors = torch.linalg.eigh(torch.where(finite, matrix.detach(), 1.0))  # it raises on NaN
     roots = torch.where(finite.squeeze(-1), values, torch.nan).sqrt()
-    if not matrix.requires_grad:
+    if not is_differentiated(matrix):
         result: Tensor = (vectors / roots.unsqueeze(-2)) @ vectors.mT
         return result
     rotated, root = vectors.mT @ matrix @ vectors, torch.diag_embed(roots)

@@ -143,7 +143,7 @@ class StateSpaceModel(Assembly):
         """Find the unknowns. To be called after any part is replaced."""
         self.unknowns: dict[str, Unknown] = collect_unknowns(self)
         self.slots = {part: Slots(getattr(self, part)) for part in PARTS}
-        self._extras = extras_of(self.dynamics)
+        self._first_extras = extras_of(self.dynamics)
         self._trials = Trials(self)
         self._trials.check_parts(self)
         for label, covariance in self.named_modules():
@@ -170,6 +170,12 @@ class StateSpaceModel(Assembly):
     def observes_every_site(self) -> bool:
         """Whether the observations are the components of the state, in order."""
         return isinstance(self.operator, Selection) and self.operator.index is None
+
+    @property
+    def _extras(self) -> frozenset[str]:
+        """The keywords that the dynamics take. An emulator's follow the mode of its network."""
+        dynamics = self._modules["dynamics"]
+        return dynamics.extras if isinstance(dynamics, Emulator) else self._first_extras
 
     @property
     def draws_in_dynamics(self) -> bool:

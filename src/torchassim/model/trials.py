@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
 
 from torchassim._runtime.host import has_values, is_ours
 from torchassim._runtime.random import Random, Stream
@@ -66,10 +67,14 @@ class Trials:
         if time_step.forcing is not None:  # a zero could switch a term off
             time_step = time_step._replace(forcing=torch.where(time_step.forcing == 0, 1, time_step.forcing))
         one_draw = {name: value.detach()[(0,) * (members.ndim - 1)] for name, value in values.items()}
-        with _on_trial(model, one_draw) as trial:
-            found = [
-                mixing_of_members(trial.part(part, time_step), members, _LABELS[part]) for part in self.users_parts
-            ]
+        try:
+            with _on_trial(model, one_draw) as trial:
+                parts = self.users_parts
+                found = [mixing_of_members(trial.part(part, time_step), members, _LABELS[part]) for part in parts]
+        except ValueError as error:
+            if any(isinstance(each, _BatchNorm) and each.training for each in model.modules()):
+                error.add_note("Batch normalisation in training mode does that. Call `eval()` on the network.")
+            raise
         self._mixing[members.ndim] = [text for text in found if text]
         for text in self._mixing[members.ndim]:
             warnings.warn(text, stacklevel=2)

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from torchassim._runtime.host import is_differentiated
+
 _INTERVALS = 128
 _NEGLIGIBLE = 40.0  # the integrand is cut where it has fallen by exp(-40)
 
@@ -56,7 +58,7 @@ def normal_quantile(probability: Tensor) -> Tensor:
 
 def safe_sqrt(x: Tensor) -> Tensor:
     """A square root whose gradient at zero is zero, not NaN."""
-    return torch.where(x == 0, 1, x).sqrt() * (x != 0) if x.requires_grad else x.sqrt()
+    return torch.where(x == 0, 1, x).sqrt() * (x != 0) if is_differentiated(x) else x.sqrt()
 
 
 def log_normal_cdf(z: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchassim._runtime.checks import require_count, require_flag
-from torchassim._runtime.host import has_values
+from torchassim._runtime.host import has_values, is_differentiated
 from torchassim._runtime.memory import require_memory
 from torchassim._runtime.random import Random, Stream
 from torchassim.analysis.base import USE_LETKF, gain_elements
@@ -268,7 +268,7 @@ class LikelihoodLearner(Learner[C]):
             latest = self.strategy.tally(aftermath.innovation, aftermath.observed)
             state = state.replace(tally=self.forgetting**aftermath.time_step.elapsed * state.tally + latest)
         # Gradients are tied to the filter's own members.
-        if state.joint_members is not None and not aftermath.members.requires_grad:
+        if state.joint_members is not None and not is_differentiated(aftermath.members):
             aftermath = aftermath._replace(members=state.joint_members)
         return state.replace(joint_members=None), aftermath
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from torchassim._runtime.host import has_values
+from torchassim._runtime.host import has_values, is_differentiated
 from torchassim.model.parameters.entries import Entry, Listing, entries_of, is_mixed, shape_of, stacked
 from torchassim.model.parameters.expressions import Labels, as_float64, describe_tensor, labels_of, set_tensor
 from torchassim.model.parameters.trained import Trained, TrainedOperand
@@ -218,4 +218,4 @@ def _require_within(label: str, tensor: Tensor, domain: Domain, cure: str = "") 
 
 
 def _is_constant(tensor: Tensor) -> bool:
-    return has_values(tensor) and not tensor.requires_grad and not torch.is_inference(tensor)
+    return has_values(tensor) and not is_differentiated(tensor) and not torch.is_inference(tensor)

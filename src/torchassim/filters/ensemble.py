@@ -150,7 +150,7 @@ class Filter(SequentialFilter[FilterState]):
         self._localised = tuple(module for module in self.modules() if isinstance(module, Localised))
         self._reach = self.cycle.taper.reach() if self._localised and self.cycle.taper is not None else None
         self._has_moving_reach = self._reach is not None and taper is not None and any(True for _ in taper.parameters())
-        self.register_load_state_dict_post_hook(_after_loading)
+        self.register_load_state_dict_post_hook(_after_loading)  # type: ignore[no-untyped-call]
 
     def _follow_taper(self) -> None:
         """Training, or loading weights, may have changed which observations are within reach."""

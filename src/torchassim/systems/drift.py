@@ -107,7 +107,7 @@ def directions_at(sites: Sites) -> Tensor:
         for along, period in zip(sites.coordinates.unbind(-1), sites.axis_periods, strict=True):
             angle = along * math.tau / (period or 1)
             units.append(torch.stack([-angle.sin(), angle.cos()], -1) if period else torch.ones_like(along)[:, None])
-        blocks = torch.block_diag(*(torch.ones_like(each[:1]) for each in units))
+        blocks: Tensor = torch.block_diag(*(torch.ones_like(each[:1]) for each in units))
         return blocks * torch.cat(units, -1).unsqueeze(-2)
     if not isinstance(sites, Ring | Sphere):
         return torch.eye(dimensions).to(places).repeat(size, 1, 1)

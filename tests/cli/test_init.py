@@ -33,6 +33,7 @@ def noise(*shape):
     return np.random.default_rng(0).normal(size=shape)
 
 
+@pytest.mark.slow
 def test_the_starter_is_scaled_to_the_data_and_finds_their_errors():
     sites = ta.Line(1e4 * np.arange(6), [f"0{n}" for n in range(6)])
     start = {"mean": 1e-2, "covariance": ta.Diagonal(1e-7)}

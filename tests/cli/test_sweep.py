@@ -28,6 +28,7 @@ def config(tmp_path):
     return tmp_path / "twin.yaml"
 
 
+@pytest.mark.slow
 def test_two_processes_make_one_table_that_one_process_extends(config, tmp_path):
     """Lightning starts the second process, as it does for a user."""
     out, loopback = tmp_path / "out", {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo"}

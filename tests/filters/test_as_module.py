@@ -90,6 +90,7 @@ def test_a_replaced_member_has_no_part_in_the_gradient():
     torch.testing.assert_close(*found)
 
 
+@pytest.mark.slow
 def test_an_adaptive_solver_loses_only_the_member_that_blows_up():
     flow = ta.Flow(lambda x: x**2, 1.0, method="dopri5")
     model = ta.StateSpaceModel(flow, ta.Diagonal(1), ta.Initial(0, ta.Diagonal(0.01)), sites=1)

@@ -89,6 +89,7 @@ class Reference(MLEModel):
         self.ssm.initialize_known(np.zeros(2), (0.81 + q**2) * np.eye(2))
 
 
+@pytest.mark.slow
 def test_batch_em_reaches_the_maximum_that_statsmodels_finds():
     model = ta.StateSpaceModel(
         ta.AR1(0.9), ta.Full(torch.eye(2)), ta.Initial(0, ta.Diagonal(1)), ta.Diagonal(1.0), sites=2

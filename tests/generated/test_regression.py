@@ -79,7 +79,7 @@ def test_exact_filter_and_smoother(seed):
     assert_exact(generate(seed, cycles=10, **EXACT | PARTS))
 
 
-@pytest.mark.parametrize("seed", seeds(1, 6))
+@pytest.mark.parametrize("seed", seeds(0, 6))
 def test_a_record_ten_times_as_long(seed):
     parts = {"runs": 1, "dynamics": ("AR1", "AR1 by site"), "regression": MEANS["regression"][1:]}
     assert_exact(generate(500 + seed, cycles=100, **EXACT | PARTS | parts))

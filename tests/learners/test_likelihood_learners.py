@@ -26,7 +26,7 @@ def section_4_1_1(seed):
     return model, values, exact_posterior(model, values, {"beta": axis(3.6, 6.6, 19), "tau": axis(0.6, 1.6, 19)})
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 5))])
 def test_section_4_1_1_of_stroud_katzfuss_and_wikle(seed):
     model, values, exact = section_4_1_1(seed)
     for learner in *PUBLISHED, ta.Laplace:

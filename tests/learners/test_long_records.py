@@ -286,6 +286,7 @@ class TestAwkwardPosteriors:
         (state,) = assimilate(ta.KalmanFilter(model, learners=[ta.Laplace()]), values).state.learners
         np.testing.assert_allclose(state.precision, np.array(hessian) / 4e-6, rtol=0.08)
 
+    @pytest.mark.slow
     def test_near_the_edge_of_the_valid_covariances(self):
         c, axis = ta.Unknown("c", ta.Normal(0, 1)), np.linspace(0.3, 1, 701)
         model = ta.StateSpaceModel(

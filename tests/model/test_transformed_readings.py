@@ -50,6 +50,7 @@ def test_the_likelihood_and_the_innovations_are_those_of_the_readings():
     np.testing.assert_allclose(run["forecast_q975"], stats.lognorm(0.2**0.5, scale=np.e).ppf(0.975))
 
 
+@pytest.mark.slow
 def test_the_evidence_chooses_the_scale():
     def evidence(transform, y):
         model = ta.StateSpaceModel(

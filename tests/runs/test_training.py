@@ -186,6 +186,7 @@ def test_sequences_are_consecutive_pieces_with_their_own_start_and_forcing():
     assert_close(cut.truth.start + cut.forcing[0], cut.truth.states[0])
 
 
+@pytest.mark.slow
 def test_the_trained_model_loads_into_a_run(tmp_path):
     shorter = [
         "data.simulate.cycles=30",

@@ -12,7 +12,7 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 from torchassim._runtime.checks import abridge
 from torchassim._runtime.sharding import Processes
 from torchassim.filters.faults import FilterError
-from torchassim.model.parameters.component import Component
+from torchassim.model.parameters.component import TRAINED, Component
 from torchassim.runs.checkpoints.job import Job
 from torchassim.runs.checkpoints.weights import carried_tensors, restore_tensors
 
@@ -126,6 +126,7 @@ class Optimization(Job):
                     f"Window {self.cycle}: the gradient of {name} is not finite. Try a shorter window."
                 )
         idle = {name for name, each in self.filter.named_parameters() if each.requires_grad and each.grad is None}
+        idle = {name.replace(f".{TRAINED}", ".").removesuffix(".raw") for name in idle}  # as the user wrote them
         self._unreached = idle if self._unreached is None else idle & self._unreached
 
     def optimizer_step(

@@ -16,7 +16,7 @@ from torchassim.cycle.candidates import spread_step
 from torchassim.cycle.coefficients import first_table
 from torchassim.cycle.kalman import ExactState, exact_cycle, first_moments
 from torchassim.model.covariances.base import Covariance, Diagonal
-from torchassim.model.covariances.kernels import Kernel, Matern, _tabulate
+from torchassim.model.covariances.kernels import Kernel, Matern
 from torchassim.model.covariances.sums import terms_of
 from torchassim.model.dynamics.base import Linear
 from torchassim.model.geometry.sites import Sites
@@ -170,9 +170,6 @@ def _block(term: Covariance, sites: Sites, index: Tensor) -> Tensor:
     places = sites.coordinates[index]
     distances = sites.metric(places.unsqueeze(-2), places.unsqueeze(-3))
     apart = distances.where(distances > 0, distances.max() + (distances.max() == 0)).flatten()
-    if isinstance(term, Matern) and len(apart) > _TABLE_NODES:
-        correlations = term._interpolated(*_tabulate(apart, _TABLE_NODES))
-    else:
-        correlations = term.correlation(apart)
+    correlations = term.tabulated(apart, _TABLE_NODES) if isinstance(term, Matern) else term.correlation(apart)
     correlations = without_own_axes(correlations.unflatten(-1, distances.shape)).where(distances > 0, 1)
     return DenseMatrix(correlations).scaled(_at(term.variance, index)).dense()

@@ -24,6 +24,7 @@ from torchassim.filters.state import S, with_plain_clock
 from torchassim.learners.abilities import Evidence, Weighs
 from torchassim.model.dynamics.emulator import Emulator
 from torchassim.model.parameters.expressions import Values
+from torchassim.model.state_space import StateSpaceModel
 from torchassim.model.time_step import TimeStep
 from torchassim.numerics.marginals import Marginals
 
@@ -132,7 +133,7 @@ class SequentialFilter(Forecasting[S]):
                 error.add_note(f"For one value in each run, a cycle's forcing needs shape ({len(y)}, 1).")
             raise
         if self.model.transform is not None:
-            jacobian = _log_jacobian(self.model.transform.log_slope(y), state, after)
+            jacobian = _log_jacobian(self.model, self.model.transform.log_slope(y), state, after)
             step = step._replace(log_likelihood=step.log_likelihood + jacobian)
         if readable:
             if forcing is not None and not self.seems_sound(after, step) and not forcing.isfinite().all():
@@ -261,10 +262,10 @@ class SequentialFilter(Forecasting[S]):
         return values.expand(expected)
 
 
-def _log_jacobian(log_slopes: Tensor, before: Any, after: Any) -> Tensor:
+def _log_jacobian(model: StateSpaceModel, log_slopes: Tensor, before: Any, after: Any) -> Tensor:
     """Each flat coefficient uses up one reading. To count that one too would let the units choose the transform."""
     tables = [getattr(state, "coefficients", None) for state in (before, after)]
-    if tables[0] is None or tables[1] is None:
+    if tables[0] is None or tables[1] is None or not model.has_flat_priors:
         return log_slopes.nansum(-1)
     earlier, later = Coefficients.of(tables[0].detach()).rank(), Coefficients.of(tables[1].detach()).rank()
     return log_slopes.nansum(-1) - (later - earlier) * log_slopes.nanmean(-1).nan_to_num()

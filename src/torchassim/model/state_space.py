@@ -303,6 +303,13 @@ class StateSpaceModel(Assembly):
         """How many numbers a filter integrates out: those of the regression, and then those of a diffuse start."""
         return (0 if self.regression is None else self.regression.count) + len(self.initial.diffuse(self.size))
 
+    @property
+    def has_flat_priors(self) -> bool:
+        """Whether any of them starts with no precision."""
+        return bool(self.initial.diffuse(self.size)) or (
+            self.regression is not None and self.regression.has_flat_priors
+        )
+
     def coefficient_prior(self, values: Values) -> tuple[Tensor, Tensor]:
         """Their mean, `(p,)`, and their precision, `(*lead, p, p)`."""
         flat = self.like.new_zeros(len(self.initial.diffuse(self.size)))

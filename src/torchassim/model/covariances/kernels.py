@@ -169,9 +169,13 @@ class Matern(Kernel):
         return self._interpolated(self.nodes, self.stencil_index, self.stencil_weight)
 
     def grid_correlations(self, distance: Tensor) -> Tensor:
-        if len(distance) <= _GRID_NODES:
+        return self.tabulated(distance, _GRID_NODES)
+
+    def tabulated(self, distance: Tensor, nodes: int) -> Tensor:
+        """`correlation`, interpolated from a table of so many `nodes` if that is shorter."""
+        if len(distance) <= nodes:
             return self.correlation(distance)
-        return torch.cat([self._interpolated(*_tabulate(part, _GRID_NODES)) for part in distance.split(2**20)], -1)
+        return torch.cat([self._interpolated(*_tabulate(part, nodes)) for part in distance.split(2**20)], -1)
 
     def _interpolated(self, nodes: Tensor, indices: Tensor, weights: Tensor) -> Tensor:
         table = self.correlation(nodes)

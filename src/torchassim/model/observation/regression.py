@@ -84,6 +84,7 @@ class Regression(Component):
         if not (self.terms or self._varying):
             raise ValueError("Regression has no terms. Give it some, or leave it out.")
         normals = {term: _moments(key, prior) for key, prior in (priors or {}).items() for term in self._named(key)}
+        self._is_flat = len(normals) < len(self.terms)
         moments = torch.tensor([normals.get(term, (0.0, math.inf)) for term in self.terms], dtype=torch.float64)
         self.register_buffer("prior_mean", moments.reshape(-1, 2)[:, 0].clone())
         self.register_buffer("prior_sd", moments.reshape(-1, 2)[:, 1].clone())
@@ -134,6 +135,10 @@ class Regression(Component):
     def count(self) -> int:
         """The number of coefficients, site effects included."""
         return len(self.terms) * len(self._suffixes) + len(self._varying) * self.size
+
+    @property
+    def has_flat_priors(self) -> bool:
+        return self._is_flat
 
     @property
     def depends_on_time(self) -> bool:

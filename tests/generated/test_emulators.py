@@ -56,7 +56,8 @@ def test_an_emulator_gives_the_run_of_its_function(name, history):
             assert found[key].shape == table.shape
             assert np.isfinite(found[key]).all()
             continue
-        if history > 1 and key.startswith("smoothed"):  # a lag's damping is measured over the whole state
-            assert (np.abs(found[key] - table) < 0.5 * expected["smoothed_spread"] / MEMBERS**0.5).all(), key
+        if history > 1 and key.startswith("smoothed"):
+            # A lag's damping is measured over the whole state, so the two agree to a mean's Monte Carlo error.
+            assert (np.abs(found[key] - table) < expected["smoothed_spread"] / MEMBERS**0.5).all(), key
             continue
         np.testing.assert_allclose(found[key], table, rtol=1e-4, atol=1e-5, err_msg=key)

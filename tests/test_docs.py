@@ -12,6 +12,10 @@ from support import ROOT
 from torchassim.cli.main import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLES = [
+    pytest.param(path, marks=[pytest.mark.slow] * (path.stem in ("hybrid_closure", "sea_surface", "sweep")))
+    for path in sorted((ROOT / "examples").glob("*.py"))
+]
 
 
 def command(arguments):
@@ -37,7 +41,7 @@ def test_snippets_run_and_links_resolve(page, in_tmp_path):
         assert (page.parent / target).exists(), target
 
 
-@pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
+@pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.name)
 def test_examples_run(example, in_tmp_path, capsys, monkeypatch):
     monkeypatch.setattr("sys.argv", [str(example), "50"])  # a short record, for those that take its length
     runpy.run_path(str(example), run_name="__main__")

@@ -110,6 +110,7 @@ def test_bundled_configs_load(config):
     assert experiment.data.values.shape[-1] == experiment.filter.model.observation_size
 
 
+@pytest.mark.slow
 def test_the_demo_finds_the_truth(tmp_path):
     assert invoke(ROOT / "configs" / "demo.yaml", tmp_path).exit_code == 0
     for posterior, truth in zip(summary(tmp_path)["parameters"].values(), (1, 2), strict=True):

@@ -64,7 +64,9 @@ def learning(kind, learner):
 
 
 @pytest.mark.parametrize("kind", ["exact", pytest.param("ensemble", marks=pytest.mark.slow)])
-@pytest.mark.parametrize("learner", [ta.Laplace(), ta.Grid(points=15)], ids=["Laplace", "Grid"])
+@pytest.mark.parametrize(
+    "learner", [ta.Laplace(), pytest.param(ta.Grid(points=15), marks=pytest.mark.slow)], ids=["Laplace", "Grid"]
+)
 def test_the_posterior_is_that_of_the_whole_record_and_its_drift_is_reported(seasons, kind, learner):
     values, mean, sd, evidence = seasons
     result = assimilate(learning(kind, learner), values)

@@ -123,6 +123,19 @@ def test_the_uncertainty_of_an_unknown_reaches_the_coefficients():
         np.testing.assert_allclose(found.to_xarray()[name][2:], right.to_xarray()[name][2:], rtol=1e-4)
 
 
+def test_an_unknown_that_the_start_shares_with_the_site_effects_moves_the_first_members():
+    q, members = ta.Unknown("q", ta.LogNormal(1, 1)), 1000
+    regression = ta.Regression(intercept=False, site_effects=ta.Diagonal(q))
+    model = stations(dynamics=ta.AR1(0.95), model_error=ta.Diagonal(q), regression=regression)
+    data, enkf = ta.simulate(model, 2, truth={"q": 4}), ta.Filter(model, members, learners=[ta.Laplace()])
+    exact = ta.KalmanFilter(model, learners=[ta.Laplace()])
+    found, right = (assimilate(each, data).parameters["q"] for each in (enkf, exact))
+    # Each site's sample variance has a relative sd of sqrt(2 / members).
+    assert found["q500"] == pytest.approx(right["q500"], rel=5 * (2 / members / SITES) ** 0.5)
+    with pytest.raises(ValueError, match="depends on q"):
+        enkf.initialize(members=torch.randn(members, SITES))
+
+
 def test_the_layer_replays_its_window_of_covariates():
     data, kalman = twin(12), LEARNING["exact"]()
     state = kalman.initialize()

@@ -154,7 +154,7 @@ class CycleParts(Assembly):
 
     def starts_alike(self, names: Collection[str]) -> bool:
         """Whether candidates that differ in the unknowns `names` can begin with the same members."""
-        return (self.model.initial_unknowns - self.model.slots["regression"].names).isdisjoint(names)
+        return self.model.initial_unknowns.isdisjoint(names)
 
     def unpacked(self, rows: Tensor, memory: Memory) -> Ensemble:
         """The ensemble whose `rows` a candidate carries."""

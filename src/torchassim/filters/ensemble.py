@@ -206,7 +206,7 @@ class Filter(SequentialFilter[FilterState]):
             raise ValueError(f"members must have shape {(*batch, *shape)}, but has {tuple(members.shape)}")
         if start is not None or (free_to_read(members) and not members.isfinite().all()):
             raise ValueError("members must be finite, and go in place of `start`. Give one of the two.")
-        if unused := self.model.initial_unknowns - self.model.slots["regression"].names:
+        if unused := self.model.initial_unknowns:
             raise ValueError(f"Members of your own would ignore how `initial` depends on {min(unused)}. Fix `initial`.")
         return members.expand(*batch, *shape) if batch else members
 

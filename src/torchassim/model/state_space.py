@@ -390,9 +390,9 @@ class StateSpaceModel(Assembly):
 
     @property
     def initial_unknowns(self) -> frozenset[str]:
-        """Those that the first members or the coefficients' prior depend on."""
+        """Those that the first members depend on."""
         parts = ("dynamics", "model_error") if isinstance(self.initial, Stationary) else ("initial",)
-        return frozenset().union(*(self.slots[part].names for part in (*parts, "regression")))
+        return frozenset().union(*(self.slots[part].names for part in parts))
 
     def initial_moments(self, values: Values, start: Tensor | None) -> tuple[Tensor, NoiseMatrix]:
         """The mean and covariance before any spin-up. `start` replaces the mean, unless there is a spin-up."""

@@ -26,6 +26,8 @@ from .filters.ensemble import FilterState as FilterState
 from .filters.faults import FilterError as FilterError
 from .filters.kalman import KalmanFilter as KalmanFilter
 from .filters.kalman import KalmanState as KalmanState
+from .filters.local_kalman import LocalKalmanFilter as LocalKalmanFilter
+from .filters.local_kalman import LocalState as LocalState
 from .filters.sequence import SequenceFilter as SequenceFilter
 from .filters.sequence import Trajectory as Trajectory
 from .learners.augmentation import Augmentation as Augmentation
@@ -93,11 +95,13 @@ from .runs.training.module import FilterTraining as FilterTraining
 from .runs.training.train import TrainingResult as TrainingResult
 from .runs.training.train import train as train
 from .smoothers.batch_em import BatchEM as BatchEM
+from .smoothers.batch_laplace import BatchLaplace as BatchLaplace
 from .smoothers.ensemble import Smoother as Smoother
 from .smoothers.gibbs.sampler import GibbsSmoother as GibbsSmoother
 from .smoothers.gibbs.sampler import ParticleGibbs as ParticleGibbs
 from .smoothers.kalman import KalmanSmoother as KalmanSmoother
 from .systems.ar1 import AR1 as AR1
+from .systems.drift import Drift as Drift
 from .systems.kuramoto_sivashinsky import KuramotoSivashinsky as KuramotoSivashinsky
 from .systems.lorenz63 import Lorenz63 as Lorenz63
 from .systems.lorenz96 import Lorenz96 as Lorenz96
@@ -106,7 +110,3 @@ from .systems.transect import Transect as Transect
 from .systems.two_scale import TwoScaleLorenz96 as TwoScaleLorenz96
 
 __version__: str
-from .filters.local_kalman import LocalKalmanFilter as LocalKalmanFilter
-from .filters.local_kalman import LocalState as LocalState
-from .smoothers.batch_laplace import BatchLaplace as BatchLaplace
-from .systems.drift import Drift as Drift

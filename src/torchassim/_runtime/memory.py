@@ -6,17 +6,28 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
 
 _CPU_CHUNK = 2**19  # elements: about what the caches hold
 _DEVICE_CHUNK = 2**25  # enough to hide the cost of launching a kernel
 _ALWAYS_FITS = 2**26  # bytes
+_LARGEST_REUSED_BYTES = 31 * 2**20
 
 
 def rows_per_chunk(elements_per_row: int, device: torch.device) -> int:
     """How many independent problems of that size to work on at once."""
     return max((_CPU_CHUNK if device.type == "cpu" else _DEVICE_CHUNK) // max(elements_per_row, 1), 1)
+
+
+def keep_freed_blocks() -> None:
+    """Call it before a loop over cycles.
+
+    Once glibc has seen a block this large freed, it stops handing smaller ones back to the system, to be faulted in
+    again at every step. That would cost a third of a batched run.
+    """
+    np.empty(_LARGEST_REUSED_BYTES, np.uint8)
 
 
 def require_memory(what: str, elements: float, like: Tensor, instead: str) -> None:

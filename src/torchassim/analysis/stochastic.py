@@ -49,6 +49,11 @@ class Stochastic(Analysis):
         return Update(gain.update(forecast.members, misfits), gain.innovation)
 
 
+def takes_exact_error(analysis: Analysis) -> bool:
+    """Whether Q itself enters the gain of `analysis`, and not the members' draws from it."""
+    return isinstance(analysis, Stochastic) and not analysis.classical
+
+
 class Huber(Stochastic):
     """`Stochastic`, with each innovation clipped at `clip` of its own forecast standard deviations.
 

@@ -185,13 +185,3 @@ def unpacked(rows: Tensor, members: int, count: int) -> tuple[Tensor, Tensor | N
     return rows[..., :members, :], rows[..., members:, :].flatten(-2)[..., : count * width].unflatten(
         -1, (count, width)
     )
-
-
-def summary(model: StateSpaceModel, table: Tensor | None) -> dict[str, Tensor]:
-    """The mean, sd and quantiles of each of the regression's coefficients, by name."""
-    if table is None or model.regression is None:
-        return {}
-    posterior = Coefficients.of(table)
-    mean, sd = posterior.mean, posterior.variance(torch.eye(table.shape[-2]).to(table)).sqrt()
-    rows = torch.stack([mean, sd, mean - 1.959963984540054 * sd, mean, mean + 1.959963984540054 * sd], -1)
-    return {f"regression.{name}": rows[..., place, :] for name, place in model.regression.layout.items()}

@@ -81,8 +81,7 @@ class Readings(NamedTuple):
         error = _if_valid(model, "observation_error", model.observation_covariance(values, time_step))
         predicted, tangent, loadings = operator(mean), operator.tangent(mean), None
         if coefficients is not None:
-            of_state = tangent.apply(coefficients.sensitivity.unsqueeze(-3)).squeeze(-3)
-            offset, loadings = coefficients.loadings(model, of_state, time_step)
+            offset, loadings = linear_loadings(model, tangent, coefficients, time_step)
             predicted, loadings = predicted + offset, observed.mask(loadings)
         return Readings(observed, observed.mask(observed.values - predicted), tangent, error, loadings)
 
@@ -124,6 +123,13 @@ def exact_cycle(
     return after, fit, (transition.mean, covariance, cross)
 
 
+def linear_loadings(
+    model: StateSpaceModel, tangent: Tangent, coefficients: Coefficients, time_step: TimeStep
+) -> tuple[Tensor, Tensor]:
+    """`Coefficients.loadings`, for an operator with this `tangent`."""
+    return coefficients.loadings(model, tangent.apply(coefficients.sensitivity.unsqueeze(-3)).squeeze(-3), time_step)
+
+
 def exact_signal(
     model: StateSpaceModel,
     operator: Operator,
@@ -136,8 +142,7 @@ def exact_signal(
     predicted = operator(mean)
     if coefficients is None:
         return predicted.squeeze(-2), variance.squeeze(-2)
-    of_state = operator.tangent(mean).apply(coefficients.sensitivity.unsqueeze(-3)).squeeze(-3)
-    offset, loadings = coefficients.loadings(model, of_state, time_step)
+    offset, loadings = linear_loadings(model, operator.tangent(mean), coefficients, time_step)
     return (predicted + offset).squeeze(-2), (variance + 0 * offset).squeeze(-2) + coefficients.variance(loadings)
 
 

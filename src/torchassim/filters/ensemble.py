@@ -21,14 +21,14 @@ from torchassim.analysis.innovation import Observed
 from torchassim.analysis.localization.tapers import Localised, Taper
 from torchassim.analysis.stochastic import Stochastic
 from torchassim.cycle.candidates import CandidateFilter, spread
-from torchassim.cycle.coefficients import COEFFICIENTS, Coefficients, first_table, summary
+from torchassim.cycle.coefficients import COEFFICIENTS, Coefficients, first_table
 from torchassim.cycle.fast import FastCycle
 from torchassim.cycle.mending import without_mending
 from torchassim.cycle.parts import Ensemble, Parameters
 from torchassim.cycle.record import Past
 from torchassim.cycle.regression import derivatives_along
 from torchassim.filters.base import SequentialFilter, Step, as_batch
-from torchassim.filters.estimates import Estimate, has_fitted
+from torchassim.filters.estimates import Estimate, has_fitted, regression_summary
 from torchassim.filters.faults import BY_BLOCKS, NO_SPREAD, mending_cautions, undetermined
 from torchassim.filters.forecasting import Draws
 from torchassim.filters.smoothing import Smoothing
@@ -378,7 +378,7 @@ class Filter(SequentialFilter[FilterState]):
         return self.learners.describe()
 
     def summary(self, state: FilterState) -> dict[str, Tensor]:
-        return summary(self.model, state.coefficients) | self.learners.summary(state.learners)
+        return regression_summary(self.model, state.coefficients) | self.learners.summary(state.learners)
 
     def cautions(self, state: FilterState) -> list[str]:
         found = self.cycle.analysis.cautions(state.memory) + self.learners.cautions(state.learners)

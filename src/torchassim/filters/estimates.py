@@ -6,6 +6,8 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from torchassim.cycle.coefficients import Coefficients
+from torchassim.learners.coordinates import summarise_normal
 from torchassim.model.dynamics.base import AffineDynamics
 from torchassim.model.observation.interpolation import Interpolation
 from torchassim.model.observation.operators import Selection
@@ -68,6 +70,15 @@ def field_values(model: StateSpaceModel, states: Tensor, signals: Tensor) -> Ten
 
 def on_readings_scale(model: StateSpaceModel, marginals: Marginals) -> Marginals:
     return marginals if model.transform is None else model.transform.undone(marginals)
+
+
+def regression_summary(model: StateSpaceModel, table: Tensor | None) -> dict[str, Tensor]:
+    """The mean, sd and quantiles of each of the regression's coefficients, by name."""
+    if table is None or model.regression is None:
+        return {}
+    posterior = Coefficients.of(table)
+    rows = summarise_normal(posterior.mean, posterior.variance(torch.eye(table.shape[-2]).to(table)).sqrt())
+    return {f"regression.{name}": rows[..., place, :] for name, place in model.regression.layout.items()}
 
 
 def stacked_marginals(marginals: Sequence[Marginals]) -> Marginals:

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchassim._runtime.checks import abridge, require_choice, require_instance
 from torchassim._runtime.host import is_differentiated
@@ -15,13 +15,23 @@ from torchassim._runtime.trees import map_tensors
 from torchassim.analysis.base import USE_LETKF
 from torchassim.analysis.innovation import Observed
 from torchassim.cycle.candidates import spread
-from torchassim.cycle.coefficients import Coefficients, first_table, summary
-from torchassim.cycle.kalman import ExactState, Readings, exact_cycle, exact_signal, first_moments, root_of
+from torchassim.cycle.coefficients import Coefficients, first_table
+from torchassim.cycle.kalman import (
+    ExactState,
+    Readings,
+    exact_cycle,
+    exact_signal,
+    first_moments,
+    linear_loadings,
+    root_of,
+)
 from torchassim.cycle.record import Past
-from torchassim.filters.base import SequentialFilter, Step, as_batch
+from torchassim.filters.base import Step, as_batch
+from torchassim.filters.estimates import regression_summary
 from torchassim.filters.exact_learning import ExactLearning
 from torchassim.filters.faults import undetermined
 from torchassim.filters.forecasting import Draws
+from torchassim.filters.given import FilterAtValues
 from torchassim.filters.state import moved
 from torchassim.learners.abilities import Evidence
 from torchassim.learners.base import Learner, LearnerState
@@ -29,8 +39,7 @@ from torchassim.learners.claims import claiming
 from torchassim.learners.conjugate.learner import ConjugateScale, ScaleState
 from torchassim.learners.likelihood.learner import LikelihoodLearner
 from torchassim.model.dynamics.base import AffineDynamics
-from torchassim.model.parameters.expressions import Constant, Values
-from torchassim.model.parameters.unknowns import check_value
+from torchassim.model.parameters.expressions import Values
 from torchassim.model.state_space import StateSpaceModel, indefinite_message
 from torchassim.model.time_step import TimeStep
 from torchassim.numerics.marginals import NormalMarginals
@@ -76,7 +85,7 @@ class KalmanState(NamedTuple):
         return moved(self, *args, **kwargs)
 
 
-class KalmanFilter(SequentialFilter[KalmanState]):
+class KalmanFilter(FilterAtValues[KalmanState]):
     """m <- M m + K (y - H M m) and P <- (I - K H) (M P M' + Q): exact, and differentiable.
 
     It needs `Linear`, `AR1` or `Transect` dynamics and a linear operator, and stores a full covariance.
@@ -96,7 +105,6 @@ class KalmanFilter(SequentialFilter[KalmanState]):
     def __init__(
         self, model: StateSpaceModel, values: Mapping[str, Any] | None = None, learners: Sequence[Learner[Any]] = ()
     ) -> None:
-        super().__init__()
         if (
             not isinstance(model.dynamics, AffineDynamics)
             or not model.operator.is_linear
@@ -106,19 +114,12 @@ class KalmanFilter(SequentialFilter[KalmanState]):
                 "KalmanFilter needs Linear, AR1 or Transect dynamics, a linear operator and a Gaussian measurement. "
                 "For any other model, use Filter."
             )
-        self.model, self.smoothing = model, None
+        super().__init__(model, values)
         self._require_memory(())
-        self.names = tuple(require_choice("unknown", name, model.unknowns) for name in values or {})
         missing = [name for name in model.unknowns if name not in self.names]
         learner = _only_learner(learners, missing)
         self.scale = _exact_scale(model, learner, missing) if isinstance(learner, ConjugateScale) else None
         self.learning = ExactLearning(model, learner, missing) if isinstance(learner, LikelihoodLearner) else None
-        self.given = nn.ModuleList(Constant(value) for value in (values or {}).values()).to(model.like)
-        leads = []
-        for name, value in zip(self.names, self.given, strict=True):
-            check_value(model.unknowns[name], value({}), batched=True)
-            leads.append(value({}).shape[: value({}).ndim - len(model.unknowns[name].shape)])
-        self.batch = tuple(torch.broadcast_shapes(*leads))
         given = self.values(self._without_moments(())) if self.learning is None else self._given()
         for part in ("model_error", "observation_error", "initial"):
             if model.slots[part].names and model.slots[part].names <= given.keys():
@@ -136,10 +137,6 @@ class KalmanFilter(SequentialFilter[KalmanState]):
         """The first state, but for its mean and covariance, which depend on it."""
         learners = () if self.scale is None else (self.scale.prior_state(batch),)
         return KalmanState(self.model.like, self.model.like, learners)
-
-    def _given(self) -> dict[str, Tensor]:
-        pairs = zip(self.names, self.given, strict=True)
-        return {name: value({}).unsqueeze(-len(self.model.unknowns[name].shape) - 1) for name, value in pairs}
 
     def values(self, state: KalmanState) -> Values:
         if self.learning is not None:
@@ -203,7 +200,7 @@ class KalmanFilter(SequentialFilter[KalmanState]):
         return state._replace(root=None, learners=learners)
 
     def summary(self, state: KalmanState) -> dict[str, Tensor]:
-        found = summary(self.model, state.coefficients)
+        found = regression_summary(self.model, state.coefficients)
         if self.learning is not None:
             return found | self.learning.learner.summary(self.learning.typed(state.learners[0]))
         return found if self.scale is None else self.scale.summary(state.scale)
@@ -290,9 +287,7 @@ class KalmanFilter(SequentialFilter[KalmanState]):
         remainder = torch.eye(y.shape[-1], dtype=y.dtype, device=y.device) - regression
         variance = ((signal @ remainder.mT).square().sum(-2) + (remainder @ whole * remainder).sum(-1)).squeeze(-2)
         if posterior is not None:
-            loadings = posterior.loadings(
-                model, tangent.apply(posterior.sensitivity.unsqueeze(-3)).squeeze(-3), time_step
-            )[1]
+            loadings = linear_loadings(model, tangent, posterior, time_step)[1]
             variance = variance + posterior.variance(loadings @ remainder.squeeze(-3).mT)
         return self.normal_marginals(state, mean, variance)
 

@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchassim._runtime.checks import abridge, require_choice, require_count
+from torchassim._runtime.checks import abridge, require_count
 from torchassim._runtime.host import is_transformed
 from torchassim._runtime.memory import require_memory
 from torchassim._runtime.random import Random
@@ -17,15 +17,16 @@ from torchassim.cycle.coefficients import Coefficients
 from torchassim.cycle.kalman import ExactState
 from torchassim.cycle.tiles import Tiles, obstacle_to_tiles, tiles_at_once
 from torchassim.cycle.tiling import tiling
-from torchassim.filters.base import SequentialFilter, Step, as_batch
+from torchassim.filters.base import Step, as_batch
 from torchassim.filters.forecasting import Draws
-from torchassim.model.parameters.expressions import Constant, Values
-from torchassim.model.parameters.unknowns import check_value
+from torchassim.filters.given import FilterAtValues
+from torchassim.learners.coordinates import summarise_normal
+from torchassim.model.parameters.expressions import Values
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.model.time_step import TimeStep
 from torchassim.numerics.marginals import NormalMarginals
 
-_SITES_PER_OWN = 4  # so on a plane the halo is half as wide as the core
+SITES_PER_OWN = 4  # so on a plane the halo is half as wide as the core
 _COPIES = 10  # of the tiles' matrices: those of the model, of two states and of a checkpoint
 
 
@@ -52,7 +53,7 @@ class LocalState(NamedTuple):
         return map_tensors(Tensor.detach, self)
 
 
-class LocalKalmanFilter(SequentialFilter[LocalState]):
+class LocalKalmanFilter(FilterAtValues[LocalState]):
     """p(x_j | y_1..t) ~ p(x_j | the readings up to t in the tile of site j), by an exact filter for each tile.
 
     The sites are cut into compact cores, and a tile is a core with its nearest neighbours. Under `AR1` a tile's filter
@@ -82,23 +83,17 @@ class LocalKalmanFilter(SequentialFilter[LocalState]):
     """Where each site is among the cores."""
 
     def __init__(self, model: StateSpaceModel, values: Mapping[str, Any] | None = None, tile_size: int = 96) -> None:
-        super().__init__()
         if need := obstacle_to_tiles(model):
             raise ValueError(f"LocalKalmanFilter needs {need}. For this model use KalmanFilter, or Filter with LETKF.")
-        self.model, self.smoothing, self.tile_size = model, None, require_count("tile_size", tile_size)
-        self.names = tuple(require_choice("unknown", name, model.unknowns) for name in values or {})
+        super().__init__(model, values)
+        self.tile_size = require_count("tile_size", tile_size)
         if missing := [name for name in model.unknowns if name not in self.names]:
             raise ValueError(
                 f"LocalKalmanFilter needs values={{...}} for {abridge(missing)}. To learn them, use "
                 f"BatchLaplace(model, tile_size={tile_size})."
             )
-        self.given = nn.ModuleList(Constant(value) for value in (values or {}).values()).to(model.like)
-        for name, value in self._given().items():
-            check_value(model.unknowns[name], value, batched=True)
-        leads = (value.shape[: value.ndim - len(model.unknowns[name].shape)] for name, value in self._given().items())
-        self.batch = tuple(torch.broadcast_shapes(*leads))
 
-        index, own = tiling(model.sites, tile_size, max(tile_size // _SITES_PER_OWN, 1))
+        index, own = tiling(model.sites, tile_size, max(tile_size // SITES_PER_OWN, 1))
         core = int(own.sum(-1).max())
         slots = own[:, :core].flatten().nonzero().squeeze(-1)
         for name, table in {"tile_sites": index, "own": own, "owner": slots[index[own].argsort()]}.items():
@@ -112,25 +107,21 @@ class LocalKalmanFilter(SequentialFilter[LocalState]):
         what, instead = f"A local filter of {tiles:,} tiles of {size} sites", "Use a smaller tile_size."
         require_memory(what, math.prod(batch) * tiles * _COPIES * size * width, self.model.like, instead)
 
-    def _given(self) -> dict[str, Tensor]:
-        return {name: value({}) for name, value in zip(self.names, self.given, strict=True)}
-
     def values(self, state: LocalState) -> Values:
-        return {name: each.unsqueeze(-len(self.model.unknowns[name].shape) - 1) for name, each in self._given().items()}
+        return self._given()
 
     def _parts(self, batch: Sequence[int]) -> list[Tiles]:
         """The tiles, a few at a time. Their models are kept for as long as no number changes or needs a gradient."""
         step = tiles_at_once(self.model, self.tile_sites.shape[-1], math.prod(batch))
         numbers = [*self.parameters(), *self.buffers()]
-        is_constant = not any(
-            each.is_inference() or is_transformed() or (each.requires_grad and torch.is_grad_enabled())
-            for each in numbers
+        is_constant = not is_transformed() and not any(
+            each.is_inference() or (each.requires_grad and torch.is_grad_enabled()) for each in numbers
         )
         key = [step, *((id(each), each._version, each.dtype, each.device) for each in numbers if is_constant)]
         if is_constant and key == self._built.key:
             return self._built.parts
         with torch.inference_mode(False), torch.set_grad_enabled(torch.is_grad_enabled() and not is_constant):
-            parts = [Tiles.of(self.model, self._given(), index) for index in self.tile_sites.split(step)]
+            parts = [Tiles.of(self.model, self._given_values(), index) for index in self.tile_sites.split(step)]
         self._built = _Kept(key, parts, numbers) if is_constant else _Kept()
         return parts
 
@@ -208,8 +199,7 @@ class LocalKalmanFilter(SequentialFilter[LocalState]):
         weights, variances = weights / weights.sum(-1, keepdim=True), variances.nan_to_num(0, 0)
         mean = (weights * means).sum(-1, keepdim=True)
         sd = (weights * (variances + (means - mean).square())).sum(-1).sqrt().nan_to_num(math.inf).flatten(-2)
-        normal = NormalMarginals(mean.nan_to_num(0).flatten(-3), sd)
-        rows = torch.stack([normal.mean, sd, normal.quantile(0.025), normal.mean, normal.quantile(0.975)], -1)
+        rows = summarise_normal(mean.nan_to_num(0).flatten(-3), sd)
         return {f"regression.{name}": rows[..., at, :] for name, at in regression.layout.items() if isinstance(at, int)}
 
     def draws(self, state: LocalState, count: int, random: Random) -> Draws:

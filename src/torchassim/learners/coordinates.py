@@ -10,7 +10,7 @@ from torchassim.model.parameters.expressions import Values
 from torchassim.model.parameters.unknowns import Unknown
 from torchassim.numerics.bounds import constrain, log_slope, unconstrain
 from torchassim.numerics.interpolation import interpolate
-from torchassim.numerics.marginals import SampleMarginals
+from torchassim.numerics.marginals import NormalMarginals, SampleMarginals
 
 
 class Coordinates:
@@ -76,6 +76,12 @@ def summarise_density(values: Tensor, log_density: Tensor) -> Tensor:
     sd = (weights * (values - mean).square()).sum(-1, keepdim=True).sqrt()
     levels = torch.stack([torch.full_like(mean[..., 0], level) for level in PROBABILITIES], -1)
     return torch.cat([mean, sd, interpolate(weights.cumsum(-1) - weights / 2, values, levels)], -1)
+
+
+def summarise_normal(mean: Tensor, sd: Tensor) -> Tensor:
+    """The summary `(..., 5)` of N(`mean`, `sd`^2). Its median is the mean even where `sd` is infinite."""
+    low, high = map(NormalMarginals(mean, sd).quantile, PROBABILITIES[::2])
+    return torch.stack([mean, sd, low, mean, high], -1)
 
 
 def summarise_sample(values: Tensor, log_weights: Tensor | None = None) -> Tensor:

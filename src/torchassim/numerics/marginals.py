@@ -138,7 +138,6 @@ class SampleMarginals(Marginals):
     def __init__(self, members: Tensor, log_weights: Tensor | None = None) -> None:
         self.members = members
         self.count, self.log_weights = members.shape[-2], log_weights
-        self._is_weighted = log_weights is not None
         if log_weights is None:
             mean, anomalies = centre(members)
             variance = (anomalies * anomalies).sum(-2) / (self.count - 1)
@@ -154,7 +153,7 @@ class SampleMarginals(Marginals):
         """The members in order, their weights, and the cumulative weight at the middle of each; members last."""
         values, order = self.members.mT.sort(-1)
         weights = self.weights
-        if self._is_weighted:
+        if self.log_weights is not None:
             weights = weights.unsqueeze(-2).expand(values.shape).gather(-1, order)
         return values, weights, weights.cumsum(-1) - weights / 2
 

@@ -14,25 +14,14 @@ from torchassim.data.sequences import as_past
 from torchassim.filters.base import SequentialFilter
 from torchassim.filters.estimates import has_fitted
 from torchassim.filters.state import State
-from torchassim.model.geometry.layout import Array
-from torchassim.model.parameters.expressions import Values
+from torchassim.model.geometry.layout import Array, Layout
 from torchassim.model.state_space import StateSpaceModel
-from torchassim.model.time_step import TimeStep
 from torchassim.results.baselines import observed_variables
 from torchassim.results.dataset import parameter_arrays
 from torchassim.results.fields import Places, folded
 
 _FAR, _SHARE, _FEWEST = 5, 0.02, 5  # chance puts under one reading in a million that far; skewed data, one in 200
 _MOST_CYCLES, _MOST_READINGS = 40, 2**20
-
-
-def fitted_readings(model: StateSpaceModel, mean: Tensor, values: Values, time_step: TimeStep) -> tuple[Tensor, Tensor]:
-    """The readings that the analysis `mean`, `(runs, 1, state)`, stands for, and the sd that a miss is allowed.
-
-    A right analysis leaves misses of covariance R - H P H', which is at most R.
-    """
-    fitted = model.observation_operator(values, time_step)(mean)
-    return fitted, model.observation_covariance(values, time_step).diagonal().sqrt()
 
 
 @torch.no_grad()
@@ -70,6 +59,10 @@ def _misses(filter: SequentialFilter[Any], state: State, run: xr.Dataset, data: 
     seen = start + np.flatnonzero(run["observed"][start:].values.reshape(-1, runs).any(1))
     count = min(len(seen), _MOST_CYCLES, _MOST_READINGS // (runs * max(model.size, model.observation_size)) + 1)
     past, values = as_past(data, model, (runs,)), central_values(filter, state)
+
+    def by_run(layout: Layout, name: str, rows: slice) -> Tensor:
+        return torch.from_numpy(folded(run, layout, name, rows)[0]).to(like).unsqueeze(-2)
+
     found = [np.empty((0, model.observation_size))]
     for cycle in seen[np.linspace(len(seen) - 1, 0, count).astype(int)].tolist():
         record, rows = past.read(range(cycle, cycle + 1)), slice(cycle, cycle + 1)
@@ -77,19 +70,16 @@ def _misses(filter: SequentialFilter[Any], state: State, run: xr.Dataset, data: 
             row = learnt[name].variable[cycle]
             value = torch.tensor(row.values[..., 0] if "statistic" in row.dims else row.values).to(like)
             values[name] = value.reshape(runs, 1, *model.unknowns[name].shape)
-        mean, forecast_sd = (
-            torch.from_numpy(folded(run, layout, name, rows)[0]).to(like).unsqueeze(-2)
-            for layout, name in ((places.state, "mean"), (places.observed, "innovation_sd"))
-        )
         time_step, readings = record.time_steps()[0], record.values[0].unsqueeze(-2)
-        fitted, sd = fitted_readings(model, mean, values, time_step)
+        # A right analysis leaves misses of covariance R - H P H', which is at most R.
+        sd = model.observation_covariance(values, time_step).diagonal().sqrt()
         if has_fitted(model):
             fitted = _on_model_scale(model, run, places, rows).unsqueeze(-2)
-            forecast_sd = (
-                forecast_sd
-                if model.transform is None
-                else model.transform.error_sd(model.transform.inverse(readings), forecast_sd)
-            )
+        else:
+            fitted = model.observation_operator(values, time_step)(by_run(places.state, "mean", rows))
+        forecast_sd = by_run(places.observed, "innovation_sd", rows)
+        if model.transform is not None:
+            forecast_sd = model.transform.error_sd(model.transform.inverse(readings), forecast_sd)
         # Where R is next to nothing, a miss must still be more than rounding, and matter beside the forecast's error.
         floor = 1e-3 * forecast_sd.nan_to_num(0, 0) + 10 * torch.finfo(like.dtype).eps * readings.abs()
         found.append(((readings - fitted).abs() / sd.maximum(floor)).squeeze(-2).numpy(force=True))

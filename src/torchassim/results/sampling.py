@@ -15,7 +15,7 @@ import xarray as xr
 from torchassim._runtime.host import is_foreign
 from torchassim._runtime.random import Random, Stream
 from torchassim.analysis.innovation import Observed
-from torchassim.analysis.stochastic import Stochastic
+from torchassim.analysis.stochastic import takes_exact_error
 from torchassim.data.observations import Observations
 from torchassim.data.sequences import as_record
 from torchassim.filters.base import SequentialFilter
@@ -71,7 +71,7 @@ def try_a_cycle(filter: Filter, model: StateSpaceModel, state: FilterState, data
     values = central_values(filter, state)
     values = values if state.members.ndim > 2 else {name: value[0] for name, value in values.items()}
     random = Random(state.seed, state.cycle, Stream.SCORES, like=like)
-    is_exact = isinstance(analysis, Stochastic) and not analysis.classical
+    is_exact = takes_exact_error(analysis)
     members = (model.propagate if is_exact else model.advance)(state.members, values, time_step, random)
 
     operator, observed = model.observation_operator(values, time_step), Observed.of(record.values[0])

@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchassim._runtime.compilation import Compilable, seconds_compiling
 from torchassim._runtime.host import is_foreign
+from torchassim._runtime.memory import keep_freed_blocks
 from torchassim._runtime.trees import leaves, map_tensors
 from torchassim.cycle.record import Record, lending
 from torchassim.data.observations import Observations
@@ -21,7 +21,6 @@ from torchassim.runs.checkpoints.history import History
 from torchassim.runs.resumable import Resumable
 
 _ELEMENTS_PER_CHUNK = 2**20
-_LARGEST_REUSED_BYTES = 31 * 2**20
 _LOGGED = ("log_likelihood", "chi_square", "rmse", "crps", "holdout_rmse", "holdout_crps")
 
 _Chunk = tuple[Any, tuple[Any, Step], Marginals | None, dict[str, Tensor]]
@@ -43,9 +42,7 @@ class Assimilation(Resumable):
 
     def on_fit_start(self) -> None:
         super().on_fit_start()
-        # Once glibc has seen a block this large freed, it stops handing smaller ones back to the system, to be
-        # faulted in again at every step. That would cost a third of a batched run.
-        np.empty(_LARGEST_REUSED_BYTES, np.uint8)
+        keep_freed_blocks()
 
     def first_state(self) -> Any:
         return self.filter.initialize(self.settings.seed, self.settings.batch, self.start)

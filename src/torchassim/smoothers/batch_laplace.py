@@ -81,10 +81,13 @@ class BatchLaplace(IterativeMethod):
 
     def scoring(self) -> Scoring:
         """The steps of the search, in the coordinates of the unknowns."""
-        return Scoring(Coordinates(list(self.model.unknowns.values())), self.model.like)
+        return Scoring(self._coordinates(), self.model.like)
+
+    def _coordinates(self) -> Coordinates:
+        return Coordinates(list(self.model.unknowns.values()))
 
     def _filter(self, z: Tensor) -> KalmanFilter | LocalKalmanFilter:
-        values = Coordinates(list(self.model.unknowns.values())).values(z)
+        values = self._coordinates().values(z)
         if self.tile_size is None:
             return KalmanFilter(self.model, values)
         return LocalKalmanFilter(self.model, values, self.tile_size)
@@ -121,7 +124,7 @@ class BatchLaplace(IterativeMethod):
     def final(
         self, state: IterationState, traces: Mapping[str, Tensor], record: Record, start: Tensor | None
     ) -> Conclusion:
-        (found, stage), coordinates = _unpacked(state), self.scoring().coordinates
+        (found, stage), coordinates = _unpacked(state), self._coordinates()
         nodes = torch.linspace(-6, 6, 241).to(found.point)
         sd = covariance_root(found.precision).norm(dim=-2, keepdim=True)
         points = found.mode.unsqueeze(-2) + nodes.unsqueeze(-1) * sd

@@ -14,7 +14,7 @@ from torchassim.analysis.gibbs import Gibbs
 from torchassim.analysis.innovation import Observed
 from torchassim.analysis.localization.tapers import Taper
 from torchassim.analysis.serial import Serial
-from torchassim.analysis.stochastic import Stochastic
+from torchassim.analysis.stochastic import Stochastic, takes_exact_error
 from torchassim.filters.base import Step
 from torchassim.filters.ensemble import Filter, FilterState, InflationSetting
 from torchassim.filters.smoothing import ForwardPass, Smoothed, Smoothing
@@ -214,7 +214,7 @@ def guarded_backwards(filter: Filter, passed: ForwardPass) -> Iterator[Tensor]:
     """From what `GuardedRTS` has kept: the smoothed members, from the last cycle back to the initial state."""
     kept, model, cycle = passed.kept, filter.model, filter.cycle
     taper = None if cycle.taper is None else cycle.taper.state_weights()
-    exact_error = isinstance(cycle.analysis, Stochastic) and not cycle.analysis.classical
+    exact_error = takes_exact_error(cycle.analysis)
     margin = _BACKWARD_MARGINS[_is_perfect(model)]
     yield (members := passed.last.members)
     analysed = members

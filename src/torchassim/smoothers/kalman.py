@@ -89,9 +89,8 @@ def representatives(filter: KalmanFilter, last: KalmanState) -> list[KalmanFilte
     """Filters at a few values that stand for the posterior of the unknowns, with equal weights."""
     if (learning := filter.learning) is None:
         return [filter]
-    given = {name: value({}) for name, value in zip(filter.names, filter.given, strict=True)}
     points = learning.representatives(learning.typed(last.learners[0]), filter.values(last))
-    return [KalmanFilter(filter.model, {**given, **values}) for values in points]
+    return [KalmanFilter(filter.model, {**filter._given_values(), **values}) for values in points]
 
 
 def mixture(parts: Iterable[Sequence[Tensor]]) -> list[Tensor]:

@@ -1,6 +1,7 @@
 """What the starter can afford. Costs are rough seconds on one core, from sizes alone, so that all machines agree."""
 
 from torchassim.cli.starter.plan import Plan, Sample
+from torchassim.filters.local_kalman import SITES_PER_OWN
 from torchassim.learners.likelihood.newton import MOST_CROSSED
 from torchassim.learners.likelihood.whole_record import STRETCH
 
@@ -9,7 +10,7 @@ _SETUP = 8  # the cycles that it costs to build a block's matrices and its stati
 _NEARLY_ALL = 0.9
 _FILTERING = 30.0
 _MOST_EXACT = 2000  # sites
-_TILE_SIZES, _SITES_PER_OWN = (96, 64, 32), 4
+_TILE_SIZES = 96, 64, 32
 _BLOCK_SIZE, _FEWEST_BLOCKS, _FEWEST_CYCLES = 64, 3, 12
 _MOST_TILE_ELEMENTS = 2**25
 _ONLINE_PASSES, _ONLINE = 60, 20.0
@@ -22,13 +23,13 @@ def _tile(size: int, effects: int) -> float:
 
 def filtering(sites: int, cycles: int, effects: int, tile_size: int | None) -> float:
     """That of the pass which gives the results."""
-    tiles = 1 if tile_size is None else _SITES_PER_OWN * sites / tile_size
+    tiles = 1 if tile_size is None else SITES_PER_OWN * sites / tile_size
     return cycles * (3 * _PER_CYCLE + 1.3 * tiles * _tile(tile_size or sites, effects))
 
 
 def tile_size(sites: int, cycles: int, effects: int) -> int | None:
     """None for the exact filter. Otherwise the largest tiles that fit in memory; a long record is only slower."""
-    size = next((k for k in _TILE_SIZES if _SITES_PER_OWN * sites * k * (1 + effects) <= _MOST_TILE_ELEMENTS), 16)
+    size = next((k for k in _TILE_SIZES if SITES_PER_OWN * sites * k * (1 + effects) <= _MOST_TILE_ELEMENTS), 16)
     exact, local = (filtering(sites, cycles, effects, each) for each in (None, size))
     return None if sites <= _MOST_EXACT and exact <= max(_FILTERING, 1.5 * local) else size
 

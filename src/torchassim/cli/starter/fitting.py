@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
 import torch
 
+from torchassim._runtime.memory import keep_freed_blocks
 from torchassim.cli.builder import Builder
 from torchassim.cli.document import parse_value
 from torchassim.cli.starter.plan import Plan, Sample
@@ -21,7 +21,6 @@ from torchassim.model.state_space import StateSpaceModel
 
 _PRIOR_SCALE = 2  # the fit starts from rough moments
 _PASSES = 8
-_LARGEST_REUSED_BYTES = 31 * 2**20
 _CLOSE = 2.0  # in log density below the mode
 
 Start = Mapping[str, float | list[float]]
@@ -46,7 +45,7 @@ def fitted(plan: Plan, data: Observations, builder: Builder, sample: Sample, sta
     likelihood = RecordLikelihood(model, as_record(data, range(sample.cycles), (), model.like), None, *sample)
     coordinates, scoring = likelihood.coordinates, Scoring(likelihood.coordinates, model.like)
 
-    np.empty(_LARGEST_REUSED_BYTES, np.uint8)  # as in `Assimilation`, so that glibc keeps the blocks of each cycle
+    keep_freed_blocks()
     point = scoring.centre
     if starts:
         changes = ({name: point.new_tensor(value) for name, value in start.items()} for start in starts)

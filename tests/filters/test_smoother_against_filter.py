@@ -1,16 +1,14 @@
 """With few members, the ensemble smoother is no worse than its filter, and no more overconfident."""
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
 import torch
-from support import transect
+from support import REAL_DATA, needs_real_data, transect
 
 import torchassim as ta
 
-PM10 = Path("/work/shared/data/pm10")
+PM10 = REAL_DATA / "pm10"
 RUNS = 8
 slow = pytest.mark.slow
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -95,7 +93,7 @@ def test_a_local_smoother_improves_on_chaos(error, lag):
 
 
 @slow
-@pytest.mark.skipif(not PM10.exists(), reason="needs the station data")
+@needs_real_data
 @pytest.mark.parametrize("lag", [None, 10])
 def test_at_stations_that_are_held_out(lag):
     table = pd.read_csv(PM10 / "observations.csv", index_col=0, parse_dates=True).iloc[120:180]

@@ -8,7 +8,7 @@ import pytest
 import torch
 import xarray as xr
 from scipy.stats import norm
-from support import REAL_DATA
+from support import REAL_DATA, needs_real_data
 
 import torchassim as ta
 from torchassim._runtime import memory
@@ -223,7 +223,7 @@ def test_a_small_ensemble_of_a_perfect_chaotic_model_is_healthy():
     assert not signs(run(ta.Filter(model, 24, ta.ETKF(), inflation=1.02), ta.simulate(model, 100)))
 
 
-@pytest.mark.skipif(not REAL_DATA.exists(), reason="needs the station data")
+@needs_real_data
 def test_kriging_of_real_stations_is_near_a_fitted_filter():
     data = ta.read_observations(REAL_DATA / "ozone/observations.csv", sites=REAL_DATA / "ozone/stations.csv")
     parts = ta.AR1(0.6, mean=50), ta.Diagonal(19), ta.Initial(50, ta.Diagonal(300)), ta.Exponential(192, 163)

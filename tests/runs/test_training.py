@@ -3,8 +3,8 @@ from functools import partial
 
 import pytest
 import torch
+import training_support
 from click.testing import CliRunner
-from pytorch_lightning import Trainer
 from pytorch_lightning.callbacks import ModelCheckpoint
 from support import ROOT, Crash, assert_identical, transect
 from torch import nn
@@ -17,27 +17,13 @@ from torchassim.data.sequences import side_by_side
 pytestmark = pytest.mark.filterwarnings("ignore")
 WORLD = transect(3, dynamics=ta.AR1(0.5, 4), sites=3, model_error=ta.Diagonal(1))
 DATA = ta.simulate(WORLD, 50, replicates=8, missing=0.1)
+trainer = partial(training_support.trainer, num_sanity_val_steps=2)  # Lightning's default
 
 
 def hybrid(network=None, model_error=None, **options):
     dynamics = ta.Hybrid(ta.AR1(0.5), network or ta.LocalNetwork(width=2, scale=20), "correction")
     return ta.Filter(
         transect(3, dynamics=dynamics, sites=3, model_error=model_error or ta.Diagonal(ta.Trained(3))), 30, **options
-    )
-
-
-def trainer(**options):
-    return Trainer(
-        **(
-            {
-                "logger": False,
-                "enable_progress_bar": False,
-                "enable_model_summary": False,
-                "enable_checkpointing": False,
-                "accelerator": "cpu",
-            }
-            | options
-        )
     )
 
 

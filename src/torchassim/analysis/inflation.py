@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchassim._runtime.checks import require_positive
 from torchassim._runtime.random import Random
-from torchassim.analysis.base import Forecast, Memory, Update
+from torchassim.analysis.base import Analysis, Forecast, Memory, Update
 from torchassim.analysis.innovation import Observed
 from torchassim.model.covariances.base import Covariance
 from torchassim.model.geometry.sites import Sites
@@ -31,6 +31,13 @@ class Inflation(Component):
     def forward(self, members: Tensor, memory: Memory | None = None, random: Random | None = None) -> Tensor:
         """The propagated members, `(*batch, members, state)`, inflated."""
         return members
+
+    def require_analysis(self, analysis: Analysis) -> None:
+        """Refuse, with the reason, an analysis that it cannot go with."""
+
+    def before(self, forecast: Forecast, observed: Observed) -> Forecast:
+        """What the analysis receives, for an inflation that depends on this cycle's observations."""
+        return forecast
 
     def after(self, forecast: Forecast, update: Update, observed: Observed, memory: Memory) -> tuple[Update, Memory]:
         return update, memory

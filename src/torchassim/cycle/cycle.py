@@ -76,9 +76,11 @@ class Cycle(CycleParts):
         forecast = Forecast(
             before, after, augmented.columns, observer, q, r, self.taper, measurement, log_weights, memory
         )
+        for inflation in self._inflation:
+            forecast = inflation.before(forecast, observed)
         update = self.analysis(forecast, observed, random)
 
-        memory = count_jitter(memory | update.memory, q, r)
+        memory = count_jitter(forecast.memory | update.memory, q, r)
         for inflation in self._inflation:
             update, memory = inflation.after(forecast, update, observed, memory)
         members, analysed = augmented.split(update.members)

@@ -108,6 +108,7 @@ class CycleParts(Assembly):
             if any(open_slots(each)):
                 raise ValueError("Inflation is a setting of the filter, so it cannot have a prior. Try Adaptive().")
             each.prepare(model.sites)
+            each.require_analysis(analysis)
         if replace_failed and not analysis.has_gaussian_forecast:
             raise ValueError(f"replace_failed draws from a normal forecast, which {label} does not assume. Remove it.")
         correlated = any(not isinstance(each, Diagonal | None) for each in (model.model_error, model.observation_error))

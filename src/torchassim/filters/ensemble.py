@@ -110,6 +110,7 @@ class Filter(SequentialFilter[FilterState]):
     """
 
     state_type = FilterState
+    _cycle_type: type[FastCycle] = FastCycle
 
     def __init__(
         self,
@@ -133,7 +134,7 @@ class Filter(SequentialFilter[FilterState]):
         self.members = require_count("members", members, minimum=2)
         analysis = Stochastic() if analysis is None else analysis
         parts = analysis, taper, _as_inflation(inflation), require_flag("replace_failed", replace_failed)
-        self.cycle = FastCycle(model, self.members, *parts).to(model.like)
+        self.cycle = self._cycle_type(model, self.members, *parts).to(model.like)
         self.learners, self.smoothing = Learners(claims, self.cycle, smoothing is not None), smoothing
         if model.regression is not None:
             _require_plain_regression(self.learners, smoothing)
@@ -189,7 +190,7 @@ class Filter(SequentialFilter[FilterState]):
         random = Random(seed, stream=Stream.INITIAL, like=self.model.like)
         draws = sample_prior(self.model.unknowns.values(), lead, random)
         if members is None:
-            members = self.model.sample_initial(lead, draws, random, start, self.cycle.propagate)
+            members = self.cycle.first_members(batch, draws, random, start)
         members, memory, log_weights = self.cycle.initialize(members)
         rank = len(lead) - 1
         first = Parameters({name: value.narrow(rank, 0, 1) for name, value in draws.items()}, {}, rank)

@@ -23,6 +23,8 @@ class ETKF(Analysis):
     Source: Bishop, Etherton and Majumdar (2001); Hunt, Kostelich and Szunyogh (2007).
     """
 
+    takes_finite_size = True
+
     def __init__(self, rotate: bool = False) -> None:
         super().__init__()
         self.rotate = require_flag("rotate", rotate)

@@ -1,0 +1,1 @@
+"""Methods that run the model again over a sliding window, until the trajectory fits the readings."""

@@ -1,0 +1,76 @@
+"""The iterative ensemble Kalman smoother."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from torchassim._runtime.checks import require_count, require_flag, require_instance
+from torchassim.analysis.finite_size import FiniteSize
+from torchassim.analysis.inflation import Multiplicative
+from torchassim.analysis.localization.tapers import Taper
+from torchassim.filters.ensemble import InflationSetting
+from torchassim.learners.base import Learner
+from torchassim.model.dynamics.base import AffineDynamics
+from torchassim.model.state_space import StateSpaceModel
+from torchassim.smoothers.windowed.base import WindowedFilter
+from torchassim.smoothers.windowed.gauss_newton import GaussNewton
+
+
+class IterativeSmoother(WindowedFilter):
+    """The iterative ensemble Kalman smoother, for forecasts or readings that are far from linear.
+
+    The members' states at the start of a sliding window, and their model errors along it, are mean + (1 w' + T) X.
+    Each cycle minimises (N - 1) |w|^2 + |y - h(M(mean + w X))|^2 in the metric of R, for the newest readings. It takes
+    Gauss-Newton steps, with the members' own response in place of derivatives, and T narrows them to the posterior.
+    The likelihood is that of the last linearisation, which is what `Laplace` and `Grid` learn from.
+
+    It is a `Filter`, whose members `(*batch, members, state)` are those at the window's end. `assimilate` adds
+    `smoothed_mean` and `smoothed_spread` from the window's start, and the `iterations` of each cycle. On a linear model
+    it is the exact fixed-lag smoother, if the members outnumber the state's components, or `lag + 1` times as many
+    with model error. Source: Bocquet and Sakov (2014); Emerick and Reynolds (2013) for `mda`.
+
+    Args:
+        model: The state-space model. Its noise must be its `model_error`, not draws within the dynamics.
+        members: The size of the ensemble.
+        lag: The window's length in intervals. A fraction of one counts as a whole.
+        iterations: The most steps in a cycle. It stops once a step is shorter than a tenth of a posterior sd.
+        inflation: A factor on the anomalies at the window's start, `FiniteSize`, or both in a list. By default it is
+            `FiniteSize()`, or none if the dynamics are linear. 1 is none.
+        rotate: Mix the members by a random rotation that keeps their mean and covariance.
+        taper: Gives each place its own weights, from the readings in reach. It must allow for what the dynamics carry
+            across the window.
+        learners: `Laplace`, `Grid`, `Particles` or `Augmentation`.
+        mda: Multiple data assimilation: in place of Gauss-Newton steps, assimilate the readings `iterations` times,
+            with R that many times as large. Its short steps suit static parameters that act far from linearly.
+
+    Example:
+        >>> import torchassim as ta
+        >>> model = ta.StateSpaceModel(ta.Lorenz63(), ta.Diagonal(2), ta.NearTruth(2))
+        >>> scores = ta.assimilate(IterativeSmoother(model, 10), ta.simulate(model, 20), progress=False).scores
+        >>> scores["smoothed_rmse"] < scores["rmse"]
+        True
+    """
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        members: int,
+        lag: int = 1,
+        iterations: int = 10,
+        inflation: InflationSetting = None,
+        rotate: bool = True,
+        taper: Taper | None = None,
+        learners: Sequence[Learner[Any]] = (),
+        mda: bool = False,
+    ) -> None:
+        require_instance("model", model, StateSpaceModel, "StateSpaceModel(...)")
+        counts = require_count("lag", lag), require_count("iterations", iterations)
+        analysis = GaussNewton(*counts, require_flag("rotate", rotate), require_flag("mda", mda))
+        if inflation is None and not isinstance(model.dynamics, AffineDynamics):
+            inflation = FiniteSize()
+        super().__init__(model, members, analysis, taper, inflation, learners)
+        kinds = [type(each) for each in self.cycle.inflation]
+        if not {FiniteSize, Multiplicative}.issuperset(kinds) or kinds.count(FiniteSize) > 1:
+            raise ValueError(
+                f"IterativeSmoother takes a factor and one FiniteSize() as its inflation, not "
+                f"{' and '.join(kind.__name__ for kind in kinds)}. State additive noise as the model's `model_error`."
+            )

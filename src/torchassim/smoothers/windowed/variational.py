@@ -1,0 +1,268 @@
+"""4D-Var, by Gauss-Newton steps in the space of the readings."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchassim._runtime.checks import require_count
+from torchassim._runtime.host import certainly_all
+from torchassim._runtime.memory import require_memory, rows_per_chunk
+from torchassim._runtime.random import Random
+from torchassim.analysis.innovation import Innovation, Observed
+from torchassim.analysis.localization.tapers import Taper
+from torchassim.cycle.parts import Parameters
+from torchassim.learners.base import Learner
+from torchassim.model.covariances.base import Covariance
+from torchassim.model.initial import require_covariance
+from torchassim.model.parameters.binding import open_slots
+from torchassim.model.state_space import StateSpaceModel
+from torchassim.model.trials import check_covariances
+from torchassim.numerics.matrices import DenseMatrix, DiagonalMatrix, NoiseMatrix, add_identity, centre, row_mean
+from torchassim.numerics.padded import PaddedMatrix
+from torchassim.smoothers.windowed.base import WindowedFilter
+from torchassim.smoothers.windowed.cycle import Solution, WindowAnalysis, WindowCycle, share_of_step
+from torchassim.smoothers.windowed.draws import matched_errors
+from torchassim.smoothers.windowed.window import Entry, Window
+
+_COPIES = 5  # of the Jacobian and of S
+_TAPE = 8  # by which the adjoint's chunks are smaller than others, since autograd keeps every stage
+
+
+class FourDVar(WindowedFilter):
+    """4D-Var on a sliding window, with autograd as the adjoint.
+
+    It minimises |x_0 - b|^2 in the metric of B, plus each step's |e_k|^2 in that of Q, plus |y_k - h(x_k)|^2 in that of
+    R, where x_k = M(x_{k-1}) + e_k. So the constraint is strong for a perfect model, and weak for one with a
+    `model_error`. The background b is the last window's estimate, and the cost has the readings that b has not seen.
+
+    Each Gauss-Newton step runs the adjoint once for each reading, as one batch, which gives the Jacobian G. It then
+    solves with S = G C G' + R, where C holds B and the Q. So B is only multiplied, and may be singular or too large to
+    store. S also gives the likelihood, from which `Laplace` and `Grid` learn.
+
+    It is a `Filter`. Its members `(*batch, members, state)` are draws from the linearised posterior, centred on the
+    minimum: they give the spread and the forecasts, and never move the estimate. `assimilate` adds `smoothed_mean`,
+    `smoothed_spread` and the `iterations` of each cycle. On a linear model the first window is the exact smoother, if
+    `shift` is `lag` and B is the initial covariance. Source: Le Dimet and Talagrand (1986); Courtier (1997).
+
+    Args:
+        model: The state-space model. Autograd must be able to differentiate its dynamics and its operator.
+        background: B, the covariance of the error at the window's start. It is the same in every window.
+        lag: The window's length in intervals. A fraction of one counts as a whole.
+        shift: By how many intervals the window slides, at most `lag`. With `lag`, windows do not overlap.
+        iterations: The most steps in a cycle. It stops once a step is shorter than a tenth of a posterior sd.
+        members: How many draws give the spread.
+        learners: `Laplace`, `Grid` or `Particles`.
+
+    Example:
+        >>> import torchassim as ta
+        >>> model = ta.StateSpaceModel(ta.Lorenz96(interval=0.2), ta.Diagonal(1), ta.NearTruth(0.1))
+        >>> var = FourDVar(model, ta.Diagonal(0.2), lag=2)
+        >>> ta.assimilate(var, ta.simulate(model, 10), progress=False).scores["rmse"] < 0.6
+        True
+    """
+
+    _cycle_carries = False
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        background: Covariance,
+        lag: int = 1,
+        shift: int = 1,
+        iterations: int = 10,
+        members: int = 40,
+        learners: Sequence[Learner[Any]] = (),
+    ) -> None:
+        lag, shift = require_count("lag", lag), require_count("shift", shift)
+        if shift > lag:
+            raise ValueError(f"A shift of {shift} would skip readings, since the window is {lag} long. Raise the lag.")
+        if any(open_slots(require_covariance("background", background))):
+            raise ValueError("The background is a setting of the method, so it cannot have a prior. Give numbers.")
+        analysis = Variational(background, lag, shift, require_count("iterations", iterations))
+        super().__init__(model, members, analysis, None, None, learners)
+
+
+class Linearised(NamedTuple):
+    """The model around some controls. Readings are whitened, and those of the pending steps lie side by side."""
+
+    residual: Tensor
+    """y - h(x), `(*batch, 1, m)`."""
+    jacobian: Tensor
+    """G, `(*batch, m, controls)`."""
+    representers: Tensor
+    """G C."""
+    covariance: DenseMatrix
+    """S."""
+
+
+class Cost(NamedTuple):
+    """That of a window's `entries`. The controls are its start and any model errors, side by side."""
+
+    cycle: WindowCycle
+    entries: tuple[Entry, ...]
+    parameters: Parameters
+    covariances: list[NoiseMatrix]
+    """B, and then any Q."""
+    readings: list[tuple[Observed, NoiseMatrix]]
+    """Those of the last entries, each with its R."""
+    random: Random
+
+    def states(self, controls: Tensor) -> tuple[Tensor, ...]:
+        blocks = controls.split(self.cycle.model.size, -1)
+        return self.cycle.trajectory(blocks, self.entries, self.parameters, self.random)
+
+    def residuals(self, controls: Tensor) -> Tensor:
+        count, found = len(self.readings), []
+        steps = zip(self.states(controls)[-count:], self.entries[-count:], self.readings, strict=True)
+        for state, entry, (observed, error) in steps:
+            predicted = self.cycle.observer(self.parameters, entry.time_step).own(state)
+            found.append(error.whiten(observed.mask(observed.values - predicted).unsqueeze(-3)).squeeze(-3))
+        return torch.cat(found, -1)
+
+    def linearised(self, controls: Tensor, keeps_graph: bool) -> Linearised:
+        """A copy of `controls`, `(*batch, 1, columns)`, for each reading makes one backward pass give all of G."""
+        count, rows = sum(observed.values.shape[-1] for observed, _ in self.readings), []
+        chunk = rows_per_chunk(_TAPE * controls.numel(), controls.device)
+        for first in range(0, count, chunk):
+            with torch.enable_grad():  # type: ignore[no-untyped-call]
+                copies = controls.expand(*controls.shape[:-2], min(chunk, count - first), -1).clone().requires_grad_()
+                residuals = self.residuals(copies)
+                if not residuals.requires_grad:
+                    raise ValueError(_NO_ADJOINT)
+                own = residuals.diagonal(first, -2, -1).sum()
+                rows.append(-torch.autograd.grad(own, copies, create_graph=keeps_graph)[0])
+        jacobian, residual = torch.cat(rows, -2), residuals[..., :1, :]
+        blocks = zip(self.covariances, jacobian.unsqueeze(-3).split(self.cycle.model.size, -1), strict=True)
+        representers = torch.cat([each.times(block) for each, block in blocks], -1).squeeze(-3)
+        covariance = DenseMatrix(add_identity(representers @ jacobian.mT))
+        return Linearised(residual if keeps_graph else residual.detach(), jacobian, representers, covariance)
+
+    def draws(self, linear: Linearised) -> Tensor:
+        """Centred draws of the controls from the posterior, by Andrews' square root of the gain."""
+        drawn: list[Tensor] = []
+        shape = (*linear.residual.shape[:-2], self.cycle.members, self.cycle.model.size)
+        for covariance in self.covariances:
+            drawn.append(matched_errors(covariance, shape, self.random, drawn))
+        prior, factor = torch.cat(drawn, -1), linear.covariance.factor
+        weights = torch.linalg.solve_triangular(
+            add_identity(factor).mT, prior @ linear.jacobian.mT, upper=True, left=False
+        )
+        posterior: Tensor = (
+            prior - torch.linalg.solve_triangular(factor, weights, upper=False, left=False) @ linear.representers
+        )
+        return posterior
+
+
+_NO_ADJOINT = (
+    "FourDVar needs autograd to differentiate the dynamics and the operator, but no gradient comes through them. Keep "
+    "them in torch, without `detach`, and use torch.no_grad() in place of inference mode; or use IterativeSmoother, "
+    "which needs no derivatives."
+)
+
+
+class Variational(WindowAnalysis):
+    """See `FourDVar`."""
+
+    differentiates = has_background = True
+    is_kalman = updates_augmented = False  # its gain owes nothing to the members
+
+    def __init__(self, background: Covariance, lag: int, shift: int, iterations: int) -> None:
+        super().__init__(lag, iterations)
+        self.background, self.shift = background, shift
+
+    @property
+    def kept_readings(self) -> int:  # type: ignore[override]
+        return self.shift - 1
+
+    def prepare(self, model: StateSpaceModel, members: int, taper: Taper | None) -> None:
+        self.background = self.background.on(model.sites.present).to(model.like)
+        check_covariances(self.background)
+        count, controls = (
+            self.shift * model.observation_size,
+            model.size * (1 + self.lag * (model.model_error is not None)),
+        )
+        what = f"FourDVar with {count:,} readings in a window and {controls:,} unknown numbers"
+        require_memory(what, _COPIES * count * (count + controls), model.like, "Use IterativeSmoother with a taper.")
+
+    def slide(
+        self,
+        cycle: WindowCycle,
+        window: Window,
+        entry: Entry,
+        parameters: Parameters,
+        augmented: dict[str, Tensor],
+        random: Random,
+    ) -> Solution:
+        pending, size = window.pending % self.shift + 1, cycle.model.size
+        dropped = self.shift - pending  # steps that the window has left, and has not yet grown back
+        entries, zeros = (*window.entries[1:], entry), torch.zeros_like(window.states[0])
+        errors, earlier = ((*each[1:], zeros) if each else () for each in (window.errors, window.backgrounds[1:]))
+        start = window.states[1 + dropped]
+        backgrounds = (start, *errors) if pending == 1 else (window.backgrounds[0], *earlier)
+        guess = row_mean(torch.cat([start, *errors[dropped:]], -1))
+        background = row_mean(torch.cat([backgrounds[0], *backgrounds[1 + dropped :]], -1))
+
+        cost = self._cost(cycle, entries[dropped:], pending, parameters, random)
+        # The adjoint's own graph is kept only for a caller who can have a use for it.
+        sources = start, *cycle.parameters(), *parameters.drawn.values(), cost.readings[-1][0].values
+        keeps_graph = torch.is_grad_enabled() and any(each.requires_grad for each in sources)
+        first = linear = cost.linearised(guess, keeps_graph)
+        controls, adjoint, share, taken = (
+            guess,
+            torch.zeros_like(guess),
+            torch.ones_like(guess[..., :1]),
+            0 * guess[..., 0, 0].detach(),
+        )
+        for number in range(self.iterations):
+            if number:
+                linear = cost.linearised(controls, keeps_graph)
+            departure = linear.residual + (controls - background) @ linear.jacobian.mT
+            weights = linear.covariance.solve(departure)
+            step, turn = background + weights @ linear.representers - controls, weights @ linear.jacobian - adjoint
+            # The controls are b + C adjoint, so the step has a length in the metric of C without an inverse.
+            remaining = step @ turn.mT + (step @ linear.jacobian.mT).square().sum(-1, keepdim=True)
+            share = share_of_step(remaining) if number else share
+            if certainly_all(~(share > 0)):
+                break
+            controls, adjoint, taken = controls + share * step, adjoint + share * turn, taken + (share[..., 0, 0] > 0)
+
+        deviations = cost.draws(linear)
+        # The minimum and the first guess go through the model along with the draws.
+        states = cost.states(torch.cat([controls, guess, controls + deviations], -2))
+        members = tuple(each[..., :1, :] + centre(each[..., 2:, :])[1] for each in states)
+        errors = (*errors[:dropped], *(controls + deviations).split(size, -1)[1:])
+        window = Window((*window.states[1 : 1 + dropped], *members), errors, entries, backgrounds, pending)
+        forecast = members[-1] + (states[-1][..., 1:2, :] - states[-1][..., :1, :])
+        innovation = _innovation(cost, first, linear.covariance, departure, states[-1][..., 1:2, :])
+        return Solution(window, innovation, forecast, taken, remaining[..., 0, 0] * (self.iterations > 1))
+
+    def _cost(
+        self, cycle: WindowCycle, entries: tuple[Entry, ...], pending: int, parameters: Parameters, random: Random
+    ) -> Cost:
+        model, background, readings = cycle.model, self.background(), []
+        covariances = [background if model.sites.present is model.sites else PaddedMatrix(background, model.size)]
+        for place, (time_step, _, observed) in enumerate(entries, 1 - len(entries)):
+            if not time_step.elapsed:
+                model_error: NoiseMatrix | None = DiagonalMatrix(model.like.new_zeros(model.size))
+            else:
+                model_error, error = cycle.covariances(parameters, time_step)
+            if model_error is not None and model.model_error is not None:
+                covariances.append(model_error)
+            if observed is not None and place > -pending:
+                readings.append((observed, observed.restrict(error)))
+        return Cost(cycle, entries, parameters, covariances, readings, random)
+
+
+def _innovation(
+    cost: Cost, first: Linearised, covariance: DenseMatrix, departure: Tensor, forecast: Tensor
+) -> Innovation:
+    """The newest readings given the window's earlier ones, which is the last block of the factor of S."""
+    observed, error = cost.readings[-1]
+    newest = slice(-observed.values.shape[-1], None)
+    predicted = cost.cycle.observer(cost.parameters, cost.entries[-1].time_step).own(forecast)
+    coloured = error.colour(first.covariance.factor[..., newest, newest].mT.unsqueeze(-3))
+    log_det = 2 * covariance.factor.diagonal(dim1=-2, dim2=-1)[..., newest].log().sum(-1, keepdim=True)
+    residual, whitened = observed.mask(observed.values - predicted), covariance.whiten(departure)[..., newest]
+    return Innovation.from_parts(residual, coloured.square().sum(-2), whitened, log_det + error.log_det(), observed)

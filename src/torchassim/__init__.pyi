@@ -1,6 +1,7 @@
 from . import extend as extend
 from . import functional as functional
 from .analysis.etkf import ETKF as ETKF
+from .analysis.finite_size import FiniteSize as FiniteSize
 from .analysis.gibbs import Gibbs as Gibbs
 from .analysis.inflation import Adaptive as Adaptive
 from .analysis.inflation import Additive as Additive
@@ -100,6 +101,8 @@ from .smoothers.ensemble import Smoother as Smoother
 from .smoothers.gibbs.sampler import GibbsSmoother as GibbsSmoother
 from .smoothers.gibbs.sampler import ParticleGibbs as ParticleGibbs
 from .smoothers.kalman import KalmanSmoother as KalmanSmoother
+from .smoothers.windowed.ensemble import IterativeSmoother as IterativeSmoother
+from .smoothers.windowed.variational import FourDVar as FourDVar
 from .systems.ar1 import AR1 as AR1
 from .systems.drift import Drift as Drift
 from .systems.kuramoto_sivashinsky import KuramotoSivashinsky as KuramotoSivashinsky

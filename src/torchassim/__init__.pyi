@@ -15,6 +15,7 @@ from .analysis.sir import SIR as SIR
 from .analysis.stochastic import Huber as Huber
 from .analysis.stochastic import Stochastic as Stochastic
 from .analysis.vmpf import VMPF as VMPF
+from .data.moving import moving_observations as moving_observations
 from .data.observations import Observations as Observations
 from .data.observations import Truth as Truth
 from .data.reading import read_observations as read_observations

@@ -22,6 +22,7 @@ from torchassim.data.bundled import BUNDLED
 from torchassim.data.observations import Observations
 from torchassim.data.reading import read_observations, read_sites
 from torchassim.model.geometry.sites import Sites
+from torchassim.model.observation.interpolation import Interpolation
 from torchassim.model.parameters.priors import Prior
 from torchassim.model.parameters.trained import Trained
 from torchassim.model.parameters.unknowns import Unknown
@@ -154,7 +155,9 @@ class Builder:
             value = self._sites(node, place) if key == "sites" and takes_sites else self.build(node[key], place)
             arguments[key] = _checked(value, hints.get(key), place)
         for name, parameter in named.items():
-            if name not in node and parameter.default is parameter.empty:
+            # An Interpolation without sites is for readings whose places change, and those data have none.
+            is_placed = factory is Interpolation and name == "sites" and self._observed is not None
+            if name not in node and (parameter.default is parameter.empty or is_placed):
                 if not (name == "sites" and takes_sites and self._observed is not None):
                     raise ConfigError(f"{where}: the key {name!r} is missing")
                 arguments[name] = self._observed

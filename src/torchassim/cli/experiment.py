@@ -20,6 +20,7 @@ from torchassim.data.twin import simulate
 from torchassim.filters.base import SequentialFilter
 from torchassim.model.dynamics.base import Dynamics
 from torchassim.model.geometry.field import Field
+from torchassim.model.observation.interpolation import Interpolation
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.results.result import Result, library_versions
 from torchassim.runs.assimilate import assimilate
@@ -139,6 +140,8 @@ def _build_model(node: dict[str, Any], builder: Builder, data: Observations | No
         # No file says which axes of a field wrap, nor in which order its dynamics take them.
         if own is None or (data.sites.has_geometry and not isinstance(own, Field)):
             arguments["sites"] = data.sites
+    if data is not None and data.places is not None and arguments.get("operator") is None:
+        arguments["operator"] = Interpolation()
     try:
         return StateSpaceModel(**arguments)
     except (TypeError, ValueError) as error:

@@ -16,6 +16,7 @@ from torchassim.cycle.coefficients import COEFFICIENTS, first_table, packed
 from torchassim.cycle.cycle import Cycle
 from torchassim.cycle.parts import Parameters
 from torchassim.cycle.record import Record, run_cycles
+from torchassim.cycle.screening import untruncated
 from torchassim.model.parameters.expressions import Values
 from torchassim.model.time_step import TimeStep
 from torchassim.numerics.matrices import take_rows
@@ -50,6 +51,8 @@ class CandidateFilter(NamedTuple):
     """The batch axes whose records share their unknowns, so that their log-likelihoods add up."""
     runs: Tensor | None = None
     """A mask of the first batch axis, if this is the filter of only some of its runs."""
+    is_simulated: bool = False
+    """Whether its readings are a twin's, from which none has been rejected."""
 
     def initial(self, candidates: Values, shared: Tensor | None = None) -> Tensor:
         """The first ensembles: any `shared` members, unless the candidates change the initial distribution."""
@@ -122,6 +125,7 @@ class CandidateFilter(NamedTuple):
         random = self.random(index, shared_axis=rank)
         inputs = observed, self._parameters(candidates), spread_step(time_step, rank, count)
         analysed, fit, *_ = self.cycle(self.cycle.unpacked(ensembles, memory), *inputs, random)
+        fit = fit if self.is_simulated else untruncated(fit, observed, self.cycle.reject)
         members = packed(analysed.members, analysed.memory.get(COEFFICIENTS))
         log_likelihood = torch.where(members.sum((-2, -1)).isfinite(), fit.log_likelihood.squeeze(-1), torch.nan)
         return Advanced(members, log_likelihood, fit.whitened.squeeze(-2))

@@ -64,7 +64,7 @@ class Cycle(CycleParts):
         blocks: dict[str, AugmentedBlock] | None = None,
     ) -> Outcome:
         """x_i <- x_i + w_i with w_i ~ N(0, Q); and then the update by y, of the members and any augmented `blocks`."""
-        fit = None
+        fit, here = None, self.at(time_step)
         if COEFFICIENTS in ensemble.memory:
             ensemble, observed, fit = regress(self, ensemble, observed, parameters.first(), time_step)
         (propagated, memory, log_weights), augmented = ensemble, Augmented(self.model.size, blocks or {})
@@ -74,12 +74,12 @@ class Cycle(CycleParts):
         prior = self._with_model_error(propagated, q, random)
         before, after = augmented.joined(propagated), augmented.joined(prior)
         forecast = Forecast(
-            before, after, augmented.columns, observer, q, r, self.taper, measurement, log_weights, memory
+            before, after, augmented.columns, observer, q, r, here.taper, measurement, log_weights, memory
         )
-        update = self.analysis(forecast, observed, random)
+        update = here.analysis(forecast, observed, random)
 
         memory = count_jitter(memory | update.memory, q, r)
-        for inflation in self._inflation:
+        for inflation in here._inflation:
             update, memory = inflation.after(forecast, update, observed, memory)
         members, analysed = augmented.split(update.members)
         return Outcome(

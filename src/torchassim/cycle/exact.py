@@ -22,8 +22,8 @@ class ExactCycle(Cycle):
 
     is_exact = True
 
-    def __init__(self, model: StateSpaceModel) -> None:
-        super().__init__(model, 2 * model.size + 1, _NoAnalysis())
+    def __init__(self, model: StateSpaceModel, reject: float | None = None) -> None:
+        super().__init__(model, 2 * model.size + 1, _NoAnalysis(), reject=reject)
 
     def forward(
         self, ensemble: Ensemble, observed: Observed, parameters: Parameters, time_step: TimeStep, random: Random

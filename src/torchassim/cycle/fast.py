@@ -32,7 +32,8 @@ class FastCycle(Compilable, Cycle):
 
     def __init__(self, *parts: Any) -> None:
         super().__init__(*parts)
-        self.compiles = self.analysis.compiles and self.model.regression is None  # whose terms need the time itself
+        # A regression's terms need the time itself, and new places would each need a graph.
+        self.compiles = self.analysis.compiles and self.model.regression is None and self.model.moving is None
         self._reads_clock = self.model.depends_on_time
 
     def forward(self, *inputs: Any) -> Outcome:

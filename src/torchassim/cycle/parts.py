@@ -13,10 +13,11 @@ from torchassim._runtime.modules import Assembly
 from torchassim.analysis.base import Analysis, Memory, Observer, gain_elements
 from torchassim.analysis.inflation import Inflation
 from torchassim.analysis.localization.domains import LocalAnalysis
-from torchassim.analysis.localization.tapers import Taper
+from torchassim.analysis.localization.tapers import Localised, Taper
 from torchassim.cycle.coefficients import COEFFICIENTS, unpacked
 from torchassim.cycle.local_gain import MOST_TOGETHER, LocalGain
 from torchassim.cycle.mending import JITTERED, REPLACED
+from torchassim.cycle.screening import BALANCE, require_limit
 from torchassim.model.covariances.base import Diagonal
 from torchassim.model.observation.measurements import Measurement
 from torchassim.model.parameters.binding import open_slots, replaced, shallow_copy
@@ -30,7 +31,7 @@ _COPIES_OF_COEFFICIENTS = 8
 # A cycle's memory goes into the results, beside these.
 _RESULTS = frozenset(
     {"mean", "spread", "truth", "observation", "innovation", "innovation_sd", "log_likelihood", "chi_square"}
-    | {"observed", "rmse", "crps", "time", "site", COEFFICIENTS}
+    | {"observed", "rejected", "rejected_count", "rmse", "crps", "time", "site", COEFFICIENTS}
 )
 
 
@@ -84,9 +85,10 @@ class CycleParts(Assembly):
         taper: Taper | None = None,
         inflation: Sequence[Inflation] = (),
         replace_failed: bool = False,
+        reject: float | None = None,
     ) -> None:
         super().__init__()
-        self.model = model
+        self.model, self.reject = model, require_limit(reject, model)
         self.members, self.local_gain = members, None
         self.taper = None if taper is None else taper.on(model.sites, model.operator.sites)
         self.analysis = shallow_copy(analysis)
@@ -132,6 +134,22 @@ class CycleParts(Assembly):
         instead = "Use LETKF without site effects; or LocalKalmanFilter."
         require_memory(f"A regression of {readings:,} readings on {count:,} terms", elements, model.like, instead)
 
+    def at(self, time_step: TimeStep) -> Self:
+        """This cycle with its tables made for the places of the step's readings; itself if those never change."""
+        places = time_step.places
+        return self if places is None else places.kept(self, lambda: self._for_places_of(self.model.at(time_step)))
+
+    def _for_places_of(self, model: StateSpaceModel) -> Self:
+        taper = None if self.taper is None else self.taper.on(model.sites, model.operator.sites)
+        analysis, *inflation = parts = [shallow_copy(each) for each in (self.analysis, *self._inflation)]
+        for each in parts:
+            if isinstance(each, Localised) and taper is not None:
+                each.reach_to(model, taper.reach())
+            elif isinstance(each, Analysis):
+                each.prepare(model, self.members, taper)
+        changes = {"model": model, "taper": taper, "analysis": analysis, "_inflation": tuple(inflation)}
+        return replaced(self, {(name,): part for name, part in changes.items()})
+
     def initialize(self, members: Tensor) -> Ensemble:
         """The ensemble that starts from `members`."""
         memory: Memory = {}
@@ -141,6 +159,8 @@ class CycleParts(Assembly):
                 raise ValueError(f"{type(each).__name__} keeps {min(taken)!r}, a name that is in use. Choose another.")
             memory |= own
         memory |= {name: members.new_zeros(members.shape[:-2]) for name in self._repairs}
+        if self.reject is not None:
+            memory[BALANCE] = members.new_zeros(members.shape[:-2], dtype=torch.long)
         log_weights = equal_log_weights(members[..., 0]) if self.analysis.is_weighted else None
         return Ensemble(members, memory | self.analysis.initialize(members), log_weights)
 

@@ -11,6 +11,8 @@ from torch import Tensor
 
 from torchassim._runtime.host import setting
 from torchassim._runtime.trees import map_tensors
+from torchassim.cycle.rejections import Rejections
+from torchassim.model.observation.places import CyclePlaces
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.model.time_step import TimeStep
 
@@ -30,12 +32,15 @@ class Record(NamedTuple):
     """The time of the state before the first of them."""
     covariates: Tensor | None = None
     """Those of a regression, `(cycles, *batch, covariates, m)`."""
+    places: Sequence[CyclePlaces] | None = None
+    """Those of each cycle, if they change. Its readings then come first in its row, and the rest is padding."""
 
     @staticmethod
     def of(y: Tensor, time_step: TimeStep) -> "Record":
         """One cycle."""
-        start, elapsed, forcing, error_sd, covariates = time_step
-        return Record(y, [elapsed], forcing, error_sd, start, covariates).with_tables(lambda row: row[None])
+        start, elapsed, forcing, error_sd, covariates, places = time_step
+        record = Record(y, [elapsed], forcing, error_sd, start, covariates, None if places is None else [places])
+        return record.with_tables(lambda row: row[None])
 
     def with_tables(self, change: Callable[[Tensor], Tensor]) -> "Record":
         """With `change` applied to each table by cycle."""
@@ -48,9 +53,17 @@ class Record(NamedTuple):
         return self._replace(values=values, error_sd=error_sd)
 
     def time_steps(self) -> list[TimeStep]:
-        starts = accumulate(self.elapsed, initial=self.start)
-        inputs = (repeat(None) if table is None else table for table in (self.forcing, self.error_sd, self.covariates))
-        return list(map(TimeStep, starts, self.elapsed, *inputs))
+        return list(self._time_steps())
+
+    def _time_steps(self) -> Iterator[TimeStep]:
+        starts, tables = accumulate(self.elapsed, initial=self.start), (self.forcing, self.error_sd, self.covariates)
+        steps = map(TimeStep, starts, self.elapsed, *(repeat(None) if table is None else table for table in tables))
+        return steps if self.places is None else map(_at_places, steps, self.places)
+
+    def cycles(self) -> Iterator[tuple[Tensor, TimeStep]]:
+        """The readings of each, without padding, and its time step."""
+        for y, time_step in zip(self.values, self._time_steps(), strict=True):
+            yield y if time_step.places is None else y[..., : time_step.places.width], time_step
 
     def by_step(self, steps_of: Callable[[TimeStep], list[TimeStep]]) -> tuple["Record", list[int]]:
         """The record with a cycle for each step of each forecast, and which of those cycles have the observations."""
@@ -62,7 +75,13 @@ class Record(NamedTuple):
         values = self.values.new_full((len(rows), *self.values.shape[1:]), torch.nan)
         values[own] = self.values
         elapsed = [step.elapsed for each in steps for step in each]
-        return self.with_tables(lambda table: table[rows])._replace(values=values, elapsed=elapsed), own
+        places = None if self.places is None else [self.places[row] for row in rows]
+        return self.with_tables(lambda table: table[rows])._replace(values=values, elapsed=elapsed, places=places), own
+
+
+def _at_places(time_step: TimeStep, places: CyclePlaces) -> TimeStep:
+    error_sd = None if time_step.error_sd is None else time_step.error_sd[..., : places.width]
+    return time_step._replace(error_sd=error_sd, places=places)
 
 
 class Past(NamedTuple):
@@ -70,6 +89,8 @@ class Past(NamedTuple):
 
     read: Callable[[range], Record]
     start: Tensor | None = None
+    rejections: Rejections | None = None
+    """The readings that `read` leaves out. A filter adds those that it rejects."""
 
 
 _LENT: ContextVar[Past | None] = ContextVar("past", default=None)
@@ -85,6 +106,6 @@ lent_past = _LENT.get
 
 def run_cycles(cycle: Callable[[S, Tensor, TimeStep], tuple[S, R]], state: S, record: Record) -> Iterator[tuple[S, R]]:
     """The time loop: the state after each `cycle(state, y, time_step)`, and what that cycle reports."""
-    for y, time_step in zip(record.values, record.time_steps(), strict=True):
+    for y, time_step in record.cycles():
         state, report = cycle(state, y, time_step)
         yield state, report

@@ -18,6 +18,7 @@ from torchassim.data.covariates import shaped_like, side_by_side
 from torchassim.data.timeline import Array, build_timeline
 from torchassim.model.geometry.axes import expressed
 from torchassim.model.geometry.sites import Sites, check_names, spelt_as
+from torchassim.model.observation.places import RecordPlaces
 from torchassim.model.parameters.binding import shallow_copy
 
 
@@ -60,6 +61,8 @@ class Observations:
 
     first_levels: Mapping[str, str] = MappingProxyType({})
     """For each covariate that was read as text, the level that has no covariate of its own, as `name=level`."""
+    places: RecordPlaces | None = None
+    """Where each cycle's readings were taken, if that changes. See `moving_observations`."""
 
     def __init__(
         self,
@@ -201,8 +204,13 @@ class Observations:
         if not records or not all(isinstance(each, Observations) and not each.batch for each in records):
             raise ValueError("stack takes a list of Observations that have no batch axis. Read each record first.")
         stacked = copy.copy(max(records, key=len))
+        fillers = {"values": torch.nan, "held_out": torch.nan, "error_sd": 1.0, "forcing": None}
         records = [_aligned(each, stacked, number) for number, each in enumerate(records)]
-        for name, filler in {"values": torch.nan, "held_out": torch.nan, "error_sd": 1.0, "forcing": None}.items():
+        if any(each.places is not None for each in records):
+            from torchassim.data.moving import side_by_side_moving  # which is made of this class
+
+            stacked, fillers = side_by_side_moving(records), {"forcing": None}
+        for name, filler in fillers.items():
             tables = [getattr(each, name) for each in records]
             if name == "held_out" and any(table is not None for table in tables):
                 tables = [each.values * torch.nan if each.held_out is None else each.held_out for each in records]
@@ -313,6 +321,8 @@ def _aligned(record: Observations, longest: Observations, number: int) -> Observ
     """`record` with the columns of the `longest`, if their steps agree."""
     if record._interval != longest._interval or not np.allclose(record.elapsed, longest.elapsed[: len(record)]):
         raise ValueError(f"Record {number} has other steps in time than the longest. All need the same steps.")
+    if record.places is not None or longest.places is not None:
+        return record
     return record.arranged_for(longest.sites or Sites(longest.values.shape[-1], names=longest.names))
 
 

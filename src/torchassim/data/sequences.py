@@ -11,6 +11,7 @@ from torch import Tensor
 from torchassim._runtime.checks import abridge
 from torchassim._runtime.memory import row_blocks
 from torchassim.cycle.record import Past, Record
+from torchassim.cycle.rejections import Rejections
 from torchassim.data.observations import Observations, Truth
 from torchassim.filters.estimates import field_of
 from torchassim.model.initial import NearTruth
@@ -25,6 +26,11 @@ def between(data: Observations, first: int, stop: int, model: StateSpaceModel | 
     part = _with_tables(data, lambda table: table[rows])
     part.covariates = {name: table[rows] if len(table) > 1 else table for name, table in data.covariates.items()}
     part.times, part.elapsed = data.times[rows], data.elapsed[rows]
+    if data.places is not None:
+        part.places = data.places[rows]
+        for name in ("values", "held_out", "error_sd"):
+            if (table := getattr(part, name)) is not None:
+                setattr(part, name, table[..., : part.places.width])
     if data.truth is not None:
         start = _as_start(data.truth.states[first - 1], model) if first else data.truth.start
         part.truth = Truth(start, data.truth.states[rows], data.truth.parameters)
@@ -40,6 +46,8 @@ def side_by_side(data: Observations, pieces: int, model: StateSpaceModel | None 
         raise ValueError(f"A record of {len(data)} cycles cannot be cut into {pieces} sequences. Use fewer.")
     if (data.elapsed != 1).any():
         raise ValueError("Irregular times cannot be cut into sequences that run side by side. Use sequences=1.")
+    if data.places is not None:
+        return _moving_side_by_side(data, pieces, model)
 
     def folded(table: Tensor) -> Tensor:
         table = table[: length * pieces].reshape(pieces, length, -1, table.shape[-1] if table.ndim > 1 else 1)
@@ -52,6 +60,19 @@ def side_by_side(data: Observations, pieces: int, model: StateSpaceModel | None 
         before = _as_start(folded(data.truth.states.roll(1, 0))[0], model).clone()
         before[: len(before) // pieces] = data.truth.start
         cut.truth = Truth(before, folded(data.truth.states), {})
+    return cut
+
+
+def _moving_side_by_side(data: Observations, pieces: int, model: StateSpaceModel | None) -> Observations:
+    length = len(data) // pieces
+    runs = [
+        run for first in range(pieces) for run in separate(between(data, first * length, (first + 1) * length, model))
+    ]
+    cut = Observations.stack(runs)
+    if truths := [run.truth for run in runs if run.truth is not None]:
+        cut.truth = Truth(
+            torch.stack([each.start for each in truths]), torch.stack([each.states for each in truths], 1), {}
+        )
     return cut
 
 
@@ -123,8 +144,15 @@ def start_of(data: Observations, model: StateSpaceModel) -> Tensor | None:
     return data.truth.start if data.truth is not None and isinstance(model.initial, NearTruth) else None
 
 
-def as_record(data: Observations, cycles: range, batch: Sequence[int], like: Tensor) -> Record:
-    """The data of `cycles` as a filter takes them."""
+def as_record(
+    data: Observations, cycles: range, batch: Sequence[int], like: Tensor, rejections: Rejections | None = None
+) -> Record:
+    """The data of `cycles` as a filter takes them, without any `rejections`."""
+    if rejections is not None:
+        record = as_record(data, cycles, batch, like)
+        return record._replace(values=rejections.hidden(record.values, cycles))
+    if data.places is not None:  # so that they are no wider than the fullest of them
+        data, cycles = between(data, cycles.start, cycles.stop), range(len(cycles))
     rows, shape = slice(cycles.start, cycles.stop), data.values.shape
     covariates = [for_each_run(table.expand(shape), cycles, batch, like) for table in data.covariates.values()]
     return Record(
@@ -133,17 +161,20 @@ def as_record(data: Observations, cycles: range, batch: Sequence[int], like: Ten
         None if data.forcing is None else data.forcing[rows].to(like),
         None if data.error_sd is None else for_each_run(data.error_sd, cycles, batch, like),
         covariates=torch.stack(covariates, -2) if covariates else None,
+        places=data.places,
     )
 
 
-def as_past(data: Observations, model: StateSpaceModel, batch: Sequence[int]) -> Past:
-    """The data as a learner reads them again, on the model's scale."""
+def as_past(
+    data: Observations, model: StateSpaceModel, batch: Sequence[int], rejections: Rejections | None = None
+) -> Past:
+    """The data as a learner reads them again: on the model's scale, and without any `rejections`."""
 
     def read(cycles: range) -> Record:
         start = float(data.elapsed[: cycles.start].cumsum()[-1]) if cycles.start else 0.0
-        return as_record(data, cycles, batch, model.like)._replace(start=start).on_scale_of(model)
+        return as_record(data, cycles, batch, model.like, rejections)._replace(start=start).on_scale_of(model)
 
-    return Past(read, start_of(data, model))
+    return Past(read, start_of(data, model), rejections)
 
 
 def for_each_run(table: Tensor, cycles: range, batch: Sequence[int], like: Tensor) -> Tensor:

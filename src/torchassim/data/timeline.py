@@ -66,6 +66,29 @@ def build_timeline(times: Any, interval: float | str | None = None) -> Timeline:
     return Timeline(_filled(times, rows, int(unit) if in_months else None), elapsed, rows, known)
 
 
+def cycle_times(times: Any, interval: float | str | None) -> tuple[Array, Array]:
+    """`times` in any order, checked; and the time of the cycle that each belongs to.
+
+    That is the end of its `interval`, which includes its own start. Intervals are counted from 0, or from 1970. Times
+    that are whole intervals apart already stay as they are.
+    """
+    times = _as_times(times, increasing=False)
+    if interval is None:
+        return times, times
+    dated, distinct = times.dtype.kind in "MO", np.unique(times)
+    unit, in_months = _duration(interval) if dated else (require_positive("interval", interval), False)
+    steps = (_month_gaps(distinct) if in_months else _gaps(distinct)) / unit
+    if ((np.abs(steps - np.rint(steps)) <= _TOLERANCE) & (steps > 0.5)).all():
+        return times, times
+    if not dated:
+        return times, np.round((np.floor(times / unit + 1e-9) + 1) * unit, 8 - math.floor(math.log10(unit)))
+    if in_months:
+        return times, _month_bounds((_months(times) // int(unit) + 1) * int(unit), times)[0]
+    origin = _month_bounds(np.array([0 if times.dtype.kind == "M" else 12 * 1970]), times)[0]
+    length = np.timedelta64(round(unit * 1e6), "us")
+    return times, _later(origin, (_span(origin, times) // length + 1) * length)
+
+
 def times_after(times: Array, interval: float | str, count: int) -> Array:
     """The times of the `count` cycles that follow `times`."""
     ahead, last = np.arange(1, count + 1), times[-1:].repeat(count)
@@ -85,7 +108,7 @@ def _refuse_gaps(is_missing: Any) -> None:
         raise ValueError(f"Times must be numbers or dates with none missing, but row {row}, from 0, is missing")
 
 
-def _as_times(times: Any) -> Array:
+def _as_times(times: Any, increasing: bool = True) -> Array:
     import pandas as pd
 
     _refuse_gaps([time is np.ma.masked for time in times] if isinstance(times, list | tuple) else np.ma.getmask(times))
@@ -106,7 +129,7 @@ def _as_times(times: Any) -> Array:
                 raise ValueError(f"Times must be numbers or dates: {error}") from None
         if array.ndim != 1 or array.dtype.kind not in "iufM" or not np.isfinite(array).all():
             raise ValueError("Times must be a list of numbers or dates, with none missing")
-    if (late := np.flatnonzero(array[1:] <= array[:-1])).size:
+    if increasing and (late := np.flatnonzero(array[1:] <= array[:-1])).size:
         raise ValueError(f"Times must increase, but {array[late[0]]} is followed by {array[late[0] + 1]}")
     return array
 

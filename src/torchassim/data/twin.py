@@ -1,19 +1,23 @@
 """Twin experiments: a simulated truth, and observations of it."""
 
 from collections.abc import Mapping, Sequence
+from numbers import Integral
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchassim._runtime.checks import require_between, require_count
 from torchassim._runtime.random import Random, Stream
+from torchassim.data.moving import MovingObservations
 from torchassim.data.observations import Observations, Truth
 from torchassim.data.sequences import as_record, with_covariates_of
 from torchassim.filters.estimates import field_values
 from torchassim.model.covariances.base import Diagonal
 from torchassim.model.dynamics.base import Dynamics
 from torchassim.model.initial import as_true_start
+from torchassim.model.observation.places import RecordPlaces
 from torchassim.model.parameters.entries import is_mixed
 from torchassim.model.parameters.expressions import Expression, Values, as_float64
 from torchassim.model.parameters.overrides import entries_given_whole
@@ -33,6 +37,7 @@ def simulate(
     forcing: Any = None,
     missing: float = 0.0,
     covariates: Mapping[str, Any] | None = None,
+    places: int | Sequence[Any] | None = None,
 ) -> Observations:
     """Draw a true trajectory from `model`, and observe it.
 
@@ -49,6 +54,8 @@ def simulate(
         missing: The chance that each observation is lost.
         covariates: Those of the model's regression, as `Observations` takes them. Its coefficients are drawn from
             their priors, or are zero where those are flat, unless `truth` has them as `regression.<term>`.
+        places: Under `Interpolation()`: the places of each cycle, in any form that a filter takes; or a number of
+            readings in each, at random places. Replicates share them.
 
     Returns:
         Observations of shape `(cycles, *batch, observations)`, with their `truth`.
@@ -69,11 +76,12 @@ def simulate(
     values = sample_prior((sensor.unknowns | world.unknowns).values(), lead, random)
     state = start = world.sample_true_start(lead, values, random)
     states = state.new_empty((cycles, *batch, model.sites.present.size))
-    observations = state.new_empty((cycles, *batch, model.observation_size))
-    blank = Observations(torch.zeros_like(observations), sites=model.operator.sites, covariates=covariates)
-    record = as_record(with_covariates_of(blank, model), range(cycles), batch, model.like)
+    where = _places(model, places, cycles, seed)
+    observations = state.new_zeros((cycles, *batch, model.observation_size if where is None else where.width))
+    blank = Observations(observations, sites=model.operator.sites if where is None else None, covariates=covariates)
+    record = as_record(with_covariates_of(blank, model), range(cycles), batch, model.like)._replace(places=where)
     coefficients = _coefficients(sensor, layout, truth, values, lead, random)
-    for cycle, time_step in enumerate(record.time_steps()):
+    for cycle, (_, time_step) in enumerate(record.cycles()):
         time_step = time_step._replace(forcing=None if inputs is None else model.as_forcing(inputs[cycle], batch))
         state = world.advance(state, values, time_step, random)
         seen = state[..., : model.size]
@@ -81,7 +89,8 @@ def simulate(
         error = sensor.observation_covariance(values, time_step)
         readings = sensor.part("measurement", values, time_step.end).sample(exact, error, random)
         readings = readings if model.transform is None else model.transform.inverse(readings)
-        states[cycle], observations[cycle] = field_values(model, seen, exact).squeeze(-2), readings.squeeze(-2)
+        states[cycle] = field_values(model, seen, exact).squeeze(-2)
+        observations[cycle, ..., : readings.shape[-1]] = readings.squeeze(-2)
 
     broken = ~torch.cat([states, observations], -1).isfinite().flatten(1).all(1)
     if broken.any():
@@ -98,9 +107,29 @@ def simulate(
     if coefficients is not None:
         parameters |= {name: coefficients.squeeze(-2)[..., place] for name, place in layout.items()}
     known = Truth(as_true_start(start[..., 0, : model.sites.present.size]), states, parameters)
+    if where is not None:
+        padding = torch.from_numpy(~where.filled()).view(cycles, *[1] * len(batch), -1).to(observations.device)
+        return MovingObservations(observations.masked_fill_(padding, torch.nan), where, forcing=inputs, truth=known)
     return Observations(
         observations, sites=model.operator.sites, forcing=inputs, truth=known, covariates=blank.covariates
     )
+
+
+def _places(model: StateSpaceModel, given: int | Sequence[Any] | None, cycles: int, seed: int) -> RecordPlaces | None:
+    if (model.moving is None) != (given is None):
+        raise ValueError("`places` and operator=Interpolation() go together. Give both, or neither.")
+    if (moving := model.moving) is None or given is None:
+        return None
+    if isinstance(given, Integral):
+        like, shape = torch.empty(0, dtype=torch.float64), (require_count("places", given), 1 + len(moving.roles))
+        draws = (Random(seed, cycle + 1, Stream.TRUTH, like=like).uniform(shape).numpy() for cycle in range(cycles))
+        return RecordPlaces.of(list(moving.scattered(draws)))
+    if len(given) != cycles:
+        raise ValueError(f"places needs an entry for each of the {cycles} cycles, but has {len(given)}")
+    listed = [moving.read(each) for each in given]
+    for cycle, each in enumerate(listed, 1):
+        moving.astray(each.take(slice(None)), np.ones(len(each), bool), f"Cycle {cycle}")
+    return RecordPlaces.of(listed)
 
 
 def _coefficients(

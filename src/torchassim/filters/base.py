@@ -9,20 +9,23 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchassim._runtime.checks import as_tensor, require_count, require_positive
+from torchassim._runtime.checks import require_count, require_positive
 from torchassim._runtime.compilation import compile_kernels
 from torchassim._runtime.host import free_to_read, is_vmapped
 from torchassim.analysis.innovation import Innovation, Observed
 from torchassim.cycle.coefficients import Coefficients
 from torchassim.cycle.record import Past, Record, run_cycles
+from torchassim.cycle.screening import Screened
 from torchassim.filters.clocks import by_clock
 from torchassim.filters.estimates import Estimate, has_fitted, on_readings_scale
 from torchassim.filters.faults import FilterError, explain_failure, unresolved_errors
 from torchassim.filters.forecasting import Forecasting
+from torchassim.filters.readings import read_cycle, read_places
 from torchassim.filters.smoothing import Smoothing
 from torchassim.filters.state import S, with_plain_clock
 from torchassim.learners.abilities import Evidence, Weighs
 from torchassim.model.dynamics.emulator import Emulator
+from torchassim.model.observation.places import CyclePlaces
 from torchassim.model.parameters.expressions import Values
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.model.time_step import TimeStep
@@ -42,6 +45,12 @@ class Step(NamedTuple):
     """What a smoother needs of the forecast after model error: its members, or its moments."""
     diagnostics: dict[str, Tensor] = {}  # noqa: RUF012 (never changed in place)
     """Whatever else the method reports, such as an adaptive inflation factor."""
+    screened: Screened | None = None
+    """With `reject`: which readings were left out, and their innovations."""
+
+    def assimilated(self, y: Tensor) -> Tensor:
+        """The cycle's readings `y`, with NaN for any that it rejected."""
+        return y if self.screened is None else y.masked_fill(self.screened.rejected, torch.nan)
 
 
 class SequentialFilter(Forecasting[S]):
@@ -49,6 +58,7 @@ class SequentialFilter(Forecasting[S]):
 
     state_type: type[S]
     smoothing: Smoothing | None
+    reject: float | None = None
 
     def initialize(self, seed: int = 0, batch: Sequence[int] | int = (), start: Tensor | None = None) -> S:
         """The state before any data, for independent runs of shape `batch`.
@@ -70,6 +80,7 @@ class SequentialFilter(Forecasting[S]):
         forcing: Tensor | None = None,
         error_sd: Any = None,
         covariates: Any = None,
+        places: Any = None,
     ) -> tuple[S, Step]:
         """Forecast by `elapsed` intervals, and assimilate `y`, `(*batch, observations)`. NaN is missing.
 
@@ -77,11 +88,14 @@ class SequentialFilter(Forecasting[S]):
         regression to a number, or to a value for each reading. On the CPU a failed cycle raises `FilterError` at once.
         On other devices that would stall the device, so call `check` when it suits. Nothing is checked under
         `torch.compile` or `vmap` either. A tensor `elapsed`, `(batch,)`, gives each run a step of its own.
+
+        Under `Interpolation()` a cycle has any number of readings, and `places` says where they are: as an array with
+        a row for each, as `Sites`, or as arrays under `lon`, `lat`, `x`, `y`, `z` and `variable`.
         """
         if torch.compiler.is_dynamo_compiling():
             from torchassim.filters.traced import traced_forward
 
-            return traced_forward(self, state, y, elapsed, forcing, error_sd, covariates)
+            return traced_forward(self, state, y, elapsed, forcing, error_sd, covariates, places)
         if isinstance(elapsed, Tensor) and (is_vmapped() or (elapsed.requires_grad and torch.is_grad_enabled())):
             raise ValueError(
                 "`elapsed` sets how a step is cut, so it has no gradient and cannot be a tensor under vmap. Detach it, "
@@ -89,12 +103,11 @@ class SequentialFilter(Forecasting[S]):
             )
         state = with_plain_clock(state)
         elapsed = elapsed.item() if isinstance(elapsed, Tensor) and not elapsed.ndim else elapsed
+        y, error_sd, places = read_cycle(self.model, state, y, error_sd, places)
         if not (isinstance(elapsed, Tensor) or isinstance(state.time, Tensor)):
-            return self.checked_cycle(state, y, elapsed, forcing, error_sd, covariates)
-        y = self._per_site("y", y, state)
-        error_sd = None if error_sd is None else self._per_site("error_sd", error_sd, state)
+            return self.checked_cycle(state, y, elapsed, forcing, error_sd, covariates, places)
         found: tuple[S, Step] = by_clock(
-            self, state, y, elapsed, forcing, error_sd, self._covariates(covariates, y, state)
+            self, state, y, elapsed, forcing, error_sd, self._covariates(covariates, y, state), places
         )
         return found
 
@@ -102,17 +115,24 @@ class SequentialFilter(Forecasting[S]):
     def can_be_traced(self) -> bool:
         """Whether a cycle is the same tensor operations whatever its numbers, so that it can be one graph."""
         is_seeded_by_hand = isinstance(self.model.dynamics, Emulator) and self.model.draws_in_dynamics
-        return not (self.model.coefficient_count or is_seeded_by_hand)
+        return not (self.model.coefficient_count or is_seeded_by_hand or self.model.moving or self.reject)
 
     def checked_cycle(
-        self, state: S, y: Any, elapsed: float, forcing: Tensor | None, error_sd: Any, covariates: Any
+        self,
+        state: S,
+        y: Tensor,
+        elapsed: float,
+        forcing: Tensor | None,
+        error_sd: Tensor | None,
+        covariates: Any,
+        places: CyclePlaces | None,
     ) -> tuple[S, Step]:
-        """`forward`, for runs that share their step."""
+        """`forward`, for runs that share their step, after `read_cycle`."""
         if is_vmapped() and self.weighing():
             raise ValueError("Laplace, Grid and Particles cannot run under vmap. Give the state a batch axis instead.")
-        y, elapsed = self._per_site("y", y, state), elapsed if elapsed == 1 else require_positive("elapsed", elapsed)
+        elapsed = elapsed if elapsed == 1 else require_positive("elapsed", elapsed)
         if error_sd is not None:
-            error_sd = torch.where(y.isnan(), 1, self._per_site("error_sd", error_sd, state))
+            error_sd = torch.where(y.isnan(), 1, error_sd)
         if readable := free_to_read(y) and not isinstance(state.cycle, Tensor):
             self.model.check_readings(y)
             if error_sd is not None and not ((error_sd > 0) & error_sd.isfinite()).all():
@@ -120,7 +140,7 @@ class SequentialFilter(Forecasting[S]):
         if forcing is not None:
             forcing = self.model.as_forcing(forcing, y.shape[:-1])
         z, error_sd = self.model.on_its_scale(y, error_sd)
-        time_step = TimeStep(state.time, elapsed, forcing, error_sd, self._covariates(covariates, y, state))
+        time_step = TimeStep(state.time, elapsed, forcing, error_sd, self._covariates(covariates, y, state), places)
         try:
             after, step = self.advance(state, Observed.of(z), time_step)
         except Exception as error:
@@ -133,7 +153,7 @@ class SequentialFilter(Forecasting[S]):
                 error.add_note(f"For one value in each run, a cycle's forcing needs shape ({len(y)}, 1).")
             raise
         if self.model.transform is not None:
-            jacobian = _log_jacobian(self.model, self.model.transform.log_slope(y), state, after)
+            jacobian = _log_jacobian(self.model, self.model.transform.log_slope(step.assimilated(y)), state, after)
             step = step._replace(log_likelihood=step.log_likelihood + jacobian)
         if readable:
             if forcing is not None and not self.seems_sound(after, step) and not forcing.isfinite().all():
@@ -147,7 +167,8 @@ class SequentialFilter(Forecasting[S]):
 
     def run(self, state: S, record: Record) -> Iterator[tuple[S, Step]]:
         """The state after each cycle of `record`, and the step that led to it."""
-        last = -1 if record.covariates is None else None  # a subclass's `forward` need not know of them
+        # A subclass's `forward` need not know of the last two.
+        last = None if record.places is not None else -2 if record.covariates is None else -1
         return run_cycles(lambda state, y, time_step: self(state, y, *time_step[1:last]), state, record)
 
     def restored(self, saved: Mapping[str, Any]) -> S:
@@ -202,15 +223,25 @@ class SequentialFilter(Forecasting[S]):
     def estimate(self, state: S, time_step: TimeStep) -> Estimate:
         return Estimate(self.marginals(state), self.signal(state, time_step) if has_fitted(self.model) else None)
 
-    def fitted(self, state: S, forcing: Tensor | None = None, covariates: Any = None) -> Marginals:
+    def fitted(self, state: S, forcing: Tensor | None = None, covariates: Any = None, places: Any = None) -> Marginals:
         """The distribution of each reading without its error, given the inputs of the cycle that led to `state`."""
-        return on_readings_scale(self.model, self.signal(state, self.time_step(state, -1, forcing, covariates)))
+        time_step = self.time_step(state, -1, forcing, covariates, read_places(self.model, places))
+        return on_readings_scale(self.model, self.signal(state, time_step))
 
     def predictive(
-        self, state: S, y: Tensor, error_sd: Tensor | None = None, forcing: Tensor | None = None, covariates: Any = None
+        self,
+        state: S,
+        y: Tensor,
+        error_sd: Tensor | None = None,
+        forcing: Tensor | None = None,
+        covariates: Any = None,
+        places: Any = None,
     ) -> Marginals:
         """The distribution, error included, of the observations missing from the `y` that led to `state`."""
         model, time_step, state = self.model, self.time_step(state, -1, forcing, covariates), with_plain_clock(state)
+        if model.moving is not None:
+            y, error_sd, places = read_cycle(model, state, y, error_sd, places)
+            time_step = time_step._replace(places=places)
         if model.transform is not None and error_sd is not None:
             typical = model.transform.inverse(self.signal(state, time_step).mean)
             error_sd = model.transform.error_sd(torch.where(y.isnan(), typical, y), error_sd)
@@ -244,22 +275,6 @@ class SequentialFilter(Forecasting[S]):
     @torch.no_grad()
     def _unresolved(self, state: S) -> list[str]:
         return unresolved_errors(self.model, self.values(state), state.ensemble, state.time)
-
-    def _per_site(self, name: str, given: Any, state: S) -> Tensor:
-        like, names = state.ensemble, self.model.operator.sites.names
-        if type(given) is not Tensor and names and set(map(str, getattr(given, "keys", tuple)())) == set(names):
-            by_name = {str(site): value for site, value in given.items()}  # a row of a table, in any order
-            given = [by_name[site] for site in names]
-        values = as_tensor(given).to(like)
-        expected = (*like.shape[:-2], self.model.observation_size)
-        if values.shape == expected:
-            return values
-        if values.shape != expected[-1:]:
-            raise ValueError(
-                f"Cycle {state.cycle + 1}: {name} has shape {tuple(values.shape)}, but this state needs {expected}. "
-                "Pass one cycle at a time, with NaN for missing values; for several runs, use initialize(batch=...)."
-            )
-        return values.expand(expected)
 
 
 def _log_jacobian(model: StateSpaceModel, log_slopes: Tensor, before: Any, after: Any) -> Tensor:

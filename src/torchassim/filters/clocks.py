@@ -10,7 +10,9 @@ from torchassim._runtime.trees import map_tensors
 _APART = 2**32  # between the seeds of groups of runs, which must not share their draws
 
 
-def by_clock(filter: Any, state: Any, y: Tensor, elapsed: Any, forcing: Any, error_sd: Any, covariates: Any) -> Any:
+def by_clock(
+    filter: Any, state: Any, y: Tensor, elapsed: Any, forcing: Any, error_sd: Any, covariates: Any, places: Any
+) -> Any:
     """One cycle of `filter`, for each group of runs that share their step. The new state's `time` is `(batch,)`."""
     runs, model = state.ensemble.shape[:-2], filter.model
     elapsed, time = (torch.as_tensor(each, dtype=torch.float64).detach().cpu() for each in (elapsed, state.time))
@@ -37,7 +39,7 @@ def by_clock(filter: Any, state: Any, y: Tensor, elapsed: Any, forcing: Any, err
         before, own_y, own_sd, own_covariates = map_tensors(lambda table, own=own: table[own], tables)
         before = before._replace(time=start, **{key: value + number * _APART for key, value in seed.items()})
         own_forcing = forcing if forcing is None or forcing.ndim <= 1 else forcing[own]
-        found.append(filter.checked_cycle(before, own_y, length, own_forcing, own_sd, own_covariates))
+        found.append(filter.checked_cycle(before, own_y, length, own_forcing, own_sd, own_covariates, places))
     order = group.argsort(stable=True).argsort().to(y.device)
     after, step = map_tensors(lambda *parts: torch.cat(parts)[order], *found)
     return after._replace(time=time + elapsed, **seed), step

@@ -25,8 +25,10 @@ from torchassim.cycle.coefficients import COEFFICIENTS, Coefficients, first_tabl
 from torchassim.cycle.fast import FastCycle
 from torchassim.cycle.mending import without_mending
 from torchassim.cycle.parts import Ensemble, Parameters
+from torchassim.cycle.predicted import predicted_by_members
 from torchassim.cycle.record import Past
 from torchassim.cycle.regression import derivatives_along
+from torchassim.cycle.screening import BALANCE, screen, untruncated
 from torchassim.filters.base import SequentialFilter, Step, as_batch
 from torchassim.filters.estimates import Estimate, has_fitted, regression_summary
 from torchassim.filters.faults import BY_BLOCKS, NO_SPREAD, mending_cautions, undetermined
@@ -107,6 +109,7 @@ class Filter(SequentialFilter[FilterState]):
         learners: Between them, they must claim each unknown exactly once.
         replace_failed: Replace members that blow up, instead of raising `FilterError`, as long as most do not.
         smoothing: A `Smoothing` of your own. `Smoother` has the usual ones.
+        reject: Leave out a reading that lies more than this many predicted sds from its forecast; 4 is usual.
     """
 
     state_type = FilterState
@@ -121,6 +124,7 @@ class Filter(SequentialFilter[FilterState]):
         learners: Sequence[Learner[Any]] = (),
         replace_failed: bool = False,
         smoothing: Smoothing | None = None,
+        reject: float | None = None,
     ) -> None:
         super().__init__()
         require_instance("model", model, StateSpaceModel, "StateSpaceModel(...)")
@@ -133,7 +137,8 @@ class Filter(SequentialFilter[FilterState]):
         self.members = require_count("members", members, minimum=2)
         analysis = Stochastic() if analysis is None else analysis
         parts = analysis, taper, _as_inflation(inflation), require_flag("replace_failed", replace_failed)
-        self.cycle = FastCycle(model, self.members, *parts).to(model.like)
+        self.cycle = FastCycle(model, self.members, *parts, reject).to(model.like)
+        self.reject = self.cycle.reject
         self.learners, self.smoothing = Learners(claims, self.cycle, smoothing is not None), smoothing
         if model.regression is not None:
             _require_plain_regression(self.learners, smoothing)
@@ -216,9 +221,9 @@ class Filter(SequentialFilter[FilterState]):
 
     def advance(self, state: FilterState, observed: Observed, time_step: TimeStep) -> tuple[FilterState, Step]:
         self._follow_taper()
-        cycle, learners, rank = self.cycle, self.learners, state.members.ndim - 2
+        cycle, learners, rank = self.cycle.at(time_step), self.learners, state.members.ndim - 2
         done = partial(FilterState, seed=state.seed, cycle=state.cycle + 1, time=time_step.end)
-        if not learners and state.past is None:  # the stages below are then the cycle itself
+        if not learners and state.past is None and cycle.reject is None:  # the stages below are then the cycle itself
             outcome = cycle(_ensemble(state), observed, Parameters({}, {}, rank), time_step, _draws(state))
             (members, memory, log_weights), innovation, _, propagated, prior = outcome
             step = Step(innovation.log_likelihood.squeeze(-1), innovation, propagated, (prior,), _diagnostics(memory))
@@ -230,6 +235,17 @@ class Filter(SequentialFilter[FilterState]):
         posteriors, (previous, *_) = learners.evolve(state.learners, start, learning)
         forecast = cycle.forecast(previous, learners.parameters_of(posteriors, rank), time_step, random)
         common = forecast._replace(members=learners.standardise(posteriors, forecast.members))
+        screened = None
+        if cycle.reject is not None:
+            before = learners.parameters_of(posteriors, rank)
+            predicted = predicted_by_members(cycle, common, before, time_step, _draws(state, Stream.SCORES))
+            observed, screened, balance = screen(
+                observed, *predicted, cycle.reject, common.memory[BALANCE], state.cycle
+            )
+            start, common = (
+                start._replace(observed=observed),
+                common._replace(memory=common.memory | {BALANCE: balance}),
+            )
 
         # 2. Update the posteriors from the predictive likelihood, and draw values for the members.
         posteriors, evidence = learners.weigh(posteriors, start, common.members, state.seed, state.cycle, learning)
@@ -243,14 +259,16 @@ class Filter(SequentialFilter[FilterState]):
         (members, memory, log_weights), innovation, analysed, _, prior = outcome
 
         # 5. Update the posteriors that learn from the analysis.
-        fit, replay = _log_likelihood(innovation.log_likelihood, evidence), partial(_draws, state)
+        is_learning = learners or is_differentiated(innovation.log_likelihood)
+        taught = untruncated(innovation, observed, cycle.reject) if is_learning else innovation
+        fit, replay = _log_likelihood(taught.log_likelihood, evidence), partial(_draws, state)
         inputs = observed, cycle, parameters, time_step, posteriors, previous.members, common, prior
-        aftermath = Aftermath(members, fit, innovation, *inputs, log_weights, replay, analysed, None)
+        aftermath = Aftermath(members, fit, taught, *inputs, log_weights, replay, analysed, None)
         posteriors, (members, log_likelihood, *_) = learners.absorb(posteriors, aftermath, learning)
 
         past = None if state.past is None else torch.cat([analysed["past"], members], -1)
-        step = Step(log_likelihood, innovation, forecast.members, (prior,), _diagnostics(memory))
-        if COEFFICIENTS in memory and not is_differentiated(members):  # they go with the learner's members
+        step = Step(log_likelihood, innovation, forecast.members, (prior,), _diagnostics(memory), screened)
+        if COEFFICIENTS in memory and learners and not is_differentiated(members):  # they go with the learner's members
             memory = memory | {COEFFICIENTS: learners.coefficients(posteriors, cycle).table()}
         return done(members, log_weights, memory, posteriors, past=past), step
 
@@ -262,6 +280,8 @@ class Filter(SequentialFilter[FilterState]):
     ) -> tuple[FilterState, Step] | None:
         # A subclass may want more of each cycle.
         if self.learners or self.smoothing is not None or has_fitted(self.model) or type(self) is not Filter:
+            return None
+        if self.reject is not None:
             return None
         randoms = (Random(state.seed, state.cycle + ahead, like=values) for ahead in range(len(values)))
         found = self.cycle.scan(_ensemble(state), values, time_steps, randoms)
@@ -417,7 +437,7 @@ def _with_coefficients(draws: Draws, table: Tensor | None, random: Random) -> Dr
 
 
 def _diagnostics(memory: Memory) -> Memory:
-    return {name: value for name, value in memory.items() if name != COEFFICIENTS} if COEFFICIENTS in memory else memory
+    return {name: value for name, value in memory.items() if name not in (COEFFICIENTS, BALANCE)}
 
 
 def _require_plain_regression(learners: Learners, smoothing: Smoothing | None) -> None:

@@ -26,9 +26,11 @@ from torchassim.model.time_step import TimeStep
 class ExactLearning(nn.Module):
     """Takes a `learner` of the unknowns `names` through the exact cycle. The others are `given` at each call."""
 
-    def __init__(self, model: StateSpaceModel, learner: LikelihoodLearner[Any], names: Sequence[str]) -> None:
+    def __init__(
+        self, model: StateSpaceModel, learner: LikelihoodLearner[Any], names: Sequence[str], reject: float | None
+    ) -> None:
         super().__init__()
-        self.cycle = ExactCycle(model)
+        self.cycle = ExactCycle(model, reject)
         self.learner = claiming(learner, model, names)
         self.learner.prepare(self.cycle, alone=True)
 

@@ -15,6 +15,7 @@ from torchassim.cycle.record import Record
 from torchassim.filters.estimates import Estimate, field_values
 from torchassim.filters.faults import FilterError
 from torchassim.filters.state import S, with_plain_clock
+from torchassim.model.observation.places import CyclePlaces
 from torchassim.model.parameters.expressions import Values
 from torchassim.model.state_space import Propagate, StateSpaceModel
 from torchassim.model.time_step import TimeStep
@@ -115,7 +116,9 @@ class Forecasting(Assembly, Generic[S]):
                 )
             yield (draws := Draws(states, draws.coefficients, values))
 
-    def time_step(self, state: S, lead: int, forcing: Any, covariates: Any) -> TimeStep:
+    def time_step(
+        self, state: S, lead: int, forcing: Any, covariates: Any, places: CyclePlaces | None = None
+    ) -> TimeStep:
         """The one that starts `lead` intervals after `state`, from a caller's inputs."""
         batch, regression, now = state.ensemble.shape[:-2], self.model.regression, with_plain_clock(state).time
         if isinstance(now, Tensor):
@@ -128,7 +131,7 @@ class Forecasting(Assembly, Generic[S]):
             raise ValueError(f"The regression needs `covariates` for that time: {abridge(regression.covariates)}.")
         missing = state.ensemble.new_full((*batch, self.model.observation_size), torch.nan)
         forcing = None if forcing is None else self.model.as_forcing(forcing, batch)
-        return TimeStep(now + lead, 1.0, forcing, None, self._covariates(covariates, missing, state))
+        return TimeStep(now + lead, 1.0, forcing, None, self._covariates(covariates, missing, state), places)
 
     def _covariates(self, given: Any, y: Tensor, state: S) -> Tensor | None:
         if (regression := self.model.regression) is None or not regression.covariates:

@@ -25,7 +25,9 @@ from torchassim.cycle.kalman import (
     linear_loadings,
     root_of,
 )
+from torchassim.cycle.predicted import predicted_exactly
 from torchassim.cycle.record import Past
+from torchassim.cycle.screening import require_limit, screen, untruncated
 from torchassim.filters.base import Step, as_batch
 from torchassim.filters.estimates import regression_summary
 from torchassim.filters.exact_learning import ExactLearning
@@ -66,6 +68,8 @@ class KalmanState(NamedTuple):
     seed: int = 0
     coefficients: Tensor | None = None
     """The table of any `Coefficients`."""
+    balance: Tensor | None = None
+    """With `reject`: how many more readings have been within its limit than beyond it."""
 
     @property
     def ensemble(self) -> Tensor:
@@ -98,12 +102,17 @@ class KalmanFilter(FilterAtValues[KalmanState]):
         learners: One learner, for the unknowns that have no value. `Laplace`, `Grid` and `Particles` get the exact
             likelihood. `ConjugateScale` makes it the normal-inverse-gamma filter, for one unknown that scales R, Q
             and the initial covariance. Source: Stroud and Bengtsson (2007), equations 6 to 11.
+        reject: Leave out a reading that lies more than this many predicted sds from its forecast; 4 is usual.
     """
 
     state_type = KalmanState
 
     def __init__(
-        self, model: StateSpaceModel, values: Mapping[str, Any] | None = None, learners: Sequence[Learner[Any]] = ()
+        self,
+        model: StateSpaceModel,
+        values: Mapping[str, Any] | None = None,
+        learners: Sequence[Learner[Any]] = (),
+        reject: float | None = None,
     ) -> None:
         if (
             not isinstance(model.dynamics, AffineDynamics)
@@ -116,10 +125,18 @@ class KalmanFilter(FilterAtValues[KalmanState]):
             )
         super().__init__(model, values)
         self._require_memory(())
+        self.reject = require_limit(reject, model)
+        if reject is not None and self.batch:
+            raise ValueError(
+                "Each of several `values` would reject other readings, so their likelihoods could not be compared. "
+                "Give one value of each unknown, or a learner."
+            )
         missing = [name for name in model.unknowns if name not in self.names]
         learner = _only_learner(learners, missing)
         self.scale = _exact_scale(model, learner, missing) if isinstance(learner, ConjugateScale) else None
-        self.learning = ExactLearning(model, learner, missing) if isinstance(learner, LikelihoodLearner) else None
+        self.learning = (
+            ExactLearning(model, learner, missing, reject) if isinstance(learner, LikelihoodLearner) else None
+        )
         given = self.values(self._without_moments(())) if self.learning is None else self._given()
         for part in ("model_error", "observation_error", "initial"):
             if model.slots[part].names and model.slots[part].names <= given.keys():
@@ -127,8 +144,8 @@ class KalmanFilter(FilterAtValues[KalmanState]):
                 if not (filled.covariance if part == "initial" else filled).is_valid().all():
                     raise ValueError(f"With these values, {indefinite_message(part)}")
 
-    def _require_memory(self, batch: Sequence[int]) -> None:
-        size, observations = self.model.size + self.model.coefficient_count, self.model.observation_size
+    def _require_memory(self, batch: Sequence[int], observations: int = 0) -> None:
+        size, observations = self.model.size + self.model.coefficient_count, observations or self.model.observation_size
         elements = math.prod(batch) * (6 * size**2 + 2 * observations * (size + observations))
         runs = f", in {math.prod(batch):,} runs," if math.prod(batch) > 1 else ""
         require_memory(f"The exact filter with {size:,} variables{runs}", elements, self.model.like, USE_LETKF)
@@ -152,13 +169,24 @@ class KalmanFilter(FilterAtValues[KalmanState]):
         mean, covariance = first_moments(model, lead, self.values(state), start)
         mean, covariance = mean.squeeze(-2).contiguous(), covariance.squeeze(-3).contiguous()
         table = first_table(model, lead[:-1], self.values(state))
-        return KalmanState(mean, covariance, state.learners, seed=int(seed), coefficients=table)
+        balance = None if self.reject is None else mean.new_zeros(lead[:-1], dtype=torch.long)
+        return KalmanState(mean, covariance, state.learners, seed=int(seed), coefficients=table, balance=balance)
 
     @property
     def can_be_traced(self) -> bool:
         return self.learning is None and super().can_be_traced
 
     def advance(self, state: KalmanState, observed: Observed, time_step: TimeStep) -> tuple[KalmanState, Step]:
+        if time_step.places is not None:
+            self._require_memory(state.mean.shape[:-1], len(time_step.places))
+        if self.reject is None or state.balance is None:
+            return self._learn(state, observed, time_step)
+        predicted = predicted_exactly(self.model, _as_exact(state), self.values(state), time_step)
+        observed, screened, balance = screen(observed, *predicted, self.reject, state.balance, state.cycle)
+        after, step = self._learn(state, observed, time_step)
+        return after._replace(balance=balance), step._replace(screened=screened)
+
+    def _learn(self, state: KalmanState, observed: Observed, time_step: TimeStep) -> tuple[KalmanState, Step]:
         if self.learning is None:
             return self._cycle(state, observed, time_step)
         inputs = self._given(), observed, time_step, state.seed, state.cycle
@@ -170,15 +198,15 @@ class KalmanFilter(FilterAtValues[KalmanState]):
         return after._replace(**self.learning.moments(posterior)), step._replace(log_likelihood=evidence)
 
     def _cycle(self, state: KalmanState, observed: Observed, time_step: TimeStep) -> tuple[KalmanState, Step]:
-        root = None if state.root is None else state.root.unsqueeze(-3)
-        before = ExactState(state.ensemble, state.covariance.unsqueeze(-3), root, state.coefficients)
         (mean, covariance, root, table), innovation, (forecast, *covariances) = exact_cycle(
-            self.model, before, observed, self.values(state), time_step
+            self.model, _as_exact(state), observed, self.values(state), time_step
         )
         assert root is not None
-        log_likelihood, learners = innovation.log_likelihood.squeeze(-1), state.learners
+        is_learning = self.scale is not None or is_differentiated(innovation.log_likelihood)
+        taught = untruncated(innovation, observed, self.reject) if is_learning else innovation
+        log_likelihood, learners = taught.log_likelihood.squeeze(-1), state.learners
         if self.scale is not None:
-            posterior, gain = self.scale.learn(state.scale, innovation, observed, torch.ones_like(observed.values))
+            posterior, gain = self.scale.learn(state.scale, taught, observed, torch.ones_like(observed.values))
             growth = (self.scale.reference(posterior) / self.scale.reference(state.scale))[..., None, None]
             covariance, root = covariance * growth, root * growth.detach().sqrt()
             log_likelihood, learners = log_likelihood + gain, (posterior,)
@@ -290,6 +318,11 @@ class KalmanFilter(FilterAtValues[KalmanState]):
             loadings = linear_loadings(model, tangent, posterior, time_step)[1]
             variance = variance + posterior.variance(loadings @ remainder.squeeze(-3).mT)
         return self.normal_marginals(state, mean, variance)
+
+
+def _as_exact(state: KalmanState) -> ExactState:
+    root = None if state.root is None else state.root.unsqueeze(-3)
+    return ExactState(state.ensemble, state.covariance.unsqueeze(-3), root, state.coefficients)
 
 
 def _coefficients(state: KalmanState) -> Coefficients | None:

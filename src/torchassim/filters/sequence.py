@@ -1,6 +1,6 @@
 """A filter over whole sequences."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -52,6 +52,7 @@ class SequenceFilter(Assembly):
         forcing: Any = None,
         error_sd: Any = None,
         covariates: Mapping[str, Any] | None = None,
+        places: Sequence[Any] | None = None,
     ) -> tuple[Trajectory, Any]:
         """The trajectory, and the last state, from which a further call can go on.
 
@@ -63,6 +64,7 @@ class SequenceFilter(Assembly):
             forcing: `(batch, cycles, k)`. Like the next two, it may have length 1 along any axis.
             error_sd: Shaped like `y`.
             covariates: Those of a regression by name, each shaped like `y`.
+            places: For each cycle, those of its first readings, which all the sequences share. The others must be NaN.
         """
         y = as_tensor(y)
         if y.ndim not in (2, 3) or not y.shape[-2]:
@@ -87,6 +89,10 @@ class SequenceFilter(Assembly):
         if covariates is not None:
             rows = zip(*(by_cycle(name, table, y.shape[-1]) for name, table in covariates.items()), strict=True)
             inputs["covariates"] = [dict(zip(covariates, row, strict=True)) for row in rows]
+        if places is not None:
+            if len(places) != lead[-1]:
+                raise ValueError(f"places needs an entry for each of the {lead[-1]} cycles, but has {len(places)}")
+            inputs["places"] = places
         if elapsed is not None:
             if (elapsed := as_tensor(elapsed)).shape not in (lead, lead[-1:]):
                 raise ValueError(f"elapsed must have shape {tuple(lead)} or ({lead[-1]},), not {tuple(elapsed.shape)}")

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from torchassim.analysis.innovation import Innovation
 from torchassim.filters.base import SequentialFilter, Step
+from torchassim.filters.readings import read_cycle
 
-_INPUTS = ("y", "elapsed", "forcing", "error_sd", "covariates")
+_INPUTS = ("y", "elapsed", "forcing", "error_sd", "covariates", "places")
 
 
 def traced_forward(filter: SequentialFilter[Any], state: Any, *inputs: Any) -> tuple[Any, Step]:
@@ -31,8 +32,8 @@ def _without_none(fields: dict[str, Any]) -> dict[str, Any]:
 
 
 @torch.compiler.disable(  # type: ignore[untyped-decorator]
-    reason="A filter is not one graph if it has a learner, a smoother, a regression, a tensor `elapsed`, active "
-    "dropout in an Emulator, or LETKF with a trained taper. "
+    reason="A filter is not one graph if it has a learner, a smoother, a regression, `reject`, `places`, a tensor "
+    "`elapsed`, active dropout in an Emulator, or LETKF with a trained taper. "
     "Leave out fullgraph=True, or call its own `compile()`."
 )
 def _eager(filter: SequentialFilter[Any], state: Any, *inputs: Any) -> Any:
@@ -50,7 +51,8 @@ def first_state(filter: SequentialFilter[Any], *inputs: Any) -> Any:
 def _opaque(filter: SequentialFilter[Any], fields: dict[str, Any], inputs: dict[str, Any]) -> Any:
     """Its tensor operations are traced, and not its Python, which copies modules in ways that Dynamo cannot follow."""
     state, like = filter.state_type(**{name: fields.get(name) for name in filter.state_type._fields}), filter.model.like
-    given: list[Any] = [inputs.get(name) for name in _INPUTS]
+    y, error_sd, _ = read_cycle(filter.model, state, inputs["y"], inputs.get("error_sd"), inputs.get("places"))
+    given = y, inputs["elapsed"], inputs.get("forcing"), error_sd, inputs.get("covariates"), None
     after, step = filter.checked_cycle(state._replace(time=state.time.to(like)), *given)
     after, report = after._replace(time=state.time + inputs["elapsed"]), step._replace(innovation=None)  # type: ignore[arg-type]
     return _without_none(after._asdict()), _without_none(report._asdict()), tuple(step.innovation)

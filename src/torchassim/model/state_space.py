@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor, nn
@@ -28,11 +28,13 @@ from torchassim.model.initial import (
 )
 from torchassim.model.observation.interpolation import Interpolation
 from torchassim.model.observation.measurements import Gaussian, Measurement
+from torchassim.model.observation.moving import MovingPlaces
+from torchassim.model.observation.moving_errors import error_at, require_movable
 from torchassim.model.observation.operators import Nonlinear, Operator, Selection, without_tangent
 from torchassim.model.observation.present import for_whole_state, placed_on_present
 from torchassim.model.observation.regression import Regression, as_regression
 from torchassim.model.observation.transforms import Transform, as_transform
-from torchassim.model.parameters.binding import Slots, copy_tree
+from torchassim.model.parameters.binding import Slots, copy_tree, replaced
 from torchassim.model.parameters.entries import Entries, by_position
 from torchassim.model.parameters.expressions import TIME, Constant, Expression, Values, labels_of
 from torchassim.model.parameters.labels import M, by_name
@@ -121,6 +123,8 @@ class StateSpaceModel(Assembly):
                 f"A regression needs a Gaussian measurement, not {type(self.measurement).__name__}. For skewed "
                 "readings try a `transform`; or give priors to the offset of a MatrixOperator."
             )
+        if self.moving is not None:
+            require_movable(self.observation_error, self.measurement, self.regression)
         is_linear = isinstance(self.dynamics, AffineDynamics)
         if isinstance(self.initial, Stationary) and (self.model_error is None or not is_linear):
             raise ValueError("initial: stationary needs linear dynamics and a model_error. Use 'climatology'.")
@@ -165,6 +169,25 @@ class StateSpaceModel(Assembly):
     def observation_size(self) -> int:
         """The number of observations in a cycle, missing ones included."""
         return self.operator.sites.size
+
+    @property
+    def usual_readings(self) -> int:
+        """The same, for settings that follow the amount of data. If places change, it takes one for each site."""
+        return self.observation_size if self.moving is None else self.size
+
+    @property
+    def moving(self) -> MovingPlaces | None:
+        """How readings are put on the grid, if their places change. Only the model `at` a cycle then has their size."""
+        return operator.moving if isinstance(operator := self._modules["operator"], Interpolation) else None
+
+    def at(self, time_step: TimeStep) -> Self:
+        """This model with its operator at the places of the step's readings; itself if those never change."""
+        if (places := time_step.places) is None:
+            return self
+        operator = cast(Interpolation, self.operator)
+        return places.kept(
+            self, lambda: replaced(self, {("operator",): operator.at_places(places, self.sites.present)})
+        )
 
     @property
     def observes_every_site(self) -> bool:
@@ -287,12 +310,15 @@ class StateSpaceModel(Assembly):
 
     def observation_covariance(self, values: Values, time_step: TimeStep) -> NoiseMatrix:
         """R, scaled by each reading's own error sd if it has one."""
-        matrix: NoiseMatrix = self.part("observation_error", values, time_step.end)()
+        covariance = self.part("observation_error", values, time_step.end)
+        matrix: NoiseMatrix = (
+            covariance() if time_step.places is None else error_at(covariance, self.at(time_step).operator.sites)
+        )
         return matrix if time_step.error_sd is None else matrix.scaled(time_step.error_sd.square().unsqueeze(-2))
 
     def observation_operator(self, values: Values, time_step: TimeStep) -> Operator:
         """The operator at the end of the step."""
-        operator: Operator = self.part("operator", values, time_step.end).at(time_step.end, self.like)
+        operator: Operator = self.at(time_step).part("operator", values, time_step.end).at(time_step.end, self.like)
         if time_step.forcing is not None and operator.takes_forcing:
             operator = operator.forced(time_step.forcing)
         operator, fault = for_whole_state(operator, self.sites), self._trials.tangent_fault

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torchassim._runtime.checks import as_tensor
+from torchassim.model.observation.places import CyclePlaces
 
 
 class TimeStep(NamedTuple):
@@ -19,6 +20,8 @@ class TimeStep(NamedTuple):
     """`(*batch, m)`: it multiplies each reading's error sd."""
     covariates: Tensor | None = None
     """`(*batch, covariates, m)`, in the order of the regression's."""
+    places: CyclePlaces | None = None
+    """Those of the readings, if they change from cycle to cycle."""
 
     @property
     def end(self) -> float:

@@ -12,6 +12,7 @@ from torchassim._runtime.memory import row_blocks
 from torchassim.data.observations import Observations
 from torchassim.model.geometry.layout import Array
 from torchassim.model.geometry.sites import Sites
+from torchassim.model.observation.places import RecordPlaces
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.numerics.marginals import NormalMarginals
 from torchassim.results.fields import BASELINE, Places, folded
@@ -35,6 +36,8 @@ def baseline_series(
     run: xr.Dataset, model: StateSpaceModel, data: Observations, places: Places
 ) -> dict[str, xr.Variable]:
     """The one-step error and the baselines' scores, by cycle."""
+    if data.places is not None:  # no reading has an earlier one at its site
+        return _moving_one_step(run, data.places, places) if model.measurement.is_gaussian else {}
     variables = observed_variables(model, places)
     sites = model.operator.sites if model.operator.sites.has_geometry or data.sites is None else data.sites
     # Under another measurement, the innovations may be those of pseudo-observations.
@@ -44,6 +47,8 @@ def baseline_series(
 
 def observed_variables(model: StateSpaceModel, places: Places) -> dict[str, Array]:
     """The columns of each variable that is read. A lone one has no name."""
+    if model.moving is not None:  # a column holds no one variable
+        return {"": places.observed.variables[0].cells}
     columns, index = np.arange(model.observation_size), model.operator.sites.variable_index
     if len(places.observed.variables) > 1:
         return {variable.name: columns[part] for variable, part in places.observed}
@@ -80,6 +85,27 @@ def _one_step(
         f"{field}.{name}" if name else field: _by_time(run, series[:, number, kind], attrs)
         for number, name in enumerate(variables)
         for kind, (field, attrs) in enumerate(about.items())
+    }
+
+
+def _moving_one_step(run: xr.Dataset, where: RecordPlaces, places: Places) -> dict[str, xr.Variable]:
+    labels = where.readings.columns.get("variable", np.broadcast_to("", len(where.readings)))
+    names, numbers = np.unique(labels, return_inverse=True)
+    owners, runs = where.by_cycle(numbers, -1), run.sizes.get("replicate", 1)
+    count, squares = np.zeros((2, len(names), len(where), runs))
+    for rows in row_blocks((len(where), runs, where.width)):
+        errors = folded(run, places.observed, "innovation", rows)
+        for number in range(len(names)):
+            own = np.where(owners[rows, None] == number, errors, np.nan)
+            count[number, rows], squares[number, rows] = np.isfinite(own).sum(-1), np.nansum(own**2, -1)
+    series = {
+        "one_step_count": (count, "number of observations with an innovation"),
+        "one_step_rmse": (np.sqrt(squares / np.where(count, count, np.nan)), "root mean square of their innovations"),
+    }
+    return {
+        f"{field}.{name}" if len(names) > 1 else field: _by_time(run, tables[number], {"long_name": about})
+        for number, name in enumerate(names)
+        for field, (tables, about) in series.items()
     }
 
 

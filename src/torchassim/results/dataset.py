@@ -51,12 +51,14 @@ _OF_THE_OBSERVATIONS = {
     "held_out": ("observation that was only scored", _VALUE),
     "innovation": ("observation minus forecast", _DIFFERENCE),
     "innovation_sd": ("predicted standard deviation of the innovation", _DIFFERENCE),
+    "rejected": ("1 for an observation that was left out as a gross error, else 0", ()),
     "observation_weight": ("weight that the analysis gave the observation; near 0 for an outlier", ()),
 }
 _SERIES = {
     "log_likelihood": "log predictive density of the observations",
     "chi_square": "squared Mahalanobis length of the innovation, per observation",
     "observed": "number of observations assimilated",
+    "rejected_count": "number of observations rejected",
     "inflation": "adaptive factor on the anomalies",
     "effective_size": "effective number of particles before resampling",
     "collapses": "times so far that the particles have collapsed",

@@ -131,13 +131,14 @@ def _lag_correlation(run: xr.Dataset) -> tuple[float, float]:
 
 def _mixed_units(model: StateSpaceModel) -> list[str]:
     found = []
-    for part, sites in ("model_error", model.sites), ("observation_error", model.operator.sites):
+    read = model.operator.sites if model.moving is None else model.sites
+    for part, sites in ("model_error", model.sites), ("observation_error", read):
         units = {variable.attrs.get("units") for variable, _ in sites.layout or ()} - {None}
         terms = [] if (covariance := getattr(model, part)) is None else terms_of(covariance)
         if len(units) > 1 and any(term.shapes.get("variance") == () for term in terms):
             found.append(
                 f"{part} has one variance for variables in different units ({abridge(sorted(map(str, units)))}). "
-                "Give each its own, with ByVariable."
+                f"Give each its own, {'in a list' if model.moving and part != 'model_error' else 'with ByVariable'}."
             )
     return found
 

@@ -19,6 +19,7 @@ from torchassim.model.observation.interpolation import Interpolation
 from torchassim.model.observation.operators import Selection
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.results.lazy import Table
+from torchassim.results.readings import moving_layout
 
 OBSERVED, BASELINE, SMOOTHED = "observed_", "baseline_", "smoothed_"
 
@@ -36,6 +37,11 @@ class Places(NamedTuple):
 
     @staticmethod
     def of(model: StateSpaceModel, data: Observations) -> "Places":
+        if data.places is not None:
+            sites, observed = model.sites.present, moving_layout(data.places, data.times)
+            return Places(
+                _in_units_of(observed, _labelled(sites.layout, sites, _labels(sites.names, sites.size))), observed
+            )
         operator, names = model.operator, data.names or model.operator.sites.names
         labels, sites = _labels(names, model.observation_size), model.sites.present
         state_labels = labels if model.observes_every_site else _labels(sites.names, sites.size)
@@ -47,14 +53,19 @@ class Places(NamedTuple):
         if read is not None and own is None and isinstance(operator, Selection | Interpolation):
             own = read if model.observes_every_site else read.as_list(sites.size)
         state, observed = _labelled(own, sites, state_labels), _labelled(read, operator.sites, labels)
-        if isinstance(operator, Selection | Interpolation) and len(state.variables) == len(observed.variables) == 1:
-            # A bare grid takes the units of the readings on it.
-            only, units = state.variables[0], observed.variables[0].attrs.get("units")
-            state = replace(state, variables=(only._replace(attrs={"units": units, **only.attrs}),))
+        state = _in_units_of(observed, state) if isinstance(operator, Selection | Interpolation) else state
         return Places(state, observed if _on_one_grid(state, observed) else _renamed(observed))
 
     def coordinates(self) -> dict[str, Any]:
         return {name: tuple(each) for layout in self for name, each in layout.coordinates.items()}
+
+
+def _in_units_of(observed: Layout, state: Layout) -> Layout:
+    """A bare grid takes the units of the readings on it."""
+    if not len(state.variables) == len(observed.variables) == 1:
+        return state
+    only, units = state.variables[0], observed.variables[0].attrs.get("units")
+    return replace(state, variables=(only._replace(attrs={"units": units, **only.attrs}),))
 
 
 def layout_of(sites: Sites, attrs: Mapping[Any, Any]) -> Layout:

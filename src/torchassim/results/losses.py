@@ -26,7 +26,7 @@ def losses(run: xr.Dataset) -> list[str]:
     ratios = {
         name.partition(".")[2]: ratio
         for name in members(run, "one_step_rmse")
-        if (ratio := loss(run, name, name.replace("rmse", "count", 1)))
+        if BASELINE + name in run and (ratio := loss(run, name, name.replace("rmse", "count", 1)))
     }
     if ratios:
         which = f" of {abridge(list(ratios))}" if any(ratios) else ""

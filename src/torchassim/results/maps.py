@@ -8,7 +8,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from torchassim.data.netcdf.cf import find_roles
+from torchassim.model.observation.places import ROLES
 from torchassim.results.fields import OBSERVED, members
+from torchassim.results.readings import READING
 
 _MOST_VARIABLES = 3
 _MOST_CELLS_ACROSS = 600
@@ -60,6 +62,7 @@ def _draw_map(run: xr.Dataset, name: str, dims: tuple[str, str], colours: str, a
     axes.figure.colorbar(mesh, ax=axes, label=field.attrs.get("units", ""), fraction=0.05, pad=0.015)
 
     stations = {role: run[each].values for role, each in _station_roles(run).items()}
+    stations |= {role: run[name][-1].values for role in ROLES if (name := f"{READING}_{role}") in run.coords}
     placed = [stations[role] for dim in dims for role in _roles_along(field, dim) & stations.keys()]
     if len(placed) == 2 and len(placed[0]) <= _MOST_STATIONS:
         west = axes.get_xlim()[0]

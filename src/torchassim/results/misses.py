@@ -57,13 +57,14 @@ def _misses(filter: SequentialFilter[Any], state: State, run: xr.Dataset, data: 
     # While R is still being found, an analysis may have used quite another value than the one on record.
     start = max(run.attrs["burn_in"], len(data) // 5 * bool(model.slots["observation_error"].names))
     seen = start + np.flatnonzero(run["observed"][start:].values.reshape(-1, runs).any(1))
-    count = min(len(seen), _MOST_CYCLES, _MOST_READINGS // (runs * max(model.size, model.observation_size)) + 1)
+    width = data.values.shape[-1]
+    count = min(len(seen), _MOST_CYCLES, _MOST_READINGS // (runs * max(model.size, width)) + 1)
     past, values = as_past(data, model, (runs,)), central_values(filter, state)
 
     def by_run(layout: Layout, name: str, rows: slice) -> Tensor:
         return torch.from_numpy(folded(run, layout, name, rows)[0]).to(like).unsqueeze(-2)
 
-    found = [np.empty((0, model.observation_size))]
+    found = [np.empty((0, width))]
     for cycle in seen[np.linspace(len(seen) - 1, 0, count).astype(int)].tolist():
         record, rows = past.read(range(cycle, cycle + 1)), slice(cycle, cycle + 1)
         for name in model.slots["observation_error"].names & learnt.keys():
@@ -71,18 +72,22 @@ def _misses(filter: SequentialFilter[Any], state: State, run: xr.Dataset, data: 
             value = torch.tensor(row.values[..., 0] if "statistic" in row.dims else row.values).to(like)
             values[name] = value.reshape(runs, 1, *model.unknowns[name].shape)
         time_step, readings = record.time_steps()[0], record.values[0].unsqueeze(-2)
+        own = slice(readings.shape[-1])  # where places change, the results are wider
+        if filter.reject is not None:
+            readings = readings.masked_fill(by_run(places.observed, "rejected", rows)[..., own] == 1, torch.nan)
         # A right analysis leaves misses of covariance R - H P H', which is at most R.
         sd = model.observation_covariance(values, time_step).diagonal().sqrt()
         if has_fitted(model):
-            fitted = _on_model_scale(model, run, places, rows).unsqueeze(-2)
+            fitted = _on_model_scale(model, run, places, rows).unsqueeze(-2)[..., own]
         else:
             fitted = model.observation_operator(values, time_step)(by_run(places.state, "mean", rows))
-        forecast_sd = by_run(places.observed, "innovation_sd", rows)
+        forecast_sd = by_run(places.observed, "innovation_sd", rows)[..., own]
         if model.transform is not None:
             forecast_sd = model.transform.error_sd(model.transform.inverse(readings), forecast_sd)
         # Where R is next to nothing, a miss must still be more than rounding, and matter beside the forecast's error.
         floor = 1e-3 * forecast_sd.nan_to_num(0, 0) + 10 * torch.finfo(like.dtype).eps * readings.abs()
-        found.append(((readings - fitted).abs() / sd.maximum(floor)).squeeze(-2).numpy(force=True))
+        misses = ((readings - fitted).abs() / sd.maximum(floor)).squeeze(-2).numpy(force=True)
+        found.append(np.pad(misses, ((0, 0), (0, width - misses.shape[-1])), constant_values=np.nan))
     return np.concatenate(found)
 
 

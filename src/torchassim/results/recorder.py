@@ -53,7 +53,7 @@ _VAGUE = 30  # a forecast with this many times its mean as its sd owes that mean
 def stacked(filter: SequentialFilter[Any], states: Sequence[Any], steps: Sequence[Step]) -> tuple[Any, Step]:
     """One state and one step, whose tensors have a first axis of cycles, with what `record` reads."""
     nothing = steps[0].forecast[:0]
-    slim = [Step(step.log_likelihood, step.innovation, nothing, (), step.diagnostics) for step in steps]
+    slim = [Step(step.log_likelihood, step.innovation, nothing, (), step.diagnostics, step.screened) for step in steps]
     return stack([filter.essentials(state) for state in states]), stack(slim)
 
 
@@ -97,7 +97,8 @@ def holdout_rows(
     """How well each of `states` predicts its row of `held_out`."""
     inputs = zip(states, cycles.values, cycles.time_steps(), strict=True)
     predictions = (
-        filter.predictive(state, y, step.error_sd, step.forcing, step.covariates) for state, y, step in inputs
+        filter.predictive(state, y, step.error_sd, step.forcing, step.covariates, step.places)
+        for state, y, step in inputs
     )
     return stack(list(map(holdout_row, predictions, held_out)))
 
@@ -114,11 +115,17 @@ def kept_rows(
 
 def _innovation_rows(model: StateSpaceModel, steps: Step, y: Tensor) -> dict[str, Tensor]:
     residual, variance, whitened, _ = steps.innovation
-    residual, sd, count = residual.mean(-2), variance.mean(-2).sqrt(), (~y.isnan()).sum(-1, dtype=y.dtype)
-    rows, missing = {}, y.isnan() | sd.isinf()  # which is before the data have determined a flat prior
+    residual, variance, used, rows = residual.mean(-2), variance.mean(-2), ~steps.assimilated(y).isnan(), {}
+    if (screened := steps.screened) is not None:
+        residual = screened.residual.where(screened.rejected, residual)
+        variance = screened.variance.where(screened.rejected, variance)
+        flags = screened.rejected.to(y.dtype)
+        rows = {"rejected": flags.masked_fill(y.isnan(), torch.nan), "rejected_count": flags.sum(-1)}
+    sd, count = variance.sqrt(), used.sum(-1, dtype=y.dtype)
+    missing = y.isnan() | sd.isinf()  # which is before the data have determined a flat prior
     if model.transform is not None:
         predicted = model.transform.undone(NormalMarginals(model.transform(y) - residual, sd))
-        rows["observation_rank_counts"] = predicted.rank_histogram(y.masked_fill(missing, torch.nan), RANK_BINS)
+        rows["observation_rank_counts"] = predicted.rank_histogram(y.masked_fill(missing | ~used, torch.nan), RANK_BINS)
         residual, sd = y - predicted.mean, predicted.sd
         missing = missing | ~(sd / (predicted.mean + model.transform.offset) <= _VAGUE)
     return {

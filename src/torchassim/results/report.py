@@ -16,6 +16,7 @@ from torchassim.model.geometry.layout import Array
 from torchassim.results.dataset import parameter_arrays, with_statistic
 from torchassim.results.fields import BASELINE, OBSERVED, flat_blocks, members, pooled_scores
 from torchassim.results.maps import map_rows
+from torchassim.results.readings import accepted
 from torchassim.results.recorder import RANK_BINS
 
 ESTIMATE, TRUTH, DATA, HELD_OUT = "#0072B2", "#222222", "#999999", "#D55E00"
@@ -31,6 +32,7 @@ Panel = Callable[[Axes], None]
 
 def draw_report(dataset: xr.Dataset) -> Figure:
     """Parameter bands, any maps, the state at a few sites, baselines, error against spread, and a rank histogram."""
+    dataset = accepted(dataset)
     run = dataset.isel(replicate=0, missing_dims="ignore")
     parameters = list(islice(_parameter_panels(run), _MOST_PARAMETERS))
     rows: list[list[Panel]] = [parameters[start : start + 3] for start in range(0, len(parameters), 3)]

@@ -15,8 +15,10 @@ from torchassim._runtime.files import atomic
 from torchassim.results.dataset import FORMAT_VERSION, posteriors
 from torchassim.results.fields import BASELINE, SMOOTHED, members, pooled_scores
 from torchassim.results.lazy import is_large, open_netcdf, write_netcdf
+from torchassim.results.readings import listed_readings
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
 _MOST_ROWS = 12
@@ -111,6 +113,24 @@ class Result:
         return dict(self._baselines)
 
     @property
+    def rejected(self) -> int | None:
+        """How many readings were rejected, in all replicates together; None for a filter without `reject`."""
+        return int(self._dataset["rejected_count"].sum()) if "rejected_count" in self._dataset else None
+
+    def readings(self) -> "pd.DataFrame":
+        """A row for each reading: its time, its place, the `observation`, `innovation`, `innovation_sd` and `rejected`.
+
+        A reading that was only scored is in the column `held_out` instead.
+
+        Example:
+            >>> model = StateSpaceModel(AR1(0.5), Diagonal(1), "stationary", Diagonal(1), Interpolation(), Line(9))
+            >>> result = assimilate(KalmanFilter(model), simulate(model, 5, places=3), progress=False)
+            >>> result.readings()[["time", "x", "innovation"]].shape
+            (15, 3)
+        """
+        return listed_readings(self._dataset)
+
+    @property
     def summary(self) -> dict[str, Any]:
         """The content of summary.json."""
         return {
@@ -121,6 +141,7 @@ class Result:
             "parameters": self.parameters,
             "scores": self.scores,
             "baselines": self.baselines,
+            **({} if self.rejected is None else {"rejected": self.rejected}),
             "methods": self.methods,
             "cautions": self.cautions,
             "versions": library_versions(),
@@ -201,6 +222,10 @@ class Result:
         if self.resumed_from_cycle:
             lines[0] += f", resumed from cycle {self.resumed_from_cycle}"
         lines += self.methods
+        if self.rejected is not None:
+            lines.append(
+                f"{self.rejected:,} of {self.rejected + int(self._dataset['observed'].sum()):,} readings rejected"
+            )
         if rows := self._parameter_rows():
             lines += ["", *aligned(rows)]
         return "\n".join([*lines, "", *aligned(self._score_rows())])

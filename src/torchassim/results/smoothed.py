@@ -13,6 +13,7 @@ from torchassim.model.observation.interpolation import Interpolation
 from torchassim.model.observation.operators import Selection
 from torchassim.model.parameters.expressions import Values
 from torchassim.model.state_space import StateSpaceModel
+from torchassim.model.time_step import TimeStep
 from torchassim.numerics.marginals import Marginals, NormalMarginals
 from torchassim.results.fields import SMOOTHED
 from torchassim.results.recorder import estimate_rows, holdout_row, truth_rows
@@ -24,7 +25,7 @@ def smoothed_rows(
     model: StateSpaceModel, estimate: Estimate, values: Values, data: Observations, batch: Sequence[int]
 ) -> dict[str, Tensor]:
     """The tables by cycle of a smoothed `estimate`. `values`, with one draw, give the error of a held-out reading."""
-    signal, cycles = estimate.signal or _at_readings(model, estimate.state), range(len(data))
+    signal, cycles = estimate.signal or _at_readings(model, estimate.state, data), range(len(data))
     scores: dict[str, Tensor] = {}
     estimate = estimate._replace(signal=signal if has_fitted(model) else None)
     if data.truth is not None:
@@ -35,7 +36,7 @@ def smoothed_rows(
         record = as_record(data, cycles, batch, model.like)
         if model.transform is not None:  # an error sd is converted at the reading that is expected
             record = record._replace(values=model.transform.inverse(signal.mean)).on_scale_of(model)
-        noise = [model.observation_covariance(values, step).diagonal() for step in record.time_steps()]
+        noise = [_padded(model.observation_covariance(values, step).diagonal(), data) for _, step in record.cycles()]
         variance = torch.stack([each.reshape(-1, each.shape[-1]) for each in noise]).squeeze(() if batch else 1)
         readings = on_readings_scale(model, NormalMarginals(signal.mean, (signal.sd.square() + variance).sqrt()))
         scores |= holdout_row(readings, for_each_run(data.held_out, cycles, batch, model.like))
@@ -43,8 +44,16 @@ def smoothed_rows(
     return {SMOOTHED + name: table for name, table in rows.items()}
 
 
-def _at_readings(model: StateSpaceModel, state: Marginals) -> Marginals | None:
+def _at_readings(model: StateSpaceModel, state: Marginals, data: Observations) -> Marginals | None:
     """From marginals alone. Between grid points it takes the corners as perfectly correlated."""
     if not isinstance(model.operator, Selection | Interpolation):
         return None
-    return NormalMarginals(model.operator(state.mean), model.operator(state.sd))
+    if data.places is None:
+        return NormalMarginals(model.operator(state.mean), model.operator(state.sd))
+    moments = zip(data.places, torch.stack([state.mean, state.sd], 1), strict=True)
+    found = [_padded(model.at(TimeStep(places=places)).operator(both), data) for places, both in moments]
+    return NormalMarginals(*torch.stack(found, 1))
+
+
+def _padded(row: Tensor, data: Observations) -> Tensor:
+    return torch.nn.functional.pad(row, (0, data.values.shape[-1] - row.shape[-1]), value=torch.nan)

@@ -41,6 +41,8 @@ def ambiguous_forcing(model: StateSpaceModel, data: Observations, batch: tuple[i
 
 def vague_forecasts(filter: SequentialFilter[Any], run: xr.Dataset) -> list[str]:
     """An update cancels a huge variance down to a small one. The exact filter's square roots last longer."""
+    if "observed_variable" in run.sizes and run.sizes["observed_variable"] > 1:
+        return []  # where places change, one column holds readings in several units
     largest, smallest, transform = np.array(np.nan), np.array(np.nan), filter.model.transform
     for _, (sd,) in flat_blocks(run, ["innovation_sd"]):
         sd = np.where((sd > 0) & (transform is None), sd, np.nan)  # the sd of a transformed reading follows its level
@@ -108,7 +110,7 @@ def _short_steps(
 
 def dependent_columns(model: StateSpaceModel, data: Observations) -> list[str]:
     """If a column is constant or is fixed by others, the likelihood grows without bound as R becomes singular."""
-    if not any(name.startswith("observation_error.") for name in model.unknowns):
+    if data.places is not None or not any(name.startswith("observation_error.") for name in model.unknowns):
         return []
     if (
         not any(any(term.shapes.values()) for term in terms_of(model.observation_error))

@@ -15,6 +15,7 @@ from torchassim._runtime.checks import abridge, require_choice, require_count
 from torchassim._runtime.memory import row_blocks
 from torchassim._runtime.sharding import Axis
 from torchassim.data.future import split_future
+from torchassim.data.moving import MovingObservations
 from torchassim.data.observations import Observations
 from torchassim.data.reading import read_observations
 from torchassim.data.sequences import between, with_covariates_of
@@ -142,7 +143,16 @@ def assimilate(
 
 def observations_for(model: StateSpaceModel, source: Observations | Any) -> Observations:
     """`source` as observations that fit `model`, with their columns in its order."""
-    data = read_observations(source).arranged_for(model.operator.sites)
+    data = read_observations(source)
+    if model.moving is None:
+        data = data.arranged_for(model.operator.sites)
+    elif isinstance(data, MovingObservations):
+        data = data.on_grid(model.moving)
+    else:
+        raise ValueError(
+            "Interpolation() takes readings whose places change, but these have fixed sites. Give it those, as in "
+            "Interpolation(data.sites)."
+        )
     for path, _, labels in labelled(model) if model.operator.sites.names is None else ():
         # Where the state has names, its numbers follow them already.
         axes = labels if model.sites.names is None else labels[:1] if path[0] in OBSERVED_PARTS else ()
@@ -186,7 +196,7 @@ def run_filter(
     # Where there was nothing left to do, the first process may find the results ready, and the others cannot.
     at_work = partial(driver.at_work, filter, together=job.resumed_from < len(data))
     result = conclude_filtering(filter, data, settings, job, at_work)
-    result._predictor = Predictor(filter, between(data, 0, int(job.state.cycle)), result.to_xarray())
+    result._predictor = Predictor(filter, between(data, 0, int(job.state.cycle)), result.to_xarray(), job.rejections)
     if job.state.cycle < len(data):
         result.cautions.append(_cut_short(job.state.cycle, len(data), "cycles"))
     return result

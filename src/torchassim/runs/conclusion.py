@@ -11,18 +11,22 @@ import xarray as xr
 
 from torchassim._runtime.checks import abridge
 from torchassim._runtime.trees import map_tensors, stack
+from torchassim.cycle.rejections import Rejections
 from torchassim.data.observations import Observations
 from torchassim.data.sequences import as_past, as_record, between, start_of
 from torchassim.filters.base import SequentialFilter
 from torchassim.filters.estimates import has_fitted
 from torchassim.filters.smoothing import ForwardPass
 from torchassim.learners.abilities import Evidence
+from torchassim.model.geometry.layout import Array
 from torchassim.results.baselines import baseline_series
 from torchassim.results.dataset import Labeller, fingerprint_of
 from torchassim.results.diagnostics import diagnose, drifting, infinite_scores, uninformed
 from torchassim.results.lazy import Table
 from torchassim.results.losses import losses
 from torchassim.results.misses import central_values, missed_readings
+from torchassim.results.outliers import outliers
+from torchassim.results.readings import accepted
 from torchassim.results.recorder import KEPT_PREFIX, PARAMETER_PREFIX, RunSettings, estimate_rows
 from torchassim.results.result import Result, saved_result
 from torchassim.results.sampling import too_few_members
@@ -55,9 +59,12 @@ class Finished(NamedTuple):
     resumed_from: int
     out: Path | None
     """The run's folder, or None if nothing is to stay on disk."""
+    widths: Array | None = None
+    """The number of readings in each row, if that changes."""
+    rejections: Rejections | None = None
 
     def tables(self) -> dict[str, Table]:
-        return stored_tables(self.history, self.layout, int(self.state.cycle))
+        return stored_tables(self.history, self.layout, int(self.state.cycle), self.widths)
 
 
 def conclude_filtering(
@@ -76,13 +83,17 @@ def conclude_filtering(
         if filter.weighing():
             with at_work():
                 state = map_tensors(lambda tensor: tensor.to(filter.model.like.device), job.state)
-                found = filter.conclude(state, as_past(data, filter.model, settings.batch), settings.burn_in)
+                found = filter.conclude(
+                    state, as_past(data, filter.model, settings.batch, job.rejections), settings.burn_in
+                )
             state, evidence = map_tensors(torch.Tensor.cpu, found)
             job = job._replace(state=state)
             dataset = dataset.assign(_concluded(filter, state, evidence, tables, label))
         if filter.smoothing is not None:
             rows = {name: torch.from_numpy(table.load()) for name, table in kept.items()}
-            record = partial(as_record, data, range(int(job.state.cycle)), settings.batch, filter.model.like)
+            record = partial(
+                as_record, data, range(int(job.state.cycle)), settings.batch, filter.model.like, job.rejections
+            )
             estimate = filter.smoothing.estimate(
                 filter, ForwardPass(rows, job.state, record, start_of(data, filter.model))
             )
@@ -91,16 +102,17 @@ def conclude_filtering(
         if settings.forecast:
             dataset = dataset.assign(label.forecast(_forecast(filter, job.state, settings)))
             dataset = dataset.set_coords(dataset.keys() & {"forecast_time"})
-    dataset = dataset.assign(baseline_series(dataset, filter.model, label.data, label.places))
+    dataset = dataset.assign(baseline_series(accepted(dataset), filter.model, label.data, label.places))
     result = Result(
         dataset, job.state, job.seconds, job.resumed_from, filter.cautions(job.state), filter.methods(), fingerprint
     )
-    result.cautions += diagnose(result.to_xarray(), filter.model)
+    run = accepted(result.to_xarray())
+    result.cautions += outliers(filter, run, label.data, label.places.observed) + diagnose(run, filter.model)
     result.cautions += too_few_members(filter, job.state, result.to_xarray(), label.data)
     result.cautions += missed_readings(filter, job.state, result.to_xarray(), label.data, label.places)
     result.cautions += losses(result.to_xarray())
     result.cautions += ambiguous_forcing(filter.model, data, settings.batch) + coarse_dynamics(filter, job.state, data)
-    result.cautions += dependent_columns(filter.model, data) + vague_forecasts(filter, result.to_xarray())
+    result.cautions += dependent_columns(filter.model, data) + vague_forecasts(filter, run)
     result.cautions += open_covariates(filter.model, label.data, settings.future) + many_zeros(filter.model, label.data)
     result.cautions += large_stated_errors(filter.model, label.data) + infinite_scores(result.scores)
     result.cautions += early_ends(data) if settings.forecast else []
@@ -120,7 +132,8 @@ def _forecast(filter: SequentialFilter[Any], state: Any, settings: RunSettings) 
     if settings.forecast_members:
         rows["members"], fitted = filter.paths(state, time_steps, settings.forecast_members)
         rows |= {"fitted_members": fitted} if has_fitted(model) else {}
-    return rows
+    # Where places change, the future has none.
+    return {name: table for name, table in rows.items() if model.moving is None or not name.startswith("fitted")}
 
 
 def _concluded(

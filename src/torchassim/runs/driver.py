@@ -74,7 +74,9 @@ class Driver(NamedTuple):
         if not path.exists():
             raise ValueError(f"Process {self.processes.rank} cannot see {path}. Use a folder that all nodes share.")
         state = map_tensors(torch.Tensor.cpu, run.cpu().state)
-        return Finished(state, path, run.history.layout, seconds, resumed_from, self.out)
+        return Finished(
+            state, path, run.history.layout, seconds, resumed_from, self.out, run.history.widths, run.rejections
+        )
 
     @contextmanager
     def at_work(self, filter: torch.nn.Module, together: bool) -> Iterator[None]:

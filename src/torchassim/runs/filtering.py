@@ -11,12 +11,14 @@ from torchassim._runtime.host import is_foreign
 from torchassim._runtime.memory import keep_freed_blocks
 from torchassim._runtime.trees import leaves, map_tensors
 from torchassim.cycle.record import Record, lending
+from torchassim.cycle.rejections import Rejections
 from torchassim.data.observations import Observations
 from torchassim.data.sequences import as_past
 from torchassim.filters.base import SequentialFilter, Step
 from torchassim.filters.estimates import has_fitted, stacked_marginals
 from torchassim.numerics.marginals import Marginals
 from torchassim.results.recorder import PARAMETER_PREFIX, RunSettings, holdout_rows, kept_rows, record, stacked
+from torchassim.runs.checkpoints.fingerprint import CURE
 from torchassim.runs.checkpoints.history import History
 from torchassim.runs.resumable import Resumable
 
@@ -37,6 +39,9 @@ class Assimilation(Resumable):
         self.total = len(data)
         # The two ways round differently, so the choice must not depend on where a chunk is cut.
         self._may_scan = settings.compile and data.held_out is None and data.elapsed.min() == data.elapsed.max() == 1
+        self._may_scan = self._may_scan and data.places is None
+        self.rejections = None if filter.reject is None else Rejections()
+        history.widths = None if data.places is None else data.places.counts.clip(1)
         self._kernels = [each for each in filter.modules() if isinstance(each, Compilable)]
         self._without_gradients = torch.no_grad if _may_differentiate(filter) else torch.inference_mode
 
@@ -44,11 +49,29 @@ class Assimilation(Resumable):
         super().on_fit_start()
         keep_freed_blocks()
 
+    def progress(self) -> dict[str, Any]:
+        return super().progress() | ({} if self.rejections is None else {"rejections": self.rejections.listed()})
+
+    def resume_from(self, saved: Mapping[str, Any]) -> None:
+        if ("rejections" in saved) != (self.rejections is not None):  # an earlier version had no such setting
+            raise ValueError(f"This folder holds a run with another `reject`. {CURE}")
+        super().resume_from(saved)
+        self.rejections = self.rejections and Rejections(saved["rejections"])
+
+    def _shared_work(self, units: range) -> tuple[Any, dict[str, Tensor]]:
+        state, rows = super()._shared_work(units)
+        if self.rejections is not None:  # now of all the runs
+            for cycle, flags in zip(units, rows["rejected"].cpu(), strict=True):
+                self.rejections.note(cycle, flags == 1)
+        return state, rows
+
     def first_state(self) -> Any:
         return self.filter.initialize(self.settings.seed, self.settings.batch, self.start)
 
     def longest_step(self) -> int:
         """As many cycles as keep their ensembles in the cache until they are recorded, and fewer of a slower kind."""
+        if self.data.places is not None:
+            return 1  # cycles with different numbers of readings do not stack
         elements = sum(tensor.numel() for tensor in leaves(self.state))
         most = 20 if self.filter.model.unknowns else 1000 if self._may_scan else 100
         return min(max(_ELEMENTS_PER_CHUNK // elements, 1), most)
@@ -73,7 +96,8 @@ class Assimilation(Resumable):
 
     def _loop(self, cycles: Record, units: range) -> _Chunk:
         filter = self.filter
-        with self._without_gradients(), lending(as_past(self.data, filter.model, self.settings.batch)):
+        rejections = self.rejections.in_this_share() if self.rejections and filter.weighing() else None
+        with self._without_gradients(), lending(as_past(self.data, filter.model, self.settings.batch, rejections)):
             states, steps = zip(*filter.run(self.state, cycles), strict=True)
         together = stacked(filter, states, steps)
         if not filter.seems_sound(*together):  # the one look at a GPU's results in this chunk
@@ -81,13 +105,15 @@ class Assimilation(Resumable):
                 filter.check(state, step, y)
         more = kept_rows(filter, self.state, states, steps)
         if self.data.held_out is not None:
-            more |= holdout_rows(filter, states, cycles, self.rows(self.data.held_out, units))
+            assimilated = cycles._replace(values=together[1].assimilated(cycles.values))
+            held_out = self.rows(self.data.held_out, units)[..., : cycles.values.shape[-1]]
+            more |= holdout_rows(filter, states, assimilated, held_out)
         signal = None
         if has_fitted(filter.model):
             inputs = zip(states, cycles.time_steps(), strict=True)
             signal = stacked_marginals(
                 [
-                    filter.signal(each, filter.time_step(each, -1, step.forcing, step.covariates))
+                    filter.signal(each, filter.time_step(each, -1, step.forcing, step.covariates, step.places))
                     for each, step in inputs
                 ]
             )

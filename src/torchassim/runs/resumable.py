@@ -6,13 +6,13 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchassim._runtime.sharding import Share, own_share
 from torchassim._runtime.trees import map_tensors
 from torchassim.cycle.record import Record
+from torchassim.cycle.rejections import Rejections
 from torchassim.data.observations import Observations
 from torchassim.data.sequences import as_record, for_each_run, runs_of, start_of
 from torchassim.results.recorder import RunSettings
@@ -37,6 +37,7 @@ class Resumable(Job):
     unit, trains = "cycle", False
     total: int
     can_be_saved = True
+    rejections: Rejections | None = None
 
     def __init__(self, filter: Any, data: Observations, settings: RunSettings, history: History) -> None:
         super().__init__(filter, {"job": "assimilation"} | settings.describe())
@@ -96,7 +97,13 @@ class Resumable(Job):
         """Whether the rows that a checkpoint counts as its own are as they were written."""
         if "history" not in saved:
             return True  # it is another kind of job's, which `restore` says
+        if (self.data.places is not None or "places" in saved["data"]) and not self._has_same_places(saved):
+            return True  # the rows cannot be measured, and `restore` says why
         return bool(self._checksum(saved["state"]["cycle"], saved["layout"]) == saved["history"])
+
+    def _has_same_places(self, saved: Mapping[str, Any]) -> bool:
+        digests = DataDigest(self.data).up_to(min(saved["rows"], len(self.data)))
+        return bool(saved["data"].get("places") == digests.get("places"))
 
     def resume_from(self, saved: Mapping[str, Any]) -> None:
         done, rows = saved["state"]["cycle"], saved["rows"]
@@ -118,7 +125,7 @@ class Resumable(Job):
         checkpoint["state_dict"] = {}  # a run leaves the filter as it is, and these names are internal
 
     def _checksum(self, rows: int, layout: Any) -> int | None:
-        return self._history_digest.up_to(rows * np.dtype(layout).itemsize)
+        return self._history_digest.up_to(self.history.size_of(rows, layout))
 
     def configure_optimizers(self) -> Any:
         return None

@@ -93,11 +93,8 @@ class BatchEM(IterativeMethod):
         record, own = record.by_step(smoother.cycle.steps if isinstance(smoother, Smoother) else self.model.steps)
         cycle = Cycle(self.model, self.members or 1, Stochastic())
         parameters = Parameters({name: value.unsqueeze(rank) for name, value in state.values.items()}, {}, rank)
-        modelled = record.on_scale_of(self.model)
-        errors = [
-            Errors.of(cycle, parameters, time_step, Observed.of(y))
-            for y, time_step in zip(modelled.values, modelled.time_steps(), strict=True)
-        ]
+        modelled = record.on_scale_of(self.model).cycles()
+        errors = [Errors.of(cycle, parameters, time_step, Observed.of(y)) for y, time_step in modelled]
         if isinstance(smoother, Smoother):
             sums, log_likelihood = self._sample_moments(smoother, errors, record, start, state.seed)
         else:
@@ -111,7 +108,10 @@ class BatchEM(IterativeMethod):
         values: dict[str, Tensor] = {}
         for part in self.estimate:
             total, count = sums[part], len(errors)
-            if part == OBSERVATION and len(own) < count:  # the added cycles would only hold R back at its old value
+            if part == OBSERVATION and self.model.moving is not None:
+                readings = torch.stack([each.readings_by_variable() for each in errors]).sum(0)
+                total, count = errors[0].stated_variances() + total / errors[0].divisor(readings), 1
+            elif part == OBSERVATION and len(own) < count:  # the added cycles would only hold R back at its old value
                 added = errors[min(set(range(count)) - set(own))]
                 total, count = total - (count - len(own)) * added.prior(part), len(own)
             values |= fit(self.model, part, state.values, total / count)
@@ -134,9 +134,8 @@ class BatchEM(IterativeMethod):
                 mean, rows = smoothed.errors[part]
                 rows = errors.standard(part, torch.cat([mean, rows.squeeze(-3)], -2).to(log_likelihood))
                 # The smoother has already filled in the errors of missing readings.
-                sums[part] = (
-                    sums[part] + errors.form(part).outer(rows) + (0 if part == OBSERVATION else errors.remainder(part))
-                )
+                moment = errors.form(part).outer(rows) + (0 if part == OBSERVATION else errors.remainder(part))
+                sums[part] = sums[part] + errors.summand(part, moment)
         return sums, log_likelihood
 
     def _sample_moments(
@@ -153,7 +152,9 @@ class BatchEM(IterativeMethod):
                 else:
                     replay = Random(seed, index, Stream.CYCLE, like=members)
                     sample = errors.standard(part, members - errors.rerun(earlier, replay))
-                sums[part] = sums[part] + errors.sample_moment(part, sample) + errors.remainder(part)
+                sums[part] = sums[part] + errors.summand(
+                    part, errors.sample_moment(part, sample) + errors.remainder(part)
+                )
         return sums, log_likelihood
 
     def _is_unfinished(

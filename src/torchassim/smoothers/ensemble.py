@@ -73,9 +73,10 @@ class Smoother(Filter):
         taper: Taper | None = None,
         inflation: InflationSetting = None,
         learners: Sequence[Learner[Any]] = (),
+        reject: float | None = None,
     ) -> None:
         smoothing = GuardedRTS() if lag is None else FixedLag(require_count("lag", lag))
-        super().__init__(model, members, analysis, taper, inflation, learners, smoothing=smoothing)
+        super().__init__(model, members, analysis, taper, inflation, learners, smoothing=smoothing, reject=reject)
         self.lag = lag
 
     def smoothed(self, state: FilterState) -> list[SampleMarginals]:

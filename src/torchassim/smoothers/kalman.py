@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchassim._runtime.trees import map_tensors, stack
 from torchassim.analysis.innovation import Innovation, Observed
@@ -43,9 +44,13 @@ class KalmanSmoother(KalmanFilter):
     """
 
     def __init__(
-        self, model: StateSpaceModel, values: Mapping[str, Any] | None = None, learners: Sequence[Learner[Any]] = ()
+        self,
+        model: StateSpaceModel,
+        values: Mapping[str, Any] | None = None,
+        learners: Sequence[Learner[Any]] = (),
+        reject: float | None = None,
     ) -> None:
-        super().__init__(model, values, learners)
+        super().__init__(model, values, learners, reject)
         self.smoothing = SquareRootRTS()
 
 
@@ -74,8 +79,11 @@ class SquareRootRTS(Smoothing):
             variance = variance if posterior is None else variance + posterior.variance(posterior.sensitivity)
             seen = operator.tangent(mean).apply(rows).square().sum(-2)
             both = (mean.squeeze(-2), variance), exact_signal(model, operator, mean, seen, posterior, time_step)
-            marginals = [filter.normal_marginals(passed.last, mean, growth * variance) for mean, variance in both]
-            found.append(tuple(moment for each in marginals for moment in (each.mean, each.sd)))
+            state, signal = (filter.normal_marginals(passed.last, mean, growth * variance) for mean, variance in both)
+            padding = 0, record.values.shape[-1] - signal.mean.shape[-1]  # for readings whose places change
+            found.append(
+                (state.mean, state.sd, *(pad(each, padding, value=torch.nan) for each in (signal.mean, signal.sd)))
+            )
         return stack(found[::-1])
 
 

@@ -34,15 +34,17 @@ class PatchUpdate(Analysis):
     updates_augmented = False
     place: Tensor
 
-    def __init__(self, model: StateSpaceModel, taper: Taper, blocks: Groups) -> None:
+    def __init__(self, model: StateSpaceModel, taper: Taper, blocks: Groups, block_size: int) -> None:
         super().__init__()
-        self.blocks = blocks
+        self.blocks, self._block_size = blocks, block_size
         self.domains = Groups.compact("domains", model.sites, _DOMAIN_SIZE)
         self.reach_to(model, taper.reach())
         self.register_buffer("place", self.domains.index.flatten()[: model.size].argsort(), persistent=False)
 
     def reach_to(self, model: StateSpaceModel, reach: float) -> None:
         self.patches = _patches(self.domains, model.operator.sites, reach / 2).to(model.like.device)
+        if model.moving is not None:
+            self.blocks = Groups.compact("blocks", model.operator.sites, self._block_size).to(model.like.device)
 
     def forward(self, forecast: Forecast, observed: Observed, random: Random) -> Update:
         taper, observer = forecast.taper, forecast.observer

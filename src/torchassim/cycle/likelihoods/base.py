@@ -16,6 +16,7 @@ from torchassim.analysis.moments import Moments
 from torchassim.cycle.candidates import CandidateFilter
 from torchassim.cycle.cycle import Cycle
 from torchassim.cycle.parts import Parameters
+from torchassim.cycle.screening import untruncated_terms
 from torchassim.model.parameters.expressions import Values
 from torchassim.model.parameters.scales import is_scale
 from torchassim.model.time_step import TimeStep
@@ -70,7 +71,7 @@ class Likelihood:
         integral: Integral | None = None,
     ) -> None:
         self.strategy, self.candidate_filter, self.integral = strategy, candidate_filter, integral
-        self.cycle, self.others = candidate_filter.cycle, candidate_filter.others
+        self.cycle, self.others = candidate_filter.cycle.at(time_step), candidate_filter.others
         self.propagated, self.observed, self.time_step, self.index = propagated, observed, time_step, index
         self._shared_moments: Moments | None = None
 
@@ -78,7 +79,8 @@ class Likelihood:
         """The log-likelihood `(*batch, candidates)`, NaN where S is not positive definite, and the new `statistic`."""
         for name in candidates:
             require_choice("unknown", name, self.cycle.model.unknowns)
-        log_likelihood, distance = self._along_scale(candidates) or self._in_parts("candidates", self._fit, candidates)
+        terms = self._along_scale(candidates) or self._in_parts("candidates", self._fit, candidates)
+        log_likelihood, distance = untruncated_terms(*terms, self.observed, self.cycle.reject)
         if statistic is None or self.integral is None:
             return log_likelihood, None
         return self.integral(log_likelihood, distance, self.observed, statistic)

@@ -14,6 +14,7 @@ from torchassim.cycle.parts import Parameters
 from torchassim.model.observation.operators import MatrixOperator
 from torchassim.model.parameters.binding import replaced
 from torchassim.model.parameters.expressions import Values
+from torchassim.model.time_step import TimeStep
 from torchassim.numerics.matrices import centre
 
 DEFAULT_BLOCK_SIZE = 64
@@ -34,15 +35,22 @@ class IndependentBlocks(LikelihoodStrategy):
     def __init__(self, cycle: Cycle, block_size: int, shared: bool) -> None:
         super().__init__()
         assert cycle.taper is not None
-        self.members, size = cycle.members, min(block_size, cycle.model.observation_size)
+        self.members = cycle.members
+        self._size = size = block_size if cycle.model.moving else min(block_size, cycle.model.observation_size)
         what = f"The likelihood of blocks of {size:,} observations"
         require_memory(what, _COPIES_OF_A_BLOCK * size**2, cycle.model.like, "Use a smaller block_size.")
         self.blocks = Groups.compact("blocks", cycle.model.operator.sites, block_size)
-        self.update = None if shared else PatchUpdate(cycle.model, cycle.taper, self.blocks)
+        self.update = None if shared else PatchUpdate(cycle.model, cycle.taper, self.blocks, block_size)
         self.samples_model_error = cycle.model.model_error is not None and not cycle.model.operator.is_linear
 
     def describe(self) -> str:
-        return f"{self.blocks.name} observations"
+        return f"blocks of {self._size} observations"
+
+    def _blocks_of(self, cycle: Cycle, time_step: TimeStep) -> Groups:
+        if (places := time_step.places) is None:
+            return self.blocks
+        sites = cycle.at(time_step).model.operator.sites
+        return places.kept(self, lambda: Groups.compact("blocks", sites, self._size).to(sites.coordinates.device))
 
     def forward(self, likelihood: Likelihood, parameters: Parameters, candidates: Values) -> Predictive:
         cycle, members, count = likelihood.cycle, likelihood.propagated.unsqueeze(-3), likelihood.count(candidates)
@@ -56,7 +64,7 @@ class IndependentBlocks(LikelihoodStrategy):
             members, model_error = members + centre(errors)[1], None
         observer = cycle.observer(parameters, likelihood.time_step, candidates=True)
         moments = LocalMoments(members, observer, model_error, observation_error, likelihood.observed)
-        return moments.blocks(self.blocks, cycle.taper, count)
+        return moments.blocks(self._blocks_of(cycle, likelihood.time_step), cycle.taper, count)
 
     def elements(self, cycle: Cycle) -> int:
         model, longest = cycle.model, max(cycle.model.size, cycle.model.observation_size)
@@ -64,15 +72,16 @@ class IndependentBlocks(LikelihoodStrategy):
             return super().elements(cycle)
         if self.samples_model_error or model.slots["operator"].names:
             return longest * cycle.members // _CHUNKS
-        return max(longest // _CHUNKS, self.blocks.index.shape[1] ** 2)
+        return max(longest // _CHUNKS, self._size**2)
 
     def for_candidates(self, cycle: Cycle) -> Cycle:
         return cycle if self.update is None else replaced(cycle, {("analysis",): self.update})
 
-    def tally(self, innovation: Innovation, observed: Observed) -> Tensor:
+    def tally(self, innovation: Innovation, observed: Observed, cycle: Cycle, time_step: TimeStep) -> Tensor:
         """One cycle's part of the tally."""
-        scores = (innovation.residual * innovation.variance.rsqrt()).detach().mean(-2)[..., self.blocks.index]
-        totals = (scores if self.blocks.real is None else scores * self.blocks.real).sum(-1)
+        blocks = self._blocks_of(cycle, time_step)
+        scores = (innovation.residual * innovation.variance.rsqrt()).detach().mean(-2)[..., blocks.index]
+        totals = (scores if blocks.real is None else scores * blocks.real).sum(-1)
         left, right = totals[..., :-1], totals[..., 1:]
         pairs = torch.stack(
             [(left * right != 0).to(left.dtype), left * right, (left.square() + right.square()) / 2], -1

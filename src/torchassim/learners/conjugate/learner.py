@@ -70,6 +70,8 @@ class ConjugateScale(Learner[MemberScales]):
             )
         self.prepare_for(cycle.model)
         self._members, size = cycle.members, cycle.model.observation_size
+        if self.correction == "unbiased" and cycle.model.moving is not None:
+            raise ValueError("The unbiased correction needs a fixed number of readings. Use 'shrink'.")
         if self.correction == "unbiased" and cycle.members <= size + 2:
             raise ValueError(
                 f"The unbiased correction needs over {size + 2} members for {size} observations. Use 'shrink'."

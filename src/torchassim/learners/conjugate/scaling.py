@@ -57,7 +57,7 @@ def governed_observations(cycle: Cycle, scales: Coordinates, parameters: Paramet
     """1 where a scale multiplies an observation's variance at this time step, else 0: `(*batch, scales, m)`."""
     like = cycle.model.like
     if scales.size == 1:
-        return like.new_ones(1, cycle.model.observation_size)
+        return like.new_ones(1, cycle.model.at(time_step).observation_size)
     rank = parameters.batch_rank
     others: Values = {name: value.narrow(rank, 0, 1) for name, value in (parameters.carried | parameters.drawn).items()}
     trials = 1 + torch.eye(scales.size + 1, scales.size, dtype=like.dtype, device=like.device)

@@ -5,7 +5,7 @@ C = cov(y, u). For the cycle's own errors it is H Q or R, and for earlier ones i
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -16,12 +16,15 @@ from torchassim.analysis.base import Columns
 from torchassim.analysis.localization.blocks import LocalMoments, by_site, take
 from torchassim.analysis.localization.domains import LocalAnalysis, group_by, merge_domains, nearest_sites
 from torchassim.analysis.moments import Moments
+from torchassim.cycle.cycle import Cycle
 from torchassim.learners.base import Aftermath
 from torchassim.learners.em.errors import MODEL, OBSERVATION, Errors
+from torchassim.model.geometry.sites import Sites
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.numerics.forms import Bands
 
 _SITES_PER_BLOCK = 16
+_EARLIER = "earlier"  # the observation errors that wait, where their places are not the present ones
 
 
 class ConditionalUpdate(NamedTuple):
@@ -37,6 +40,10 @@ ConditionalUpdates = dict[str, tuple[ConditionalUpdate, ...]]
 
 class Conditioning(nn.Module):
     """On all the observations at once."""
+
+    def at(self, cycle: Cycle, earlier: Sites | None) -> "Conditioning":
+        """For the places of this `cycle`, where the observation errors that wait were at `earlier` ones."""
+        return self
 
     def forward(self, errors: Errors, after: Aftermath, waiting: Mapping[str, Sequence[Tensor]]) -> ConditionalUpdates:
         """`waiting` has, for each covariance to estimate, the members of its earlier errors."""
@@ -79,10 +86,15 @@ class LocalConditioning(Conditioning):
     neighbours: Tensor
     reached: Tensor
 
-    def __init__(self, model: StateSpaceModel, analysis: LocalAnalysis) -> None:
+    def __init__(self, model: StateSpaceModel, analysis: LocalAnalysis, earlier: Sites | None = None) -> None:
         super().__init__()
-        self._analysis = (analysis,)  # in a tuple, so that it is not registered as a child
+        self._analysis, self._earlier = (analysis,), (earlier,)  # in tuples, so that they are not children
         self._merge(model)
+
+    def at(self, cycle: Cycle, earlier: Sites | None) -> Conditioning:
+        if cycle.model.moving is None:
+            return self
+        return LocalConditioning(cycle.model, cast(LocalAnalysis, cycle.analysis), earlier)
 
     def reach_to(self, model: StateSpaceModel, reach: float) -> None:
         self._merge(model)  # the analysis has been brought up to date first
@@ -92,8 +104,12 @@ class LocalConditioning(Conditioning):
         blocks = merge_domains(domains, max(_SITES_PER_BLOCK // domains.sites.shape[1], 1))
         self.register_buffer("neighbours", blocks.neighbours, persistent=False)
         self.register_buffer("reached", blocks.distances.isfinite(), persistent=False)
-        owners = blocks.place[nearest_sites(model.sites, model.operator.sites)] // blocks.sites.shape[1]
-        for part, (owned, place) in {MODEL: blocks[:2], OBSERVATION: group_by(owners, len(blocks.sites))}.items():
+        tables = {MODEL: blocks[:2]}
+        for name, sites in (OBSERVATION, model.operator.sites), (_EARLIER, self._earlier[0]):
+            if sites is not None:
+                owners = blocks.place[nearest_sites(model.sites, sites)] // blocks.sites.shape[1]
+                tables[name] = group_by(owners, len(blocks.sites))
+        for part, (owned, place) in tables.items():
             self.register_buffer(f"{part}_owned", owned, persistent=False)
             self.register_buffer(f"{part}_place", place, persistent=False)
 
@@ -109,6 +125,9 @@ class LocalConditioning(Conditioning):
             part: [by_site(members.unsqueeze(-3)) * (count - 1) ** -0.5 for members in queue]
             for part, queue in waiting.items()
         }
+        places = {MODEL: model.sites.coordinates, OBSERVATION: stations}
+        if (before := self._earlier[0]) is not None:
+            earlier, places[_EARLIER] = earlier | {_EARLIER: earlier[OBSERVATION], OBSERVATION: []}, before.coordinates
 
         def in_blocks(chunk: slice) -> ConditionalUpdates:
             near, used = self.neighbours[chunk], self.reached[chunk]
@@ -124,12 +143,13 @@ class LocalConditioning(Conditioning):
             surprise = covariance.whiten((moments.residual[..., near] * used).unsqueeze(-2))
 
             def updates(part: str, queue: Sequence[Tensor]) -> tuple[ConditionalUpdate, ...]:
-                form, where = errors.form(part), model.sites.coordinates if part == MODEL else stations
+                form, where = errors.form(MODEL if part == MODEL else OBSERVATION), places[part]
                 bands = form if isinstance(form, Bands) else Bands(1)
                 columns = bands.partners(self.get_buffer(f"{part}_owned")[chunk], len(where)).flatten(-2)
                 crosses = [sampled(members, columns, where) for members in queue]
+                crosses += [exact[part](near[..., None], columns[:, None])] if part in exact else []
                 found = []
-                for cross in (*crosses, exact[part](near[..., None], columns[:, None])):
+                for cross in crosses:
                     link = covariance.whiten(cross.mT * used.unsqueeze(-2)).unflatten(-2, (bands.count, -1))
                     explained = (link[..., :1, :, :] * link).sum(-1).squeeze(-4).movedim(-2, -3).flatten(-2)
                     shift = (link[..., 0, :, :] * surprise).sum(-1).flatten(-3)
@@ -139,13 +159,16 @@ class LocalConditioning(Conditioning):
             return {part: updates(part, queue) for part, queue in earlier.items()}
 
         blocks, width = self.neighbours.shape
-        widest = max(width, count, *(self.get_buffer(f"{part}_owned").shape[1] for part in waiting))
+        widest = max(width, count, *(self.get_buffer(f"{part}_owned").shape[1] for part in earlier))
         step = rows_per_chunk(4 * propagated.shape[:-2].numel() * width * widest, propagated.device)
         chunks = [in_blocks(slice(start, start + step)) for start in range(0, blocks, step)]
-        return {
+        found = {
             part: map_tensors(partial(_in_order, self.get_buffer(f"{part}_place")), *(each[part] for each in chunks))
-            for part in waiting
+            for part in earlier
         }
+        if _EARLIER in found:
+            found[OBSERVATION] = (*found.pop(_EARLIER), *found[OBSERVATION])
+        return found
 
 
 def _in_order(place: Tensor, *chunks: Tensor) -> Tensor:

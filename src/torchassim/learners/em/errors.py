@@ -13,6 +13,7 @@ from torchassim._runtime.random import Random
 from torchassim.analysis.innovation import Observed
 from torchassim.cycle.cycle import Cycle
 from torchassim.cycle.parts import Parameters
+from torchassim.cycle.screening import kept_variance
 from torchassim.model.time_step import TimeStep
 from torchassim.numerics.forms import Form
 from torchassim.numerics.matrices import DiagonalMatrix, NoiseMatrix
@@ -33,7 +34,8 @@ class Errors(NamedTuple):
     @staticmethod
     def of(cycle: Cycle, parameters: Parameters, time_step: TimeStep, observed: Observed) -> "Errors":
         pairs = zip((MODEL, OBSERVATION), cycle.covariances(parameters, time_step), strict=True)
-        return Errors(cycle, parameters, time_step, observed, {k: v.averaged() for k, v in pairs if v is not None})
+        covariances = {part: matrix.averaged() for part, matrix in pairs if matrix is not None}
+        return Errors(cycle.at(time_step), parameters, time_step, observed, covariances)
 
     def form(self, part: str) -> Form:
         form: Form = getattr(self.cycle.model, part).form
@@ -110,5 +112,35 @@ class Errors(NamedTuple):
     def sample_moment(self, part: str, errors: Tensor) -> Tensor:
         """The second moment from an equally weighted ensemble of `errors`, with an unbiased covariance."""
         mean = errors.mean(-2, keepdim=True)
-        rows = torch.cat([mean, (errors - mean) * (errors.shape[-2] - 1) ** -0.5], -2)
+        rows = torch.cat([self.untruncated(mean), (errors - mean) * (errors.shape[-2] - 1) ** -0.5], -2)
         return self.form(part).outer(rows)
+
+    def untruncated(self, mean: Tensor) -> Tensor:
+        """The `mean` of an error given the data, with the size that it would have if no reading were rejected."""
+        return mean if self.cycle.reject is None else mean * kept_variance(self.cycle.reject) ** -0.5
+
+    def summand(self, part: str, moment: Tensor) -> Tensor:
+        """`moment`. For readings whose places change, its excess over R, summed by variable: `(*batch, variables)`."""
+        if part != OBSERVATION or self.time_step.places is None:
+            return moment
+        return ((moment - self.prior(part)).unsqueeze(-2) @ self.variables()).squeeze(-2)
+
+    def variables(self) -> Tensor:
+        """`(*batch, m, variables)`: 1 for the variable of each reading that is present."""
+        model, present = self.cycle.model, self.observed.mask(torch.ones_like(self.observed.values)).mT
+        if model.moving is None or (index := model.operator.sites.variable_index) is None:
+            return present
+        return present * (index.unsqueeze(-1) == torch.arange(len(model.moving.grid.names), device=index.device))
+
+    def readings_by_variable(self) -> Tensor:
+        return self.variables().sum(-2)
+
+    def stated_variances(self) -> Tensor:
+        """The R of each variable."""
+        error = self.cycle.covariances(self.parameters, TimeStep(self.time_step.end - 1))[1]
+        return error.averaged().diagonal().squeeze(self.parameters.batch_rank)
+
+    def divisor(self, readings: Tensor) -> Tensor:
+        """What turns a `summand` of so many `readings` by variable into a mean. One variance for all pools them."""
+        is_pooled = not self.cycle.model.observation_error.shapes["variance"]
+        return (readings.mean(-1, keepdim=True) if is_pooled else readings).clamp_min(1e-9)

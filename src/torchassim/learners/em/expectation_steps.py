@@ -14,9 +14,11 @@ from torchassim.analysis.localization.domains import LocalAnalysis, group_by, ne
 from torchassim.cycle.cycle import Cycle
 from torchassim.functional.smoothing import ensemble_rts_update
 from torchassim.learners.base import Aftermath
-from torchassim.learners.em.conditioning import ConditionalUpdates, Conditioning, LocalConditioning
+from torchassim.learners.em.conditioning import ConditionalUpdate, ConditionalUpdates, Conditioning, LocalConditioning
 from torchassim.learners.em.errors import MODEL, OBSERVATION, Errors
 from torchassim.learners.state import TypedState
+from torchassim.model.geometry.sites import Sites
+from torchassim.model.time_step import TimeStep
 from torchassim.numerics.draws import draw_errors
 from torchassim.numerics.forms import Form
 from torchassim.numerics.matrices import centre
@@ -36,8 +38,12 @@ class EMState(TypedState):
     mean: dict[str, Tensor]
     offset: Tensor | None = None
     """See `AnalyticStep` for these two."""
+    earlier: dict[str, Tensor] = {}  # noqa: RUF012 (only a declaration)
+    """For readings whose places change: the `places` of those that wait, their `readings` and their `prior` moment."""
+    usual_readings: Tensor | None = None
+    """Likewise: their mean number in a cycle so far, by variable."""
 
-    bulky = frozenset({"moment", "errors", "rest", "mean", "offset"})
+    bulky = frozenset({"moment", "errors", "rest", "mean", "offset", "earlier"})
 
 
 Expected = tuple[dict[str, Tensor], EMState]
@@ -56,6 +62,12 @@ class ExpectationStep(nn.Module):
         super().__init__()
         self.parts, self.lag, self.samples = parts, lag, samples
         model, columns = cycle.model, None
+        self._moves = model.moving is not None and OBSERVATION in parts
+        if self._moves and lag > self.spent:
+            raise ValueError(
+                "For readings whose places change, OnlineEM estimates their error with expectation='analytic' and "
+                "lag=0 or 1, or with another E-step and lag=0."
+            )
         self.sizes = {MODEL: model.size, OBSERVATION: model.observation_size}
         self.located = {
             MODEL: True,
@@ -96,6 +108,14 @@ class ExpectationStep(nn.Module):
     def forward(self, state: EMState, after: Aftermath, random: Random) -> Expected:
         raise NotImplementedError
 
+    def _at_once(self, moments: dict[str, Tensor], errors: Errors, state: EMState) -> Expected:
+        """From `moments` that are of this cycle's own errors."""
+        if not self._moves:
+            return moments, state
+        summand = errors.summand(OBSERVATION, moments[OBSERVATION])
+        moment, state = _by_variable(summand, errors.readings_by_variable(), errors, state)
+        return moments | {OBSERVATION: moment}, state
+
     def _analysed(self, part: str, errors: Errors, after: Aftermath) -> Tensor:
         """The members of the errors that the analysis has updated, and last those of this cycle's."""
         if part == MODEL:
@@ -108,6 +128,14 @@ class ExpectationStep(nn.Module):
         if part == OBSERVATION and self.columns is not None:
             earlier = earlier.unflatten(-1, (-1, self._width))[..., self.columns].flatten(-2)
         return torch.cat([earlier, newest], -1)
+
+
+def _by_variable(summand: Tensor, readings: Tensor, errors: Errors, state: EMState) -> tuple[Tensor, EMState]:
+    """The second moment of each variable's error. A cycle with fewer `readings` than usual counts for less."""
+    before = readings if state.usual_readings is None else state.usual_readings
+    usual = before.lerp(readings, 1 / (state.cycles.unsqueeze(-1) + 1))
+    moment = errors.stated_variances() + summand / errors.divisor(usual.maximum(readings))
+    return moment.clamp_min(0), state.replace(usual_readings=usual)
 
 
 class AnalyticStep(ExpectationStep):
@@ -151,18 +179,21 @@ class AnalyticStep(ExpectationStep):
 
     def forward(self, state: EMState, after: Aftermath, random: Random) -> Expected:
         errors, rank = Errors.of(after.cycle, after.central, after.time_step, after.observed), after.members.ndim - 2
-        waiting = {part: state.errors[part].split(self.sizes[part], -1) if self.lag else () for part in self.parts}
-        expected = {}
+        waiting = {part: state.errors[part].tensor_split(self.lag, -1) if self.lag else () for part in self.parts}
+        expected, conditioning = {}, self.conditioning.at(errors.cycle, self._earlier_sites(state, errors))
         if state.offset is not None:
-            updates, offset = self._from_offset(state.offset, errors, after, waiting)
+            updates, offset = self._from_offset(conditioning, state.offset, errors, after, waiting)
             state = state.replace(offset=offset)
         else:
-            updates = self.conditioning(errors, after, waiting)
+            updates = conditioning(errors, after, waiting)
         for part in self.parts:
             *earlier, newest = updates[part]
             mean = errors.standard(part, newest.shift.unsqueeze(-2))
             rest = errors.prior(part) - errors.standard_moment(part, newest.explained)
             rest = rest + errors.remainder(part) if part == MODEL else rest
+            if self.lag and part == OBSERVATION and self._moves:
+                expected[part], state = self._in_turn(state, errors, after, earlier[0], mean, rest)
+                continue
             if self.lag:
                 shifts, explained = (torch.stack(each, rank) for each in zip(*earlier, strict=True))
                 means = torch.cat([state.mean[part] + shifts, mean], rank)
@@ -173,11 +204,48 @@ class AnalyticStep(ExpectationStep):
                 # Sampling error in the later cycles' covariances can explain more than there is.
                 variances = errors.covariances[part].diagonal().squeeze(-2)
                 mean, rest = means[..., :1, :], errors.form(part).at_least_zero(rests.select(rank, 0), variances)
-            expected[part] = errors.form(part).outer(mean) + rest
-        return expected, state
+            expected[part] = errors.form(part).outer(errors.untruncated(mean)) + rest
+        return (expected, state) if self.lag else self._at_once(expected, errors, state)
+
+    def _earlier_sites(self, state: EMState, errors: Errors) -> Sites | None:
+        """Those of the observation errors that wait, if places change."""
+        model = errors.cycle.model
+        if model.moving is None or not (self._moves and self.lag):
+            return None
+        table = state.earlier["places"][(0,) * state.cycles.ndim].numpy(force=True) if state.earlier else None
+        places = model.moving.first_cells() if table is None else model.moving.from_table(table)
+        return model.at(TimeStep(places=places)).operator.sites
+
+    def _in_turn(
+        self, state: EMState, errors: Errors, after: Aftermath, update: ConditionalUpdate, mean: Tensor, rest: Tensor
+    ) -> tuple[Tensor, EMState]:
+        """For places that change: the last cycle's errors leave the queue with their `update`, and this one's enter."""
+        moving, places, batch = errors.cycle.model.moving, errors.time_step.places, state.cycles.shape
+        assert moving is not None and places is not None
+        moment = errors.stated_variances()
+        if state.earlier:
+            shifted = errors.untruncated(state.mean[OBSERVATION][..., 0, :] + update.shift)
+            found = shifted.square() + (state.rest[OBSERVATION][..., 0, :] - update.explained).clamp_min(0)
+            readings = state.earlier["readings"]
+            summand = (found.unsqueeze(-2) @ readings).squeeze(-2) - state.earlier["prior"] * readings.sum(-2)
+            moment, state = _by_variable(summand, readings.sum(-2), errors, state)
+        table = torch.from_numpy(moving.as_table(places)).to(mean)
+        earlier = {
+            "places": table.expand(*batch, -1, -1),
+            "readings": errors.variables(),
+            "prior": errors.stated_variances(),
+        }
+        members = self._analysed(OBSERVATION, errors._replace(parameters=after.parameters), after)
+        queue = {"errors": members, "mean": mean, "rest": rest.unsqueeze(-2)}
+        return moment, state.replace(earlier=earlier, **{name: {OBSERVATION: each} for name, each in queue.items()})
 
     def _from_offset(
-        self, offset: Tensor, errors: Errors, after: Aftermath, waiting: Mapping[str, Sequence[Tensor]]
+        self,
+        conditioning: Conditioning,
+        offset: Tensor,
+        errors: Errors,
+        after: Aftermath,
+        waiting: Mapping[str, Sequence[Tensor]],
     ) -> tuple[ConditionalUpdates, Tensor]:
         """The updates for a forecast that starts `offset` away from the filter's, and the next offset."""
         model, rank, start = after.cycle.model, after.members.ndim - 2, after.previous.mean(-2, keepdim=True)
@@ -191,7 +259,7 @@ class AnalyticStep(ExpectationStep):
         mean, anomalies = centre(propagated.members)
         # The state is the propagated members plus this cycle's model error, so its shift is the sum of theirs.
         queues = {MODEL: (), **waiting} | {MODEL: (anomalies, *waiting.get(MODEL, ()))}
-        updates: ConditionalUpdates = self.conditioning(errors, after._replace(propagated=propagated), queues)
+        updates: ConditionalUpdates = conditioning(errors, after._replace(propagated=propagated), queues)
         own, *rest = updates[MODEL]
         analysed = mean + (own.shift + rest[-1].shift).unsqueeze(-2)
         return updates | {MODEL: tuple(rest)}, analysed - after.members.mean(-2, keepdim=True)
@@ -219,7 +287,7 @@ class SmootherStep(ExpectationStep):
             else:
                 sample = errors.residuals(after.members)
             expected[part] = errors.sample_moment(part, sample) + rest
-        return expected, state
+        return self._at_once(expected, errors, state)
 
 
 class ImportanceStep(ExpectationStep):
@@ -244,5 +312,8 @@ class ImportanceStep(ExpectationStep):
         for part in self.parts:
             sample = (noise if part == MODEL else after.observed.values - predicted).movedim(0, -3).flatten(-3, -2)
             sample = errors.standard(part, sample if part == MODEL else errors.completed(sample))
+            if cycle.reject is not None:
+                mean = (root.square() * sample).sum(-2, keepdim=True)
+                sample = sample + (errors.untruncated(mean) - mean)
             expected[part] = errors.form(part).outer(root * sample) + errors.remainder(part)
-        return expected, state
+        return self._at_once(expected, errors, state)

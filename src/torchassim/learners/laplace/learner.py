@@ -136,7 +136,7 @@ class Laplace(TrackingLearner[LaplaceState]):
     def refine_at_end(self, state: LaplaceState, replay: Replay) -> tuple[LaplaceState, Tensor]:
         state, change = super().refine_at_end(state, replay)
         model, (copies, bookkeeping) = replay.candidate_filter.cycle.model, _TAPE_PER_CYCLE
-        tape = replay.stop * (copies * max(model.size, model.observation_size) ** 2 * 8 + bookkeeping)
+        tape = replay.stop * (copies * max(model.size, model.usual_readings) ** 2 * 8 + bookkeeping)
         if self._is_exact and not self.is_bounded and state.mean.ndim == 1 and tape < capacity(model.like.device) / 4:
             before, state = _windowed(state).log_mass, self._differentiated(_windowed(state), replay)
             change = change + state.log_mass - before

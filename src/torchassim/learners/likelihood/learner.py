@@ -265,7 +265,7 @@ class LikelihoodLearner(Learner[C]):
 
     def absorb(self, state: C, aftermath: Aftermath, random: Random) -> tuple[C, Aftermath]:
         if isinstance(self.strategy, IndependentBlocks) and state.tally is not None:
-            latest = self.strategy.tally(aftermath.innovation, aftermath.observed)
+            latest = self.strategy.tally(aftermath.innovation, aftermath.observed, aftermath.cycle, aftermath.time_step)
             state = state.replace(tally=self.forgetting**aftermath.time_step.elapsed * state.tally + latest)
         # Gradients are tied to the filter's own members.
         if state.joint_members is not None and not is_differentiated(aftermath.members):

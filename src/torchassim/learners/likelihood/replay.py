@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchassim._runtime.host import certainly_all, has_values
 from torchassim._runtime.memory import rows_per_chunk
@@ -20,6 +21,8 @@ from torchassim.cycle.record import Record, run_cycles
 from torchassim.learners.coordinates import Coordinates
 from torchassim.learners.likelihood.state import CandidateState
 from torchassim.learners.likelihood.stencil import where_run
+from torchassim.model.observation.places import RecordPlaces
+from torchassim.model.state_space import StateSpaceModel
 from torchassim.model.time_step import TimeStep
 
 S = TypeVar("S")
@@ -55,7 +58,7 @@ class Replay(NamedTuple):
     def records(self) -> Iterator[tuple[int, Record]]:
         """Its cycles, a few at a time, with the number of the first of each lot."""
         model = self.candidate_filter.cycle.model
-        chunk = rows_per_chunk(model.observation_size * 64, model.like.device)  # with room for a batch
+        chunk = rows_per_chunk(model.usual_readings * 64, model.like.device)  # with room for a batch
         cuts = sorted({*range(self.first, self.stop, chunk), max(self.skipped, self.first), self.stop})
         for first, stop in itertools.pairwise(cuts):
             record = self.read(range(first, stop))
@@ -122,26 +125,32 @@ def _schedule() -> frozenset[int]:
 
 def remember(state: C, likelihood: Likelihood, window: int) -> C:
     """`state`, with the present cycle in its window."""
-    y, (start, elapsed, forcing, error_sd, covariates) = likelihood.observed.values.squeeze(-2), likelihood.time_step
+    y, moving = likelihood.observed.values.squeeze(-2), likelihood.cycle.model.moving
+    start, elapsed, forcing, error_sd, covariates, places = likelihood.time_step
+    where = None if moving is None or places is None else torch.from_numpy(moving.as_table(places)).to(y).flatten()
 
-    def entered(table: Tensor | None, row: Tensor | None) -> Tensor | None:
+    def entered(table: Tensor | None, row: Tensor | None, filler: float = 1.0) -> Tensor | None:
         if table is None and row is None:
             return None
         row = torch.ones_like(y) if row is None else torch.atleast_1d(row)
         table = y.new_ones(*y.shape[:-1], window, row.shape[-1]) if table is None else table.clone()
+        if places is not None:  # cycles differ in their number of readings
+            width = max(table.shape[-1], row.shape[-1])
+            table, row = (pad(each, (0, width - each.shape[-1]), value=filler) for each in (table, row))
         table[..., likelihood.index % window, :] = row
         return table
 
     return state.replace(
-        observations=entered(state.observations, y),
+        observations=entered(state.observations, y, torch.nan),
         time_steps=entered(state.time_steps, torch.stack([y.new_full((), each) for each in (start, elapsed)])),
         forcings=state.forcings if forcing is None else entered(state.forcings, forcing),
         error_sds=entered(state.error_sds, error_sd),
         covariates=None if covariates is None else entered(state.covariates, covariates.flatten(-2)),
+        places=entered(state.places, where, torch.nan),
     )
 
 
-def read_window(state: CandidateState, now: TimeStep, cycles: range) -> Record:
+def read_window(state: CandidateState, model: StateSpaceModel, now: TimeStep, cycles: range) -> Record:
     """The `cycles` of the window that `state` holds. They are at or before the one that is `now`."""
     assert state.time_steps is not None and state.observations is not None
     window = state.time_steps.shape[-2]
@@ -153,4 +162,8 @@ def read_window(state: CandidateState, now: TimeStep, cycles: range) -> Record:
     if forcing is not None and now.forcing is not None and now.forcing.ndim <= 1:  # all runs share it
         forcing = forcing.reshape(len(cycles), -1, forcing.shape[-1])[:, 0].reshape(len(cycles), *now.forcing.shape)
     covariates = None if covariates is None else covariates.unflatten(-1, (-1, values.shape[-1]))
-    return Record(values, elapsed, forcing, error_sd, starts[0], covariates)
+    places = None
+    if model.moving is not None and state.places is not None:
+        tables_of_places = state.places[(0,) * (state.places.ndim - 2)][rows].numpy(force=True)
+        places = RecordPlaces.of([model.moving.from_table(each) for each in tables_of_places])
+    return Record(values, elapsed, forcing, error_sd, starts[0], covariates, places)

@@ -31,6 +31,7 @@ class CandidateState(TypedState):
     forcings: Tensor | None = None
     error_sds: Tensor | None = None
     covariates: Tensor | None = None
+    places: Tensor | None = None
     """For a `Replay`: how the filter began, and the present window's cycles, `(*batch, window, ...)`."""
     replayed: Tensor | None = None
     """The cycles that were run again outside the schedule."""
@@ -47,5 +48,6 @@ class CandidateState(TypedState):
     """Another mode, and the log of its density over the reported one's; minus infinity if none was found."""
 
     bulky = frozenset(
-        {"ensembles", "first_members", "observations", "time_steps", "forcings", "error_sds", "covariates", "twins"}
+        {"ensembles", "first_members", "observations", "time_steps", "forcings", "error_sds", "covariates", "places"}
+        | {"twins"}
     )

@@ -128,7 +128,7 @@ class TrackingLearner(LikelihoodLearner[C]):
     def _replay(self, state: C, likelihood: Likelihood) -> Replay:
         """The whole record if the caller lends it, and else the window."""
         past, index = None if self.is_bounded or state.first_members is None else lent_past(), likelihood.index
-        read = partial(read_window, state, likelihood.time_step) if past is None else past.read
+        read = partial(read_window, state, likelihood.cycle.model, likelihood.time_step) if past is None else past.read
         first = index - index % self._length if past is None else 0
         candidate_filter, members = likelihood.candidate_filter._replace(start=state.start), self.first_members(state)
         cycles = first, index + 1, self._skipped(state, index)

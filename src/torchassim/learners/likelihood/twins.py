@@ -71,7 +71,7 @@ class Twins(nn.Module):
         self.register_buffer("prior_sd", prior_sd, persistent=False)
         self.register_buffer("floor", floor, persistent=False)
         # Until there are a few readings for each member, the bias is a small part of the posterior's sd.
-        size = cycle.model.observation_size
+        size = cycle.model.usual_readings
         cycles = max(_READINGS_PER_MEMBER * cycle.members / size, min(_ENOUGH_CYCLES, _ENOUGH_READINGS / size), 1)
         self.count = TWINS * (len(prior_sd) + 1)
         """The number of ensembles."""
@@ -144,7 +144,9 @@ class Twins(nn.Module):
         y = torch.where(observed.values.isnan(), torch.nan, readings.nan_to_num(0, 0, 0))
         values = replay.coordinates.values(spread(_points(twin.mode, twin.steps), rank, TWINS))
         inputs = values, Observed.of(y), spread_step(time_step, rank, TWINS), index
-        ensembles, latest, _ = filter.repeated(TWINS, Stream.TWINS).advance(twin.ensembles, *inputs)
+        ensembles, latest, _ = (
+            filter.repeated(TWINS, Stream.TWINS)._replace(is_simulated=True).advance(twin.ensembles, *inputs)
+        )
         latest = torch.where(filter.pooled(states.sum(-1, keepdim=True)).isfinite(), latest, torch.nan)
 
         scores = (latest[..., 1:] - latest[..., :1]) / twin.steps.unsqueeze(-2) * (index >= replay.skipped)

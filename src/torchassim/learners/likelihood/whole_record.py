@@ -37,7 +37,10 @@ class RecordLikelihood:
         cycles: int | None,
         stretches: int | None,
     ) -> None:
-        record = record.with_tables(lambda table: table[:cycles])._replace(elapsed=record.elapsed[:cycles])
+        places = None if record.places is None else record.places[:cycles]
+        record = record.with_tables(lambda table: table[:cycles])._replace(
+            elapsed=record.elapsed[:cycles], places=places
+        )
         self.model, self.record, self.start = model, record.on_scale_of(model), start
         self.coordinates = Coordinates(list(model.unknowns.values()))
         # The golden ratio spreads them evenly, yet in step with no season.
@@ -63,7 +66,7 @@ class RecordLikelihood:
         for index, own in chunks:
             tiles = Tiles.of(model, self.coordinates.values(z), index)
             state = first = tiles.first(lead, None if self.start is None else self.start.unsqueeze(-2))
-            for cycle, (y, whole) in enumerate(zip(self.record.values, self.record.time_steps(), strict=True)):
+            for cycle, (y, whole) in enumerate(self.record.cycles()):
                 if cycle // STRETCH not in self.stretches:
                     state = state if state.mean is first.mean else _restarted(first, state)
                     continue

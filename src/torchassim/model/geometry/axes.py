@@ -7,7 +7,7 @@ import warnings
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -156,7 +156,7 @@ def axes_of(layout: Layout) -> dict[str, Axis]:
                 role == "z" and first[role].values.size == 1 < layout.coordinates[name].values.size
             ):
                 first[role] = layout.coordinates[name]
-    axes = {role: _stated(role, coordinate) for role, coordinate in first.items()}
+    axes = {role: stated_axis(role, coordinate.attrs) for role, coordinate in first.items()}
     for role in {"lon", "lat"} & set(axes):
         axes[role] = Axis("degrees")
     if "x" in axes:
@@ -174,7 +174,7 @@ def expressed(layout: Layout, axes: Mapping[str, Axis]) -> Layout:
         roles = dict(variable.roles)
         for role in roles.keys() & axes.keys():
             own = layout.coordinates[roles[role]]
-            stated = _stated(role, own)
+            stated = stated_axis(role, own.attrs)
             if role == "z" and own.values.size == 1 and len({_kind(stated), _kind(axes[role])} - {None}) > 1:
                 del roles[role]  # a height of 2 m has no place among pressure levels
             else:
@@ -194,10 +194,9 @@ def _kind(axis: Axis) -> str | None:
     return known[0] if known else None
 
 
-def _stated(role: str, coordinate: Coordinate) -> Axis:
-    unit, positive, standard = (
-        str(coordinate.attrs.get(key, "")).strip() for key in ("units", "positive", "standard_name")
-    )
+def stated_axis(role: str, attrs: Mapping[str, Any]) -> Axis:
+    """How a coordinate with these CF `attrs` counts."""
+    unit, positive, standard = (str(attrs.get(key, "")).strip() for key in ("units", "positive", "standard_name"))
     is_angle = role in ("lon", "lat") or standard in ("grid_longitude", "grid_latitude")
     if is_angle and measure(unit) is None:  # files spell degrees in many ways
         unit = "degrees"

@@ -43,6 +43,16 @@ class Tangent(NamedTuple):
             return self._summed(lambda index, weights: covariance.rows(index) * weights.unsqueeze(-1))
         return covariance.dense() if self.selection is None else covariance.rows(self.selection)
 
+    def variances(self, covariance: NoiseMatrix) -> Tensor:
+        """The diagonal of H C H', `(*lead, m)`."""
+        if self.matrix is not None:
+            return (self.times(covariance) * self.matrix).sum(-1)
+        if self.stencil is not None:
+            index, weights = self.stencil
+            entries = covariance.entries(index.unsqueeze(-1), index.unsqueeze(-2))
+            return (weights.unsqueeze(-1) * entries * weights.unsqueeze(-2)).sum((-2, -1))
+        return self.apply(covariance.diagonal())
+
     def _summed(self, term: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
         """A corner at a time, so that nothing is larger than the result."""
         assert self.stencil is not None

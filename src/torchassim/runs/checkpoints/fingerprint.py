@@ -17,11 +17,13 @@ from torchassim._runtime.host import is_foreign
 from torchassim._runtime.memory import row_blocks
 from torchassim.data.observations import Observations
 from torchassim.model.description import INTERNAL, describe, digest, tensor_text
+from torchassim.model.observation.places import ROLES, CyclePlaces
 from torchassim.runs.checkpoints.contents import CODE, HOOKS, contents_of
 
 CURE = "Undo the change to resume, or use another output folder."
 _ACCEPT = "TORCHASSIM_ACCEPT_CHANGES"
 _BYTES_PER_READ = 2**20
+_BY_READING = ("values", "held-out values", "error sd")
 
 _scratch: dict[str, set[str]] = {}
 """The paths that runs in this process have changed, by the code that ran. A later run may find a cache full already."""
@@ -43,15 +45,29 @@ class DataDigest:
         self._tables: dict[str, Any] = {name: table for name, table in tables.items() if table is not None}
         self._hashes = {name: hashlib.sha256() for name in self._tables}
         self._hashes["site names"] = hashlib.sha256(repr(data.names and list(map(str, data.names))).encode())
-        self._cycles = 0
+        self._cycles, self._places = 0, data.places
+        if data.places is not None:
+            self._hashes["places"] = hashlib.sha256(repr(list(data.places.readings.positions)).encode())
 
     def up_to(self, cycles: int) -> dict[str, str]:
         """A digest of each table's first `cycles` rows. `cycles` must not decrease from call to call."""
         for name, table in self._tables.items():
             for block in row_blocks((cycles, *table.shape[1:]), self._cycles):
-                self._hashes[name].update(_as_bytes(table[block]))
+                rows = table[block]
+                if self._places is not None and name in _BY_READING:  # a later row may widen the padding of all
+                    rows = rows.movedim(-1, 1)[torch.from_numpy(self._places[block].filled(rows.shape[-1]))]
+                self._hashes[name].update(_as_bytes(rows))
+        for places in () if self._places is None else self._places[self._cycles : cycles]:
+            self._hashes["places"].update(_places_as_bytes(places))
         self._cycles = cycles
         return {name: running.hexdigest()[:16] for name, running in self._hashes.items()}
+
+
+def _places_as_bytes(places: CyclePlaces) -> bytes:
+    variables = "\0".join(places.columns["variable"].tolist()) if "variable" in places.columns else ""
+    units = [(name, own.get("units"), own.get("positive")) for name, own in places.attrs.items() if name in ROLES]
+    positions = b"".join(each.tobytes() for each in places.positions.values())
+    return f"{len(places)} {units} {variables}".encode() + positions
 
 
 def _as_bytes(rows: Any) -> Any:

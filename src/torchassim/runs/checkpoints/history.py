@@ -4,21 +4,28 @@ import mmap
 import os
 import weakref
 from collections.abc import Mapping
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 from torch import Tensor
 
+from torchassim.model.geometry.layout import Array
 from torchassim.results.lazy import Table
+from torchassim.results.readings import BY_READING
 
 Layout = list[tuple[str, str, tuple[int, ...]]]
-"""The name, NumPy type and shape of each field of a row."""
+"""The name, NumPy type and shape of each field of a row. A last axis of -1 has an entry for each reading."""
 
 
 class History:
-    """One fixed-size binary row per cycle, so that a checkpoint need only note how many rows are its own."""
+    """One binary row per cycle, so that a checkpoint need only note how many rows are its own.
+
+    Where the number of readings changes, `widths` has it for each cycle, and the rows differ in size.
+    """
+
+    widths: Array | None = None
 
     def __init__(self, file: IO[bytes]) -> None:
         self.file = file
@@ -27,9 +34,14 @@ class History:
     def append(self, rows: Mapping[str, Tensor]) -> None:
         """Add tensors whose first axis is the cycle."""
         arrays = {name: tensor.numpy(force=True) for name, tensor in rows.items()}
+        ragged = () if self.widths is None else BY_READING.intersection(arrays)
         if not self.layout:
-            self.layout = [(name, array.dtype.str, array.shape[1:]) for name, array in arrays.items()]
-        block = np.empty(len(next(iter(arrays.values()))), dtype=self.layout)
+            shapes = {
+                name: (*each.shape[1:-1], -1) if name in ragged else each.shape[1:] for name, each in arrays.items()
+            }
+            self.layout = [(name, array.dtype.str, shapes[name]) for name, array in arrays.items()]
+        width = max((arrays[name].shape[-1] for name in ragged), default=0)
+        block = np.empty(len(next(iter(arrays.values()))), dtype=_row(self.layout, width))
         for name, _, _ in self.layout:
             block[name] = arrays.get(name, 0)  # an earlier format may have kept what is no longer needed
         self.file.write(block.view(np.uint8).data)
@@ -39,20 +51,29 @@ class History:
         self.file.flush()
         os.fsync(self.file.fileno())
 
-    def holds(self, cycles: int, layout: Layout) -> bool:
-        """Whether the file has at least `cycles` rows."""
-        return self.file.seek(0, os.SEEK_END) >= cycles * np.dtype(layout).itemsize
+    def size_of(self, cycles: int, layout: Layout) -> int:
+        """The bytes of the first `cycles` rows."""
+        return _size(layout, cycles, 0 if self.widths is None else int(self.widths[:cycles].sum()))
 
     def rewind(self, cycles: int, layout: Layout) -> None:
         """Drop the rows after the first `cycles`: they were written after the last checkpoint."""
         self.layout = layout
-        self.file.truncate(cycles * np.dtype(layout).itemsize)
+        self.file.truncate(self.size_of(cycles, layout))
         self.file.seek(0, os.SEEK_END)
 
 
-def stored_tables(path: Path, layout: Layout, rows: int) -> dict[str, Table]:
-    """Each field of the first `rows` rows, read on demand. They outlive the file's name."""
-    file = _MappedRows(path, np.dtype(layout))
+def _row(layout: Layout, width: int) -> np.dtype[Any]:
+    return np.dtype([(name, kind, tuple(width if n < 0 else n for n in shape)) for name, kind, shape in layout])
+
+
+def _size(layout: Layout, cycles: Any, readings: Any) -> Any:
+    fixed = _row(layout, 0).itemsize
+    return cycles * fixed + readings * (_row(layout, 1).itemsize - fixed)
+
+
+def stored_tables(path: Path, layout: Layout, rows: int, widths: Array | None = None) -> dict[str, Table]:
+    """Each field of the first `rows` rows, read on demand, and filled up with NaN. They outlive the file's name."""
+    file = _MappedRows(path, np.dtype(layout)) if widths is None else _RaggedRows(path, layout, widths[:rows])
     return {name: Table(partial(file.read, name), rows, file.row.itemsize // 8) for name, _, _ in layout}
 
 
@@ -60,7 +81,7 @@ class _MappedRows:
     """Maps only the rows asked for, and only while they are in use, so that the pages read do not pile up."""
 
     def __init__(self, path: Path, row: np.dtype[Any]) -> None:
-        self.row, self.descriptor = row, os.open(path, os.O_RDONLY)
+        self.row, self.descriptor = row, os.open(path, os.O_RDONLY | getattr(os, "O_BINARY", 0))
         weakref.finalize(self, os.close, self.descriptor)
 
     def read(self, name: str, rows: slice) -> np.ndarray[Any, Any]:
@@ -70,3 +91,23 @@ class _MappedRows:
         page = first - first % mmap.ALLOCATIONGRANULARITY
         content = mmap.mmap(self.descriptor, stop - page, access=mmap.ACCESS_READ, offset=page)
         return np.frombuffer(content, self.row, offset=first - page)[name]
+
+
+class _RaggedRows(_MappedRows):
+    def __init__(self, path: Path, layout: Layout, widths: Array) -> None:
+        super().__init__(path, _row(layout, int(widths.max(initial=1))))
+        self.widths, self.row_of = widths, cache(partial(_row, layout))
+        self.starts = _size(layout, np.arange(len(widths)), widths.cumsum() - widths)
+
+    def read(self, name: str, rows: slice) -> np.ndarray[Any, Any]:
+        found = np.empty(rows.stop - rows.start, [(name, self.row[name])])[name]
+        if name in BY_READING:
+            found[:] = np.nan
+        for number, (start, width) in enumerate(
+            zip(self.starts[rows].tolist(), self.widths[rows].tolist(), strict=True)
+        ):
+            kind, offset = (self.row_of(width).fields or {})[name][:2]
+            os.lseek(self.descriptor, start + offset, os.SEEK_SET)
+            own = np.frombuffer(os.read(self.descriptor, kind.itemsize), kind.base).reshape(kind.shape)
+            found[(number, ..., slice(width)) if name in BY_READING else number] = own
+        return found

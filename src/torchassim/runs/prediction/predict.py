@@ -13,6 +13,7 @@ from torch import Tensor
 from torchassim._runtime.checks import suggest
 from torchassim._runtime.memory import require_memory
 from torchassim._runtime.trees import map_tensors
+from torchassim.cycle.rejections import Rejections
 from torchassim.data.inputs import coordinate_called
 from torchassim.data.observations import Observations
 from torchassim.data.places import read_places
@@ -39,7 +40,10 @@ _FAR, _SHRUNK = 1.0, 0.05  # as shares of the record's range, and of its typical
 class Predictor:
     """What `Result.predict` calls. It keeps the run's filter and data."""
 
-    def __init__(self, filter: SequentialFilter[Any], data: Observations, run: xr.Dataset) -> None:
+    def __init__(
+        self, filter: SequentialFilter[Any], data: Observations, run: xr.Dataset, rejections: Rejections | None
+    ) -> None:
+        self.rejections = rejections
         self.filter, self.data, self.run = filter, data, xr.Dataset(coords={"time": run["time"]}, attrs=run.attrs)
         self.about = run[members(run, "fitted_mean" if has_regression_in_field(filter.model) else "mean")[0]].attrs
 
@@ -53,7 +57,7 @@ class Predictor:
         what, elements = f"Predicting at {places.size:,} places", places.size * (len(cycles) + min(model.size, 1000))
         require_memory(what, _WORKING_COPIES * elements, model.like, "Ask for fewer `times`, or for fewer places.")
 
-        record = as_record(data, range(len(data)), (), model.like)
+        record = as_record(data, range(len(data)), (), model.like, self.rejections)
         passes = passes_of(self.filter, last, record, start_of(data, model))
         clock = [step.end for step in record.time_steps()]
         mean, sd = mixture(_moments(model, each, passes, places, inputs, cycles, clock) for each in passes.passes)

@@ -85,8 +85,8 @@ class Batch(NamedTuple):
             truths: Any = [None] * len(stretch)
             if data.truth is not None:
                 truths = for_each_run(data.truth.states, stretch, data.batch, like)
-            found = zip(record.values, record.time_steps(), truths, strict=True)
-            rows += [Row(*each, is_ragged=bool(self.lengths)) for each in found]
+            found = zip(record.cycles(), truths, strict=True)
+            rows += [Row(*cycle, truth, is_ragged=bool(self.lengths)) for cycle, truth in found]
         return rows
 
 

@@ -18,6 +18,7 @@ from torchassim.model.dynamics.hybrid import Hybrid
 from torchassim.model.parameters.priors import LogNormal
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.model.time_step import TimeStep
+from torchassim.results.readings import accepted
 from torchassim.results.result import Result
 
 Run = Callable[[SequentialFilter[Any], Observations], Result]
@@ -61,10 +62,10 @@ def physics_baseline(
     def with_error(error: Any, *learners: Learner[Any]) -> Filter:
         parts = model.observation_error, model.initial, error, model.operator, model.sites, model.measurement
         plain = StateSpaceModel(physics, *parts, model.regression, model.transform).to(model.like)
-        return Filter(plain, filter.members, cycle.analysis, cycle.taper, learners=learners)
+        return Filter(plain, filter.members, cycle.analysis, cycle.taper, learners=learners, reject=filter.reject)
 
     if model.transform is None:
-        variance = float(known().to_xarray()["innovation"].var())
+        variance = float(accepted(known().to_xarray())["innovation"].var())
     else:  # a result has them on the readings' scale, so those of persistence serve
         variance = float(model.transform(data.values).diff(dim=0).square().nanmean().nan_to_num(1))
     if model.regression is not None:

@@ -86,6 +86,7 @@ class ForecastLoss(Objective):
         return total, count
 
     def _scored(self, step: Step, y: Tensor) -> tuple[Tensor, Tensor]:
+        y = step.assimilated(y)
         if self.score == "likelihood":
             return -step.log_likelihood.sum(), (~y.isnan()).sum()
         residual, variance, *_ = step.innovation
@@ -152,7 +153,7 @@ class OwnLoss(Objective):
         time_step = row.time_step._replace(start=before.time)
         known = {"state": state, "step": step, "y": row.y, "truth": row.truth, "time_step": time_step, "filter": filter}
         if "estimate" in self.keywords:
-            checked = filter.time_step(state, -1, time_step.forcing, time_step.covariates)
+            checked = filter.time_step(state, -1, time_step.forcing, time_step.covariates, time_step.places)
             known["estimate"] = filter.estimate(state, checked).field(filter.model)
         unnamed = (state, step, row.truth) if self._is_positional else ()
         value = self.function(*unnamed, **{name: known[name] for name in self.keywords})

@@ -127,7 +127,7 @@ class GibbsSmoother(IterativeMethod):
         if forcing is not None and forcing.ndim > 1:
             forcing = repeated(torch.stack([row.expand(*lead, -1) for row in forcing]))
         error_sd = None if record.error_sd is None else repeated(record.error_sd)
-        return Record(repeated(record.values), record.elapsed, forcing, error_sd), own
+        return Record(repeated(record.values), record.elapsed, forcing, error_sd, places=record.places), own
 
     def _in_logs(self, like: Tensor) -> Tensor:
         """Which coordinates are logarithms or logits, and so have no units."""
@@ -218,7 +218,7 @@ class GibbsSmoother(IterativeMethod):
         if name in model.initial_unknowns:
             mean, covariance = model.initial_moments(values, None if start is None else start.unsqueeze(-2))
             total = total + gaussian.log_likelihood(states[0], None, mean.expand(shape), covariance)
-        for earlier, later, y, time_step in zip(states, states[1:], record.values, record.time_steps(), strict=False):
+        for earlier, later, (y, time_step) in zip(states, states[1:], record.cycles(), strict=False):
             if moves and (covariance := model.model_covariance(values, time_step)) is not None:  # type: ignore[assignment]
                 forecast = model.propagate(earlier.expand(shape), values, time_step, Random(0, like=path))
                 total = total + gaussian.log_likelihood(later, None, forecast, covariance)

@@ -1,0 +1,57 @@
+"""The mean and variance of each reading before its analysis, without any matrix of readings by readings."""
+
+import torch
+from torch import Tensor
+
+from torchassim._runtime.random import Random
+from torchassim.cycle.coefficients import COEFFICIENTS, Coefficients
+from torchassim.cycle.kalman import ExactState, Transition, exact_signal
+from torchassim.cycle.parts import CycleParts, Ensemble, Parameters
+from torchassim.cycle.regression import derivatives_along
+from torchassim.functional.kalman import forecast_covariance
+from torchassim.model.parameters.expressions import Values
+from torchassim.model.state_space import StateSpaceModel
+from torchassim.model.time_step import TimeStep
+from torchassim.numerics.draws import draw_errors
+from torchassim.numerics.marginals import SampleMarginals
+from torchassim.numerics.matrices import DenseMatrix, centre
+
+
+@torch.no_grad()
+def predicted_by_members(
+    cycle: CycleParts, propagated: Ensemble, parameters: Parameters, time_step: TimeStep, random: Random
+) -> tuple[Tensor, Tensor]:
+    """Both are `(*batch, m)`. Q enters exactly under a linear operator, and else through draws."""
+    (members, memory, log_weights), model = propagated, cycle.model
+    (model_error, error), observer = cycle.covariances(parameters, time_step), cycle.observer(parameters, time_step)
+    noise = error.diagonal()
+    if model_error is not None and observer.own.is_linear:
+        noise = noise + observer.central.tangent(members.mean(-2, keepdim=True)).variances(model_error)
+    elif model_error is not None:
+        members = members + centre(draw_errors(model_error, members.shape, random))[1]
+    signal = SampleMarginals(observer.own(members), log_weights)
+    mean, variance = signal.mean, signal.sd.square() + torch.atleast_2d(noise).mean(-2)
+    if COEFFICIENTS not in memory:
+        return mean, variance
+    posterior, operator = (
+        Coefficients.of(memory[COEFFICIENTS]),
+        cycle.observer(parameters.first(), time_step, True).central,
+    )
+    offset, loadings = posterior.loadings(model, derivatives_along(operator, members, posterior.sensitivity), time_step)
+    return mean + offset.squeeze(-2), variance + posterior.variance(loadings)
+
+
+@torch.no_grad()
+def predicted_exactly(
+    model: StateSpaceModel, state: ExactState, values: Values, time_step: TimeStep
+) -> tuple[Tensor, Tensor]:
+    """The same for the exact filter, from its last analysis."""
+    transition, prior = Transition.of(model, state.mean, values, time_step), None
+    covariance = forecast_covariance(state.covariance, transition.matrix, transition.error.dense())[0]
+    if state.table is not None:
+        prior = Coefficients.of(state.table)
+        prior = prior._replace(sensitivity=transition.carried(prior.sensitivity, time_step))
+    operator = model.observation_operator(values, time_step)
+    variance = operator.tangent(transition.mean).variances(DenseMatrix(covariance)).clamp_min(0)
+    variance = variance + model.observation_covariance(values, time_step).diagonal()
+    return exact_signal(model, operator, transition.mean, variance, prior, time_step)

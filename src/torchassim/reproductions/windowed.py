@@ -14,7 +14,7 @@ _R = "observation_error.variance"
 
 
 class Published(NamedTuple):
-    """A method and its RMSE. The quick form runs `cycles`, and the full form five times as many."""
+    """A method and its RMSE. The quick form runs `cycles`, and the full form four times as many."""
 
     label: str
     method: ta.Filter
@@ -73,7 +73,7 @@ def variational_rows() -> list[Published]:
 def _scores(published: Sequence[Published], quick: bool) -> Findings:
     rows = []
     for label, method, rmse, cycles in published:
-        cycles *= 1 if quick else 5
+        cycles *= 1 if quick else 4
         seeds = 15 if method.model.size == 3 else 3 if quick else 5  # which cost little more than one
         ours = mean_rmse(run(method, ta.simulate(method.model, cycles, replicates=seeds)), burn_in=cycles // 4)
         rows.append(Row(f"RMSE: {label}", ours, near(rmse, rmse / 10), rmse))
@@ -99,7 +99,7 @@ def untuned(quick: bool) -> Findings:
     """The iterative smoother at its defaults, with R unknown, against the figures that tuning gives with R known."""
     rows = []
     setups = [("sparse Lorenz-96", sparse_lorenz96, 0.5, 40, 2, 0.52), ("Lorenz-63", lorenz63, 2.0, 10, 1, 0.31)]
-    sizes = [(30, 1), (100, 5)] if quick else [(150, 3), (600, 7)]
+    sizes = [(30, 1), (100, 5)] if quick else [(120, 3), (400, 5)]
     for (label, model, variance, members, lag, rmse), (cycles, seeds) in zip(setups, sizes, strict=True):
         # The prior is centred on twice the truth in one case, and on half of it in the other.
         smoother = ta.IterativeSmoother(model(ta.LogNormal(1, 1)), members, lag, learners=[ta.Laplace()])

@@ -19,9 +19,8 @@ from torchassim.model.state_space import StateSpaceModel
 from torchassim.model.time_step import TimeStep
 from torchassim.numerics.marginals import SampleMarginals
 from torchassim.smoothers.ensemble import FixedLag
-from torchassim.smoothers.windowed.cycle import UNSETTLED, WindowAnalysis, WindowCycle
+from torchassim.smoothers.windowed.cycle import UNSETTLED, WINDOW, WindowAnalysis, WindowCycle, without_window
 
-_WINDOW = "window"
 _TOLERATED = 0.1  # of the cycles
 
 
@@ -39,10 +38,12 @@ class WindowedFilter(Filter):
         taper: Taper | None,
         inflation: InflationSetting,
         learners: Sequence[Learner[Any]],
+        reject: float | None,
     ) -> None:
         require_instance("learners", learners, Sequence, "[Laplace()]")
         _require_plain(type(self).__name__, model)
-        super().__init__(model, members, analysis, taper, inflation, [self._fitted(each) for each in learners])
+        learners = [self._fitted(each, analysis) for each in learners]
+        super().__init__(model, members, analysis, taper, inflation, learners, reject=reject)
         # Only now, because a lone learner's candidates may supply the whole window, as they cannot for a `Smoother`.
         self.lag, self.smoothing = analysis.lag, FixedLag(analysis.lag)
         self.cycle.carriers = {
@@ -51,7 +52,7 @@ class WindowedFilter(Filter):
             if isinstance(each, Augmentation)
         }
 
-    def _fitted(self, learner: Learner[Any]) -> Learner[Any]:
+    def _fitted(self, learner: Learner[Any], analysis: WindowAnalysis) -> Learner[Any]:
         """`learner`, in the form that a window takes."""
         label, name = type(self).__name__, type(learner).__name__
         if isinstance(learner, LikelihoodLearner):
@@ -62,20 +63,20 @@ class WindowedFilter(Filter):
                 )
             learner = copy.deepcopy(learner)
             learner.shared = False
-        elif isinstance(learner, Learner) and not (type(learner) is Augmentation and self._cycle_carries):
+        elif isinstance(learner, Learner) and not (type(learner) is Augmentation and analysis.updates_augmented):
             instead = (
-                "Laplace, Grid, Particles or Augmentation" if self._cycle_carries else "Laplace, Grid or Particles"
+                "Laplace, Grid, Particles or Augmentation"
+                if analysis.updates_augmented
+                else "Laplace, Grid or Particles"
             )
             raise ValueError(f"{label} cannot take {name}. Use {instead}.")
         return learner
-
-    _cycle_carries = True
 
     def initialize(
         self, seed: int = 0, batch: Sequence[int] | int = (), start: Tensor | None = None, members: Tensor | None = None
     ) -> FilterState:
         state = super().initialize(seed, batch, start, members)
-        if _WINDOW in state.memory:  # `torch.compile` has come through here once more
+        if WINDOW in state.memory:  # `torch.compile` has come through here once more
             return state
         return self._showing(state, state.members[..., : (self.lag + 1) * self.model.size])
 
@@ -89,7 +90,7 @@ class WindowedFilter(Filter):
 
     def advance(self, state: FilterState, observed: Observed, time_step: TimeStep) -> tuple[FilterState, Step]:
         assert state.past is not None
-        packed = _without_window(state)._replace(members=state.memory[_WINDOW], past=None)
+        packed = state._replace(members=state.memory[WINDOW], memory=without_window(state.memory), past=None)
         after, step = super().advance(packed, observed, time_step)
         # A cycle of several steps pushes earlier cycles out of the window, and they stay as they last were.
         window, earlier = self.cycle.layout.unpack(after.members), state.past.split(self.model.size, -1)[1:]
@@ -98,7 +99,7 @@ class WindowedFilter(Filter):
         return self._showing(after, past), step._replace(forecast=step.prior[0])
 
     def _showing(self, packed: FilterState, past: Tensor) -> FilterState:
-        memory = packed.memory | {_WINDOW: packed.members}
+        memory = packed.memory | {WINDOW: packed.members}
         return packed._replace(members=past[..., -self.model.size :].contiguous(), memory=memory, past=past)
 
     def smoothed(self, state: FilterState) -> list[SampleMarginals]:
@@ -107,7 +108,7 @@ class WindowedFilter(Filter):
         return [SampleMarginals(each) for each in state.past.split(self.model.size, -1)]
 
     def essentials(self, state: FilterState) -> FilterState:
-        return super().essentials(_without_window(state))
+        return super().essentials(state._replace(memory=without_window(state.memory)))
 
     def _fault(self, state: FilterState, step: Step, y: Tensor) -> str | None:
         cause = super()._fault(state, step, y)
@@ -128,10 +129,6 @@ class WindowedFilter(Filter):
         return f"{super().extra_repr()}, lag={self.lag}"
 
 
-def _without_window(state: FilterState) -> FilterState:
-    return state._replace(memory={name: each for name, each in state.memory.items() if name != _WINDOW})
-
-
 def _require_plain(label: str, model: StateSpaceModel) -> None:
     require_instance("model", model, StateSpaceModel, "StateSpaceModel(...)")
     if model.draws_in_dynamics:
@@ -141,6 +138,11 @@ def _require_plain(label: str, model: StateSpaceModel) -> None:
         )
     if model.regression is not None:
         raise ValueError(f"{label} cannot take a regression. Use Filter or KalmanSmoother.")
+    if getattr(model, "bounds", None):
+        raise ValueError(
+            f"{label} cannot keep a state within bounds, nor take angles. State the model in logarithms, or in sines "
+            "and cosines; or use Smoother."
+        )
     if not model.measurement.is_gaussian:
         name = type(model.measurement).__name__
         raise ValueError(f"{label} needs a Gaussian measurement, not {name}. Use Filter with Gibbs or SIR.")

@@ -19,7 +19,7 @@ from torchassim.model.time_step import TimeStep
 from torchassim.smoothers.windowed.draws import matched_errors
 from torchassim.smoothers.windowed.window import Entry, Layout, Window
 
-ITERATIONS, UNSETTLED = "iterations", "unsettled_cycles"
+WINDOW, ITERATIONS, UNSETTLED = "window", "iterations", "unsettled_cycles"
 
 _SETTLED = 0.01  # a squared step, in posterior sds
 _FAR = 1.0
@@ -107,22 +107,29 @@ class WindowCycle(FastCycle):
     def steps(self, time_step: TimeStep) -> list[TimeStep]:
         return self.model.steps(time_step, always=True)
 
+    def forward(self, *inputs: Any) -> Outcome:
+        (columns, memory, _), *rest = inputs
+        return self.analyse(Ensemble(columns, memory | {WINDOW: columns}), *rest)
+
     def forecast(self, ensemble: Ensemble, parameters: Parameters, time_step: TimeStep, random: Random) -> Ensemble:
-        return ensemble
+        """The newest members, with the window in their memory. Only the screening of readings needs them advanced."""
+        size, columns = self.model.size, ensemble.members
+        newest = Ensemble(columns.narrow(-1, self.layout.lag * size, size), ensemble.memory | {WINDOW: columns})
+        return newest if self.reject is None else super().forecast(newest, parameters, time_step, random.copy())
 
     def analyse(self, *inputs: Any, blocks: dict[str, AugmentedBlock] | None = None) -> Outcome:
-        (columns, memory, _), observed, parameters, time_step, random = inputs
-        window, steps = self.layout.unpack(columns), self.steps(time_step)
+        (_, memory, _), observed, parameters, time_step, random = inputs
+        window, steps, here = self.layout.unpack(memory[WINDOW]), self.steps(time_step), self.at(time_step)
         augmented = {name: block.values for name, block in (blocks or {}).items()}
         # The iterations take the members' differences for the model's response, so all get the same drawn values.
         drawn = {name: value.mean(parameters.batch_rank, keepdim=True) for name, value in parameters.drawn.items()}
         for number, step in enumerate(steps):
             own = observed if number == len(steps) - 1 else _blank(observed)
             entry, given = Entry(step, number == 0, own), self.carrying(parameters._replace(drawn=drawn), augmented)
-            found = self.analysis.slide(self, window, entry, given, augmented, random)
+            found = here.analysis.slide(here, window, entry, given, augmented, random)
             window, augmented = found.window, found.augmented
         counts = {ITERATIONS: found.iterations, UNSETTLED: memory.get(UNSETTLED, 0) + (found.remaining > _FAR)}
-        ensemble = Ensemble(self.layout.pack(window), memory | found.memory | counts)
+        ensemble = Ensemble(self.layout.pack(window), without_window(memory) | found.memory | counts)
         return Outcome(ensemble, found.innovation, augmented, found.forecast, found.forecast)
 
     def carrying(self, parameters: Parameters, augmented: dict[str, Tensor]) -> Parameters:
@@ -140,6 +147,10 @@ class WindowCycle(FastCycle):
             state = self.propagate(states[-1], values, time_step, random) if time_step.elapsed else states[-1]
             states.append(state + errors[number] if errors and time_step.elapsed else state)
         return tuple(states)
+
+
+def without_window(memory: Memory) -> Memory:
+    return {name: each for name, each in memory.items() if name != WINDOW}
 
 
 def _blank(observed: Observed) -> Observed:

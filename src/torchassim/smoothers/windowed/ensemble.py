@@ -41,6 +41,7 @@ class IterativeSmoother(WindowedFilter):
         learners: `Laplace`, `Grid`, `Particles` or `Augmentation`.
         mda: Multiple data assimilation: in place of Gauss-Newton steps, assimilate the readings `iterations` times,
             with R that many times as large. Its short steps suit static parameters that act far from linearly.
+        reject: Leave out a reading that lies more than this many predicted sds from its forecast.
 
     Example:
         >>> import torchassim as ta
@@ -61,13 +62,14 @@ class IterativeSmoother(WindowedFilter):
         taper: Taper | None = None,
         learners: Sequence[Learner[Any]] = (),
         mda: bool = False,
+        reject: float | None = None,
     ) -> None:
         require_instance("model", model, StateSpaceModel, "StateSpaceModel(...)")
         counts = require_count("lag", lag), require_count("iterations", iterations)
         analysis = GaussNewton(*counts, require_flag("rotate", rotate), require_flag("mda", mda))
         if inflation is None and not isinstance(model.dynamics, AffineDynamics):
             inflation = FiniteSize()
-        super().__init__(model, members, analysis, taper, inflation, learners)
+        super().__init__(model, members, analysis, taper, inflation, learners, reject)
         kinds = [type(each) for each in self.cycle.inflation]
         if not {FiniteSize, Multiplicative}.issuperset(kinds) or kinds.count(FiniteSize) > 1:
             raise ValueError(

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchassim._runtime.checks import require_count
+from torchassim._runtime.checks import require_count, require_instance
 from torchassim._runtime.host import certainly_all
 from torchassim._runtime.memory import require_memory, rows_per_chunk
 from torchassim._runtime.random import Random
@@ -28,6 +28,11 @@ from torchassim.smoothers.windowed.window import Entry, Window
 
 _COPIES = 5  # of the Jacobian and of S
 _TAPE = 8  # by which the adjoint's chunks are smaller than others, since autograd keeps every stage
+_NO_ADJOINT = (
+    "FourDVar needs autograd to differentiate the dynamics and the operator, but no gradient comes through them. Keep "
+    "them in torch, without `detach`, and use torch.no_grad() in place of inference mode; or use IterativeSmoother, "
+    "which needs no derivatives."
+)
 
 
 class FourDVar(WindowedFilter):
@@ -54,6 +59,7 @@ class FourDVar(WindowedFilter):
         iterations: The most steps in a cycle. It stops once a step is shorter than a tenth of a posterior sd.
         members: How many draws give the spread.
         learners: `Laplace`, `Grid` or `Particles`.
+        reject: Leave out a reading that lies more than this many predicted sds from its forecast.
 
     Example:
         >>> import torchassim as ta
@@ -62,8 +68,6 @@ class FourDVar(WindowedFilter):
         >>> ta.assimilate(var, ta.simulate(model, 10), progress=False).scores["rmse"] < 0.6
         True
     """
-
-    _cycle_carries = False
 
     def __init__(
         self,
@@ -74,14 +78,20 @@ class FourDVar(WindowedFilter):
         iterations: int = 10,
         members: int = 40,
         learners: Sequence[Learner[Any]] = (),
+        reject: float | None = None,
     ) -> None:
+        require_instance("model", model, StateSpaceModel, "StateSpaceModel(...)")
         lag, shift = require_count("lag", lag), require_count("shift", shift)
         if shift > lag:
             raise ValueError(f"A shift of {shift} would skip readings, since the window is {lag} long. Raise the lag.")
         if any(open_slots(require_covariance("background", background))):
             raise ValueError("The background is a setting of the method, so it cannot have a prior. Give numbers.")
+        if shift > 1 and model.moving is not None:
+            raise ValueError("A window cannot keep the earlier places of readings that move. Leave `shift` at 1.")
+        background = background.on(model.sites.present).to(model.like)
+        check_covariances(background)
         analysis = Variational(background, lag, shift, require_count("iterations", iterations))
-        super().__init__(model, members, analysis, None, None, learners)
+        super().__init__(model, members, analysis, None, None, learners, reject)
 
 
 class Linearised(NamedTuple):
@@ -95,6 +105,18 @@ class Linearised(NamedTuple):
     """G C."""
     covariance: DenseMatrix
     """S."""
+
+
+class Descent(NamedTuple):
+    """The `controls` at the minimum, and the `first` and `last` linearisations on the way there."""
+
+    controls: Tensor
+    first: Linearised
+    last: Linearised
+    departure: Tensor
+    """The innovation of the background under the last."""
+    iterations: Tensor
+    remaining: Tensor
 
 
 class Cost(NamedTuple):
@@ -120,6 +142,12 @@ class Cost(NamedTuple):
             predicted = self.cycle.observer(self.parameters, entry.time_step).own(state)
             found.append(error.whiten(observed.mask(observed.values - predicted).unsqueeze(-3)).squeeze(-3))
         return torch.cat(found, -1)
+
+    def is_differentiated(self, controls: Tensor) -> bool:
+        """Whether a caller may want gradients, so that the adjoint must keep a graph of its own."""
+        if not torch.is_grad_enabled():
+            return False
+        return any(each.diagonal().requires_grad for each in self.covariances) or self.residuals(controls).requires_grad
 
     def linearised(self, controls: Tensor, keeps_graph: bool) -> Linearised:
         """A copy of `controls`, `(*batch, 1, columns)`, for each reading makes one backward pass give all of G."""
@@ -155,13 +183,6 @@ class Cost(NamedTuple):
         return posterior
 
 
-_NO_ADJOINT = (
-    "FourDVar needs autograd to differentiate the dynamics and the operator, but no gradient comes through them. Keep "
-    "them in torch, without `detach`, and use torch.no_grad() in place of inference mode; or use IterativeSmoother, "
-    "which needs no derivatives."
-)
-
-
 class Variational(WindowAnalysis):
     """See `FourDVar`."""
 
@@ -170,19 +191,11 @@ class Variational(WindowAnalysis):
 
     def __init__(self, background: Covariance, lag: int, shift: int, iterations: int) -> None:
         super().__init__(lag, iterations)
-        self.background, self.shift = background, shift
-
-    @property
-    def kept_readings(self) -> int:  # type: ignore[override]
-        return self.shift - 1
+        self.background, self.shift, self.kept_readings = background, shift, shift - 1
 
     def prepare(self, model: StateSpaceModel, members: int, taper: Taper | None) -> None:
-        self.background = self.background.on(model.sites.present).to(model.like)
-        check_covariances(self.background)
-        count, controls = (
-            self.shift * model.observation_size,
-            model.size * (1 + self.lag * (model.model_error is not None)),
-        )
+        count = self.shift * model.observation_size
+        controls = model.size * (1 + self.lag * (model.model_error is not None))
         what = f"FourDVar with {count:,} readings in a window and {controls:,} unknown numbers"
         require_memory(what, _COPIES * count * (count + controls), model.like, "Use IterativeSmoother with a taper.")
 
@@ -205,38 +218,34 @@ class Variational(WindowAnalysis):
         background = row_mean(torch.cat([backgrounds[0], *backgrounds[1 + dropped :]], -1))
 
         cost = self._cost(cycle, entries[dropped:], pending, parameters, random)
-        # The adjoint's own graph is kept only for a caller who can have a use for it.
-        sources = start, *cycle.parameters(), *parameters.drawn.values(), cost.readings[-1][0].values
-        keeps_graph = torch.is_grad_enabled() and any(each.requires_grad for each in sources)
-        first = linear = cost.linearised(guess, keeps_graph)
-        controls, adjoint, share, taken = (
-            guess,
-            torch.zeros_like(guess),
-            torch.ones_like(guess[..., :1]),
-            0 * guess[..., 0, 0].detach(),
-        )
-        for number in range(self.iterations):
-            if number:
-                linear = cost.linearised(controls, keeps_graph)
-            departure = linear.residual + (controls - background) @ linear.jacobian.mT
-            weights = linear.covariance.solve(departure)
-            step, turn = background + weights @ linear.representers - controls, weights @ linear.jacobian - adjoint
-            # The controls are b + C adjoint, so the step has a length in the metric of C without an inverse.
-            remaining = step @ turn.mT + (step @ linear.jacobian.mT).square().sum(-1, keepdim=True)
-            share = share_of_step(remaining) if number else share
-            if certainly_all(~(share > 0)):
-                break
-            controls, adjoint, taken = controls + share * step, adjoint + share * turn, taken + (share[..., 0, 0] > 0)
-
-        deviations = cost.draws(linear)
+        found = self._descend(cost, guess, background)
+        controls, deviations = found.controls, cost.draws(found.last)
         # The minimum and the first guess go through the model along with the draws.
         states = cost.states(torch.cat([controls, guess, controls + deviations], -2))
         members = tuple(each[..., :1, :] + centre(each[..., 2:, :])[1] for each in states)
         errors = (*errors[:dropped], *(controls + deviations).split(size, -1)[1:])
         window = Window((*window.states[1 : 1 + dropped], *members), errors, entries, backgrounds, pending)
         forecast = members[-1] + (states[-1][..., 1:2, :] - states[-1][..., :1, :])
-        innovation = _innovation(cost, first, linear.covariance, departure, states[-1][..., 1:2, :])
-        return Solution(window, innovation, forecast, taken, remaining[..., 0, 0] * (self.iterations > 1))
+        innovation = _innovation(cost, found, states[-1][..., 1:2, :])
+        return Solution(window, innovation, forecast, found.iterations, found.remaining)
+
+    def _descend(self, cost: Cost, controls: Tensor, background: Tensor) -> Descent:
+        keeps_graph = cost.is_differentiated(controls)
+        first = linear = cost.linearised(controls, keeps_graph)
+        adjoint, share = torch.zeros_like(controls), torch.ones_like(controls[..., :1])
+        taken = remaining = torch.zeros_like(share)
+        for number in range(self.iterations):
+            linear = cost.linearised(controls, keeps_graph) if number else first
+            departure = linear.residual + (controls - background) @ linear.jacobian.mT
+            weights = linear.covariance.solve(departure)
+            step, turn = background + weights @ linear.representers - controls, weights @ linear.jacobian - adjoint
+            if number:  # The controls are now b + C adjoint, so a step has a length in the metric of C.
+                remaining = step @ turn.mT + (step @ linear.jacobian.mT).square().sum(-1, keepdim=True)
+                share = share_of_step(remaining)
+                if certainly_all(~(share > 0)):
+                    break
+            controls, adjoint, taken = controls + share * step, adjoint + share * turn, taken + (share > 0)
+        return Descent(controls, first, linear, departure, taken[..., 0, 0], remaining[..., 0, 0])
 
     def _cost(
         self, cycle: WindowCycle, entries: tuple[Entry, ...], pending: int, parameters: Parameters, random: Random
@@ -255,14 +264,12 @@ class Variational(WindowAnalysis):
         return Cost(cycle, entries, parameters, covariances, readings, random)
 
 
-def _innovation(
-    cost: Cost, first: Linearised, covariance: DenseMatrix, departure: Tensor, forecast: Tensor
-) -> Innovation:
+def _innovation(cost: Cost, found: Descent, forecast: Tensor) -> Innovation:
     """The newest readings given the window's earlier ones, which is the last block of the factor of S."""
-    observed, error = cost.readings[-1]
+    (observed, error), covariance = cost.readings[-1], found.last.covariance
     newest = slice(-observed.values.shape[-1], None)
     predicted = cost.cycle.observer(cost.parameters, cost.entries[-1].time_step).own(forecast)
-    coloured = error.colour(first.covariance.factor[..., newest, newest].mT.unsqueeze(-3))
+    coloured = error.colour(found.first.covariance.factor[..., newest, newest].mT.unsqueeze(-3))
     log_det = 2 * covariance.factor.diagonal(dim1=-2, dim2=-1)[..., newest].log().sum(-1, keepdim=True)
-    residual, whitened = observed.mask(observed.values - predicted), covariance.whiten(departure)[..., newest]
+    residual, whitened = observed.mask(observed.values - predicted), covariance.whiten(found.departure)[..., newest]
     return Innovation.from_parts(residual, coloured.square().sum(-2), whitened, log_det + error.log_det(), observed)

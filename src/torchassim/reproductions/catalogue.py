@@ -11,6 +11,7 @@ from torchassim.reproductions import (
     kivman,
     stroud_bengtsson,
     stroud_katzfuss_wikle,
+    windowed,
 )
 from torchassim.reproductions.findings import Findings, Reproduction
 
@@ -43,6 +44,10 @@ REPRODUCTIONS: dict[str, Reproduction] = {
     "dapper-pf": dapper.particle,
     "dapper-enkf": dapper.ensemble_kalman,
     "dapper-ks": dapper.kuramoto_sivashinsky,
+    "dapper-finite-size": windowed.finite_size,
+    "dapper-ienks": windowed.iterative,
+    "dapper-4dvar": windowed.variational,
+    "untuned-ienks": windowed.untuned,
 }
 
 

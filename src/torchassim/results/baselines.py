@@ -1,7 +1,10 @@
 """What simple methods score on a run's own readings: kriging beside the hold-out, persistence beside the forecast."""
 
+import copy
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import cast
 
 import numpy as np
 import torch
@@ -10,12 +13,12 @@ from torch import Tensor
 
 from torchassim._runtime.memory import row_blocks
 from torchassim.data.observations import Observations
-from torchassim.model.geometry.layout import Array
+from torchassim.model.geometry.layout import Array, Layout
 from torchassim.model.geometry.sites import Sites
 from torchassim.model.observation.places import RecordPlaces
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.numerics.marginals import NormalMarginals
-from torchassim.results.fields import BASELINE, Places, folded
+from torchassim.results.fields import BASELINE, Places, folded, members
 from torchassim.results.kriging import Network, Patch, fit_kernel, kriging, patches_wanted
 from torchassim.results.lazy import Table, scratch
 
@@ -38,11 +41,28 @@ def baseline_series(
     """The one-step error and the baselines' scores, by cycle."""
     if data.places is not None:  # no reading has an earlier one at its site
         return _moving_one_step(run, data.places, places) if model.measurement.is_gaussian else {}
+    if members(run, "rejected"):  # a baseline would be easy to beat if it took them in
+        data = copy.copy(data)
+        data.values = cast(Tensor, _Accepted(data.values, run, places.observed))
     variables = observed_variables(model, places)
     sites = model.operator.sites if model.operator.sites.has_geometry or data.sites is None else data.sites
     # Under another measurement, the innovations may be those of pseudo-observations.
     one_step = _one_step(run, data, places, variables) if model.measurement.is_gaussian else {}
     return one_step | _spatial(run, data, sites, list(variables.values()))
+
+
+class _Accepted:
+    """Blocks of rows of `values`, without those that `run` rejected; in any replicate, if they share the data."""
+
+    def __init__(self, values: Tensor, run: xr.Dataset, layout: Layout) -> None:
+        self.values, self.shape, self.run, self.layout = values, values.shape, run, layout
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, rows: slice) -> Tensor:
+        rejected = torch.from_numpy(folded(self.run, self.layout, "rejected", rows) == 1)
+        return self.values[rows].cpu().masked_fill(rejected if len(self.shape) > 2 else rejected.any(1), torch.nan)
 
 
 def observed_variables(model: StateSpaceModel, places: Places) -> dict[str, Array]:
@@ -124,7 +144,7 @@ def _spatial(run: xr.Dataset, data: Observations, sites: Sites, variables: list[
     variables = [columns for columns in variables if held[columns].any()]
     if not variables or not all(sources[columns].any() for columns in variables):
         return {}  # nothing simple predicts a variable that is never read
-    series = scratch((len(data), 1 + len(_HOLDOUT), data.values[0, ..., 0].numel()))
+    series = scratch((len(data), 1 + len(_HOLDOUT), math.prod(data.batch)))
     for columns in variables:
         targets = np.flatnonzero(held[columns])
         share = min(_MOST_TARGETS / len(targets), 1)

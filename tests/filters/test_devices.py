@@ -38,6 +38,8 @@ FILTERS = {
         inflation=1.1,
     ),
     "selection": lambda: ta.Filter(transect(operator=ta.Selection([4, 3, 2, 1, 1])), 8, taper=ta.Wendland(2)),
+    "rejecting": lambda: ta.Filter(transect(), 8, reject=3),
+    "exact rejecting": lambda: ta.KalmanFilter(transect(), reject=3),
     "nonlinear": lambda: ta.Filter(transect(operator=torch.tanh), 8),
     "serial": lambda: ta.Filter(
         transect(), 8, ta.Serial(), ta.Wendland(2), [ta.Adaptive(), ta.RelaxToPriorSpread(0.3)]

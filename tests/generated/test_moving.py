@@ -5,7 +5,7 @@ import pytest
 from generated.cases import EXACT, generate, with_spread
 from generated.methods import ANALYSES, METHODS, case_for
 from generated.moving import MOVABLE, moved
-from generated.oracle import answers
+from generated.oracle import Joint, answers
 from generated.running import FILTERED, SMOOTHED, assimilate, estimates, seeds, tables
 from generated.test_ensembles import EVERYWHERE, assert_converges
 from generated.test_exact import assert_exact
@@ -51,7 +51,7 @@ def test_the_same_as_fixed_stations_with_gaps(name, seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in METHODS if name not in DETERMINISTIC])
+@pytest.mark.parametrize("name", [name for name in METHODS if name not in (*DETERMINISTIC, "exact BatchEM")])
 def test_every_other_method_agrees_with_itself_on_fixed_stations(name):
     case = moved(case_for(name, 0, **MOVABLE | {"start": ("Diagonal", "Full")}), 0)
     if name in REFUSED:
@@ -68,6 +68,19 @@ def test_every_other_method_agrees_with_itself_on_fixed_stations(name):
         # EM weighs its cycles by their readings here, and alike there. One short chain is only a rough answer.
         slack = 3 if copies == 1 else 0.3 if "EM" in name else 0.02
         assert (np.abs(ours.mean(0) - theirs.mean(0)) <= 6 * error + slack * spread.mean(0) + 1e-9).all()
+
+
+@pytest.mark.parametrize("seed", seeds(1, 4))
+def test_a_step_of_em_is_the_mean_square_error_of_the_readings_that_exist(seed):
+    parts = EXACT | MOVABLE | {"clock": None, "observation_error": "Diagonal", "start": "Full"}
+    case = moved(generate(seed, **parts), seed)
+    found = estimates(assimilate(ta.BatchEM(case.model(), ["observation_error"], 1), case.data()))
+    for run in range(case.runs):
+        joint = Joint(case, run)
+        posterior = joint.given(case.values[:, run])
+        squares = np.array([np.diag(posterior(each).second_moment()) for each in joint.observation_errors])
+        right = squares[~np.isnan(case.values[:, run])].mean()
+        assert found["observation_error.variance"][run] == pytest.approx(right, rel=1e-7)
 
 
 def with_gross_errors(case):

@@ -77,7 +77,22 @@ def heavy_tailed():
     return ta.Filter(transect(measurement=ta.StudentT(3)), 8, ta.Gibbs())
 
 
+def on_tracks(variance=0.7):
+    return transect(operator=ta.Interpolation(), observation_error=ta.Diagonal(variance))
+
+
+def spoilt_tracks():
+    data = ta.simulate(on_tracks(), 8, replicates=3, places=[torch.linspace(0, 4, 2 + t % 3) for t in range(8)])
+    data.values[2, 0, 1] = data.values[2, 2, 0] = data.values[5, 2, 2] = 99
+    return data
+
+
 RUNS = {
+    "replicates that reject moving readings": (
+        lambda: ta.Filter(on_tracks(ta.Gamma(2, 2)), 8, learners=[ta.Laplace()], reject=4),
+        spoilt_tracks(),
+        {},
+    ),
     **{f"replicates of {name}": (build, THREE, {}) for name, build in kills.JOBS.items() if name != "training"},
     "replicates of one record": (heavy_tailed, ONE, {"replicates": 2}),
     "replicates with an importance E-step": (

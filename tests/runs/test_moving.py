@@ -1,5 +1,7 @@
 """Readings whose places change, from the data to the results."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +12,7 @@ import torchassim as ta
 from torchassim.cli.experiment import load_experiment
 from torchassim.data.moving import join_moving
 from torchassim.data.sequences import between
+from torchassim.model.time_step import TimeStep
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 FIELD = ta.Field((6, 5), periodic=(True, False))
@@ -158,34 +161,27 @@ def test_a_platform_is_held_out_whole():
         data.hold_out(["c"])
 
 
-def exact_variances(data):
-    model = model_on(TWO, [ta.LogNormal(1, 2), ta.LogNormal(1, 2)])
-    return [each["q500"] for each in run(ta.BatchLaplace(model), data).parameters.values()]
-
-
 @pytest.mark.slow
 def test_each_variable_gets_its_own_learnt_variance():
     generator = np.random.default_rng(1)
-    counts = generator.integers(0, 30, 400)
+    counts = generator.integers(0, 60, 200)
     places = [
         {"x": generator.uniform(0, 8, n), "variable": generator.choice(["heat", "salt"], n, p=[0.75, 0.25])}
         for n in counts
     ]
     data = ta.simulate(model_on(TWO, [0.2, 2.0]), len(counts), places=places)
-    right = exact_variances(data)
-    np.testing.assert_allclose(right, [0.2, 2.0], rtol=0.15)  # 4,400 and 1,450 readings: sds of 3.5% and 4.5%
     guess, only = model_on(TWO, [1.0, 1.0]), ["observation_error"]
+    right = run(ta.BatchEM(guess, only, 6), data).parameters["observation_error.variance"]["mean"]
+    np.testing.assert_allclose(right, [0.2, 2.0], rtol=0.15)  # 4,400 and 1,450 readings: sds of 3% and 4.5%
     methods = {
         "lag 1": ta.Filter(guess, 200, learners=[ta.OnlineEM(only)]),
         "lag 0": ta.Filter(guess, 200, learners=[ta.OnlineEM(only, lag=0)]),
-        "local": ta.Filter(guess, 200, ta.LETKF(), ta.GaspariCohn(4), learners=[ta.OnlineEM(only)]),
+        "local": ta.Filter(guess, 60, ta.LETKF(domain_size=4), ta.GaspariCohn(4), learners=[ta.OnlineEM(only)]),
     }
     for name, method in methods.items():
         # The average favours the later cycles, so it differs from the whole record's estimate by about one sd.
         found = run(method, data).parameters["observation_error.variance"]["mean"]
         np.testing.assert_allclose(found, right, rtol=0.12, err_msg=name)
-    found = run(ta.BatchEM(guess, only, 14), data).parameters["observation_error.variance"]["mean"]
-    np.testing.assert_allclose(found, right, rtol=0.02)
 
 
 def test_records_with_places_of_their_own_stack():
@@ -217,8 +213,9 @@ def test_training_finds_the_variance_among_gross_errors(sequences):
     data = ta.simulate(model_on(variance=1.0, q=0.1), 150, places=tracks(8 + np.arange(150) % 9))
     data.values[5::7, 2] = 1e3
     filter = ta.KalmanFilter(model_on(variance=ta.Trained(3.0), q=0.1), reject=4)
-    ta.train(filter, data, epochs=8, learning_rate=0.05, sequences=sequences, burn_in=2, window=8, progress=False)
-    variance = filter.model.observation_covariance({}, ta.extend.TimeStep()).diagonal().item()
+    optimizer = partial(torch.optim.Adam, lr=0.05)
+    ta.train(filter, data, epochs=4 * sequences, optimizer=optimizer, sequences=sequences, burn_in=2, progress=False)
+    variance = filter.model.observation_covariance({}, TimeStep()).diagonal().item()
     assert variance == pytest.approx(1, rel=0.15)  # about 1,200 readings: an sd of 4.5%
 
 

@@ -56,7 +56,7 @@ def screen(
     residual = observed.values.squeeze(-2) - mean
     sds = (residual * variance.rsqrt()).detach().abs()
     balance = balance + (sds <= limit).sum(-1) - (sds > limit).sum(-1)
-    scatter = (sds.nanmedian(-1).values / _MEDIAN_SDS).clamp_min(1)
+    scatter = (sds.nanquantile(0.5, -1, interpolation="lower") / _MEDIAN_SDS).clamp_min(1)
     rejected = (sds > limit * torch.where(balance <= _DISTRUSTED, scatter, 1).unsqueeze(-1)) & residual.isfinite()
     if (past := lent_past()) is not None and past.rejections is not None:
         past.rejections.note(index, rejected)

@@ -20,6 +20,7 @@ from torchassim.model.state_space import StateSpaceModel
 from torchassim.model.time_step import TimeStep
 from torchassim.results.readings import accepted
 from torchassim.results.result import Result
+from torchassim.smoothers.windowed.base import WindowedFilter
 
 Run = Callable[[SequentialFilter[Any], Observations], Result]
 
@@ -55,7 +56,7 @@ def physics_baseline(
 ) -> Filter | None:
     """For a hybrid `model`: the filter with its physics alone, and the best Q that `OnlineEM` finds for it in `data`,
     starting from the variance of the innovations in `known()`. Beside a regression, `Laplace` finds a scalar Q."""
-    if not isinstance(model.dynamics, Hybrid) or not isinstance(filter, Filter):
+    if not isinstance(model.dynamics, Hybrid) or not isinstance(filter, Filter) or isinstance(filter, WindowedFilter):
         return None
     physics, cycle = model.dynamics.physics_alone(), filter.cycle
 

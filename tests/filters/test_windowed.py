@@ -53,8 +53,7 @@ def test_4d_var_finds_the_least_cost_of_each_window(error):
         background = state.mean.numpy()
 
 
-@pytest.mark.parametrize(("options", "slack"), [({}, 0.5), ({"mda": True, "iterations": 20}, 0.7)])
-def test_iterations_find_a_posterior_that_one_step_misses(options, slack):
+def test_iterations_find_a_posterior_that_one_step_misses():
     model = ta.StateSpaceModel(lambda x: x + x**3, ta.Diagonal(0.04), ta.Initial(0, ta.Diagonal(1)), sites=1)
     axis = np.linspace(0, 3, 3001)
     weights = np.exp(-(axis**2) / 2 - (axis + axis**3 - 6) ** 2 / 0.08)
@@ -66,14 +65,12 @@ def test_iterations_find_a_posterior_that_one_step_misses(options, slack):
         state, step = smoother(smoother.initialize(), tensor([6.0]))
         return smoother.smoothed(state)[0], step
 
-    found, step = start(**options)
-    assert abs(start(iterations=1)[0].mean - mean) > 5 * sd
-    if not options:
-        assert abs(found.mean - mean) < slack * sd and float(found.sd) == pytest.approx(sd, rel=0.05)
-        evidence = np.log(weights.sum() * 1e-3 / (2 * np.pi * 0.2))
-        assert float(step.log_likelihood) == pytest.approx(evidence, abs=0.05)
-    else:
-        assert abs(found.mean - mean) < 2 * sd
+    found, step = start()
+    assert abs(found.mean - mean) < 0.1 * sd and float(found.sd) == pytest.approx(sd, rel=0.05)
+    evidence = np.log(weights.sum() * 1e-3 / (2 * np.pi * 0.2))
+    assert float(step.log_likelihood) == pytest.approx(evidence, abs=0.05)
+    # Annealing has no fixed point to converge to, so it is rougher.
+    assert abs(start(mda=True, iterations=20)[0].mean - mean) < 2 * sd < abs(start(iterations=1)[0].mean - mean) / 3
 
 
 def test_a_local_step_on_a_linear_model_is_the_letkf():
@@ -165,6 +162,18 @@ filter: {stated}
     np.testing.assert_allclose(xr.load_dataset(tmp_path / "out/results.nc")["smoothed_mean"], right["smoothed_mean"])
 
 
+def test_candidates_that_start_from_views_of_one_window():
+    # With this many members the window's times fit into one column, and are read without a copy.
+    smoother = ta.IterativeSmoother(lorenz63(ta.LogNormal(1, 1)), 20, learners=[ta.Laplace()])
+    assert run(smoother, ta.simulate(lorenz63(), 1).values)[1].isfinite()
+
+
+def test_predictions_at_new_places_are_of_the_newest_state():
+    model = transect(dynamics=ta.AR1(0.5), sites=ta.Line(5))
+    result = ta.assimilate(ta.IterativeSmoother(model, 16, 2), ta.simulate(model, 4), progress=False)
+    np.testing.assert_allclose(result.predict(model.sites)["mean"], result.to_xarray()["mean"], atol=1e-5)
+
+
 def test_iterations_that_do_not_settle_are_reported():
     model = ta.StateSpaceModel(ta.Lorenz63(interval=1, step=0.05), ta.Diagonal(0.1), ta.Initial(START, ta.Diagonal(9)))
     result = ta.assimilate(ta.IterativeSmoother(model, 8, 2, 1), ta.simulate(model, 4), progress=False)
@@ -185,6 +194,7 @@ NUMPY = ta.StateSpaceModel(lambda x: x.detach() * 0.9, ta.Diagonal(1), ta.Initia
         (lambda: ta.IterativeSmoother(transect(dynamics=ta.Lorenz96(5, noise=0.1)), 8), "as the model's `model_error`"),
         (lambda: ta.IterativeSmoother(transect(regression={}), 8), "cannot take a regression"),
         (lambda: ta.IterativeSmoother(lorenz63(), 8, inflation=ta.Adaptive()), "not Adaptive"),
+        (lambda: ta.FourDVar(transect(operator=ta.Interpolation()), ta.Diagonal(1), 2, 2), "Leave `shift` at 1"),
         (lambda: ta.IterativeSmoother(lorenz63(), 8, lag=0), "lag"),
         (lambda: ta.IterativeSmoother(lorenz63(UNKNOWN), 8, learners=[ta.Laplace(window=1)]), "a window of its own"),
         (lambda: ta.IterativeSmoother(transect(), 8, learners=[ta.OnlineEM()]), "cannot take OnlineEM"),

@@ -78,7 +78,7 @@ class WindowedFilter(Filter):
         state = super().initialize(seed, batch, start, members)
         if WINDOW in state.memory:  # `torch.compile` has come through here once more
             return state
-        return self._showing(state, state.members[..., : (self.lag + 1) * self.model.size])
+        return self._showing(state, state.members[..., : self.model.size].tile(self.lag + 1))
 
     def forward(self, state: FilterState, y: Any, elapsed: float | Tensor = 1.0, *args: Any, **kwargs: Any) -> Any:
         if isinstance(elapsed, Tensor) and elapsed.ndim:

@@ -114,7 +114,7 @@ class WindowCycle(FastCycle):
     def forecast(self, ensemble: Ensemble, parameters: Parameters, time_step: TimeStep, random: Random) -> Ensemble:
         """The newest members, with the window in their memory. Only the screening of readings needs them advanced."""
         size, columns = self.model.size, ensemble.members
-        newest = Ensemble(columns.narrow(-1, self.layout.lag * size, size), ensemble.memory | {WINDOW: columns})
+        newest = Ensemble(columns[..., :size], ensemble.memory | {WINDOW: columns})
         return newest if self.reject is None else super().forecast(newest, parameters, time_step, random.copy())
 
     def analyse(self, *inputs: Any, blocks: dict[str, AugmentedBlock] | None = None) -> Outcome:

@@ -3,6 +3,7 @@
 Learners carry one tensor for each candidate value, and they pick, mix and interpolate those tensors member by member.
 So all that a window holds goes side by side into the columns of one ensemble. Its times and inputs, which belong to no
 member, are folded into the last columns. Times go in as their bytes, which survive interpolation and single precision.
+The newest state comes first, so that whatever picks components of a cycle's members finds those of the present.
 """
 
 import struct
@@ -18,7 +19,8 @@ from torchassim.model.time_step import TimeStep
 
 _TIMES = struct.Struct("<2d")
 _HEADER = _TIMES.size + 3
-_NO_FORCING, _BY_RUN = 3, 2  # 0 and 1 are the ranks of a forcing that the runs share
+# Kinds of forcing. Zeros, which stand in if all runs have failed, must make a valid window.
+_NO_FORCING, _NUMBER, _BY_RUN = 0, 1, 3
 _LEAST_FORCING = 64
 
 
@@ -83,7 +85,7 @@ class Layout(NamedTuple):
             kind, length = _NO_FORCING, 0
             if forcing is not None:
                 forcings.append(torch.atleast_1d(forcing).to(like).expand(*batch, -1))
-                kind, length = min(forcing.ndim, _BY_RUN), forcings[-1].shape[-1]
+                kind, length = min(1 + forcing.ndim, _BY_RUN), forcings[-1].shape[-1]
             header += [*_TIMES.pack(time_step.start, time_step.elapsed), begins_cycle, kind, length]
         if (used := sum(each.shape[-1] for each in forcings)) > self.forcing:
             raise ValueError(
@@ -94,7 +96,8 @@ class Layout(NamedTuple):
         flat = torch.cat([like.new_tensor(header).expand(*batch, -1), *readings, *forcings], -1)
         length = flat.shape[-1] + self.forcing - used
         folded = torch.nn.functional.pad(flat, (0, self.forcing - used + -length % members))
-        return torch.cat([*window.states, *window.errors, *window.backgrounds, folded.unflatten(-1, (members, -1))], -1)
+        blocks = *window.states[::-1], *window.errors, *window.backgrounds
+        return torch.cat([*blocks, folded.unflatten(-1, (members, -1))], -1)
 
     def _rows(self, entry: Entry, like: Tensor) -> tuple[Tensor, Tensor]:
         """A step's readings and their error sds. Zeros mark the missing ones, since NaN would spread."""
@@ -119,7 +122,7 @@ class Layout(NamedTuple):
             *times, begins_cycle, kind, length = header[slot * _HEADER : (slot + 1) * _HEADER]
             forcing = None if kind == _NO_FORCING else flat[..., place : (place := place + length)]
             if forcing is not None and kind != _BY_RUN:
-                forcing = _agreed(forcing).reshape((length,) * kind)
+                forcing = _agreed(forcing).reshape(() if kind == _NUMBER else -1)
             start, elapsed = _TIMES.unpack(bytes(times))
             entry = Entry(TimeStep(start, elapsed, forcing), bool(begins_cycle))
             if slot >= self.lag - self.readings:
@@ -127,10 +130,11 @@ class Layout(NamedTuple):
                 time_step = entry.time_step._replace(error_sd=torch.where(sd > 0, sd, 1).squeeze(-2))
                 entry = Entry(time_step, entry.begins_cycle, Observed(values, sd > 0))
             entries.append(entry)
-        states, rest = blocks[: self.lag + 1], blocks[self.lag + 1 :]
+        states, rest = blocks[self.lag :: -1], blocks[self.lag + 1 :]
         return Window(states, rest[: self.errors], tuple(entries), rest[self.errors :], pending)
 
 
 def _agreed(table: Tensor) -> Tensor:
     """The row that all the runs have, but for those that have failed."""
-    return table if table.ndim == 1 else table.flatten(0, -2).nanmedian(0).values
+    # On the CPU, torch's median misreads an axis that is only an expanded view.
+    return table if table.ndim == 1 else table.flatten(0, -2).contiguous().nanmedian(0).values

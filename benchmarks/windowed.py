@@ -1,7 +1,7 @@
 """Time the finite-size, iterative and 4D-Var rows beside DAPPER 1.7.1, on the same twin and one thread.
 
-Figures are CPU time, after a first run in which torchassim compiles. DAPPER computes its errors only, and iterates
-either ten times, as it does by default, or until its recommended tolerance is met.
+Figures are CPU time, after a first run in which torchassim compiles. DAPPER computes its errors only, and stops
+iterating at its recommended tolerance. Its default, ten iterations in every cycle, takes longer.
 """
 
 import argparse
@@ -70,6 +70,7 @@ def theirs(python, path, name, options):
 def ours(method, data, compile):
     from pytorch_lightning import Callback
 
+    import torchassim as ta
     from torchassim.reproductions.tools import run
 
     class Stopwatch(Callback):
@@ -81,7 +82,7 @@ def ours(method, data, compile):
 
     if compile:
         method.compile()
-        run(method, data, compile=True)
+        run(method, ta.simulate(method.model, 6), compile=True)
     result = run(method, data, burn_in=len(data) // 4, compile=compile, callbacks=[watch := Stopwatch()])
     return watch.seconds / len(data) * 1e3, result.scores["rmse"]
 
@@ -119,15 +120,15 @@ def main():
 
     torch.set_num_threads(1)
     rows = windowed.finite_size_rows() + windowed.iterative_rows() + windowed.variational_rows()
-    print("| ms per cycle (RMSE) | eager | compiled | DAPPER | DAPPER, to its tolerance |\n" + "| --- " * 5 + "|")
+    print("| ms per cycle (RMSE) | eager | compiled | DAPPER |\n" + "| --- " * 4 + "|")
     for number in options.rows:
         (label, method, _, cycles), (name, settings) = rows[number], PEERS[number]
         data = ta.simulate(method.model, cycles, seed=1)
         found = [ours(method, data, compile) for compile in (False, True)]
         with tempfile.TemporaryDirectory() as folder:
             save(path := Path(folder) / "twin.npz", method.model, data)
-            forms = [settings] if name == "EnKF_N" else [settings, settings | {"wtol": 1e-5}]
-            found += [theirs(options.peer_python, path, name, form) for form in forms]
+            settings = settings if name == "EnKF_N" else settings | {"wtol": 1e-5}
+            found.append(theirs(options.peer_python, path, name, settings))
         print(f"| {label} | " + " | ".join(f"{ms:.3g} ({rmse:.2f})" for ms, rmse in found) + " |", flush=True)
 
 

@@ -174,6 +174,14 @@ def test_predictions_at_new_places_are_of_the_newest_state():
     np.testing.assert_allclose(result.predict(model.sites)["mean"], result.to_xarray()["mean"], atol=1e-5)
 
 
+@pytest.mark.slow
+def test_a_long_window_finds_the_truth_from_a_climatology():
+    # Without its limit, the finite-size factor runs away in the first cycles.
+    model = ta.StateSpaceModel(ta.Lorenz96(interval=0.2), ta.Diagonal(1), "climatology")
+    data = ta.simulate(model, 40, replicates=4)
+    assert ta.assimilate(ta.IterativeSmoother(model, 25, 4), data, burn_in=25, progress=False).scores["rmse"] < 0.4
+
+
 def test_iterations_that_do_not_settle_are_reported():
     model = ta.StateSpaceModel(ta.Lorenz63(interval=1, step=0.05), ta.Diagonal(0.1), ta.Initial(START, ta.Diagonal(9)))
     result = ta.assimilate(ta.IterativeSmoother(model, 8, 2, 1), ta.simulate(model, 4), progress=False)

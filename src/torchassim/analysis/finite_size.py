@@ -20,7 +20,8 @@ class FiniteSize(Inflation):
     With the state as mean + w X, that prior's cost is N log(1 + 1 / N + |w|^2) / 2 in place of (N - 1) |w|^2 / 2. Its
     minimum is that of the usual analysis after the anomalies are multiplied by about sqrt(1 + |w|^2 / confidence). So
     it inflates when the readings lie far out in the ensemble. It makes up for sampling error, not for a wrong model.
-    It goes with `ETKF` and `IterativeSmoother`. The results have the factor as `inflation`, `(time, *batch)`.
+    It goes with `ETKF`, and with `IterativeSmoother`, which holds the factor to at most 1.5. The results have it as
+    `inflation`, `(time, *batch)`.
     Source: Bocquet (2011); Bocquet, Raanes and Hannart (2015).
 
     Args:

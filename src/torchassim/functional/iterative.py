@@ -5,6 +5,7 @@ The state is mean + w X for anomalies X. `predicted` Y, `(*, N, m)`, are the ano
 `precision` z, `(*, 1, 1)`, is N - 1 for an ensemble that is taken at its word.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -25,11 +26,14 @@ class FiniteSizePrior(NamedTuple):
     surprise: Tensor
 
 
-def finite_size_prior(predicted: Tensor, residual: Tensor, confidence: float) -> FiniteSizePrior:
+def finite_size_prior(
+    predicted: Tensor, residual: Tensor, confidence: float, most: float = math.inf
+) -> FiniteSizePrior:
     """The z that solves z = c / (e + |w(z)|^2 / confidence), where w(z) minimises the cost.
 
     Here c = N k and e = (1 + 1 / N) / k. The factor k goes from 1, where the readings settle all directions, to the
-    value that gives z = N - 1, where they say nothing. Source: Bocquet, Raanes and Hannart (2015).
+    value that gives z = N - 1, where they say nothing. The inflation, sqrt((N - 1) / z), is at `most` so much.
+    Source: Bocquet, Raanes and Hannart (2015).
     """
     count, size = predicted.shape[-2:]
     is_wide = count <= size
@@ -51,6 +55,7 @@ def finite_size_prior(predicted: Tensor, residual: Tensor, confidence: float) ->
         total = rate + solved @ weighted.mT
         slope = 1 - 2 * precision * (hessian.solve(solved) @ weighted.mT) / total
         precision = precision * (shape / (total * precision)) ** slope.clamp_min(_LEAST_SLOPE).reciprocal()
+    precision = precision.clamp_min((count - 1) / most**2)
     ratio = precision / mode
     return FiniteSizePrior(precision, shape * (ratio - 1 - ratio.log()))
 

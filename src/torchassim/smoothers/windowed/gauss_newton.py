@@ -23,6 +23,8 @@ from torchassim.smoothers.windowed.subspaces import LocalSubspaces, Subspaces
 from torchassim.smoothers.windowed.window import Entry, Window
 
 _COPIES = 8  # of each subspace's matrices
+# A wider ensemble is less linear and fits worse, which asks for still more inflation. Unbounded, that runs away.
+_MOST_INFLATION = 1.5
 
 
 class Run(NamedTuple):
@@ -170,7 +172,7 @@ class GaussNewton(WindowAnalysis):
             zeros = torch.zeros_like(residual[..., :1])
             prior = FiniteSizePrior(zeros + (problem.cycle.members - 1), zeros)
         else:
-            prior = finite_size_prior(predicted, residual, finite_size.confidence)
+            prior = finite_size_prior(predicted, residual, finite_size.confidence, _MOST_INFLATION)
         return Minimum.of(predicted, residual, prior.precision), prior.surprise
 
 

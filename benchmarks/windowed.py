@@ -111,7 +111,8 @@ def main():
     parser.add_argument("--peer", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.peer:
-        return print(json.dumps(dapper(*json.loads(options.peer))))
+        print(json.dumps(dapper(*json.loads(options.peer))))
+        return
 
     import torch
 

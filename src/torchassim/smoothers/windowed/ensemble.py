@@ -34,7 +34,7 @@ class IterativeSmoother(WindowedFilter):
         lag: The window's length in intervals. A fraction of one counts as a whole.
         iterations: The most steps in a cycle. It stops once a step is shorter than a tenth of a posterior sd.
         inflation: A factor on the anomalies at the window's start, `FiniteSize`, or both in a list. By default it is
-            `FiniteSize()`, or none if the dynamics are linear. 1 is none.
+            `FiniteSize()`, or none for linear dynamics such as `Linear` and `AR1`. 1 is none.
         rotate: Mix the members by a random rotation that keeps their mean and covariance.
         taper: Gives each place its own weights, from the readings in reach. It must allow for what the dynamics carry
             across the window.

@@ -31,7 +31,7 @@ class ConfigError(ValueError):
 
 def load_document(path: Path, overrides: Sequence[str] = ()) -> dict[str, Any]:
     """The YAML 1.2 mapping in `path`, with each `key.path=value` applied."""
-    if path.suffix.lower() in (".csv", ".tsv", ".nc", ".nc4"):
+    if path.suffix.lower() in (".csv", ".tsv", ".nc", ".nc4", ".zarr"):
         raise ConfigError(f"{path} looks like data, not a config. `torchassim init` writes a config for it.")
     text = read_text(path, LARGEST_CONFIG_MB, "Large arrays belong in Python code.", "Save it as UTF-8.")
     document = _parse_indented(text.replace("\xa0", " "), path)  # web pages indent with no-break spaces
@@ -181,6 +181,8 @@ def _parse(text: str, label: str, key: str = "") -> Any:
         return yaml.constructor.construct_document(node)
     except YAMLError as error:
         problem = str(error).replace('in "<unicode string>", ', "at ").partition("\nTo suppress")[0].strip()
+        if re.search(r"(?:[:\[,-]\s*)\*[*./_-]", text):  # YAML takes it for an alias
+            problem += '\nA pattern that starts with * needs quotes, as in "*.nc".'
         raise ConfigError(f"{label} is not valid YAML: {problem}") from None
     except ValueError as error:
         raise ConfigError(f"{label}, {error}") from None

@@ -14,6 +14,7 @@ from torch import Tensor
 from torchassim._runtime.checks import abridge, as_tensor, suggest
 from torchassim._runtime.memory import row_blocks
 from torchassim._runtime.random import Random, Stream
+from torchassim.data.blocks import by_blocks, with_gaps
 from torchassim.data.covariates import shaped_like, side_by_side
 from torchassim.data.timeline import Array, build_timeline
 from torchassim.model.geometry.axes import expressed
@@ -99,8 +100,10 @@ class Observations:
         else:
             raise ValueError("`interval` needs `times`. Give both, or neither for one step of the model per row.")
         self._refuse(lambda block: self.values[block].isinf(), "The observation", "is infinite. Use NaN for missing.")
-        if (sd := self.error_sd) is not None:
-            sd = self.error_sd = sd.masked_fill(self.values.isnan(), 1)
+        if (given := self.error_sd) is not None:
+            sd = self.error_sd = by_blocks(
+                lambda rows: given[rows].masked_fill(self.values[rows].isnan(), 1), len(self)
+            )
             self._refuse(
                 lambda block: sd[block].isnan(), "The error sd", "is missing. Give one, or make the value NaN too."
             )
@@ -123,14 +126,10 @@ class Observations:
         if len(timeline.rows) != len(self):
             raise ValueError(f"There are {len(self)} rows of observations but {len(timeline.rows)} times")
         self.times, self.elapsed, self._interval = timeline.times, timeline.elapsed, timeline.interval
-
-        def with_gaps(rows: Tensor) -> Tensor:
-            table = rows.new_full((len(self.times), *rows.shape[1:]), torch.nan)
-            return table.index_copy_(0, torch.from_numpy(timeline.rows).to(rows.device), rows)
-
         if len(self.times) > len(self):
-            self.values = with_gaps(self.values)
-            self.error_sd = None if self.error_sd is None else with_gaps(self.error_sd)
+            cycles = torch.from_numpy(timeline.rows), len(self.times)
+            self.values = with_gaps(self.values, *cycles)
+            self.error_sd = None if self.error_sd is None else with_gaps(self.error_sd, *cycles)
         return timeline.rows
 
     def _checked_covariates(self, covariates: Mapping[str, Any], present: Array) -> dict[str, Tensor]:
@@ -239,9 +238,13 @@ class Observations:
             warnings.warn(message, stacklevel=2)
         split = copy.copy(self)
         if chosen:
-            before = torch.nan if self.held_out is None else self.held_out
-            split.held_out = torch.where(held & ~self.values.isnan(), self.values, before)
-            split.values = torch.where(held, torch.nan, self.values)
+
+            def held_out(rows: slice) -> Tensor:
+                before = torch.nan if self.held_out is None else self.held_out[rows]
+                return torch.where(held & ~self.values[rows].isnan(), self.values[rows], before)
+
+            split.held_out = by_blocks(held_out, len(self))
+            split.values = by_blocks(lambda rows: torch.where(held, torch.nan, self.values[rows]), len(self))
         return split
 
     def arranged_for(self, sites: Sites) -> "Observations":
@@ -254,7 +257,8 @@ class Observations:
             return self
 
         def arrange(table: Tensor, absent: float = torch.nan) -> Tensor:
-            return torch.nn.functional.pad(table, (0, 1), value=absent)[..., order]
+            columns, pad = torch.tensor(order, device=table.device), torch.nn.functional.pad
+            return by_blocks(lambda rows: pad(table[rows], (0, 1), value=absent)[..., columns], len(table))
 
         if sites.layout is None and self.sites is not None and self.sites.layout is not None:
             sites = shallow_copy(sites)

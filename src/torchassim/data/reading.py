@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from torchassim.data.covariates import shaped_like
+from torchassim.data.files import Files
 from torchassim.data.inputs import (
     Inputs,
     Wanted,
@@ -50,14 +51,15 @@ def read_observations(
     encoding: str | None = None,
     vertical_scale: float | None = None,
 ) -> Observations:
-    """Read a text table, a CF NetCDF file, a pandas or xarray object, an array or a tensor.
+    """Read a text table, a CF NetCDF file or Zarr store, a pandas or xarray object, an array or a tensor.
 
     A wide table has a column of times and one for each site. A long one has a row for each value: time, site,
     value, and perhaps its error sd and the site's coordinates. What the source leaves ambiguous is refused, with the
     place and the option that settles it. Every argument is also a key of a config's `data`.
 
     Args:
-        observations: The file or the object.
+        observations: The file or the object; or a list of files, or a pattern such as "sst/*.nc", that make one
+            record. Large NetCDF, Zarr and xarray data are read a block at a time, into a temporary file.
         sites: `Sites`, or anything that `read_sites` takes. They match by name; a site without values is unobserved.
         interval: The time that one step of the model stands for, as a number or a duration such as "6h" or
             "1 month"; by default, the most common gap.
@@ -72,7 +74,7 @@ def read_observations(
             `(cycles, k)` from several, or `(cycles, sites)` from one that varies by site too.
         missing: Numbers or words that mean no value, besides NA and its like. Without it, a value such as -9999
             is refused; `[]` declares that there are none.
-        duplicates: What to keep of values that share a time and a site.
+        duplicates: What to keep of values that share a time and a site. Between NetCDF files, "first" or "last".
         date_format: The dates' format for `strptime`, such as "%d/%m/%Y". It may leave out the time of day.
         timezone: The zone of dates that give no offset, such as "Europe/Paris". Zoned dates become UTC.
         decimal: The decimal mark.
@@ -89,6 +91,8 @@ def read_observations(
     """
     options = {name: value for name, value in locals().items() if value is not None}
     options.pop("observations", None)
+    if isinstance(observations := as_source(observations), list) and not observations:
+        raise ValueError("Observations need a value or a file, but the list is empty. Did a pattern match nothing?")
     located = None if options.pop("sites", None) is None else read_sites(sites)
     if missing is not None:
         options["missing"] = as_marks(missing)
@@ -110,10 +114,14 @@ def _read(observations: Any, located: Sites | None, wanted: Wanted, options: dic
     if is_table(observations):
         table = as_table(observations, options)
         return call(table_observations, (table, located, wanted), options, table.source)
-    if is_dataset(observations):
+    if isinstance(observations, Files):
+        from torchassim.data.netcdf.many import read_files
+
+        data = call(read_files, (observations, wanted, located), options, "NetCDF data")
+    elif is_dataset(observations):
         from torchassim.data.netcdf.reader import read_netcdf
 
-        data = call(read_netcdf, (as_source(observations), wanted), options, "NetCDF data")
+        data = call(read_netcdf, (observations, wanted), options, "NetCDF data")
     elif isinstance(observations, Observations):
         data = call(lambda: observations, (), options, "Observations")
     else:
@@ -160,7 +168,7 @@ def read_sites(
     missing: float | Sequence[float] | None = None,
     vertical_scale: float | None = None,
 ) -> Sites:
-    """Read the grid or the stations of NetCDF data, or a table of names and coordinates, from a file or an object.
+    """Read the grid or the stations of NetCDF data, or a table of names and coordinates, from files or an object.
 
     A table has `lon` and `lat` in degrees, or `x` and perhaps `y` and `z`. The options are those of
     `read_observations`; the last four are for NetCDF. Given the result as its `sites`, that function finds
@@ -171,7 +179,7 @@ def read_sites(
         options["missing"] = as_marks(missing)
     if isinstance(path, Sites):
         return path
-    if is_table(path):
+    if is_table(path := as_source(path)):
         table = as_table(path, options)
         sites = call(table_sites, (table,), options, table.source)
         # The cells of a DataFrame may be the caller's own, and change.
@@ -179,11 +187,11 @@ def read_sites(
         return sites
     if not is_dataset(path):
         raise TypeError(f"sites must be a file, a DataFrame, an xarray object or Sites, not {path!r}")
+    from torchassim.data.netcdf.many import read_files_sites
     from torchassim.data.netcdf.reader import read_netcdf_sites
 
-    source = as_source(path)
-    sites = call(read_netcdf_sites, (source,), options, "NetCDF data")
-    SOURCES[sites] = SiteSource(source.resolve() if isinstance(source, Path) else source, options)
+    sites = call(read_files_sites if isinstance(path, Files) else read_netcdf_sites, (path,), options, "NetCDF data")
+    SOURCES[sites] = SiteSource(path.resolve() if isinstance(path, Path | Files) else path, options)
     return sites
 
 

@@ -6,6 +6,7 @@ from weakref import WeakKeyDictionary
 
 import torch
 
+from torchassim.data.files import Files
 from torchassim.data.inputs import Inputs, Wanted
 from torchassim.data.observations import Observations
 from torchassim.data.tables.cells import Table
@@ -25,7 +26,7 @@ class SiteSource(NamedTuple):
             return [name for name in names if self.source.has(name)]
         from torchassim.data.netcdf.places import held_by_netcdf
 
-        return held_by_netcdf(self.source, names)
+        return held_by_netcdf(self.source.parts[0] if isinstance(self.source, Files) else self.source, names)
 
     def read(self, sites: Sites, names: Sequence[str], data: Observations, missing: Sequence[Any] | None) -> Inputs:
         """The inputs `names` of the `sites` that came from it, at the times and in the columns of `data`."""
@@ -33,11 +34,13 @@ class SiteSource(NamedTuple):
         if isinstance(self.source, Table):
             inputs = inputs_of_table_sites(self.source, wanted, option("site_column"), option("decimal"), missing)
         else:
+            from torchassim.data.netcdf.many import inputs_of_files_sites
             from torchassim.data.netcdf.places import inputs_of_netcdf_sites
 
             assert sites.layout is not None
             marks = option("missing", missing and [mark for mark in missing if not isinstance(mark, str)])
-            inputs = inputs_of_netcdf_sites(self.source, sites.layout, wanted, data.times, option("time"), marks)
+            read: Any = inputs_of_files_sites if isinstance(self.source, Files) else inputs_of_netcdf_sites
+            inputs = read(self.source, sites.layout, wanted, data.times, option("time"), marks)
         if sites.names is None or data.names is None:
             return inputs
         position = {name: column for column, name in enumerate(sites.names)}

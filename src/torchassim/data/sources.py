@@ -8,39 +8,51 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
+from torchassim.data.files import Files, is_xarray
+from torchassim.data.files import as_source as as_source
 from torchassim.data.netcdf import is_netcdf
 from torchassim.data.tables.cells import Table, frame_table
 from torchassim.data.tables.delimited import read_table
+from torchassim.data.tables.joined import joined_table
 
 T = TypeVar("T")
 
 
 def is_table(source: object) -> bool:
-    """Whether it is a text file or a pandas object."""
-    if isinstance(source, str | os.PathLike):
-        if not (path := as_source(source)).exists() or path.is_dir():
-            raise FileNotFoundError(f"There is no file {source}")
-        return not (path.is_file() and is_netcdf(path))  # looking into a pipe would use it up
-    return isinstance(source, pd.DataFrame | pd.Series)
+    """Whether it is a text file, several of them, or a pandas object."""
+    source = as_source(source)
+    if isinstance(source, Files):
+        kinds = [_is_text(part) for part in source.parts]
+        if len(set(kinds)) > 1:
+            raise ValueError(
+                f"{source.label(kinds.index(False))} is NetCDF or Zarr, but {source.label(kinds.index(True))} is not. "
+                "The files of a record must be of one kind, so narrow the pattern or the list."
+            )
+        return kinds[0]
+    return _is_text(source) or isinstance(source, pd.DataFrame | pd.Series)
+
+
+def _is_text(source: object) -> bool:
+    if not isinstance(source, Path) or source.is_dir():
+        return False
+    if not source.exists():
+        raise FileNotFoundError(f"There is no file {source}")
+    return not (source.is_file() and is_netcdf(source))  # looking into a pipe would use it up
 
 
 def is_dataset(source: object) -> bool:
-    """Whether a `source` that is no table is a file or an xarray object. Importing xarray to ask would be slow."""
-    is_xarray = any(kind.__module__.startswith("xarray.") for kind in type(source).__mro__)
-    return is_xarray or isinstance(source, str | os.PathLike)
-
-
-def as_source(source: Any) -> Any:
-    """A path in full, and anything else as it is."""
-    return Path(source).expanduser() if isinstance(source, str | os.PathLike) else source
+    """Whether a `source` that is no table is one or more files, or an xarray object."""
+    return is_xarray(source) or isinstance(source, str | os.PathLike | Files)
 
 
 def as_table(source: Any, options: dict[str, Any]) -> Table:
     """The cells of `source`. The options that this uses are taken out of `options`."""
     if isinstance(source, pd.DataFrame | pd.Series):
         return frame_table(source)
-    own = [name for name in inspect.signature(read_table).parameters if name in options]
-    return read_table(as_source(source), **{name: options.pop(name) for name in own})
+    own = {name: options.pop(name) for name in inspect.signature(read_table).parameters if name in options}
+    if isinstance(source := as_source(source), Files):
+        return joined_table([read_table(path, **own) for path in source.parts], str(source))
+    return read_table(source, **own)
 
 
 def call(read: Callable[..., T], arguments: tuple[Any, ...], options: dict[str, Any], source: str) -> T:

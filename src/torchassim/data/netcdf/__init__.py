@@ -1,4 +1,4 @@
-"""Reading CF datasets, from NetCDF files and from xarray."""
+"""Reading CF datasets, from NetCDF files, Zarr stores and xarray."""
 
 from pathlib import Path
 
@@ -9,6 +9,11 @@ def signature(path: str | Path) -> bytes:
     """The first four bytes."""
     with Path(path).open("rb") as file:
         return file.read(4)
+
+
+def is_zarr(path: str | Path) -> bool:
+    """Whether it is the folder of a Zarr store, of version 2 or 3."""
+    return any(Path(path, name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
 
 
 def is_netcdf(path: str | Path) -> bool:

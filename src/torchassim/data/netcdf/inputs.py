@@ -9,7 +9,7 @@ import xarray as xr
 from torchassim._runtime.checks import abridge, suggest
 from torchassim.data.inputs import Inputs, Wanted, by_level, coded
 from torchassim.data.netcdf import cf
-from torchassim.data.netcdf.values import read_numbers, read_times
+from torchassim.data.netcdf.values import ever_present, read_numbers, read_times, selected
 from torchassim.model.geometry.layout import Array, Layout
 from torchassim.model.geometry.sites import spelt_as
 
@@ -27,9 +27,18 @@ def find_inputs(dataset: xr.Dataset, wanted: Wanted) -> dict[str, str]:
 
 
 def read_input(
-    dataset: xr.Dataset, name: str, own: str, layout: Layout, time: str | None, missing: Sequence[float] | None
+    dataset: xr.Dataset,
+    name: str,
+    own: str,
+    layout: Layout,
+    time: str | None,
+    missing: Sequence[float] | None,
+    is_whole: bool = True,
 ) -> tuple[Inputs, Array | None]:
-    """The variable `own` at the sites of `layout`, under `name`; and its times, in order, if it varies with them."""
+    """The variable `own` at the sites of `layout`, under `name`; and its times, in order, if it varies with them.
+
+    Unless the dataset `is_whole`, it is one part of a record, and may have no value.
+    """
     names = [variable.name for variable in layout.variables]
     source, levels = _as_numbers(dataset[own])
     # Under a name of its own, a coordinate goes the way of the data: onto their grid, and out of a ragged array.
@@ -46,29 +55,29 @@ def read_input(
     array = xr.DataArray(source, name=own)
     array.encoding = source.encoding
     array = array.squeeze([dim for dim, size in array.sizes.items() if size == 1 and dim != along])
-    cf.require_small(array.size)
     times = read_times(dataset[clock])[0] if along in array.dims else None
-    array = array.transpose(along, ...) if times is not None else array.expand_dims(key)
+    array = array if times is not None else array.expand_dims(key)
+    axis = 0 if times is None else array.dims.index(along)
+    places = {dim: size for dim, size in array.sizes.items() if dim != array.dims[axis]}
     # No number is a mark among the codes of levels, or among positions.
     is_plain = levels or (own in dataset.coords and cf.role_of(own, source) not in (None, "z"))
-    table = read_numbers(array, () if is_plain else missing)
+    table = read_numbers(array, () if is_plain else missing, axis)
     columns = []
     for variable in layout.variables:
         sizes = {dim: size for dim, size in dataset[variable.name].sizes.items() if dim != along}
-        if strange := [str(dim) for dim in array.dims[1:] if dim not in sizes]:
+        if strange := [str(dim) for dim in places if dim not in sizes]:
             raise ValueError(
                 f"{own} varies along {abridge(strange)}, but {variable.name} has the axes "
                 f"{abridge(map(str, dataset[variable.name].dims))}. Select from it, or interpolate it onto those."
             )
         if array.ndim > 1:
             index = dict(zip(sizes, np.unravel_index(variable.cells, tuple(sizes.values())), strict=True))
-            columns.append(np.ravel_multi_index([index[dim] for dim in array.dims[1:]], array.shape[1:]))
-    table = table[:, np.concatenate(columns)] if columns else table
-    if np.isnan(table).all():
+            columns.append(np.ravel_multi_index([index[dim] for dim in places], tuple(places.values())))
+    order = None if times is None else np.argsort(times, kind="stable")
+    table = selected([(table, np.concatenate(columns) if columns else np.arange(1))], order)
+    if is_whole and not ever_present(table).any():
         raise ValueError(f"{own} is missing at every site. Fill it, or leave it out.")
-    if times is not None:
-        order = np.argsort(times, kind="stable")
-        times, table = times[order], table[order]
+    times = None if times is None else times[order]
     return {key: torch.from_numpy(part) for key, part in by_level(name, table, levels).items()}, times
 
 

@@ -1,9 +1,10 @@
-"""Reading CF grids and stations, from NetCDF files or from xarray."""
+"""Reading CF grids and stations, from a NetCDF file, a Zarr store or xarray."""
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,12 +12,13 @@ import torch
 import xarray as xr
 
 from torchassim._runtime.checks import abridge
+from torchassim._runtime.memory import row_blocks
 from torchassim.data.inputs import NOTHING, Inputs, Wanted
-from torchassim.data.netcdf import CLASSIC_NETCDF, cf, signature
+from torchassim.data.netcdf import CLASSIC_NETCDF, cf, is_zarr, signature
 from torchassim.data.netcdf.cf import on_their_grids
 from torchassim.data.netcdf.inputs import find_inputs, read_input
 from torchassim.data.netcdf.ranges import with_origins
-from torchassim.data.netcdf.values import read_numbers, read_times
+from torchassim.data.netcdf.values import ever_present, read_numbers, read_times, selected
 from torchassim.data.observations import Observations
 from torchassim.data.tables.quantities import warn_of_quantities_as_stations
 from torchassim.model.geometry.axes import error_factor
@@ -46,29 +48,63 @@ def read_netcdf(
     result are the `wanted` inputs that the source has.
     """
     with opened(source) as dataset:
-        errors = [] if error_sd is None else cf.choose_variables(dataset, error_sd, timed=True)
-        found = find_inputs(dataset, wanted)
-        taken = [*errors, *(own for own in found.values() if own in dataset.data_vars and variables is None)]
-        names = cf.choose_variables(dataset.drop_vars(set(taken)), variables, timed=True)
-        for name in set(names).intersection(found.values()):
-            raise ValueError(
-                f"{name} holds the readings, so it cannot explain them too. Take it out of `variables`, or out of "
-                "`covariates` and `forcing`."
-            )
-        content = _read(dataset, names, time, missing, timed=True)
-        sites, sd = sites_of(content.layout, vertical_scale), None
-        if errors:
-            if [dataset[name].sizes for name in errors] != [dataset[name].sizes for name in names]:
-                raise ValueError(f"`error_sd` must name a variable with the same axes for each of {abridge(names)}")
-            ordered = {sd: dataset[sd].transpose(*dataset[name].dims) for sd, name in zip(errors, names, strict=True)}
-            sd = _read(dataset.assign(ordered), errors, time, missing, timed=True, like=content.layout).values
-            for error, (variable, part) in zip(errors, content.layout, strict=True):
-                units = cf.text(dataset[error], "units"), variable.attrs.get("units", "")
-                sd[:, part] *= error_factor(*units, f"The error sd {error!r}")
-        inputs: Inputs = {}
-        for name, own in found.items():
-            inputs |= read_input(dataset, name, own, content.layout, time, missing)[0]
-        return Observations(content.values, content.times, None, sites, interval, error_sd=sd, covariates=inputs)
+        part = read_part(dataset, wanted, variables, time, missing, error_sd, timed=True, is_whole=True)
+        values, sd = torch.from_numpy(part.values), None if part.sd is None else torch.from_numpy(part.sd)
+        sites = sites_of(part.layout, vertical_scale)
+        return Observations(values, part.times, None, sites, interval, error_sd=sd, covariates=part.inputs)
+
+
+class Part(NamedTuple):
+    """What one source holds, in the order of time. Its tables are `(times, sites)`."""
+
+    values: Array
+    times: Array | None
+    layout: Layout
+    present: Array
+    """Whether each site ever has a value."""
+    sd: Array | None = None
+    inputs: Mapping[str, torch.Tensor] = MappingProxyType({})
+    timed_inputs: frozenset[str] = frozenset()
+
+
+def read_part(
+    dataset: xr.Dataset,
+    wanted: Wanted,
+    variables: str | Sequence[str] | None,
+    time: str | None,
+    missing: Sequence[float] | None,
+    error_sd: str | Sequence[str] | None,
+    timed: bool,
+    is_whole: bool,
+) -> Part:
+    """Unless `dataset` is the whole record, every cell is a site, since it may have a value in another part."""
+    errors = [] if error_sd is None else cf.choose_variables(dataset, error_sd, timed=True)
+    found = find_inputs(dataset, wanted)
+    taken = [*errors, *(own for own in found.values() if own in dataset.data_vars and variables is None)]
+    names = cf.choose_variables(dataset.drop_vars(set(taken)), variables, timed)
+    for name in set(names).intersection(found.values()) if timed else ():
+        raise ValueError(
+            f"{name} holds the readings, so it cannot explain them too. Take it out of `variables`, or out of "
+            "`covariates` and `forcing`."
+        )
+    part, sd = _read(dataset, names, time, missing, timed, is_whole), None
+    if errors:
+        if [dataset[name].sizes for name in errors] != [dataset[name].sizes for name in names]:
+            raise ValueError(f"`error_sd` must name a variable with the same axes for each of {abridge(names)}")
+        ordered = {sd: dataset[sd].transpose(*dataset[name].dims) for sd, name in zip(errors, names, strict=True)}
+        sd = _read(dataset.assign(ordered), errors, time, missing, timed, is_whole, like=part.layout).values
+        for error, (variable, columns) in zip(errors, part.layout, strict=True):
+            units = cf.text(dataset[error], "units"), variable.attrs.get("units", "")
+            factor = error_factor(*units, f"The error sd {error!r}")
+            for rows in row_blocks(sd.shape) if factor != 1 else ():
+                sd[rows, columns] *= factor
+    inputs: Inputs = {}
+    timed_inputs = set[str]()
+    for name, own in found.items():
+        tables, times = read_input(dataset, name, own, part.layout, time, missing, is_whole)
+        inputs |= tables
+        timed_inputs.update(() if times is None else tables)
+    return part._replace(sd=sd, inputs=inputs, timed_inputs=frozenset(timed_inputs))
 
 
 def read_netcdf_sites(
@@ -90,22 +126,19 @@ def read_layout(dataset: xr.Dataset, names: list[str], time: str | None, missing
     return _read(dataset, names, time, missing, timed=False).layout
 
 
-class _Content(NamedTuple):
-    values: Any
-    times: Array | None
-    layout: Layout
-
-
 @contextmanager
-def opened(source: Source) -> Iterator[xr.Dataset]:
-    """`source`, decoded but not yet read. Errors from within get its name."""
-    label = "The xarray data" if isinstance(source, xr.Dataset | xr.DataArray) else str(source)
+def opened(source: Source, label: str | None = None) -> Iterator[xr.Dataset]:
+    """`source`, decoded but not yet read. Errors from within get its name, or `label`."""
+    label = label or ("The xarray data" if isinstance(source, xr.Dataset | xr.DataArray) else str(source))
+    kind = "Zarr" if isinstance(source, str | Path) and is_zarr(source) else "NetCDF"
     with ExitStack() as stack:
         try:
             if isinstance(source, xr.DataArray):
                 dataset = with_origins(source.to_dataset(name="value" if source.name is None else str(source.name)))
             elif isinstance(source, xr.Dataset):
                 dataset = with_origins(source)
+            elif kind == "Zarr":
+                dataset = stack.enter_context(_open_zarr(Path(source).resolve()))
             else:
                 path = Path(source).resolve()
                 dataset = xr.open_dataset(path, engine="netcdf4", decode_cf=False, create_default_indexes=False)
@@ -120,9 +153,22 @@ def opened(source: Source) -> Iterator[xr.Dataset]:
         except FileNotFoundError:
             raise
         except (OSError, RuntimeError, TypeError, AttributeError) as error:
-            raise ValueError(f"{label} cannot be read as CF NetCDF: {error}") from error
+            raise ValueError(f"{label} cannot be read as CF {kind}: {error}") from error
         except ValueError as error:
             raise ValueError(f"{label}: {error}") from error
+
+
+def _open_zarr(path: Path) -> xr.Dataset:
+    try:
+        from zarr.storage import LocalStore
+    except ImportError:
+        raise ValueError("reading Zarr needs the package zarr, 3 or later: pip install 'torchassim[zarr]'") from None
+    # As text, some paths would be taken for addresses. The consolidated metadata may be older than the arrays.
+    store: Any = LocalStore(path, read_only=True)
+    try:
+        return xr.open_dataset(store, engine="zarr", decode_cf=False, consolidated=False, create_default_indexes=False)
+    except KeyError as error:
+        raise ValueError(f"its arrays must name their dimensions, as those that xarray writes do: {error}") from None
 
 
 def _least_classic_size(raw: xr.Dataset) -> int:
@@ -142,12 +188,12 @@ def _read(
     time: str | None,
     missing: Sequence[float] | None,
     timed: bool,
+    is_whole: bool = True,
     like: Layout | None = None,
-) -> _Content:
+) -> Part:
     """The variables `names`, at their own unmasked cells or else at those of the variables of `like`."""
-    cf.require_small(sum(dataset[name].size for name in names))
     dataset = on_their_grids(dataset, names)
-    if timed:
+    if timed or not is_whole:
         dataset = cf.with_time_axis(dataset, names[0])
     clocks = {name: cf.choose_time(dataset[name], time) for name in names}
     if timed and len(set(clocks.values())) > 1:
@@ -159,18 +205,21 @@ def _read(
         axes = abridge(map(str, dataset[names[0]].dims))
         raise ValueError(f"no axis of {names[0]} is marked as time. Choose one of {axes} with `time`.")
 
-    variables, tables, coordinates = list[Variable](), [], dict[str, Coordinate]()
+    variables, tables, seen, coordinates = list[Variable](), [], [], dict[str, Coordinate]()
     for name in names:
         array, own = _by_time_and_place(dataset[name], clocks[name])
-        table = read_numbers(array, missing)
+        if clocks[name] is None or dataset[name].ndim == 1:
+            table = read_numbers(array, missing)
+        else:
+            table = read_numbers(dataset[name], missing, dataset[name].dims.index(dataset[clocks[name]].dims[0]))
         roles = cf.find_roles(array, str(array.dims[0]))
-        present: Array = np.any(~np.isnan(table), axis=0)
-        if not present.any() and (timed or array.dims[1:] != (STATIONS,)):
+        present = ever_present(table)
+        if is_whole and not present.any() and (timed or array.dims[1:] != (STATIONS,)):
             raise ValueError(f"every value of {name} is missing")
         if not timed and clocks[name] is None and dataset[name].dtype.kind != "b" and set(np.unique(table)) == {0, 1}:
             raise ValueError(f"{name} looks like a mask. Make it boolean, with True at the sites, or NaN elsewhere.")
         # A station without readings is still a place to estimate; a cell without any is land, or the like.
-        cells = np.arange(len(present)) if array.dims[1:] == (STATIONS,) else np.flatnonzero(present)
+        cells = np.arange(len(present)) if array.dims[1:] == (STATIONS,) or not is_whole else np.flatnonzero(present)
         cells = cells if like is None else like.variables[len(variables)].cells
         attrs = {key: cf.text(array, key) for key in _KEPT if cf.text(array, key)}
         if (mapping := attrs.pop("grid_mapping", "")) in dataset.variables:
@@ -185,18 +234,19 @@ def _read(
             raise ValueError(f"{names[0]} and {name} are at different stations. Put them on one list, with gaps.")
         coordinates |= own
         variables.append(variable)
-        tables.append(table if len(cells) == len(present) else table[:, cells])
-    if not timed or clock is None:
-        return _Content(None, None, Layout(tuple(variables), coordinates))
+        tables.append((table, cells))
+        seen.append(present[cells])
+    nothing = Part(np.empty((0, 0)), None, Layout(tuple(variables), coordinates), np.concatenate(seen))
+    if clock is None or (is_whole and not timed):
+        return nothing
 
     times, about = read_times(dataset[clock])
-    values = tables[0] if len(tables) == 1 else np.concatenate(tables, 1)
-    if (times[1:] < times[:-1]).any():
-        order = np.argsort(times, kind="stable")
-        times, values = times[order], values[order]
+    order = np.argsort(times, kind="stable")
+    times = times[order]
     for twice in times[1:][times[1:] == times[:-1]]:
         raise ValueError(f"the time {twice} occurs twice. Keep one, as xarray's drop_duplicates does.")
-    return _Content(torch.from_numpy(values), times, Layout(tuple(variables), coordinates, about))
+    values = selected(tables, order) if timed else nothing.values
+    return Part(values, times, Layout(tuple(variables), coordinates, about), nothing.present)
 
 
 def _by_time_and_place(array: xr.DataArray, clock: str | None) -> tuple[xr.DataArray, dict[str, Coordinate]]:

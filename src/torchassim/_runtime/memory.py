@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchassim._runtime.disk import release_pages
+
 _CPU_CHUNK = 2**19  # elements: about what the caches hold
 _DEVICE_CHUNK = 2**25  # enough to hide the cost of launching a kernel
 _ALWAYS_FITS = 2**26  # bytes
@@ -81,4 +83,6 @@ BLOCK_ELEMENTS = 2**18
 def row_blocks(shape: Sequence[int], start: int = 0) -> Iterator[slice]:
     """Consecutive slices of the first axis of `shape`, from row `start`. Each has at least one row."""
     step = max(BLOCK_ELEMENTS // max(math.prod(shape[1:]), 1), 1)
-    return (slice(first, min(first + step, shape[0])) for first in range(start, shape[0], step))
+    for first in range(start, shape[0], step):
+        release_pages()
+        yield slice(first, min(first + step, shape[0]))

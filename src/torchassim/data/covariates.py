@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from torchassim._runtime.checks import abridge
+from torchassim._runtime.memory import row_blocks
+from torchassim.data.blocks import with_gaps
 
 
 def shaped_like(covariate: Tensor, name: str, shape: Sequence[int], rows: Tensor) -> Tensor:
@@ -27,11 +29,11 @@ def shaped_like(covariate: Tensor, name: str, shape: Sequence[int], rows: Tensor
             f"The covariate {name!r} has shape {given}, but the values have {(len(rows), *shape[1:])}. Give it a value "
             "for each time or for each site, or the values' axes, with length 1 along those where it does not vary."
         )
-    if covariate.isinf().any():
+    if any(covariate[block].isinf().any() for block in row_blocks(covariate.shape)):
         raise ValueError(f"The covariate {name!r} has an infinite value. Use NaN for missing.")
     if len(covariate) in (1, cycles):
         return covariate
-    return covariate.new_full((cycles, *covariate.shape[1:]), torch.nan).index_copy_(0, rows, covariate)
+    return with_gaps(covariate, rows, cycles)
 
 
 def side_by_side(records: Sequence[Mapping[str, Tensor]], cycles: int) -> dict[str, Tensor]:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchassim._runtime.checks import abridge
+from torchassim._runtime.disk import release_pages
 from torchassim._runtime.memory import row_blocks
 from torchassim.cycle.record import Past, Record
 from torchassim.data.observations import Observations, Truth
@@ -108,7 +109,8 @@ def with_covariates_of(data: Observations, model: StateSpaceModel) -> Observatio
     chosen.covariates = {name: data.covariates[name] for name in names}
     scored = [each for each in (data.values, data.held_out) if each is not None]
     for (name, table), readings in itertools.product(chosen.covariates.items(), scored):
-        for block in row_blocks(data.values.shape) if table.isnan().any() else ():
+        has_gaps = any(table[block].isnan().any() for block in row_blocks(table.shape))
+        for block in row_blocks(data.values.shape) if has_gaps else ():
             if (gaps := table.expand(readings.shape)[block].isnan() & ~readings[block].isnan()).any():
                 row, *_, column = gaps.nonzero()[0].tolist()
                 raise ValueError(
@@ -148,6 +150,7 @@ def as_past(data: Observations, model: StateSpaceModel, batch: Sequence[int]) ->
 
 def for_each_run(table: Tensor, cycles: range, batch: Sequence[int], like: Tensor) -> Tensor:
     """Rows of `table` as `(cycles, *batch, columns)`, with the dtype and device of `like`."""
+    release_pages()
     rows = table[cycles.start : cycles.stop].to(like)
     return rows.movedim(0, -2).expand(*batch, -1, -1).movedim(-2, 0).contiguous()
 

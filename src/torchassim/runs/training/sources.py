@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from torch.utils.data import DataLoader, Dataset
 
+from torchassim._runtime.memory import row_blocks
 from torchassim.data.observations import Observations
 from torchassim.data.sequences import separate, side_by_side
 from torchassim.model.description import digest
@@ -61,7 +62,8 @@ class Source:
                 )
             self.windows, longest = self.windows + len(self._starts(batch)), max(longest, len(batch.data))
             short += sum(length <= burn_in for length in batch.lengths or [len(batch.data)])
-            is_scored = is_scored or not batch.data.values[burn_in:].isnan().all()
+            values = batch.data.values
+            is_scored = is_scored or not all(values[rows].isnan().all() for rows in row_blocks(values.shape, burn_in))
             read = _extended(read, batch) if self.loader else ""
         if not is_scored:
             raise ValueError(f"The {longest} cycles for {kind} have no observation after a burn_in of {burn_in}.")

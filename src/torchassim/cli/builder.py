@@ -52,9 +52,15 @@ class Builder:
         paths = [folder / spelling for folder in folders for spelling in spellings]
         return str(next(filter(os.path.exists, paths), folders[-1] / spellings[0]))
 
+    def locate_all(self, names: Any, where: str) -> str | list[str]:
+        """Likewise for a file or a pattern, or a list of them."""
+        if isinstance(names, list) and names:
+            return [self.locate(name, f"{where}.{position}") for position, name in enumerate(names)]
+        return self.locate(names, where)
+
     def observations(self, node: dict[str, Any], ignore: tuple[str, ...] = ()) -> Observations:
         """The observations that the section `data` describes. Their sites serve any class that needs some."""
-        node["observations"] = self.locate(node["observations"], "data.observations")
+        node["observations"] = self.locate_all(node["observations"], "data.observations")
         data: Observations = self._read(read_observations, node, "data", ignore)
         self._observed = data.sites
         return data
@@ -66,7 +72,7 @@ class Builder:
             sites = {"path": self.locate(sites, where)}
             node["sites"] = sites["path"]
         elif isinstance(sites, dict) and "path" in sites and "type" not in sites:
-            sites["path"] = self.locate(sites["path"], f"{where}.path")
+            sites["path"] = self.locate_all(sites["path"], f"{where}.path")
         else:
             return self.build(sites, where)
         return self._read(read_sites, sites, where)

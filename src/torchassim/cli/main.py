@@ -1,5 +1,8 @@
 """The `torchassim` command. Heavy imports wait inside the commands, so that --help is quick."""
 
+import itertools
+import os
+import re
 import shlex
 import textwrap
 import warnings
@@ -47,7 +50,7 @@ def _takes_a_config(command: Callable[..., None]) -> Callable[..., None]:
 
 
 @main.command()
-@click.argument("observations", type=click.Path(exists=True, dir_okay=False, path_type=Path))
+@click.argument("observations", type=click.Path(path_type=Path))
 @_OVERRIDES
 @click.option(
     "--sites", type=click.Path(exists=True, dir_okay=False, path_type=Path), help="A table of names and coordinates."
@@ -57,17 +60,21 @@ def _takes_a_config(command: Callable[..., None]) -> Callable[..., None]:
 )
 @_TRACEBACK
 def init(observations: Path, overrides: tuple[str, ...], sites: Path | None, out: Path | None, traceback: bool) -> None:
-    """Choose a model for the table or NetCDF file OBSERVATIONS, say why, and write it as a commented config.
+    """Choose a model for OBSERVATIONS, say why, and write it as a commented config.
 
+    OBSERVATIONS is a table, a NetCDF file or a Zarr store; or several, or a pattern in quotes, that make one record.
     Options for reading it are given as in a config, such as data.missing=-9999, and are kept in the one written.
     """
-    out = out or Path(f"{observations.stem}.yaml")
+    # A shell turns a bare pattern into its files.
+    more = list(itertools.takewhile(lambda word: "=" not in word or Path(word).exists(), overrides))
+    files, overrides = [observations, *map(Path, more)], overrides[len(more) :]
+    out = out or Path(f"{_common_name(files)}.yaml")
     if out.exists():
         raise click.ClickException(f"{out} exists already. Remove it, or choose another name with --out.")
     with _plain_messages(traceback):
         from torchassim.cli.starter.config import starter_config
 
-        text, reasons = starter_config(observations, sites, overrides, out)
+        text, reasons = starter_config(files, sites, overrides, out)
         out.parent.mkdir(parents=True, exist_ok=True)
         out.write_text(text, encoding="utf-8")
     for reason in reasons:
@@ -162,6 +169,14 @@ def reproduce(names: tuple[str, ...], out: Path, quick: bool) -> None:
             misses += len(findings.misses)
     if misses:
         raise click.ClickException(f"{misses} of our figures missed their targets.")
+
+
+def _common_name(files: list[Path]) -> str:
+    """The name of a file; for several, or a pattern, how their names start, or else the name of their folder."""
+    if len(files) == 1 and files[0].exists():
+        return files[0].stem
+    start = os.path.commonprefix([re.split(r"[*?\[]", file.stem)[0] for file in files])  # noqa: RUF071
+    return start.rstrip("0123456789-_. ") or re.sub(r"[*?\[\]]", "", files[0].parent.name) or "record"
 
 
 def _report(text: str, err: bool = False) -> None:

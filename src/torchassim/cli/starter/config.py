@@ -40,13 +40,14 @@ run:
 
 
 def starter_config(
-    observations: Path, sites: Path | None, overrides: Sequence[str], out: Path
+    observations: Sequence[Path], sites: Path | None, overrides: Sequence[str], out: Path
 ) -> tuple[str, list[str]]:
     """The text of a config for `observations`, to be saved as `out`; and the reason for each choice in it.
 
     `overrides` give options for reading the observations.
     """
-    files = {"observations": str(observations)} | ({} if sites is None else {"sites": str(sites)})
+    names, more = list(map(str, observations)), f" and {len(observations) - 1:,} more" * (len(observations) > 1)
+    files = {"observations": names if more else names[0]} | ({} if sites is None else {"sites": str(sites)})
     document = with_overrides({"data": files}, overrides)
     if list(document) != ["data"] or not isinstance(source := document["data"], dict) or "observations" not in source:
         raise ConfigError(
@@ -55,7 +56,7 @@ def starter_config(
     builder = Builder(Path.cwd())
     data = builder.observations(source)
     if data.values.isnan().all():
-        raise ConfigError(f"{observations} has no values: every one is missing")
+        raise ConfigError(f"{names[0]}{more} has no values: every one is missing")
     if data.forcing is not None:
         raise ConfigError("The starter's dynamics take no forcing. Give those columns as data.covariates instead.")
     assert data.sites is not None
@@ -66,7 +67,7 @@ def starter_config(
     plan = choose(data, data.sites, interval, builder)
     reason, filter = _filter(plan, data.sites.size, len(data))
     text = _TEMPLATE.format(
-        name=one_line(observations.name),
+        name=one_line(observations[0].name) + more,
         cycles=len(data),
         size=data.sites.size,
         s="s" * (data.sites.size > 1),
@@ -80,7 +81,11 @@ def starter_config(
 
 
 def _data_section(source: dict[str, Any], data: Observations, interval: float | str | None, folder: Path) -> str:
-    def relative(node: Any, key: str) -> None:
+    def relative(node: Any, key: str | int) -> None:
+        if isinstance(node[key], list):
+            for position in range(len(node[key])):
+                relative(node[key], position)
+            return
         path = Path(node[key]).resolve()
         # A file near the config moves with it; one far away stays where it is.
         node[key] = Path(os.path.relpath(path, folder)).as_posix() if path.is_relative_to(folder.parent) else str(path)

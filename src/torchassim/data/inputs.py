@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 from torchassim._runtime.checks import abridge
+from torchassim._runtime.memory import row_blocks
+from torchassim.data.blocks import by_blocks
 from torchassim.data.observations import Observations
 from torchassim.data.timeline import Array
 from torchassim.model.geometry.sites import Sites, as_seen
@@ -179,7 +181,7 @@ def as_forcing(data: Observations, inputs: Mapping[str, Inputs]) -> tuple[Tensor
                 f"The forcing {name!r} varies by site, so it must be the only one in `forcing`. To combine several, "
                 "give Observations an array."
             )
-        if table.isnan().any():
+        if any(table[rows].isnan().any() for rows in row_blocks(table.shape)):
             row, column = table.isnan().nonzero()[0].tolist()
             site = f" at site {data.labels[column]}" if table.shape[1] > 1 else ""
             raise ValueError(
@@ -187,5 +189,5 @@ def as_forcing(data: Observations, inputs: Mapping[str, Inputs]) -> tuple[Tensor
                 "even one without readings. Give it there, in a row whose reading is blank if need be."
             )
         tables.append(table)
-    forcing = torch.cat(tables, 1)
+    forcing = by_blocks(lambda rows: torch.cat([table[rows] for table in tables], 1), len(data))
     return forcing[:, 0] if forcing.shape[1] == 1 else forcing, tables[0].shape[1] > 1

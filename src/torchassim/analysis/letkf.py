@@ -1,23 +1,18 @@
 """The local ensemble transform Kalman filter's update."""
 
-from collections.abc import Iterable
-
 import torch
 from torch import Tensor
 
 from torchassim._runtime.checks import require_count, require_flag
-from torchassim._runtime.memory import rows_per_chunk
 from torchassim._runtime.random import Random
 from torchassim.analysis.base import Forecast, Update
 from torchassim.analysis.innovation import Innovation, Observed
-from torchassim.analysis.localization.domains import Domains, LocalAnalysis, find_domains
+from torchassim.analysis.localization.domains import Domains, LocalAnalysis, cut_domains
+from torchassim.analysis.localization.neighbours import Neighbourhoods
 from torchassim.analysis.localization.tapers import Taper
 from torchassim.analysis.whitening import Whitened, require_local_observations
 from torchassim.functional.transforms import many_transforms, rotate
 from torchassim.model.state_space import StateSpaceModel
-from torchassim.numerics.special import safe_sqrt
-
-_MOST_WEIGHTS_KEPT = 2**22
 
 
 class LETKF(LocalAnalysis):
@@ -37,6 +32,7 @@ class LETKF(LocalAnalysis):
     place: Tensor
     neighbours: Tensor
     distances: Tensor
+    rows: Tensor
 
     def __init__(self, rotate: bool = False, domain_size: int = 1) -> None:
         super().__init__()
@@ -48,16 +44,23 @@ class LETKF(LocalAnalysis):
             raise ValueError("LETKF needs a taper, such as GaspariCohn(half_width), to set its reach. Or use ETKF.")
         require_local_observations("LETKF", model)
         model.operator.sites.subset([0]).distances(model.sites.subset([0]))  # refuses mixed geometries
+        self._search = cut_domains(model.sites, self.domain_size)
         self.reach_to(model, taper.reach())
 
     def reach_to(self, model: StateSpaceModel, reach: float) -> None:
-        domains = find_domains(model.sites, model.operator.sites, min(self.domain_size, model.size), reach)
-        for name, table in domains._replace(neighbours=domains.neighbours.int())._asdict().items():
+        near, rows = self._search(model.sites, model.operator.sites, reach)
+        tables = near._asdict() | {"rows": rows}
+        self._shapes = tables.pop("shapes")
+        for name, table in tables.items():
             self.register_buffer(name, table.to(model.like.device), persistent=False)
 
     @property
+    def neighbourhoods(self) -> Neighbourhoods:
+        return Neighbourhoods(self.sites, self.place, self.neighbours, self.distances, self._shapes)
+
+    @property
     def domains(self) -> Domains:
-        return Domains(self.sites, self.place, self.neighbours, self.distances)
+        return Domains.of(self.neighbourhoods, self.rows)
 
     def forward(self, forecast: Forecast, observed: Observed, random: Random) -> Update:
         evidence, innovation = _evidence(forecast, observed)
@@ -74,16 +77,14 @@ class LETKF(LocalAnalysis):
         unlocated = (members[..., width:] - mean[..., width:]).unsqueeze(-3)
 
         columns = self.sites.shape[1] * (1 + copies) + free
-        step = rows_per_chunk(members.shape[:-1].numel() * max(self.neighbours.shape[1], columns), members.device)
         parts, free_sum = [], torch.zeros_like(unlocated)
-        for sites, neighbours, roots in zip(
-            self.sites.split(step), self.neighbours.split(step), self._roots(forecast.taper, step), strict=True
-        ):
-            local = (evidence.index_select(-2, neighbours.flatten()).unflatten(-2, neighbours.shape) * roots).mT
-            targets = (located[..., sites] - centres[..., sites]).movedim(-2, -4).flatten(-2)
+        for sites, near, roots in self.neighbourhoods.weighted(forecast.taper, members.shape[:-1].numel(), columns):
+            analysed = (located[..., sites] - centres[..., sites]).movedim(-2, -4).flatten(-2)
             if free:
-                targets = torch.cat([targets, unlocated.expand(*targets.shape[:-1], free)], -1)
-            analysed = many_transforms(local[..., :-1, :], local[..., -1:, :], targets)
+                analysed = torch.cat([analysed, unlocated.expand(*analysed.shape[:-1], free)], -1)
+            if near.shape[1]:
+                local = (evidence.index_select(-2, near.flatten()).unflatten(-2, near.shape) * roots.unsqueeze(-1)).mT
+                analysed = many_transforms(local[..., :-1, :], local[..., -1:, :], analysed)
             own, shared = analysed.split_with_sizes((columns - free, free), -1)
             parts.append(own.unflatten(-1, (1 + copies, -1)).movedim(-4, -2).flatten(-2))
             free_sum = free_sum + shared.sum(-3, keepdim=True)
@@ -92,16 +93,6 @@ class LETKF(LocalAnalysis):
         parts.clear()
         by_site = by_domain.gather(-1, self.place.expand(located.shape)).flatten(-2)
         return torch.cat([by_site, free_sum.squeeze(-3) / len(self.sites)], -1) if free else by_site
-
-    def _roots(self, taper: Taper, step: int) -> Iterable[Tensor]:
-        """The square roots of the taper's weights, `(step, k, 1)` at a time. Small tables are kept."""
-
-        def roots(distances: Tensor) -> Tensor:
-            return safe_sqrt(taper(distances)).unsqueeze(-1)
-
-        if self.distances.numel() > _MOST_WEIGHTS_KEPT:
-            return map(roots, self.distances.split(step))
-        return torch.split(taper.memoised(lambda: roots(self.distances), label="domains"), step)
 
 
 def _evidence(forecast: Forecast, observed: Observed) -> tuple[Tensor, Innovation]:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchassim.analysis.base import Analysis
+from torchassim.analysis.localization.neighbours import Neighbourhoods, Search
 from torchassim.model.geometry.sites import Sites
 
 _DOMAINS_PER_QUERY = 20_000
@@ -24,34 +25,29 @@ class Domains(NamedTuple):
     distances: Tensor
     """Their mean distance from the domain's sites, `(domains, k)`."""
 
+    @staticmethod
+    def of(near: Neighbourhoods, rows: Tensor) -> "Domains":
+        """From `near`, in which the domains have these `rows`. Consecutive domains are then close together."""
+        neighbours, distances = near.padded()
+        size = near.sites.shape[1]
+        place = rows.argsort()[near.place // size] * size + near.place % size
+        return Domains(near.sites[rows], place, neighbours[rows], distances[rows])
 
-def find_domains(state: Sites, observations: Sites, size: int, reach: float) -> Domains:
-    """Domains of `size` nearby places, by a k-d tree. Time and memory are nearly linear in the number of sites.
 
-    All the sites at a place, such as the channels of a field, are in one domain.
-    """
-    from scipy.spatial import KDTree
-
-    points, here, there = state.embedded().numpy(force=True), state.coordinates.cpu(), observations.coordinates.cpu()
+def cut_domains(state: Sites, size: int) -> Search:
+    """Domains of `size` nearby places. All the sites at a place, such as the channels of a field, are in one domain."""
     places = state.size // state.sites_per_place
     size = min(size, places)
-    order = torch.from_numpy(compact_order(points[:places], size))
+    order = torch.from_numpy(compact_order(state.embedded().numpy(force=True)[:places], size))
     members = torch.cat([order, order[-1:].expand(-len(order) % size)]).reshape(-1, size)
-
-    # Embedded distances are never longer than true ones, and the mean distance from a domain's sites is never
-    # shorter than the distance from their centroid. So a ball around the centroid misses nothing.
-    tree, centroids = KDTree(observations.embedded().numpy(force=True)), points[members.numpy()].mean(1)
-    most = max(int(np.max(tree.query_ball_point(centroids, reach, return_length=True))), 1)
-    neighbours, distances = torch.empty(len(members), most, dtype=torch.long), here.new_empty(len(members), most)
-    for start in range(0, len(members), _DOMAINS_PER_QUERY):
-        rows = slice(start, start + _DOMAINS_PER_QUERY)
-        found = torch.as_tensor(tree.query(centroids[rows], range(1, most + 1), distance_upper_bound=reach)[1])
-        neighbours[rows] = found.clamp_max(observations.size - 1)
-        gaps = state.metric(here[members[rows], None], there[neighbours[rows]].unsqueeze(1)).mean(1)
-        distances[rows] = torch.where(found < observations.size, gaps, torch.inf)
     layer, slot = torch.arange(state.sites_per_place).unsqueeze(-1), order.argsort()
     sites = (members.unsqueeze(1) + places * layer).flatten(1)
-    return Domains(sites, (slot // size * sites.shape[1] + layer * size + slot % size).flatten(), neighbours, distances)
+    return Search(state, members, sites, (slot // size * sites.shape[1] + layer * size + slot % size).flatten())
+
+
+def find_domains(state: Sites, observations: Sites, size: int, reach: float) -> Domains:
+    """Domains of `size` nearby places, with the observations within `reach` of each."""
+    return Domains.of(*cut_domains(state, size)(state, observations, reach))
 
 
 def merge_domains(domains: Domains, count: int) -> Domains:

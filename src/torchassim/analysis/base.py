@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torchassim._runtime.memory import require_memory
 from torchassim._runtime.random import Random
 from torchassim.analysis.innovation import Innovation, Observed
+from torchassim.analysis.localization.neighbours import Neighbourhoods
 from torchassim.analysis.localization.tapers import Taper
 from torchassim.model.observation.measurements import Measurement
 from torchassim.model.observation.operators import Operator
@@ -129,6 +130,8 @@ class Update(NamedTuple):
     innovation: Innovation
     log_weights: Tensor | None = None
     memory: Memory = {}  # noqa: RUF012 (never changed in place)
+    neighbourhoods: Neighbourhoods | None = None
+    """From a local analysis: the observations that reached each site, for an inflation to use too."""
 
 
 class Analysis(nn.Module):

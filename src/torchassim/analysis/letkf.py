@@ -66,7 +66,8 @@ class LETKF(LocalAnalysis):
         evidence, innovation = _evidence(forecast, observed)
         mean = forecast.members.mean(-2, keepdim=True)
         members = self._transformed(forecast, mean, evidence).add_(mean)
-        return Update(rotate(members, random) if self.rotate else members, innovation)
+        members = rotate(members, random) if self.rotate else members
+        return Update(members, innovation, neighbourhoods=self.neighbourhoods)
 
     def _transformed(self, forecast: Forecast, mean: Tensor, evidence: Tensor) -> Tensor:
         """The analysed members less the forecast's `mean`. Only one chunk of domains is ever spread out."""

@@ -48,6 +48,8 @@ class Cycle(CycleParts):
             memory = self._carried(members, memory, parameters, step, random)
             members, memory = run_and_mend(self.propagate, members, memory, values, step, random)
             members = torch.lerp(members, self._inflated(members, memory, random), step.elapsed)
+            for inflation in self._inflation:
+                memory = inflation.idle(memory, step.elapsed)
             members = self._with_model_error(members, self.covariances(parameters, step)[0], random)
         memory = self._carried(members, memory, parameters, last, random)
         members, memory = run_and_mend(self.propagate, members, memory, values, last, random)

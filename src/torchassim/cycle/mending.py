@@ -7,6 +7,7 @@ from torchassim._runtime.host import certainly_all, is_differentiated
 from torchassim._runtime.random import Random
 from torchassim._runtime.trees import map_tensors
 from torchassim.analysis.base import Memory
+from torchassim.analysis.inflation import held
 from torchassim.model.parameters.expressions import Values
 from torchassim.model.state_space import Propagate
 from torchassim.model.time_step import TimeStep
@@ -18,7 +19,7 @@ JITTERED = "jittered_cycles"
 
 def without_mending(memory: Memory) -> Memory:
     """The memory for candidate values of the unknowns, which lose their weight if their members fail."""
-    return {name: value for name, value in memory.items() if name not in (REPLACED, JITTERED)}
+    return held({name: value for name, value in memory.items() if name not in (REPLACED, JITTERED)})
 
 
 def run_and_mend(

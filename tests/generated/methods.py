@@ -81,6 +81,11 @@ METHODS = {
     "VMPF": (_plain(ta.Filter, ta.VMPF(iterations=5)), PARTICLES),
     "Multiplicative": (_plain(ta.Filter, None, inflation=1.1), {}),
     "Adaptive": (_plain(ta.Filter, None, inflation=ta.Adaptive()), NOISY),
+    "local Adaptive": (_plain(ta.Filter, None, inflation=ta.Adaptive(local=True)), NOISY),
+    "local Adaptive under LETKF": (
+        _plain(ta.Filter, inflation=ta.Adaptive(local=True), **_LOCAL),
+        NOISY | DIAGONAL | MODEST_START,
+    ),
     "RelaxToPriorSpread": (_plain(ta.Filter, ta.ETKF(), inflation=ta.RelaxToPriorSpread(0.5)), NOISY | MODEST_START),
     "Smoother": (_plain(ta.Smoother, None), {}),
     "Smoother with a lag": (_plain(ta.Smoother, ta.ETKF(), lag=2), NOISY),

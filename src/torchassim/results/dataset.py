@@ -38,6 +38,7 @@ _MOMENTS = {
 _OF_THE_STATE = {
     **{a + b: (f"{stage} {moment}", kept) for a, stage in _STAGES.items() for b, (moment, kept) in _MOMENTS.items()},
     "truth": ("true state", _VALUE),
+    "local_inflation": ("adaptive factor on the anomalies", ()),
     "forecast_q025": ("2.5% quantile of the forecast", _VALUE),
     "forecast_q975": ("97.5% quantile of the forecast", _VALUE),
 }
@@ -151,7 +152,7 @@ class Labeller:
         for fields, layout in zip((_OF_THE_STATE, _OF_THE_OBSERVATIONS), self.places, strict=True):
             if name in fields:
                 description, kept = fields[name]
-                if fields is _OF_THE_STATE and self._is_latent:
+                if fields is _OF_THE_STATE and self._is_latent and kept:
                     description, kept = f"{description}, on the model's scale and without its regression", ()
                 return unfolded(layout, name, table, lead, description, kept)
         axes = ("rank",) if name.endswith("rank_counts") else _own_axes(name, len(table.shape) - len(lead))

@@ -7,6 +7,7 @@ from torchassim.reproductions import (
     calibration,
     cocucci,
     dapper,
+    half_observed,
     katzfuss,
     kivman,
     stroud_bengtsson,
@@ -43,6 +44,7 @@ REPRODUCTIONS: dict[str, Reproduction] = {
     "dapper-pf": dapper.particle,
     "dapper-enkf": dapper.ensemble_kalman,
     "dapper-ks": dapper.kuramoto_sivashinsky,
+    "half-observed": half_observed.local_inflation,
 }
 
 

@@ -18,7 +18,7 @@ def local_inflation(quick: bool) -> Findings:
     """Local adaptive inflation against constant factors, on Lorenz-96 observed on one half."""
     dynamics = ta.Lorenz96(step=0.025 if quick else 0.005)
     model = ta.StateSpaceModel(dynamics, ta.Diagonal(1), ta.NearTruth(0.001), operator=ta.Selection(range(20)))
-    data = ta.simulate(model, 800 if quick else 2200, replicates=6 if quick else 9)
+    data = ta.simulate(model, 600 if quick else 2200, replicates=20)  # the unobserved half varies by 6%
     assert data.truth is not None
     truth = data.truth.states.numpy()
 

@@ -44,7 +44,7 @@ class LETKF(LocalAnalysis):
             raise ValueError("LETKF needs a taper, such as GaspariCohn(half_width), to set its reach. Or use ETKF.")
         require_local_observations("LETKF", model)
         model.operator.sites.subset([0]).distances(model.sites.subset([0]))  # refuses mixed geometries
-        self._search = cut_domains(model.sites, self.domain_size)
+        self._search = cut_domains(model.sites, self.domain_size, by_variable=bool(taper.variables))
         self.reach_to(model, taper.reach())
 
     def reach_to(self, model: StateSpaceModel, reach: float) -> None:

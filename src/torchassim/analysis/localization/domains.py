@@ -34,13 +34,21 @@ class Domains(NamedTuple):
         return Domains(near.sites[rows], place, neighbours[rows], distances[rows])
 
 
-def cut_domains(state: Sites, size: int) -> Search:
-    """Domains of `size` nearby places. All the sites at a place, such as the channels of a field, are in one domain."""
+def cut_domains(state: Sites, size: int, by_variable: bool = False) -> Search:
+    """Domains of `size` nearby places. All the sites at a place, such as the channels of a field, are in one domain.
+
+    If `by_variable`, each variable has domains of its own, which it shares only with its earlier states.
+    """
     places = state.size // state.sites_per_place
-    size = min(size, places)
-    order = torch.from_numpy(compact_order(state.embedded().numpy(force=True)[:places], size))
-    members = torch.cat([order, order[-1:].expand(-len(order) % size)]).reshape(-1, size)
-    layer, slot = torch.arange(state.sites_per_place).unsqueeze(-1), order.argsort()
+    groups = [np.arange(places)]
+    if by_variable and (variables := state.present.variable_index) is not None:
+        places, held = len(variables), variables.numpy(force=True)
+        groups = [np.flatnonzero(held == each) for each in np.unique(held)]
+    points, size = state.embedded().numpy(force=True), min(size, max(map(len, groups)))
+    orders = [group[compact_order(points[group], size)] for group in groups]
+    order = np.concatenate([np.pad(each, (0, -len(each) % size), "edge") for each in orders])
+    members, slot = torch.from_numpy(order).view(-1, size), torch.from_numpy(np.unique(order, return_index=True)[1])
+    layer = torch.arange(state.size // places).unsqueeze(-1)
     sites = (members.unsqueeze(1) + places * layer).flatten(1)
     return Search(state, members, sites, (slot // size * sites.shape[1] + layer * size + slot % size).flatten())
 

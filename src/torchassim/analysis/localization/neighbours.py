@@ -54,7 +54,9 @@ class Neighbourhoods(NamedTuple):
         """As `chunks`, but the third is the square root of the `taper`, `(domains, k)`. Small tables are kept."""
 
         def roots(sites: Tensor, neighbours: Tensor, pairs: slice) -> Tensor:
-            return safe_sqrt(taper(self.distances[pairs].view(neighbours.shape)))
+            (state, observations), distances = taper.sites, self.distances[pairs].view(neighbours.shape)
+            # Where the taper differs by variable, a domain holds only one.
+            return safe_sqrt(taper.between(state, sites[:, :1], observations, neighbours, distances))
 
         def whole() -> tuple[Tensor, Tensor]:
             return self.distances, torch.cat([roots(*chunk).flatten() for chunk in self.chunks(8, 1)])

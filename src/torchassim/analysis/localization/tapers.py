@@ -2,13 +2,17 @@
 
 import math
 import warnings
+from collections.abc import Mapping
 from typing import Protocol, Self, runtime_checkable
 
 import torch
 from torch import Tensor
 
+from torchassim._runtime.checks import abridge, require_positive
 from torchassim._runtime.host import has_values, is_ours
-from torchassim.model.geometry.sites import Sites
+from torchassim._runtime.memory import rows_per_chunk
+from torchassim.analysis.localization.variables import overlap_of_cones, variable_names, variables_at
+from torchassim.model.geometry.sites import Sites, spelt_as
 from torchassim.model.parameters.binding import replaced
 from torchassim.model.parameters.component import POSITIVE, Component
 from torchassim.model.parameters.trained import Trained
@@ -28,9 +32,16 @@ class Taper(Component):
     """A function of distance that is 1 at 0 and vanishes from twice `half_width`."""
 
     half_width: Tensor
+    variables: tuple[str, ...] = ()
+    """If it differs by variable: the one that each entry of `half_width` is for."""
 
-    def __init__(self, half_width: float | Tensor | Trained) -> None:
+    def __init__(self, half_width: float | Tensor | Trained | Mapping[str, float]) -> None:
         super().__init__()
+        if isinstance(half_width, Mapping):
+            widths = _by_variable(self, half_width)
+            self.variables = tuple(widths)
+            self.add_number("half_width", list(widths.values()), POSITIVE, ranks=(1,))
+            return
         self.add_number("half_width", half_width, POSITIVE)
         if not isinstance(self.half_width, Tensor):
             raise TypeError("A taper's half_width is a setting of the filter, so it cannot have a prior.")
@@ -40,21 +51,58 @@ class Taper(Component):
         raise NotImplementedError
 
     def forward(self, distance: Tensor) -> Tensor:
+        if self.variables:
+            raise ValueError(
+                "This taper differs by variable, so a distance alone does not give its weight. Use `between`, or give "
+                "the taper one half-width."
+            )
         # The first clamp keeps an infinite distance out of the gradient.
         return self.profile((distance.clamp_max(4 * self.half_width.detach()) / self.half_width).clamp_max(2))
+
+    def between(
+        self, first: Sites, rows: Tensor, second: Sites, columns: Tensor, distances: Tensor | None = None
+    ) -> Tensor:
+        """The weights between the sites `rows` of `first` and `columns` of `second`, for indices that broadcast.
+
+        Each of the two is one of `sites`. Give the `distances` if they are at hand.
+        """
+        if distances is None:
+            distances = first.metric(first.coordinates[rows], second.coordinates[columns])
+        if not self.variables:
+            return self(distances)  # type: ignore[no-any-return]
+        names, order = vars(self)["_of_state"]
+        widths = self.half_width[order]
+        here, there = widths[variables_at(first, rows, names)], widths[variables_at(second, columns, names)]
+        return overlap_of_cones(distances, here, there)
+
+    @property
+    def sites(self) -> tuple[Sites, Sites]:
+        """Those of the state and of the observations, which `on` gave it."""
+        return vars(self)["_sites"]  # type: ignore[no-any-return]
 
     def on(self, state_sites: Sites, observation_sites: Sites) -> Self:
         """This taper for a state and observations at these sites."""
         state_sites.subset([0]).distances()  # refuses sites without geometry
         # Plain attributes: the sites belong to the model, and follow its device.
         placed = replaced(self, {("_sites",): (state_sites, observation_sites), ("_memo",): {}})
-        if not is_ours(self) and has_values(self.half_width):
+        if self.variables:
+            names = variable_names(state_sites)
+            own = spelt_as(self.variables, names)
+            if sorted(own) != sorted(names):
+                raise ValueError(
+                    f"The taper has half-widths for {abridge(own)}, but the state's variables are {abridge(names)}. "
+                    "Give one for each."
+                )
+            vars(placed)["_of_state"] = names, [own.index(name) for name in names]
+            if observation_sites.has_geometry:  # refuses readings of no known variable
+                variables_at(observation_sites, observation_sites.coordinates.new_zeros(0, dtype=torch.long), names)
+        elif not is_ours(self) and has_values(self.half_width):
             _question_profile(placed)
         return placed
 
     def reach(self) -> float:
         """A distance from which it is zero. While it is trained, this moves in steps, so that tables last."""
-        support = 2 * float(self.half_width.detach())
+        support = 2 * float(self.half_width.detach().max())
         if not 0 < support < math.inf:
             raise ValueError(f"The taper's half_width has become {support / 2:g}. Train it as Trained(half_width).")
         is_trained = self._parameters or self._modules
@@ -63,16 +111,37 @@ class Taper(Component):
     @property
     def locates_observations(self) -> bool:
         """Whether the observations have positions."""
-        return bool(vars(self)["_sites"][1].has_geometry)
+        return bool(self.sites[1].has_geometry)
 
     def located_weights(self) -> tuple[Tensor, Tensor]:
         """The taper between observations and state, `(m, n)`, and among observations, `(m, m)`."""
-        state, observations = vars(self)["_sites"]
-        return self.memoised(lambda: (self(observations.distances(state)), self(observations.distances())))
+        state, observations = self.sites
+        return self.memoised(lambda: (self._table(observations, state), self._table(observations, observations)))
 
     def state_weights(self) -> Tensor:
         """The taper among the components of the state, `(n, n)`."""
-        return self.memoised(lambda: self.forward(vars(self)["_sites"][0].distances()), label="state")
+        return self.memoised(lambda: self._table(self.sites[0], self.sites[0]), label="state")
+
+    def _table(self, first: Sites, second: Sites) -> Tensor:
+        distances = first.distances(second)
+        rows, columns = (torch.arange(size, device=distances.device) for size in distances.shape)
+        if not self.variables:
+            return self.between(first, rows.unsqueeze(-1), second, columns, distances)
+        step = rows_per_chunk(second.size, distances.device)  # its formula has many temporaries
+        chunks = zip(rows.unsqueeze(-1).split(step), distances.split(step), strict=True)
+        return torch.cat([self.between(first, some, second, columns, gaps) for some, gaps in chunks])
+
+
+def _by_variable(taper: Taper, half_widths: Mapping[str, float]) -> dict[str, float]:
+    """The checked half-widths, in the order of their names, so that a config may list them in any."""
+    if type(taper).profile is not GaspariCohn.profile or type(taper).forward is not Taper.forward:
+        raise ValueError(
+            f"{type(taper).__name__} takes one half-width, since it has no rule between two that keeps a covariance "
+            "valid. Use GaspariCohn for one that differs by variable."
+        )
+    if not half_widths or not all(isinstance(name, str) for name in half_widths):
+        raise ValueError(f"half_width must map the name of each variable to a number, not be {half_widths!r}")
+    return {name: require_positive(f"The half_width of {name}", half_widths[name]) for name in sorted(half_widths)}
 
 
 def _question_profile(taper: Taper) -> None:
@@ -93,7 +162,22 @@ def _question_profile(taper: Taper) -> None:
 
 
 class GaspariCohn(Taper):
-    """The fifth-order piecewise rational taper of Gaspari and Cohn (1999), equation 4.10."""
+    """The fifth-order piecewise rational taper of Gaspari and Cohn (1999), equation 4.10.
+
+    It is the overlap of two cones in three dimensions, whose radius is the half-width. With a half-width for each
+    variable, the cones have those of the two sites' variables. Two variables then reach each other up to the sum of
+    their half-widths, and a tapered covariance stays positive semidefinite.
+
+    Args:
+        half_width: Half the distance from which it is zero; or a mapping with one for each variable of the state.
+
+    Example:
+        >>> from torchassim import Field
+        >>> field = Field(1, channels=["temperature", "salinity"])
+        >>> taper = GaspariCohn({"temperature": 300, "salinity": 100}).on(field, field)
+        >>> taper.state_weights().round(decimals=2).tolist()
+        [[1.0, 0.38], [0.38, 1.0]]
+    """
 
     def profile(self, r: Tensor) -> Tensor:
         near = 1 + r.square() * (-5 / 3 + r * (5 / 8 + r * (1 / 2 - r / 4)))

@@ -50,9 +50,7 @@ class Groups(nn.Module):
         """The taper between each group and that of `other`, `(step, k, other's k)` at a time."""
 
         def between(rows: Tensor, columns: Tensor) -> Tensor:
-            here, there = self.sites.coordinates[rows.unsqueeze(-1)], other.sites.coordinates[columns.unsqueeze(-2)]
-            weights: Tensor = taper(self.sites.metric(here, there))
-            return weights
+            return taper.between(self.sites, rows.unsqueeze(-1), other.sites, columns.unsqueeze(-2))
 
         chunks = map(between, self.index.split(step), other.index.split(step))
         if self.index.numel() * other.index.shape[1] > _MOST_WEIGHTS_KEPT:

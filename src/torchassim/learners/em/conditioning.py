@@ -18,6 +18,7 @@ from torchassim.analysis.localization.domains import LocalAnalysis, group_by, me
 from torchassim.analysis.moments import Moments
 from torchassim.learners.base import Aftermath
 from torchassim.learners.em.errors import MODEL, OBSERVATION, Errors
+from torchassim.model.geometry.sites import Sites
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.numerics.forms import Bands
 
@@ -102,7 +103,7 @@ class LocalConditioning(Conditioning):
         model, taper, count = cycle.model, cycle.taper, propagated.shape[-2]
         assert taper is not None
         observer = cycle.observer(after.central, after.time_step, candidates=True)
-        error, stations = errors.covariances[OBSERVATION], model.operator.sites.coordinates
+        error, stations = errors.covariances[OBSERVATION], model.operator.sites
         moments = LocalMoments(propagated.unsqueeze(-3), observer, errors.covariances.get(MODEL), error, observed)
         exact = {MODEL: moments.error_across, OBSERVATION: error.entries}
         earlier = {
@@ -115,8 +116,8 @@ class LocalConditioning(Conditioning):
             used = used if observed.present is None else used & observed.present[..., near]
             local = take(moments.anomalies, near)
 
-            def sampled(members: Tensor, columns: Tensor, coordinates: Tensor) -> Tensor:
-                weights = taper(model.sites.metric(stations[near].unsqueeze(-2), coordinates[columns].unsqueeze(-3)))
+            def sampled(members: Tensor, columns: Tensor, sites: Sites) -> Tensor:
+                weights = taper.between(stations, near.unsqueeze(-1), sites, columns.unsqueeze(-2))
                 tapered: Tensor = local @ take(members, columns).mT * weights
                 return tapered
 
@@ -124,7 +125,7 @@ class LocalConditioning(Conditioning):
             surprise = covariance.whiten((moments.residual[..., near] * used).unsqueeze(-2))
 
             def updates(part: str, queue: Sequence[Tensor]) -> tuple[ConditionalUpdate, ...]:
-                form, where = errors.form(part), model.sites.coordinates if part == MODEL else stations
+                form, where = errors.form(part), model.sites if part == MODEL else stations
                 bands = form if isinstance(form, Bands) else Bands(1)
                 columns = bands.partners(self.get_buffer(f"{part}_owned")[chunk], len(where)).flatten(-2)
                 crosses = [sampled(members, columns, where) for members in queue]

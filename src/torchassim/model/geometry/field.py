@@ -26,7 +26,7 @@ class Field(Sites):
 
     Args:
         shape: The number of cells along each axis.
-        channels: Their number, or their names. Kernels take them as independent, and tapers go by distance alone.
+        channels: Their number, or their names. Kernels take them as independent, and a taper may differ by name.
         periodic: Whether the last cell joins the first: for all axes, or for each.
         spacing: The distance between cells: for all axes, or for each.
         distance: On `"chord"`s every kernel is a covariance, and they are within 2% of arcs up to a tenth of the way

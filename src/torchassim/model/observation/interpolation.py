@@ -111,6 +111,7 @@ class Interpolation(Operator):
         sites, (kind, own) = shallow_copy(state_sites), self._geometry
         sites.size, sites.names, sites.layout = self.sites.size, self.sites.names, self.sites.layout
         sites.variable_index = torch.from_numpy(owner).to(self.index) if np.ptp(owner) else None
+        vars(sites)["_interpolated_variable"] = int(owner[0])  # for a taper, which needs it even if it is the only one
         sites.coordinates = (state_sites.coordinates[self.index] * self.weights.unsqueeze(-1)).sum(-2)
         # A mean of corners is off beside a mask, and wrong across the ends of a ring.
         if isinstance(state_sites, Ring):

@@ -163,3 +163,32 @@ def test_a_config_gives_the_half_widths_by_name(tmp_path):
 def test_what_cannot_be_honoured_is_refused(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize("analysis", [ta.Stochastic(), ta.LETKF(domain_size=2)], ids=repr)
+def test_moving_readings_are_tapered_and_inflate_as_fixed_ones_at_their_places(analysis):
+    def build(operator):
+        return ta.Filter(model_on(operator=operator), 6, analysis, ta.GaspariCohn(WIDTHS), ta.Adaptive(local=True))
+
+    moving = build(ta.Interpolation())
+    state = moving.initialize()
+    for places, variables in ([1.5, 4.2, 6], ["narrow", "wide", "wide"]), ([0.3], ["narrow"]):
+        y = 3 * random().normal((len(places),))
+        expected, _ = build(ta.Interpolation(FIELD.at(places), variables))(state, y)
+        state, _ = moving(state, y, places={"x": places, "variable": variables})
+        assert_close((state.members, state.memory), (expected.members, expected.memory))
+
+
+def test_a_run_with_local_inflation_resumes_and_reports_a_factor_for_each_variable(tmp_path):
+    def result(values, widths=WIDTHS, **options):
+        enkf = ta.Filter(_noisy(), 8, ta.LETKF(), ta.GaspariCohn(widths), ta.Adaptive(local=True))
+        return ta.assimilate(enkf, values, progress=False, **options).to_xarray()
+
+    values = random().normal((6, 14))
+    result(values[:3], out=tmp_path)
+    resumed, whole = result(values, out=tmp_path), result(values)
+    for name in WIDTHS:
+        assert whole[f"local_inflation.{name}"].dims == ("time", "x")
+        xr.testing.assert_equal(resumed[f"local_inflation.{name}"], whole[f"local_inflation.{name}"])
+    with pytest.raises(ValueError, match="half_width"):
+        result(values, {"wide": 1, "narrow": 3}, out=tmp_path)

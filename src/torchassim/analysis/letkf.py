@@ -50,7 +50,7 @@ class LETKF(LocalAnalysis):
     def reach_to(self, model: StateSpaceModel, reach: float) -> None:
         near, rows = self._search(model.sites, model.operator.sites, reach)
         tables = near._asdict() | {"rows": rows}
-        self._shapes = tables.pop("shapes")
+        self._shapes: tuple[tuple[int, int], ...] = tables.pop("shapes")
         for name, table in tables.items():
             self.register_buffer(name, table.to(model.like.device), persistent=False)
 

@@ -28,7 +28,7 @@ def local_inflation(quick: bool) -> Findings:
         squares = (run(enkf, data).to_xarray()["mean"].values - truth)[_BURN_IN:] ** 2
         return np.stack([np.sqrt(half.mean(-1)).mean(0) for half in np.split(squares, 2, -1)])
 
-    factors = (_PUBLISHED_FACTOR, 1.02) if quick else (1.0, _PUBLISHED_FACTOR, 1.015, 1.02, 1.03)
+    factors = (_PUBLISHED_FACTOR, 1.02) if quick else (1.0, _PUBLISHED_FACTOR, 1.015, 1.02, 1.03, 1.04, 1.06)
     constant, local = {factor: errors(factor) for factor in factors}, errors(ta.Adaptive(local=True))
     rows = []
     for half, (name, rmse) in enumerate(_HALVES.items()):

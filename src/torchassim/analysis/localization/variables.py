@@ -49,6 +49,7 @@ def overlap_of_cones(distance: Tensor, first: Tensor, second: Tensor) -> Tensor:
     """
     a, b = torch.minimum(first, second).double(), torch.maximum(first, second).double()
     d = torch.minimum(distance.double(), a + b)  # the terms cancel too far for single precision
+    knots: tuple[tuple[Tensor, tuple[Tensor | int, ...]], ...]
     knots = (  # each with its multiples of (knot - d)_+^p / p!, for p = 4, 5, 6
         (a + b, (1, -2 / a - 2 / b, 4 / (a * b))),
         (a, (0, 4 / b, -8 / (a * b))),

@@ -49,9 +49,8 @@ class LETKF(LocalAnalysis):
 
     def reach_to(self, model: StateSpaceModel, reach: float) -> None:
         near, rows = self._search(model.sites, model.operator.sites, reach)
-        tables = near._asdict() | {"rows": rows}
-        self._shapes: tuple[tuple[int, int], ...] = tables.pop("shapes")
-        for name, table in tables.items():
+        self._shapes = near.shapes
+        for name, table in zip((*near._fields[:-1], "rows"), (*near[:-1], rows), strict=True):
             self.register_buffer(name, table.to(model.like.device), persistent=False)
 
     @property

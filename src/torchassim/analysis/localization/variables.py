@@ -49,12 +49,12 @@ def overlap_of_cones(distance: Tensor, first: Tensor, second: Tensor) -> Tensor:
     """
     a, b = torch.minimum(first, second).double(), torch.maximum(first, second).double()
     d = torch.minimum(distance.double(), a + b)  # the terms cancel too far for single precision
-    knots: tuple[tuple[Tensor, tuple[Tensor | int, ...]], ...]
+    one, zero = torch.ones_like(a), torch.zeros_like(a)
     knots = (  # each with its multiples of (knot - d)_+^p / p!, for p = 4, 5, 6
-        (a + b, (1, -2 / a - 2 / b, 4 / (a * b))),
-        (a, (0, 4 / b, -8 / (a * b))),
-        (b, (0, 4 / a, -8 / (a * b))),
-        (b - a, (-1, 2 / b - 2 / a, 4 / (a * b))),
+        (a + b, (one, -2 / a - 2 / b, 4 / (a * b))),
+        (a, (zero, 4 / b, -8 / (a * b))),
+        (b, (zero, 4 / a, -8 / (a * b))),
+        (b - a, (-one, 2 / b - 2 / a, 4 / (a * b))),
     )
     # F(0) = 0, so F(d) / d is a sum of divided differences, which stay accurate as d vanishes.
     total = torch.zeros_like(d)

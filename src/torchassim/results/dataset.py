@@ -18,6 +18,7 @@ from torchassim.model.geometry.sites import Sites
 from torchassim.model.observation.operators import Selection
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.numerics.marginals import Marginals
+from torchassim.results.conventions import conforming
 from torchassim.results.fields import SMOOTHED, Places, layout_of, unfolded
 from torchassim.results.lazy import Table
 from torchassim.results.recorder import PARAMETER_PREFIX, RunSettings
@@ -182,7 +183,7 @@ def places_dataset(marginals: Marginals, places: Sites, run: xr.Dataset, attrs: 
         variables |= unfolded(layout, name, Table.of(table), ("time",), f"predicted {moment}", kept)
     coordinates = {"time": run["time"].variable, **{name: tuple(each) for name, each in layout.coordinates.items()}}
     about = {name: run.attrs[name] for name in ("Conventions", "source", "format_version")}
-    return xr.Dataset(variables, coordinates, about).load()
+    return conforming(xr.Dataset(variables, coordinates, about), "Estimates at other places").load()
 
 
 def fingerprint_of(dataset: xr.Dataset, *more: Any) -> str:

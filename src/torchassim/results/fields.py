@@ -22,7 +22,7 @@ from torchassim.results.lazy import Table
 
 OBSERVED, BASELINE, SMOOTHED = "observed_", "baseline_", "smoothed_"
 
-_ANGLES = {
+ANGLES = {
     "lon": {"standard_name": "longitude", "units": "degrees_east"},
     "lat": {"standard_name": "latitude", "units": "degrees_north"},
 }
@@ -120,7 +120,7 @@ def _labelled(layout: Layout | None, sites: Sites, labels: Array) -> Layout:
         return layout
     coordinates = {STATIONS: Coordinate(first.dims, labels, {})}
     for role, values in {} if first.roles else sites.positions().items():
-        coordinates[role] = Coordinate(first.dims, values, _ANGLES.get(role, {}))
+        coordinates[role] = Coordinate(first.dims, values, ANGLES.get(role, {}))
     return replace(layout, coordinates={**coordinates, **layout.coordinates})
 
 

@@ -17,6 +17,8 @@ from torchassim._runtime.memory import row_blocks
 from torchassim.model.geometry.layout import Array
 
 MOST_BYTES_IN_MEMORY = 2**24
+_CHUNK_BYTES = 2**18
+_CACHE_BYTES = 2**19  # for each variable of a file; the default would let memory grow with the record
 
 
 class Table(xr.backends.BackendArray):
@@ -82,7 +84,8 @@ def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
     series = [name for name, array in dataset.data_vars.items() if array.dims[:1] == ("time",)]
     frame = dataset.drop_vars(series)
     try:
-        frame.to_netcdf(path, engine="netcdf4", encoding={name: {"_FillValue": None} for name in frame.coords})
+        # CF lets time come before replicates and stations only as the record dimension.
+        frame.to_netcdf(path, engine="netcdf4", unlimited_dims=["time"])
         with netCDF4.Dataset(path, "a") as file:
             file.set_fill_off()
             for dim in dataset.sizes.keys() - file.dimensions.keys():
@@ -96,19 +99,27 @@ def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
 def open_netcdf(path: Path) -> xr.Dataset:
     """The file's content as it is now, even if another file takes its name later."""
     # Given a path, xarray would close the file and open it again by name whenever it liked.
-    store = xr.backends.NetCDF4DataStore(netCDF4.Dataset(path))  # type: ignore[no-untyped-call]
+    file = netCDF4.Dataset(path)
+    for variable in file.variables.values() if file.disk_format == "HDF5" else ():
+        variable.set_var_chunk_cache(_CACHE_BYTES)
+    store = xr.backends.NetCDF4DataStore(file)  # type: ignore[no-untyped-call]
     dates = xr.coders.CFDatetimeCoder(time_unit="us")
     dataset = xr.open_dataset(store, cache=False, decode_times=dates, decode_timedelta=False)
     if not is_large(dataset):
         with dataset:
             dataset.load()
     dataset.set_close(None)
+    dataset.encoding.pop("unlimited_dims", None)  # or xarray would complain of saving one time alone
     return dataset
 
 
 def _write_series(file: netCDF4.Dataset, array: xr.DataArray) -> None:
     fill = np.nan if array.dtype.kind == "f" else None
-    target = file.createVariable(str(array.name), array.dtype, tuple(map(str, array.dims)), fill_value=fill)
+    # The rows are shared out evenly, since a last chunk that is nearly empty would take its full room on disk.
+    count = math.ceil(array.nbytes / _CHUNK_BYTES) or 1
+    chunk = [max(size, 1) for size in (math.ceil(len(array) / count), *array.shape[1:])]
+    name, dims = str(array.name), tuple(map(str, array.dims))
+    target = file.createVariable(name, array.dtype, dims, fill_value=fill, chunksizes=chunk, chunk_cache=_CACHE_BYTES)
     target.set_auto_maskandscale(False)
     labels = " ".join(str(name) for name in array.coords if name not in array.dims)
     target.setncatts(array.attrs | ({"coordinates": labels} if labels else {}))

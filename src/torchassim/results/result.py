@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from torchassim._runtime.files import atomic
+from torchassim.results.conventions import conforming
 from torchassim.results.dataset import FORMAT_VERSION, posteriors
 from torchassim.results.fields import BASELINE, SMOOTHED, members, pooled_scores
 from torchassim.results.lazy import is_large, open_netcdf, write_netcdf
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_ROWS = 12
+_TITLE = "Results of data assimilation"
 _FILES = ("summary.json", "report.png", "results.nc")
 _SUMMARY_KEYS = ("cycles", "seconds", "scores", "methods", "cautions", "fingerprint")
 _REWRITE = "Run the same job again in that folder, which writes its results anew."
@@ -48,6 +50,7 @@ class Result:
         methods: Sequence[str],
         fingerprint: str = "",
     ) -> None:
+        dataset = conforming(dataset, _TITLE)
         self._dataset = dataset if is_large(dataset) else dataset.load()
         self._fingerprint = fingerprint
         self._scores: dict[str, float] | None = None
@@ -175,7 +178,8 @@ class Result:
         if not _holds(folder, summary):
             self._write(folder, summary)
         if is_large(self._dataset):
-            self._dataset = open_netcdf(folder.resolve() / "results.nc")  # the run's history may be rewritten
+            # The run's history may be rewritten.
+            self._dataset = conforming(open_netcdf(folder.resolve() / "results.nc"), _TITLE)
 
     def _write(self, folder: Path, summary: dict[str, Any]) -> None:
         folder.mkdir(parents=True, exist_ok=True)

@@ -49,6 +49,7 @@ def read_observations(
     header_line: int | None = None,
     encoding: str | None = None,
     vertical_scale: float | None = None,
+    places: str | Sequence[str] | None = None,
 ) -> Observations:
     """Read a text table, a CF NetCDF file, a pandas or xarray object, an array or a tensor.
 
@@ -80,6 +81,8 @@ def read_observations(
         header_line: The line of the file that names the columns, counted from 1.
         encoding: The encoding of a file without a byte-order mark, such as "cp1251".
         vertical_scale: For NetCDF with levels, the horizontal distance that one unit of height stands for.
+        places: For readings whose places change, the columns or variables that hold those, such as
+            ["lon", "lat", "pressure"]. They are usually found without it; `[]` declares that the sites are fixed.
 
     Example:
         >>> import pandas as pd
@@ -110,6 +113,12 @@ def _read(observations: Any, located: Sites | None, wanted: Wanted, options: dic
     if is_table(observations):
         table = as_table(observations, options)
         return call(table_observations, (table, located, wanted), options, table.source)
+    if is_dataset(observations):
+        from torchassim.data.netcdf.features import has_moving_places, read_features
+
+        if has_moving_places(source := as_source(observations), options):
+            return call(read_features, ([source], located, wanted), options, "moving readings")
+        options.pop("places", None)
     if is_dataset(observations):
         from torchassim.data.netcdf.reader import read_netcdf
 

@@ -85,7 +85,9 @@ def regression():
 
 
 def masked_grid():
-    data = ta.read_observations(ocean("360_day"), variables="heat", vertical_scale=1)
+    source = ocean("360_day").assign(crs=((), 0, {"grid_mapping_name": "latitude_longitude"}))
+    source["heat"].attrs["grid_mapping"] = "crs"
+    data = ta.read_observations(source, variables="heat", vertical_scale=1)
     return ta.KalmanFilter(on(data.sites)), data, {"forecast": 2}
 
 

@@ -27,6 +27,8 @@ def conforming(dataset: xr.Dataset, title: str) -> xr.Dataset:
         variable.attrs = {**variable.attrs, **{key: each for key, each in added.items() if key not in variable.attrs}}
         if is_label:
             variable.encoding["_FillValue"] = None
+        if variable.encoding.get("calendar") == "gregorian":
+            variable.encoding["calendar"] = "standard"  # the same calendar, by the name that CF prefers
         if _is_text(variable):
             variable.encoding["dtype"] = "S1"  # a coordinate variable must hold numbers, and characters make it a label
     about = {"title": title, "history": f"Made by {dataset.attrs.get('source', 'torchassim')}"}
@@ -43,8 +45,6 @@ def _of_coordinate(name: str, variable: xr.Variable) -> dict[str, Any]:
     if calendar := _calendar(variable):
         leaps = {"units_metadata": "leap_seconds: none"} if calendar in _WITH_LEAP_SECONDS else {}
         return {"standard_name": "time", **leaps}
-    if "grid_mapping_name" in variable.attrs:
-        return {}
     own, units = name.removeprefix(OBSERVED), str(variable.attrs.get("units", ""))
     role, is_named = role_of(own, variable), "standard_name" in variable.attrs
     if role in ANGLES and (not units or units.lower().startswith("degree")):

@@ -165,8 +165,7 @@ def test_what_is_ambiguous_is_refused_with_the_place_and_the_option_that_settles
         ("time,a\n13/02/2024,1\n02/14/2024,1\n", "line 3.*not a date"),
         ("time,a\n1,1\n2,1\nTotal,2\n", "line 4"),
         ("time,site,value,sd\n1,a,1,0\n", "line 2.*positive error sd"),
-        ("time,lon,lat,value\n1,2,3,4\n", "no column of site names"),
-        ("time,site,x,y,value\n1,a,0,0,1\n2,a,0,1,1\n", "line 3, column 'y'.*line 2"),
+        ("time,lon,lat\n1,2,3\n", "no column of site names"),
         ("time,ä,ö\n1,2,3\n".encode() + b"\xe4", "line 3: this is not valid UTF-8"),
         (b"PK\x03\x04\x14\x00", "a workbook"),
         ("", "needs a header"),
@@ -471,8 +470,7 @@ def test_a_site_in_two_cases_is_pointed_out():
 
 
 def test_text_that_follows_the_time_is_not_taken_for_the_site():
-    with pytest.raises(ValueError, match="coordinates but no column of site names"):
-        read("time,lon,lat,run,sst\n1,0,0,early,5\n1,9,0,early,6\n")
+    assert read("time,lon,lat,run,sst\n1,0,0,early,5\n1,9,0,early,6\n").sites is None
 
 
 def test_durations_are_hours_as_in_xarray():

@@ -57,6 +57,15 @@ TITLES = {
     "x": ("x", "easting"),
     "y": ("y", "northing"),
     "z": ("z",),
+    "depth": ("depth",),
+    "level": ("pres", "pressure", "dbar", "lev", "level", "plev", "height", "alt", "altitude", "elevation"),
+    "platform": (
+        *_joined(
+            "platform float buoy drifter ship vessel glider satellite aircraft trajectory track wmo",
+            "- id name code no number",
+        ),
+        "callsign",
+    ),
 }
 
 
@@ -76,6 +85,10 @@ class Table(NamedTuple):
 
     def place(self, row: int) -> str:
         return f"{self.row_word} {self.rows[row]}"
+
+    def take(self, rows: Array) -> "Table":
+        """Only these `rows`, which keep their numbers."""
+        return self._replace(columns=[cells[rows] for cells in self.columns], rows=self.rows[rows])
 
     def refuse(self, row: int, column: int, problem: str) -> ValueError:
         """An error that names a cell, followed by its `problem`."""

@@ -54,8 +54,8 @@ def find_roles(
 
     The columns of `inputs`, which are covariates and forcing, hold no values.
     """
-    site, values = _named(table, site_column, "site_column"), _named(table, variables, "variables")
-    sd = _named(table, error_sd, "error_sd")
+    site, values = named(table, site_column, "site_column"), named(table, variables, "variables")
+    sd = named(table, error_sd, "error_sd")
     times = find_times(table, time, {*site, *values, *sd})
     for column in set(values).intersection(inputs):
         raise ValueError(
@@ -70,7 +70,7 @@ def find_roles(
     counter = [] if table.header[0] else [0]  # the row numbers that pandas and R write
     taken = {*times, *site, *values, *sd, *inputs, *counter, *table.titled("note")}
     free = [column for column in range(len(table.header)) if column not in taken]
-    if not site and (site := _site_column(table, times, free, bool(values))) and not time:
+    if not site and (site := find_site(table, times, free, bool(values))) and not time:
         _refuse_dates_as_sites(table, times[0], site[0])
     free = [column for column in free if column not in site]
     likely_sd = _among(free, table, "sd") if error_sd is None else []
@@ -97,13 +97,14 @@ def find_roles(
 
 def find_times(table: Table, time: Titles, taken: set[int]) -> list[int]:
     """The columns that `time` names, or else those, apart from the `taken`, that the table shows to be the time."""
-    if times := _named(table, time, "time"):
+    if times := named(table, time, "time"):
         return times
     times = _time_columns(table, taken)
     return times + _changing_zone(table, times)
 
 
-def _named(table: Table, titles: Titles, option: str) -> list[int]:
+def named(table: Table, titles: Titles, option: str) -> list[int]:
+    """The columns with the `titles` that the user's `option` gives."""
     return [table.find(title, option) for title in ([titles] if isinstance(titles, str) else titles or ())]
 
 
@@ -180,7 +181,7 @@ def _changing_zone(table: Table, times: list[int]) -> list[int]:
     return [column for column in table.titled("zone")[:1] if has_clock and len(set(table.columns[column])) > 1]
 
 
-def _site_column(table: Table, times: list[int], free: list[int], values_are_named: bool) -> list[int]:
+def find_site(table: Table, times: list[int], free: list[int], values_are_named: bool) -> list[int]:
     """The column of sites, if the table is long: one with such a title, or else the only one of text."""
     if titled := _among(free, table, "site"):
         return titled[:1]

@@ -27,7 +27,7 @@ def check_one_quantity(table: Table, roles: Roles, groups: Array, values: Array)
     """A table may stack several quantities, or units, in the same columns of values."""
     has_value = ~np.isnan(values).all(-1)
     for column in _other_columns(table, roles):
-        if column not in table.titled("kind") and not _lists_quantities(table, column):
+        if column not in table.titled("kind") and not lists_quantities(table, column):
             continue
         cells = table.text(column)
         rows = np.flatnonzero((cells != "") & has_value)
@@ -81,7 +81,7 @@ def warn_of_quantities_as_sites(table: Table, roles: Roles) -> None:
     """They may be meant as the components of a state, so this is no refusal."""
     if roles.site is not None:
         title = table.header[roles.site]
-        is_doubtful = lists_kinds(table, roles.site) or _lists_quantities(table, roles.site)
+        is_doubtful = lists_kinds(table, roles.site) or lists_quantities(table, roles.site)
         if is_doubtful and len(pd.unique(table.columns[roles.site])) > 1:
             warnings.warn(
                 f"{table.source}: column {title!r} seems to list different quantities. {_SHARED} "
@@ -120,7 +120,8 @@ def _are_several(meanings: Sequence[object]) -> bool:
     return len(set(known)) > 1 and 2 * len(known) >= len(meanings)
 
 
-def _lists_quantities(table: Table, column: int) -> bool:
+def lists_quantities(table: Table, column: int) -> bool:
+    """Whether its cells are words such as TMAX and PRCP."""
     if table.columns[column].dtype.kind != "O" or _is_titled(table, column, _REPEAT):
         return False
     return _name_quantities([str(cell) for cell in pd.unique(table.columns[column])[: _MOST_KINDS + 1] if cell])

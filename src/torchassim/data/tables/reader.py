@@ -10,10 +10,13 @@ import torch
 from torchassim._runtime.checks import require_choice
 from torchassim.data.inputs import NOTHING, Inputs, Wanted
 from torchassim.data.observations import Observations
+from torchassim.data.scattered import gathered, require_alone
 from torchassim.data.tables.cells import Array, Table
 from torchassim.data.tables.columns import Roles, find_roles
 from torchassim.data.tables.dates import read_times, refuse_disguised_dates
 from torchassim.data.tables.inputs import Rows, find_inputs, gathered_inputs, read_inputs, with_decimals
+from torchassim.data.tables.moving import scattered_rows
+from torchassim.data.tables.moving_columns import Asked, has_moving_places
 from torchassim.data.tables.numbers import decimal_mark, read_numbers
 from torchassim.data.tables.quantities import check_one_quantity, check_repeats, warn_of_quantities_as_sites
 from torchassim.data.tables.sites import checked_mark, in_order, matched, repeats, site_names, sites_in_rows, unit_of
@@ -40,12 +43,18 @@ def table_observations(
     date_format: str | None = None,
     timezone: str | None = None,
     decimal: str | None = None,
+    places: str | Sequence[str] | None = None,
 ) -> Observations:
     """The observations in a wide or a long `table`, at `sites` if there are any. See `read_observations`.
 
-    Their `covariates` are the `wanted` inputs that the table has.
+    Their `covariates` are the `wanted` inputs that the table has. If its places change, they have no sites.
     """
     inputs = find_inputs(table, wanted)
+    asked = Asked(time, site_column, variables, error_sd, places)
+    if has_moving_places(table, asked, inputs.values(), sites is not None, duplicates is not None):
+        require_alone(table.source, sites, wanted)
+        parts = scattered_rows(table, asked, interval, missing, date_format, timezone, checked_mark(decimal))
+        return gathered(table.source, parts, interval, duplicates)
     roles = find_roles(table, time, site_column, variables, error_sd, inputs.values())
     if roles.site is None:
         names, groups = _column_names(table, roles.values), np.zeros(len(table.rows), dtype=np.int64)
@@ -82,8 +91,8 @@ def table_observations(
     width = None if roles.site is None or sites is None else sites.size
     has_reading = np.asarray(~np.isnan(values).all(-1))
     covariates = gathered_inputs(columns, rows, has_reading, duplicates, wanted.forcing, width)
-    places = slots[:, None] + np.arange(values.shape[1])
-    values, sd = _gathered(places, values, sd, (len(times), len(names)), duplicates)
+    entries = slots[:, None] + np.arange(values.shape[1])
+    values, sd = _gathered(entries, values, sd, (len(times), len(names)), duplicates)
     if sites is None and roles.site is not None:
         sites = sites_in_rows(table, roles, groups, names, decimal, _varying(inputs, covariates))
     if sites is not None and sites.names is not None:

@@ -1,0 +1,140 @@
+"""From a table with a place in each row to readings."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchassim.data.scattered import Scattered
+from torchassim.data.tables.cells import Array, Table, unprotected
+from torchassim.data.tables.dates import read_times, refuse_disguised_dates
+from torchassim.data.tables.moving_columns import Asked, MovingRoles, find_moving_roles
+from torchassim.data.tables.numbers import decimal_mark, is_missing, read_numbers
+from torchassim.data.tables.quantities import unit_in
+from torchassim.data.tables.sites import unit_of
+from torchassim.model.geometry.axes import error_factor, measure
+from torchassim.model.geometry.sites import as_seen
+from torchassim.model.observation.places import CyclePlaces
+
+Marks = Sequence[float | str] | None
+
+_MOST_DEGREES = {"lon": 360, "lat": 90}
+_ADVICE = "Add it to `missing` if it means no value, or choose the columns with `variables`."
+
+
+def scattered_rows(
+    table: Table,
+    asked: Asked,
+    interval: float | str | None,
+    missing: Marks,
+    date_format: str | None,
+    timezone: str | None,
+    decimal: str | None,
+) -> list[Scattered]:
+    """The readings of each variable. A row without a value needs neither a time nor a place."""
+    roles = find_moving_roles(table, asked)
+    lengths = [column for role, column in roles.places.items() if role not in _MOST_DEGREES]
+    angles = [column for column in roles.places.values() if column not in lengths]
+    mark = decimal or _decimal_mark(table, [*roles.values, *roles.sd, *lengths], angles)
+    series = list(_series(table, roles, mark, missing))
+    read = np.unique(np.concatenate([rows for *_, rows, _ in series]))
+    if not len(read):
+        return []
+    used = table.take(read)
+    columns = {role: _coordinate(used, role, column, mark, missing) for role, column in roles.places.items()}
+    groups = np.zeros(len(read), np.int64)
+    if roles.platform is not None:
+        columns["platform"] = _labels(used, roles.platform)
+        groups = pd.factorize(columns["platform"])[0]
+    columns["time"] = read_times(used, roles.time, groups, date_format, timezone, decimal)
+    if interval is None or isinstance(interval, str):
+        refuse_disguised_dates(used, roles.time[0], columns["time"])
+    everywhere, axes = CyclePlaces(columns), {role: _about(table, column) for role, column in roles.places.items()}
+
+    def part(name: str, number: int, rows: Array, values: Array) -> Scattered:
+        own, places = table.take(rows), everywhere.take(np.searchsorted(read, rows))
+        unit = _unit(own, roles.unit) or unit_of(table, roles.values[number])
+        places.columns["variable"], places.attrs = (
+            np.full(len(rows), name),
+            {name: {"units": unit} if unit else {}, **axes},
+        )
+        sd = _read_sd(own, roles.sd[number], mark, missing, unit) if roles.sd else None
+        return Scattered(values, sd, places, lambda row: f"{table.source}, {own.place(row)}", roles.unused_level)
+
+    return [part(*each) for each in series if len(each[-1])]
+
+
+def _decimal_mark(table: Table, measured: list[int], angles: list[int]) -> str:
+    """Degrees have no thousands, so any mark in them settles it."""
+    texts = [table.columns[column] for column in angles if table.columns[column].dtype.kind == "O"]
+    if any(point in "".join(cells) for cells in texts for point in ".,"):
+        return decimal_mark(table, angles, grouped=False)
+    return decimal_mark(table, measured)
+
+
+def _series(table: Table, roles: MovingRoles, mark: str, missing: Marks) -> Iterator[tuple[str, int, Array, Array]]:
+    """Each variable's name, which column of values has it, its rows and its values.
+
+    They are read apart, since a mark for missing values is known by how far it lies from the variable's others.
+    """
+    if roles.kind is None:
+        titles = [table.header[column] for column in roles.values]
+        names = [
+            title.rpartition(unit)[0].strip()[:-1].strip() if (unit := unit_in(title)) else title for title in titles
+        ]
+        parts = [(name, number, np.arange(len(table.rows))) for number, name in enumerate(names)]
+    else:
+        kinds = _labels(table, roles.kind)
+        parts = [(name, 0, np.flatnonzero(kinds == name)) for name in np.unique(kinds).tolist()]
+    for name, number, rows in parts:
+        values = read_numbers(table.take(rows), [roles.values[number]], mark, missing, _ADVICE)[:, 0]
+        rows, values = rows[~np.isnan(values)], values[~np.isnan(values)]
+        if roles.kind is not None and len(rows) and not name:
+            raise table.refuse(rows[0], roles.kind, "names no variable, and the row has a value.")
+        yield name, number, rows, values
+
+
+def _labels(table: Table, column: int) -> Array:
+    index, distinct = pd.factorize(table.text(column))
+    return np.array([as_seen(unprotected(str(cell))) for cell in distinct])[index]
+
+
+def _coordinate(table: Table, role: str, column: int, mark: str, missing: Marks) -> Array:
+    most = _MOST_DEGREES.get(role)
+    if most is not None:  # a mark such as -99 is a longitude too
+        missing = [each for each in missing or () if isinstance(each, str) or abs(each) > most]
+    values = read_numbers(table, [column], mark, missing)[:, 0]
+    for row in np.flatnonzero(np.isnan(values)).tolist():
+        raise table.refuse(row, column, "is not a coordinate, and the row has a value. Give it a place, or remove it.")
+    for row in np.flatnonzero(np.abs(values) > (most or np.inf)).tolist():
+        raise table.refuse(row, column, "is out of range for degrees. Are lon and lat swapped, or in metres?")
+    return values
+
+
+def _about(table: Table, column: int) -> dict[str, Any]:
+    """The CF attributes of a coordinate. Brackets may hold something else than a unit, such as a projection's name."""
+    if column in table.titled("site lon") + table.titled("site lat"):
+        return {}
+    about = {"units": unit} if measure(unit := unit_of(table, column)) else {}
+    return about | ({"positive": "down"} if column in table.titled("depth") else {})
+
+
+def _unit(table: Table, column: int | None) -> str:
+    """The one that the `column` gives the rows of a variable."""
+    if column is None:
+        return ""
+    cells = _labels(table, column)
+    stated = [cell for cell in pd.unique(cells).tolist() if not is_missing(cell)]
+    for other in (cell for cell in stated if cell.casefold() != stated[0].casefold()):
+        earlier = table.place(int((cells == stated[0]).argmax()))
+        problem = f"differs from this variable's {stated[0]!r} on {earlier}. Convert its values to one unit."
+        raise table.refuse(int((cells == other).argmax()), column, problem)
+    return str(stated[0]) if stated else ""
+
+
+def _read_sd(table: Table, column: int, mark: str, missing: Marks, unit: str) -> Array:
+    sd = read_numbers(table, [column], mark, missing or ())[:, 0]
+    for row in np.flatnonzero(~(sd > 0)).tolist():
+        raise table.refuse(row, column, "is not a positive error sd, and the row has a value.")
+    return sd * error_factor(unit_of(table, column), unit, f"{table.source}: the error sd {table.header[column]!r}")

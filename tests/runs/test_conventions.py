@@ -4,6 +4,7 @@ import re
 
 import netCDF4
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from matplotlib.figure import Figure
@@ -119,7 +120,23 @@ def gibbs():
     return ta.GibbsSmoother(unknown(), 12, iterations=6, warmup=2, chains=2), ta.simulate(unknown(), 6), {}
 
 
-RUNS = twin, network, regression, masked_grid, two_variables, stations_on_a_grid, field, smoother, batch_em, gibbs
+def floats():
+    rows = {"float": list("abab"), "lon": [130, 140, 150, 160], "lat": [1, 2, 3, -4], "depth (m)": [5, 40, 7, 30]}
+    times = pd.to_datetime(["2024-03-01 06:30", "2024-03-01 09:00", "2024-03-03 07:15", "2024-03-04 01:00"])
+    table = pd.DataFrame({"time": times, **rows, "heat (degC)": [1, 0.5, 90, 2], "level": [1, np.nan, 2, 0]})
+    columns = {"variables": ["heat (degC)", "level"], "places": ["lon", "lat", "depth (m)"]}
+    data = ta.read_observations(table, interval="1D", **columns).hold_out(["b"])
+    grid = ta.read_sites(ocean(), variables=["heat", "level"], vertical_scale=1)
+    return ta.KalmanFilter(on(grid, operator=ta.Interpolation()), reject=4), data, {"forecast": 1}
+
+
+def moving_twin():
+    model = on(ta.Field((4, 3), periodic=True), operator=ta.Interpolation())
+    return ta.Smoother(model, 8, lag=1), ta.simulate(model, 4, places=3, replicates=2), {}
+
+
+RUNS = [twin, network, regression, masked_grid, two_variables, stations_on_a_grid, field, smoother, batch_em, gibbs]
+RUNS += [floats, moving_twin]
 
 
 def run(case, out):

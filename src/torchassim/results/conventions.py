@@ -25,7 +25,8 @@ def conforming(dataset: xr.Dataset, title: str) -> xr.Dataset:
         is_label = name in dataset.coords
         added = _of_coordinate(str(name), variable) if is_label else _of_values(str(name), variable)
         variable.attrs = {**variable.attrs, **{key: each for key, each in added.items() if key not in variable.attrs}}
-        if is_label:
+        is_padded = variable.ndim > 1 and "time" in variable.dims  # the places of readings, where those change
+        if is_label and not is_padded:
             variable.encoding["_FillValue"] = None
         if variable.encoding.get("calendar") == "gregorian":
             variable.encoding["calendar"] = "standard"  # the same calendar, by the name that CF prefers

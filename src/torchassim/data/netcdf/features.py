@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -83,7 +84,7 @@ def read_features(
             names = _choose_variables(dataset, _listed(variables), [*errors, *_listed(places), time])
             if errors and len(errors) != len(names):
                 raise ValueError(f"`error_sd` must name a variable for each of {abridge(names)}")
-            for name, error in zip(names, errors or [None] * len(names), strict=True):
+            for name, error in zip_longest(names, errors):
                 reach = _Reach(dataset, name)
                 roles = reach.named_roles(_listed(places)) if places else reach.roles(names)
                 parts.append(_read(reach, _Sources(reach.clock(time), roles, error), missing, label))

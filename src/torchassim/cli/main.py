@@ -105,7 +105,7 @@ def predict(folder: Path, places: Path, out: Path, times: tuple[str, ...], trace
         found = result.predict(places, times=[float(each) if are_numbers else each for each in times] or None)
         out.parent.mkdir(parents=True, exist_ok=True)
         with atomic(out) as draft:
-            found.to_netcdf(draft, engine="netcdf4")
+            found.to_netcdf(draft, engine="netcdf4", unlimited_dims=["time"])
     _report(f"Wrote {out}")
 
 

@@ -58,6 +58,11 @@ def starter_config(
         raise ConfigError(f"{observations} has no values: every one is missing")
     if data.forcing is not None:
         raise ConfigError("The starter's dynamics take no forcing. Give those columns as data.covariates instead.")
+    if data.places is not None:
+        raise ConfigError(
+            "The places of these readings change, and the starter cannot choose a grid for them. Write a config whose "
+            "model has the grid as its `sites`. If the sites are meant to be fixed, set data.places=[] instead."
+        )
     assert data.sites is not None
     interval = source.get("interval")
     if interval is None and len(data) > 1:

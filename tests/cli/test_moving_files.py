@@ -44,3 +44,9 @@ def test_a_config_assimilates_ships(source, more, in_tmp_path):
     listed = ta.Result.load("out").readings()
     assert listed[["platform", "lon", "innovation"]].values.tolist() == ships[["ship", "lon", "sst"]].values.tolist()
     assert listed["reading_time"].tolist() == times.tolist()
+
+
+def test_init_says_that_it_chooses_no_grid(in_tmp_path):
+    (in_tmp_path / "ships.csv").write_text("time,lon,lat,sst\n1,2,3,4\n2,3,4,5\n")
+    done = CliRunner().invoke(main, ["init", "ships.csv"], catch_exceptions=False)
+    assert (done.exit_code, "cannot choose a grid" in done.output) == (1, True)

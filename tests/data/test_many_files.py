@@ -284,6 +284,36 @@ def test_tables_in_a_list_are_one_table():
         ta.read_observations("?.txt")
 
 
+@pytest.mark.parametrize("kind", ["csv", "point", "profile"])
+def test_readings_whose_places_change_come_in_a_file_for_each_float(kind):
+    rows = pd.DataFrame(
+        {
+            "time": pd.to_datetime(["2020-01-03 05:00"] * 2 + ["2020-01-01 07:00"] * 2 + ["2020-01-03 09:00"]),
+            "lon": [1.0, 1, 2, 2, 3],
+            "lat": [5.0, 5, 6, 6, 7],
+            "depth": [0.0, 10, 0, 20, 5],
+            "heat": [11.0, 12, 13, 14, 15],
+        }
+    )
+    for number, (_, own) in enumerate(rows.groupby("lon")):
+        if kind == "csv":
+            own.to_csv(f"float{number}", index=False)
+            continue
+        part = xr.Dataset({name: ("obs", column.to_numpy()) for name, column in own.items()})
+        if kind == "profile":
+            part = part.assign({name: part[name][0] for name in ("time", "lon", "lat")}).swap_dims(obs="depth")
+        part.set_coords(["time", "lon", "lat", "depth"]).assign_attrs(featureType=kind).to_netcdf(f"float{number}")
+    options = {"interval": "1D"}
+    if kind == "profile":  # by itself, each is a fixed site
+        with pytest.raises(ValueError, match="name their coordinates in `places`"):
+            ta.read_observations("float*")
+        options["places"] = ["lon", "lat", "depth"]
+    data = ta.read_observations("float*", **options)
+    np.testing.assert_array_equal(data.values, [[13, 14, NAN], [NAN] * 3, [11, 12, 15]])
+    assert data.places.readings.columns["z"].tolist() == [0, 20, 0, 10, 5]
+    assert data.places.readings.columns["lon"].tolist() == [2, 2, 1, 1, 3]
+
+
 def learning(sites):
     initial = {"mean": 0, "covariance": ta.Diagonal(4)}
     model = ta.StateSpaceModel(ta.AR1(0.5), ta.Diagonal(ta.LogNormal(4, 1)), initial, ta.Diagonal(4), sites=sites)

@@ -9,6 +9,7 @@ from torchassim.model.geometry.axes import axes_of, expressed
 from torchassim.model.geometry.layout import STATIONS, Array, Coordinate, Layout, Variable
 
 _SAME_PLACE = 1e-6  # of a coordinate: files often store them in single precision
+_IF_MOVING = "If the readings' places change, name their coordinates in `places`."
 
 
 class Grid:
@@ -55,7 +56,7 @@ class Grid:
         cure = "Put all the files on one grid."
         if STATIONS in ours.dims:
             cure = "Stations may differ between files if they have names, in a variable with a `cf_role`."
-        raise ValueError(f"{label}: {theirs.name} {problem} in {self._label}. {cure}")
+        raise ValueError(f"{label}: {theirs.name} {problem} in {self._label}. {cure} {_IF_MOVING}")
 
 
 class Stations:

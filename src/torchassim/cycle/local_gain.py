@@ -19,7 +19,7 @@ class LocalGain(PatchUpdate):
     """K comes from the patch of readings around each domain, and S^-1 from blocks that are taken as independent."""
 
     def __init__(self, model: StateSpaceModel, taper: Taper) -> None:
-        super().__init__(model, taper, Groups.compact("blocks", model.operator.sites, BLOCK_SIZE))
+        super().__init__(model, taper, Groups.compact("blocks", model.operator.sites, BLOCK_SIZE), BLOCK_SIZE)
 
     def respond(
         self,
@@ -49,11 +49,8 @@ class LocalGain(PatchUpdate):
         return self._innovation(moments, taper), Response(*by_coefficient, torch.cat(log_det, -1).sum(-1))  # type: ignore[call-arg]
 
     def _gained(self, moments: LocalMoments, anomalies: Tensor, rows: Tensor, taper: Taper) -> Tensor:
-        patches, step, parts = self.patches, moments.step(self.patches.index.shape[1]), []
-        weights = patches.weights(patches, taper, step), patches.weights(self.domains, taper, step)
-        for (index, counts), sites, among, across in zip(
-            patches.chunks(step, moments.observed), self.domains.index.split(step), *weights, strict=True
-        ):
+        parts = []
+        for index, counts, sites, among, across in self._by_patch(moments, taper):
             y, own = take(moments.anomalies, index), take(rows, index)
             own = own if counts is None else own * counts.unsqueeze(-1)
             cross = y @ take(anomalies, sites).mT * across

@@ -193,7 +193,8 @@ def side_by_side_moving(records: Sequence[Observations]) -> MovingObservations:
     if len(moving) < len(records):
         raise ValueError("Records with fixed sites cannot be stacked with ones whose places change.")
     stacked = copy.copy(max(moving, key=len))
-    cycles, distinct, owners = len(stacked), [], []
+    distinct: list[RecordPlaces] = []
+    cycles, owners = len(stacked), []
     for each in moving:  # replicates of a twin share their places
         same = (number for number, other in enumerate(distinct) if _same_places(each.places, other))
         owners.append(next(same, len(distinct)))

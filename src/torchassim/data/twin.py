@@ -1,7 +1,6 @@
 """Twin experiments: a simulated truth, and observations of it."""
 
 from collections.abc import Mapping, Sequence
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -120,7 +119,7 @@ def _places(model: StateSpaceModel, given: int | Sequence[Any] | None, cycles: i
         raise ValueError("`places` and operator=Interpolation() go together. Give both, or neither.")
     if (moving := model.moving) is None or given is None:
         return None
-    if isinstance(given, Integral):
+    if isinstance(given, int | np.integer):
         like, shape = torch.empty(0, dtype=torch.float64), (require_count("places", given), 1 + len(moving.roles))
         draws = (Random(seed, cycle + 1, Stream.TRUTH, like=like).uniform(shape).numpy() for cycle in range(cycles))
         return RecordPlaces.of(list(moving.scattered(draws)))

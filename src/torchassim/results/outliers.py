@@ -59,18 +59,16 @@ def _assimilated(filter: SequentialFilter[Any], run: xr.Dataset, data: Observati
     for first, sds in _distances(run, data, layout, filter.model.transform, bool(filter.model.unknowns)):
         total, beyond = total + np.isfinite(sds).sum(), beyond + (sds > _SUSPECT).sum()
         if sds.shape[-1] >= 10:  # enough to tell a bad reading from a bad forecast
-            sds = sds / np.maximum(
-                np.ma.median(np.ma.masked_invalid(sds), -1, keepdims=True).filled(0) / _MEDIAN_SDS, 1
-            )
+            sds = sds / np.fmax(_median(sds) / _MEDIAN_SDS, 1)
         if (gross := sds > _GROSS).any():
-            cycle, _, column = np.unravel_index(np.nanargmax(sds), sds.shape)
+            cycle, _, column = map(int, np.unravel_index(np.nanargmax(sds), sds.shape))
             count, worst = count + int(gross.sum(-1).max(1).sum()), max(worst, (np.nanmax(sds), first + cycle, column))
     if not count or beyond > _MOST * total:
         return []
     size, cycle, column = worst
     where = data.labels[column] if data.names else f"number {column}"
     if data.places is not None:
-        where = "at " + ", ".join(f"{role} {at[column]:g}" for role, at in data.places[int(cycle)].positions.items())
+        where = "at " + ", ".join(f"{role} {at[column]:g}" for role, at in data.places[cycle].positions.items())
     cure = "give Filter or KalmanFilter reject=4" if filter.reject is None else "give `initial` a mean nearer the data"
     return [
         f"{count:,} reading{'s lie' if count > 1 else ' lies'} over {_GROSS} predicted sds from the forecast. The "
@@ -78,6 +76,11 @@ def _assimilated(filter: SequentialFilter[Any], run: xr.Dataset, data: Observati
         f"estimates with it, and inflates any learnt variance. If it is a gross error, make it missing, or {cure}. If "
         "it is real, the errors are not normal: try a transform, or StudentT with Gibbs."
     ]
+
+
+def _median(table: Array) -> Array:
+    """Along the last axis, and NaN without a warning where there is no number."""
+    return torch.from_numpy(table).nanmedian(-1, keepdim=True).values.numpy()
 
 
 def _distances(
@@ -94,7 +97,7 @@ def _distances(
             sd = transform.error_sd(forecast, torch.from_numpy(sd)).numpy()
         sds = np.abs(miss) / np.where(sd > 0, sd, np.nan)
         if learns:
-            typical = np.ma.median(np.ma.masked_invalid(sd), -1, keepdims=True).filled(np.nan)
+            typical = _median(sd)
             before = np.concatenate([np.broadcast_to(last, typical[:1].shape), typical[:-1]])
             earlier, last = sds * typical / before, typical[-1:]
             sds = np.where((sds > _SUSPECT) & (earlier > _GROWTH), np.fmax(earlier, sds), sds)

@@ -1,5 +1,8 @@
 """The local update that candidate values run beside `LETKF`, so that few members bias their likelihood less."""
 
+from collections.abc import Iterator
+from itertools import chain
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -38,13 +41,38 @@ class PatchUpdate(Analysis):
         super().__init__()
         self.blocks, self._block_size = blocks, block_size
         self.domains = Groups.compact("domains", model.sites, _DOMAIN_SIZE)
-        self.reach_to(model, taper.reach())
         self.register_buffer("place", self.domains.index.flatten()[: model.size].argsort(), persistent=False)
+        self._lots: list[tuple[Groups, Groups]] = []
+        self.reach_to(model, taper.reach())
 
     def reach_to(self, model: StateSpaceModel, reach: float) -> None:
-        self.patches = _patches(self.domains, model.operator.sites, reach / 2).to(model.like.device)
-        if model.moving is not None:
-            self.blocks = Groups.compact("blocks", model.operator.sites, self._block_size).to(model.like.device)
+        sites, device = model.operator.sites, model.like.device
+        if model.moving is None:
+            self.patches = _padded("patches", sites, _even_patches(self.domains, sites, reach / 2)).to(device)
+            return
+        self.blocks = Groups.compact("blocks", sites, self._block_size).to(device)
+        # Along tracks a few patches are far larger than the rest. So only those of like size are padded together.
+        rows, index = _uneven_patches(self.domains, sites, reach / 2), self.domains.index.cpu()
+        sizes = (2 * np.log2([len(row) for row in rows])).astype(int)
+        lots, self._lots = [np.flatnonzero(sizes == size) for size in np.unique(sizes)], []
+        for number, lot in enumerate(lots):
+            domains = Groups("domains", model.sites, index[lot], torch.ones(1, dtype=torch.bool))
+            self._lots.append(
+                (_padded(f"patches {number}", sites, [rows[row] for row in lot]).to(device), domains.to(device))
+            )
+        self.place = torch.from_numpy(np.unique(index[np.concatenate(lots)], return_index=True)[1]).to(device)
+
+    def _by_patch(
+        self, moments: LocalMoments, taper: Taper
+    ) -> Iterator[tuple[Tensor, Tensor | None, Tensor, Tensor, Tensor]]:
+        """A few at a time: its observations, which count, its domain's sites, and the taper within and across."""
+        for patches, domains in self._lots or [(self.patches, self.domains)]:
+            step = moments.step(patches.index.shape[1])
+            weights = patches.weights(patches, taper, step), patches.weights(domains, taper, step)
+            for (index, counts), sites, among, across in zip(
+                patches.chunks(step, moments.observed), domains.index.split(step), *weights, strict=True
+            ):
+                yield index, counts, sites, among, across
 
     def forward(self, forecast: Forecast, observed: Observed, random: Random) -> Update:
         taper, observer = forecast.taper, forecast.observer
@@ -63,12 +91,8 @@ class PatchUpdate(Analysis):
 
     def _increments(self, moments: LocalMoments, anomalies: Tensor, misfits: Tensor, taper: Taper) -> Tensor:
         """K_i d_i for the `misfits` d. Like the `anomalies`, they have a row for each site and a column per member."""
-        patches, count, parts = self.patches, anomalies.shape[-1], []
-        step = moments.step(patches.index.shape[1])
-        weights = patches.weights(patches, taper, step), patches.weights(self.domains, taper, step)
-        for (index, counts), sites, among_weights, cross_weights in zip(
-            patches.chunks(step, moments.observed), self.domains.index.split(step), *weights, strict=True
-        ):
+        count, parts = anomalies.shape[-1], []
+        for index, counts, sites, among_weights, cross_weights in self._by_patch(moments, taper):
             x, y, d = take(anomalies, sites), take(moments.anomalies, index), take(misfits, index)
             if counts is not None:
                 y, d = y * counts.unsqueeze(-1), d * counts.unsqueeze(-1)
@@ -104,7 +128,7 @@ def _less_mean(columns: Tensor) -> Tensor:
     return columns - columns.mean(-1, keepdim=True)
 
 
-def _patches(domains: Groups, observations: Sites, radius: float) -> Groups:
+def _even_patches(domains: Groups, observations: Sites, radius: float) -> list[Tensor]:
     """For each domain, the nearest observations to each of its sites: enough to cover `radius` around every site."""
     from scipy.spatial import KDTree
 
@@ -114,5 +138,24 @@ def _patches(domains: Groups, observations: Sites, radius: float) -> Groups:
     for sites in domains.index.split(_DOMAINS_PER_QUERY):
         nearest = np.asarray(tree.query(points[sites.numpy(force=True)], ranks)[1])
         rows += [torch.from_numpy(np.unique(each)) for each in nearest]
+    return rows
+
+
+def _uneven_patches(domains: Groups, observations: Sites, radius: float) -> list[Tensor]:
+    """For each domain, the observations within `radius` of any of its sites, and the few that are nearest to each."""
+    from scipy.spatial import KDTree
+
+    tree, points = KDTree(observations.embedded().numpy(force=True)), domains.sites.embedded().numpy(force=True)
+    ranks, rows = range(1, min(_FEWEST_NEIGHBOURS, observations.size) + 1), []
+    for sites in domains.index.split(_DOMAINS_PER_QUERY):
+        own = points[sites.numpy(force=True)]
+        for nearest, within in zip(
+            np.asarray(tree.query(own, ranks)[1]), tree.query_ball_point(own, radius), strict=True
+        ):
+            rows.append(torch.from_numpy(np.union1d(nearest, np.fromiter(chain.from_iterable(within), int))))
+    return rows
+
+
+def _padded(name: str, observations: Sites, rows: list[Tensor]) -> Groups:
     index = torch.nn.utils.rnn.pad_sequence(rows, batch_first=True, padding_value=-1)
-    return Groups("patches", observations, index.clamp_min(0), index >= 0)
+    return Groups(name, observations, index.clamp_min(0), index >= 0)

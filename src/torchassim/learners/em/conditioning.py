@@ -14,7 +14,7 @@ from torchassim._runtime.memory import rows_per_chunk
 from torchassim._runtime.trees import map_tensors
 from torchassim.analysis.base import Columns
 from torchassim.analysis.localization.blocks import LocalMoments, by_site, take
-from torchassim.analysis.localization.domains import LocalAnalysis, group_by, merge_domains, nearest_sites
+from torchassim.analysis.localization.domains import Domains, LocalAnalysis, group_by, merge_domains, nearest_sites
 from torchassim.analysis.moments import Moments
 from torchassim.cycle.cycle import Cycle
 from torchassim.learners.base import Aftermath
@@ -102,6 +102,11 @@ class LocalConditioning(Conditioning):
     def _merge(self, model: StateSpaceModel) -> None:
         domains = self._analysis[0].domains
         blocks = merge_domains(domains, max(_SITES_PER_BLOCK // domains.sites.shape[1], 1))
+        # The fullest first, so that each chunk of blocks need be no wider than its own first.
+        counts, order = blocks.distances.isfinite().sum(1).clamp_min(1).sort(descending=True, stable=True)
+        size, self._counts = blocks.sites.shape[1], counts.tolist()
+        place = order.argsort()[blocks.place // size] * size + blocks.place % size
+        blocks = Domains(blocks.sites[order], place, blocks.neighbours[order], blocks.distances[order])
         self.register_buffer("neighbours", blocks.neighbours, persistent=False)
         self.register_buffer("reached", blocks.distances.isfinite(), persistent=False)
         tables = {MODEL: blocks[:2]}
@@ -130,7 +135,7 @@ class LocalConditioning(Conditioning):
             earlier, places[_EARLIER] = earlier | {_EARLIER: earlier[OBSERVATION], OBSERVATION: []}, before
 
         def in_blocks(chunk: slice) -> ConditionalUpdates:
-            near, used = self.neighbours[chunk], self.reached[chunk]
+            near, used = (table[chunk, : self._counts[chunk.start]] for table in (self.neighbours, self.reached))
             used = used if observed.present is None else used & observed.present[..., near]
             local = take(moments.anomalies, near)
 
@@ -158,10 +163,12 @@ class LocalConditioning(Conditioning):
 
             return {part: updates(part, queue) for part, queue in earlier.items()}
 
-        blocks, width = self.neighbours.shape
-        widest = max(width, count, *(self.get_buffer(f"{part}_owned").shape[1] for part in earlier))
-        step = rows_per_chunk(4 * propagated.shape[:-2].numel() * width * widest, propagated.device)
-        chunks = [in_blocks(slice(start, start + step)) for start in range(0, blocks, step)]
+        widest = max(count, *(self.get_buffer(f"{part}_owned").shape[1] for part in earlier))
+        chunks, start = [], 0
+        while start < len(self._counts):
+            width = self._counts[start]
+            step = rows_per_chunk(4 * propagated.shape[:-2].numel() * width * max(width, widest), propagated.device)
+            chunks.append(in_blocks(slice(start, start := start + step)))
         found = {
             part: map_tensors(partial(_in_order, self.get_buffer(f"{part}_place")), *(each[part] for each in chunks))
             for part in earlier

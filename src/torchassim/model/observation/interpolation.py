@@ -65,7 +65,7 @@ class Interpolation(Operator):
         require_instance("sites", sites, Sites | None, "data.sites")
         self._moves = sites is None
         if sites is None:
-            if not isinstance(variable, str | None) or np.ndim(level):
+            if not isinstance(variable, str | None) or (level is not None and as_tensor(level).ndim):
                 raise ValueError("Interpolation: without `sites`, give one variable and one level, or leave them out.")
             self.variable, self.level = variable, None if level is None else float(as_tensor(level))
             self.outside = require_choice("outside", outside, ("refuse", "skip"))
@@ -137,9 +137,9 @@ class Interpolation(Operator):
     ) -> Self:
         """Its sites are in the state's geometry, so that tapers can measure between the two."""
         placed, sites, like = shallow_copy(self), shallow_copy(state_sites), state_sites.coordinates
-        placed.register_buffer("index", torch.from_numpy(stencils.index).to(like.device))
+        placed.register_buffer("index", torch.from_numpy(stencils.sites).to(like.device))
         placed.register_buffer("weights", torch.from_numpy(stencils.weights).to(like))
-        placed.sites, sites.size = sites, len(stencils.index)
+        placed.sites, sites.size = sites, len(stencils.sites)
         sites.coordinates = (like[placed.index] * placed.weights.unsqueeze(-1)).sum(-2)
         # A mean of corners is off beside a mask, and wrong across the ends of a ring.
         if isinstance(state_sites, Ring):

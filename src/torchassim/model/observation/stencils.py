@@ -17,9 +17,9 @@ _EDGE = 0.5 + 1e-6  # a node stands for the cell around it, which reaches half w
 
 
 class Stencils(NamedTuple):
-    """For each point: the `index` of the state's sites around it and their `weights`, `(points, corners)`."""
+    """For each point: the state's `sites` around it and their `weights`, `(points, corners)`."""
 
-    index: Array
+    sites: Array
     weights: Array
     is_outside: Array
     is_masked: Array

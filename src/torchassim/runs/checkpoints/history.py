@@ -53,7 +53,7 @@ class History:
 
     def size_of(self, cycles: int, layout: Layout) -> int:
         """The bytes of the first `cycles` rows."""
-        return _size(layout, cycles, 0 if self.widths is None else int(self.widths[:cycles].sum()))
+        return int(_size(layout, cycles, 0 if self.widths is None else self.widths[:cycles].sum()))
 
     def rewind(self, cycles: int, layout: Layout) -> None:
         """Drop the rows after the first `cycles`: they were written after the last checkpoint."""
@@ -106,7 +106,8 @@ class _RaggedRows(_MappedRows):
         for number, (start, width) in enumerate(
             zip(self.starts[rows].tolist(), self.widths[rows].tolist(), strict=True)
         ):
-            kind, offset = (self.row_of(width).fields or {})[name][:2]
+            fields: Any = self.row_of(width).fields
+            kind, offset = fields[name]
             os.lseek(self.descriptor, start + offset, os.SEEK_SET)
             own = np.frombuffer(os.read(self.descriptor, kind.itemsize), kind.base).reshape(kind.shape)
             found[(number, ..., slice(width)) if name in BY_READING else number] = own

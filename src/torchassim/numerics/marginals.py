@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchassim._runtime.checks import require_between
+from torchassim.numerics.angles import Circle
 from torchassim.numerics.interpolation import interpolate
 from torchassim.numerics.matrices import centre, weighted_anomalies
 from torchassim.numerics.special import normal_cdf, normal_log_density, normal_quantile
@@ -22,10 +23,28 @@ _RULE, _FAR = np.polynomial.legendre.leggauss(32), 7.0
 
 
 class Marginals(ABC):
-    """The distribution of each component of a vector, with `mean` and `sd` of shape `(*batch, n)`."""
+    """The distribution of each component of a vector, with `mean` and `sd` of shape `(*batch, n)`.
+
+    The mean of an angle is in its range. Its quantiles, and any outcome, are taken on the turn nearest to that mean.
+    """
 
     mean: Tensor
     sd: Tensor
+    circle: Circle | None = None
+    """Which components are angles."""
+
+    def on(self, circle: Circle | None) -> "Marginals":
+        """The same distribution, for components that go round `circle`."""
+        if circle is not None:
+            raise ValueError(f"{type(self).__name__} cannot describe angles. Use SampleMarginals or NormalMarginals.")
+        return self
+
+    def error(self, outcome: Tensor) -> Tensor:
+        """The mean less the outcome; for an angle, the short way round."""
+        return self.mean - self._nearest(outcome)
+
+    def _nearest(self, outcome: Tensor) -> Tensor:
+        return outcome if self.circle is None else self.circle.nearest(outcome, self.mean)
 
     @abstractmethod
     def quantile(self, probability: float) -> Tensor:
@@ -45,17 +64,17 @@ class Marginals(ABC):
 
     def interval_score(self, outcome: Tensor, level: float) -> Tensor:
         """The width of the central interval of probability `level`, plus 2 / (1 - level) times any miss."""
-        low, high = self._interval(level)
+        (low, high), outcome = self._interval(level), self._nearest(outcome)
         return high - low + 2 / (1 - level) * ((low - outcome).clamp_min(0) + (outcome - high).clamp_min(0))
 
     def spread_over_error(self, outcome: Tensor) -> Tensor:
         """The root mean variance over the root mean square error, `(*batch,)`: near 1 if calibrated. NaN is skipped."""
         variance = torch.where(outcome.isnan(), 0, self.sd.square()).sum(-1)
-        return (variance / (self.mean - outcome).square().nansum(-1)).sqrt()
+        return (variance / self.error(outcome).square().nansum(-1)).sqrt()
 
     def covers(self, outcome: Tensor, level: float) -> Tensor:
         """Whether the central interval of probability `level` holds the outcome."""
-        low, high = self._interval(level)
+        (low, high), outcome = self._interval(level), self._nearest(outcome)
         return (low <= outcome) & (outcome <= high)
 
     def _interval(self, level: float) -> tuple[Tensor, Tensor]:
@@ -78,11 +97,18 @@ class NormalMarginals(Marginals):
         self.mean = mean
         self.sd = sd
 
+    def on(self, circle: Circle | None) -> "NormalMarginals":
+        if circle is None:
+            return self
+        found = NormalMarginals(circle.wrapped(self.mean), self.sd)
+        found.circle = circle
+        return found
+
     def quantile(self, probability: float) -> Tensor:
         return self.mean + self.sd * normal_quantile(self.sd.new_full((), probability))
 
     def crps(self, outcome: Tensor) -> Tensor:
-        error, z = outcome - self.mean, self._standardise(outcome)
+        error, z = -self.error(outcome), self._standardise(outcome)
         twice_density = math.sqrt(2 / math.pi) * torch.exp(-z.square() / 2)
         return error * (2 * normal_cdf(z) - 1) + self.sd * (twice_density - 1 / math.sqrt(math.pi))
 
@@ -90,10 +116,10 @@ class NormalMarginals(Marginals):
         return (normal_cdf(self._standardise(outcome))[..., None] < levels).to(levels.dtype)
 
     def log_score(self, outcome: Tensor) -> Tensor:
-        return -normal_log_density(outcome, self.mean, self.sd.square())
+        return -normal_log_density(self._nearest(outcome), self.mean, self.sd.square())
 
     def _standardise(self, outcome: Tensor) -> Tensor:
-        return (outcome - self.mean) / self.sd.clamp_min(torch.finfo(self.sd.dtype).tiny)
+        return -self.error(outcome) / self.sd.clamp_min(torch.finfo(self.sd.dtype).tiny)
 
 
 class Increasing(Protocol):
@@ -148,6 +174,14 @@ class SampleMarginals(Marginals):
             variance = weighted_anomalies(members, log_weights).square().sum(-2)
         self.mean, self.sd = mean.squeeze(-2), variance.sqrt()
 
+    def on(self, circle: Circle | None) -> "SampleMarginals":
+        if circle is None:
+            return self
+        found = SampleMarginals(circle.gathered(self.members, self.log_weights), self.log_weights)
+        mean = circle.wrapped(found.mean)  # rounding may have left it a hair outside its range
+        found.members, found.mean, found.circle = found.members + (mean - found.mean).unsqueeze(-2), mean, circle
+        return found
+
     @cached_property
     def _sorted(self) -> tuple[Tensor, Tensor, Tensor]:
         """The members in order, their weights, and the cumulative weight at the middle of each; members last."""
@@ -169,12 +203,12 @@ class SampleMarginals(Marginals):
 
     def crps(self, outcome: Tensor) -> Tensor:
         values, weights, middles = self._sorted
-        errors = values - outcome[..., None]
+        errors = values - self._nearest(outcome)[..., None]
         return 2 * (weights * errors * ((errors > 0).to(errors.dtype) - middles)).sum(-1)
 
     def rank_cdf(self, outcome: Tensor, levels: Tensor) -> Tensor:
         # Spreading each rank over its share of (0, 1) keeps the histogram flat for any number of bins.
-        outcome, counts = outcome.unsqueeze(-2), (self.weights * self._effective).unsqueeze(-1)
+        outcome, counts = self._nearest(outcome).unsqueeze(-2), (self.weights * self._effective).unsqueeze(-1)
         below, tied = (((self.members < outcome) * counts).sum(-2), ((self.members == outcome) * counts).sum(-2))
         return ((levels * (self._effective.unsqueeze(-1) + 1) - below[..., None]) / (tied[..., None] + 1)).clamp(0, 1)
 
@@ -183,5 +217,6 @@ class SampleMarginals(Marginals):
         if bandwidth is None:
             robust = (self.quantile(0.75) - self.quantile(0.25)) / 1.34
             bandwidth = 1.06 * torch.where(robust > 0, torch.minimum(self.sd, robust), self.sd) * self._effective**-0.2
-        densities = normal_log_density(outcome.unsqueeze(-2), self.members, bandwidth.square().unsqueeze(-2))
+        outcome = self._nearest(outcome).unsqueeze(-2)
+        densities = normal_log_density(outcome, self.members, bandwidth.square().unsqueeze(-2))
         return -(densities + self.weights.log().unsqueeze(-1)).logsumexp(-2)

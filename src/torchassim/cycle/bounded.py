@@ -1,0 +1,145 @@
+"""What an analysis sees of a model with bounds or angles, and the signs that this view is a poor one."""
+
+import torch
+from torch import Tensor
+
+from torchassim.analysis.base import Analysis, Memory, Observer
+from torchassim.analysis.innovation import Observed
+from torchassim.cycle.parts import CycleParts
+from torchassim.model.bounded_parts import circle_of
+from torchassim.model.bounds import Bounds
+from torchassim.model.observation.operators import Operator, Tangent
+from torchassim.numerics.matrices import DiagonalMatrix
+
+ON_BOUNDS, SKEWED, SPREAD_ROUND = "cycles_on_bounds", "cycles_skewed", "cycles_spread_round"
+_SKEWED_SD, _SKEWED_SHARE = 1.0, 0.2
+_WIDEST_ARC = 1 / 6  # an sd, in turns, at which a normal begins to reach the far side of the circle
+
+
+class _OfScaled(Operator):
+    """h(x(z)), with each angle on the turn nearest to its reading: `together`, or else member by member."""
+
+    def __init__(self, operator: Operator, bounds: Bounds, observed: Observed, together: bool) -> None:
+        super().__init__()
+        self.operator, self.bounds, self.together, self.readings = operator, bounds, together, observed.values
+        self.sites, self.is_linear = operator.sites, operator.is_linear and not bounds.has_curves
+
+    def forward(self, z: Tensor) -> Tensor:
+        predicted: Tensor = self.operator(self.bounds.each_physical(z))
+        if (circle := circle_of(self.operator)) is None:
+            return predicted
+        y = self.readings if predicted.ndim == self.readings.ndim else self.readings.unsqueeze(-3)
+        # One by one, members on the far side from a reading would be torn apart, and their covariance be lost.
+        return circle.beside(circle.gathered(predicted), y) if self.together else circle.nearest(predicted, y)
+
+    def tangent(self, z: Tensor) -> Tangent:
+        tangent = self.operator.tangent(self.bounds.each_physical(z))
+        if not self.bounds.has_curves:
+            return tangent
+        slopes = self.bounds.slopes(z)
+        if tangent.matrix is not None:
+            return Tangent(matrix=tangent.matrix * slopes.unsqueeze(-2))
+        return Tangent(matrix=tangent.times(DiagonalMatrix(slopes)))
+
+
+def scaled(cycle: CycleParts, members: Tensor) -> Tensor:
+    """`members` on the scale of the cycle's analysis."""
+    return cycle.model.bounds.scaled(members, lifts=_uses_moments(cycle.analysis))
+
+
+def of_scaled(cycle: CycleParts, observer: Observer, observed: Observed) -> Observer:
+    """The `observer` of `scaled` members. Its predictions can be taken from the readings as plain numbers."""
+    if not (bounds := cycle.model.bounds):
+        return observer
+    together = cycle.analysis.has_gaussian_forecast
+    own, each, central = (_OfScaled(operator, bounds, observed, together) for operator in observer[:3])
+    return observer._replace(own=own, each=each, central=central)
+
+
+def physical(cycle: CycleParts, analysed: Tensor, prior: Tensor, log_weights: Tensor | None) -> Tensor:
+    """Scaled members that the cycle's analysis has moved from `prior`, in physical units."""
+    return cycle.model.bounds.physical(analysed, prior if cycle.analysis.has_gaussian_forecast else None, log_weights)
+
+
+def scaled_past(cycle: CycleParts, past: Tensor, lag: int) -> Tensor:
+    """A smoothing's `past` without its oldest state. Any columns after the next `lag` states are scaled already."""
+    size, past = cycle.model.size, past[..., cycle.model.size :]
+    if not cycle.model.bounds:
+        return past
+    return torch.cat([scaled(cycle, past[..., : lag * size]), past[..., lag * size :]], -1)
+
+
+def physical_past(cycle: CycleParts, analysed: Tensor, prior: Tensor, lag: int, log_weights: Tensor | None) -> Tensor:
+    """`physical`, for what `scaled_past` gave."""
+    if not cycle.model.bounds:
+        return analysed
+    width = lag * cycle.model.size
+    return torch.cat(
+        [physical(cycle, analysed[..., :width], prior[..., :width], log_weights), analysed[..., width:]], -1
+    )
+
+
+def first_counts(cycle: CycleParts, members: Tensor) -> Memory:
+    """A count of cycles for each sign of trouble that this model can show."""
+    bounds = cycle.model.bounds
+    wanted = {
+        ON_BOUNDS: bounds.has_curves and _uses_moments(cycle.analysis),
+        SKEWED: bounds.has_curves and cycle.analysis.has_gaussian_forecast and cycle.model.transform is None,
+        SPREAD_ROUND: bounds.has_angles or bounds.reading_table is not None,
+    }
+    return {name: members.new_zeros(members.shape[:-2]) for name, is_wanted in wanted.items() if is_wanted}
+
+
+def count_on_bounds(cycle: CycleParts, memory: Memory, propagated: Tensor) -> Memory:
+    """The memory after a cycle whose dynamics gave these physical members."""
+    if ON_BOUNDS not in memory:
+        return memory
+    return memory | {ON_BOUNDS: memory[ON_BOUNDS] + cycle.model.bounds.on_bounds(propagated).flatten(-2).any(-1)}
+
+
+def count_wide(cycle: CycleParts, memory: Memory, prior: Tensor, observer: Observer) -> Memory:
+    """The memory after a cycle with these scaled `prior` members, and their `observer`."""
+    bounds, prior, size = cycle.model.bounds, prior.detach(), cycle.model.size
+    if SKEWED in memory:
+        is_skewed = (prior.std(-2) > _SKEWED_SD) & bounds.is_curved(size)
+        memory = memory | {SKEWED: memory[SKEWED] + is_skewed.any(-1)}
+    if SPREAD_ROUND in memory and isinstance(view := observer.own, _OfScaled):
+        pairs = [(bounds.circle(size), prior)]
+        if bounds.reading_table is not None:
+            pairs.append((circle_of(view.operator), view(prior).detach()))
+        is_wide = [
+            ((circle.gathered(members).std(-2) > _WIDEST_ARC * circle.period) & (circle.period > 0)).any(-1)
+            for circle, members in pairs
+            if circle is not None
+        ]
+        memory = memory | {SPREAD_ROUND: memory[SPREAD_ROUND] + torch.stack(is_wide).any(0)}
+    return memory
+
+
+def bounds_cautions(memory: Memory, cycles: int) -> list[str]:
+    """What the counts say, in the run that had most."""
+    reports = {
+        ON_BOUNDS: (
+            "In {} cycles members lay on a bound, where a logarithm or a logit has no value. The analysis moves such "
+            "members only if others lie inside, and model error never does. If the quantity can rest on its bound, "
+            "give it an `offset`, or use clamp=True."
+        ),
+        SKEWED: (
+            "In {} cycles the forecast of a bounded component had an sd above 1 in its logarithm or logit. A linear "
+            "update of so skewed an ensemble is rough, unless the readings are of that logarithm. Check that Q is "
+            "stated on that scale; or try an `offset`, clamp=True or SIR."
+        ),
+        SPREAD_ROUND: (
+            "In {} cycles the forecast of an angle had an sd above a sixth of a turn. An ensemble that spreads round "
+            "the circle has no clear mean, so the estimates of those cycles may be far off. Narrow the start or Q, "
+            "observe it more often, or carry its sine and cosine."
+        ),
+    }
+    counts = {name: int(memory[name].max()) for name in reports if name in memory}
+    usual = {SKEWED: _SKEWED_SHARE * cycles}  # a vague start is soon forgotten
+    return [reports[name].format(count) for name, count in counts.items() if count > usual.get(name, 0)]
+
+
+def _uses_moments(analysis: Analysis) -> bool:
+    """Plain resampling alone takes each member as it is."""
+    return not analysis.is_weighted or bool(getattr(analysis, "jitter", 0))

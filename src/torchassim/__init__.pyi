@@ -84,6 +84,9 @@ from .model.parameters.priors import TruncatedNormal as TruncatedNormal
 from .model.parameters.priors import Uniform as Uniform
 from .model.parameters.trained import Trained as Trained
 from .model.parameters.unknowns import Unknown as Unknown
+from .model.ranges import Angle as Angle
+from .model.ranges import Bounded as Bounded
+from .model.ranges import Positive as Positive
 from .model.state_space import StateSpaceModel as StateSpaceModel
 from .numerics.marginals import NormalMarginals as NormalMarginals
 from .numerics.marginals import SampleMarginals as SampleMarginals

@@ -11,6 +11,7 @@ from torchassim._runtime.random import Random, Stream
 from torchassim.data.observations import Observations, Truth
 from torchassim.data.sequences import as_record, with_covariates_of
 from torchassim.filters.estimates import field_values
+from torchassim.model.bounded_parts import wrapped_readings
 from torchassim.model.covariances.base import Diagonal
 from torchassim.model.dynamics.base import Dynamics
 from torchassim.model.initial import as_true_start
@@ -81,6 +82,7 @@ def simulate(
         error = sensor.observation_covariance(values, time_step)
         readings = sensor.part("measurement", values, time_step.end).sample(exact, error, random)
         readings = readings if model.transform is None else model.transform.inverse(readings)
+        readings = wrapped_readings(sensor, readings, values, time_step)
         states[cycle], observations[cycle] = field_values(model, seen, exact).squeeze(-2), readings.squeeze(-2)
 
     broken = ~torch.cat([states, observations], -1).isfinite().flatten(1).all(1)
@@ -147,7 +149,8 @@ def _worlds(model: StateSpaceModel, truth: Mapping[str, Any]) -> tuple[StateSpac
     hidden = {"dynamics": parts["dynamics"], "model_error": truth.get("model_error")}
     parts |= {"dynamics": model.dynamics, "model_error": None} if larger else {}
     kept = {name: getattr(model, name) for name in ("initial", "operator", "sites", "regression", "transform")}
-    sensor = StateSpaceModel(**parts, **kept).to(model.like)
+    sensor = StateSpaceModel(**parts, **kept, **model.bounds.arguments()).to(model.like)
     if not larger:
         return sensor, sensor
+    model.bounds.refuse("A truth with a larger state", "Simulate from a model of that state, with its own bounds.")
     return StateSpaceModel(**hidden, observation_error=Diagonal(1), initial="climatology").to(model.like), sensor

@@ -11,6 +11,8 @@ from torchassim._runtime.checks import as_tensor, require_instance
 from torchassim._runtime.host import has_values, is_foreign
 from torchassim._runtime.modules import Assembly
 from torchassim._runtime.random import Random
+from torchassim.model.bounded_parts import require_fitting_bounds, with_angles
+from torchassim.model.bounds import UNBOUNDED, Bounds
 from torchassim.model.covariances.base import Covariance, Diagonal
 from torchassim.model.dynamics.base import AffineDynamics, Dynamics
 from torchassim.model.dynamics.emulator import Emulator
@@ -38,6 +40,7 @@ from torchassim.model.parameters.expressions import TIME, Constant, Expression, 
 from torchassim.model.parameters.labels import M, by_name
 from torchassim.model.parameters.overrides import with_values
 from torchassim.model.parameters.unknowns import Unknown, collect_unknowns, name_priors
+from torchassim.model.ranges import Ranges
 from torchassim.model.time_step import TimeStep, for_members, read_forcing
 from torchassim.model.trials import Trials
 from torchassim.numerics.draws import draw_errors
@@ -75,6 +78,10 @@ class StateSpaceModel(Assembly):
         measurement: The distribution of the readings around h(x); `Gaussian()` by default.
         regression: A `Regression`, or a mapping of its arguments.
         transform: `"log"`, `"sqrt"`, `Log(offset)` or `SquareRoot(offset)`. The state, Q and R are on that scale.
+        bounds: `Positive()`, `Bounded(lower, upper)` or `Angle(period)`: for the whole state, or in a mapping by
+            variable, site name or index. Unless they clamp, the first two put Q and the initial covariance on the
+            scale of a logarithm or a logit.
+        observed_angles: Which readings are angles, in the same way. `Selection` and `Interpolation` know already.
     """
 
     def __init__(
@@ -88,6 +95,8 @@ class StateSpaceModel(Assembly):
         measurement: Measurement | None = None,
         regression: Regression | Mapping[str, Any] | None = None,
         transform: Transform | str | None = None,
+        bounds: Ranges | None = None,
+        observed_angles: Ranges | None = None,
     ) -> None:
         super().__init__()
         self.dynamics = as_module(dynamics)
@@ -107,6 +116,9 @@ class StateSpaceModel(Assembly):
         self.initial = initial.on(self.sites.present)
         regression, self.transform = as_regression(regression), as_transform(transform)
         self.regression = None if regression is None else regression.on(self.operator.sites)
+        if bounds is not None or observed_angles is not None:  # or else a run's description stays as it was
+            placing = self.sites.present, observed_angles, self.operator.sites, self.operator.is_linear
+            self._modules["bounds"] = Bounds(bounds, *placing)
         self._require_fitting_parts()
         for part in PARTS:
             if (module := getattr(self, part)) is not None:
@@ -151,10 +163,16 @@ class StateSpaceModel(Assembly):
                 slots = Slots(covariance)
                 if not (slots.names or slots.is_timed or slots.fill(covariance, {}).is_valid()):
                     raise ValueError(indefinite_message(label))
+        require_fitting_bounds(self)
         if isinstance(self.initial, Stationary) and has_values(self.like) and not self.slots["dynamics"].names:
             dynamics = self.part("dynamics", {})
             if not dynamics.stationary(DiagonalMatrix(self.like.new_ones(self.size)))[0].isfinite().all():
                 raise ValueError("initial: stationary needs stable dynamics, unlike a random walk. Use 'diffuse'.")
+
+    @property
+    def bounds(self) -> Bounds:
+        """The ranges of the state. Without any it is false, and changes nothing."""
+        return self._modules.get("bounds", UNBOUNDED)  # type: ignore[return-value]
 
     @property
     def size(self) -> int:
@@ -232,7 +250,11 @@ class StateSpaceModel(Assembly):
         is_timed = self.slots["dynamics"].is_timed or self.slots["model_error"].is_timed
         # With no error to add between its intervals, a user's function is trusted with the whole step.
         is_exact = getattr(self.dynamics, "is_exact_over_any_step", self.model_error is None) and not is_timed
-        if len(steps) == 1 or (is_exact and not always) or self._trials.moves_in_no_time(self, time_step):
+        if (
+            len(steps) == 1
+            or (is_exact and not always and not self.bounds)
+            or self._trials.moves_in_no_time(self, time_step)
+        ):
             return [time_step]
         return steps
 
@@ -257,11 +279,11 @@ class StateSpaceModel(Assembly):
         dynamics = self.part("dynamics", values, time_step.end)
         if not isinstance(dynamics, Dynamics) or is_foreign(dynamics):
             members = members.clone()  # the dynamics may work in place, and the old state must stay as it was
-        result: Tensor = dynamics(members, **self.keywords(members, time_step, random))
+        result: Tensor = dynamics(self.bounds.wrapped(members), **self.keywords(members, time_step, random))
         if not isinstance(result, Tensor) or result.shape != members.shape:
             found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
             raise ValueError(f"The dynamics must keep the shape {tuple(members.shape)}, but returned {found}")
-        return result
+        return self.bounds.clamped(result)
 
     @property
     def advances_members_apart(self) -> bool:
@@ -296,7 +318,8 @@ class StateSpaceModel(Assembly):
         if time_step.forcing is not None and operator.takes_forcing:
             operator = operator.forced(time_step.forcing)
         operator, fault = for_whole_state(operator, self.sites), self._trials.tangent_fault
-        return operator if fault is None else without_tangent(operator, fault)
+        operator = operator if fault is None else without_tangent(operator, fault)
+        return with_angles(operator, self.bounds, self.size)
 
     @property
     def coefficient_count(self) -> int:
@@ -361,7 +384,9 @@ class StateSpaceModel(Assembly):
         """A draw of the state after one of `steps`, for each member: the dynamics, then model error."""
         members = (by or self.propagate)(members, values, time_step, random)
         covariance = self.model_covariance(values, time_step)
-        return members if covariance is None else members + draw_errors(covariance, members.shape, random)
+        if covariance is None:
+            return self.bounds.gathered(members)
+        return self.bounds.perturbed(members, draw_errors(covariance, members.shape, random))
 
     def spin_up(self, initial: Initial) -> list[TimeStep]:
         """The steps of the free run that ends at the initial state."""
@@ -386,7 +411,9 @@ class StateSpaceModel(Assembly):
         fits = all(given in (1, needed) for given, needed in zip(start.shape[::-1], shape[::-1], strict=False))
         if not fits or start.ndim > len(shape) or (has_values(start) and not start.isfinite().all()):
             raise ValueError(f"start must be finite, with shape {shape} or {shape[-1:]}, but has {tuple(start.shape)}")
-        return start.to(self.like).expand(*start.shape[:-1], self.size)
+        start = start.to(self.like).expand(*start.shape[:-1], self.size)
+        self.bounds.check("start", start)
+        return start
 
     @property
     def initial_unknowns(self) -> frozenset[str]:
@@ -419,16 +446,19 @@ class StateSpaceModel(Assembly):
         """Initial members `(*lead, state)`, where `lead` is `(*batch, members)`."""
         mean, covariance = self.initial_moments(values, None if start is None else start.unsqueeze(-2))
         errors = draw_errors(covariance, (*lead, self.sites.present.size), random)
-        members = held_steady(mean, self.sites) + held_steady(errors, self.sites)
+        mean, errors, bounds = held_steady(mean, self.sites), held_steady(errors, self.sites), self.bounds
+        members = bounds.perturbed(mean, errors) if self.initial.spin_up == 0 else bounds.anywhere(mean + errors)
         members = self._run_freely(members, self.initial, values, random, by)
         if start is None or self.initial.spin_up == 0:
             return members
-        return start.unsqueeze(-2) + centre(members)[1]
+        return bounds.perturbed(start.unsqueeze(-2), centre(bounds.scaled(members))[1])
 
     def sample_true_start(self, lead: Sequence[int], values: Values, random: Random) -> Tensor:
         """The true initial state of a twin."""
         if isinstance(self.initial, NearTruth):
-            return self._run_freely(random.normal((*lead, self.size)), Climatology(), values, random)
+            return self._run_freely(
+                self.bounds.anywhere(random.normal((*lead, self.size))), Climatology(), values, random
+            )
         return self.sample_initial(lead, values, random)
 
     def _run_freely(

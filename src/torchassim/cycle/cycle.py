@@ -9,6 +9,7 @@ from torch import Tensor
 from torchassim._runtime.random import Random
 from torchassim.analysis.base import Augmented, AugmentedBlock, Forecast, Memory
 from torchassim.analysis.innovation import Innovation, Observed
+from torchassim.cycle import bounded
 from torchassim.cycle.coefficients import COEFFICIENTS, Coefficients
 from torchassim.cycle.mending import count_jitter, run_and_mend
 from torchassim.cycle.parts import CycleParts, Ensemble, Parameters
@@ -43,15 +44,19 @@ class Cycle(CycleParts):
     def forecast(self, ensemble: Ensemble, parameters: Parameters, time_step: TimeStep, random: Random) -> Ensemble:
         """x_i <- M(x_i), inflated. The last model error waits for `analyse`, so that learners can first choose Q."""
         (members, memory, log_weights), (*earlier, last) = ensemble, self.steps(time_step)
-        values = self.dynamics_values(parameters)
+        values, bounds = self.dynamics_values(parameters), self.model.bounds
         for step in earlier:  # of a forecast over more than one interval
             memory = self._carried(members, memory, parameters, step, random)
-            members, memory = run_and_mend(self.propagate, members, memory, values, step, random)
+            members, memory = run_and_mend(self.propagate, members, memory, values, step, random, bounds)
+            members = bounded.scaled(self, members)
             members = torch.lerp(members, self._inflated(members, memory, random), step.elapsed)
-            members = self._with_model_error(members, self.covariances(parameters, step)[0], random)
+            members = bounds.physical(self._with_model_error(members, self.covariances(parameters, step)[0], random))
         memory = self._carried(members, memory, parameters, last, random)
-        members, memory = run_and_mend(self.propagate, members, memory, values, last, random)
-        return Ensemble(self._inflated(members, memory, random), memory, log_weights)
+        members, memory = run_and_mend(self.propagate, members, memory, values, last, random, bounds)
+        memory = bounded.count_on_bounds(self, memory, members)
+        if self._inflation:
+            members = bounds.each_physical(self._inflated(bounded.scaled(self, members), memory, random))
+        return Ensemble(bounds.gathered(members, log_weights), memory, log_weights)
 
     def analyse(
         self,
@@ -71,8 +76,10 @@ class Cycle(CycleParts):
         q, r = self.covariances(parameters, time_step)
         observer, measurement = self.observer(parameters, time_step), self.measurement(parameters, time_step)
 
-        prior = self._with_model_error(propagated, q, random)
-        before, after = augmented.joined(propagated), augmented.joined(prior)
+        scaled, observer = bounded.scaled(self, propagated), bounded.of_scaled(self, observer, observed)
+        prior = self.model.bounds.confined(self._with_model_error(scaled, q, random))
+        memory = bounded.count_wide(self, memory, prior, observer)
+        before, after = augmented.joined(scaled), augmented.joined(prior)
         forecast = Forecast(
             before, after, augmented.columns, observer, q, r, self.taper, measurement, log_weights, memory
         )
@@ -82,9 +89,14 @@ class Cycle(CycleParts):
         for inflation in self._inflation:
             update, memory = inflation.after(forecast, update, observed, memory)
         members, analysed = augmented.split(update.members)
+        members, prior = bounded.physical(self, members, prior, update.log_weights), self.model.bounds.physical(prior)
         return Outcome(
             Ensemble(members, memory, update.log_weights), fit or update.innovation, analysed, propagated, prior
         )
+
+    def initialize(self, members: Tensor) -> Ensemble:
+        members, memory, log_weights = super().initialize(self.model.bounds.gathered(members))
+        return Ensemble(members, memory | bounded.first_counts(self, members), log_weights)
 
     def first_members(self, lead: Sequence[int], values: Values, random: Random, start: Tensor | None) -> Tensor:
         """Draws from the initial distribution, `(*lead, members, state)`."""

@@ -7,6 +7,7 @@ from torchassim._runtime.host import certainly_all, is_differentiated
 from torchassim._runtime.random import Random
 from torchassim._runtime.trees import map_tensors
 from torchassim.analysis.base import Memory
+from torchassim.model.bounds import Bounds
 from torchassim.model.parameters.expressions import Values
 from torchassim.model.state_space import Propagate
 from torchassim.model.time_step import TimeStep
@@ -22,7 +23,13 @@ def without_mending(memory: Memory) -> Memory:
 
 
 def run_and_mend(
-    propagate: Propagate, members: Tensor, memory: Memory, values: Values, time_step: TimeStep, random: Random
+    propagate: Propagate,
+    members: Tensor,
+    memory: Memory,
+    values: Values,
+    time_step: TimeStep,
+    random: Random,
+    bounds: Bounds,
 ) -> tuple[Tensor, Memory]:
     """`propagate`; and if the memory counts replaced members, with those that blew up replaced."""
     if REPLACED not in memory:
@@ -34,7 +41,12 @@ def run_and_mend(
         # Zero times an infinite derivative is NaN, so a member that blew up must not be in the graph at all.
         healthy = map_tensors(lambda table: with_healthy_copies(table, failed), (members, values))
         propagated = propagate(*healthy, time_step, replay)
-    return replace_members(propagated, failed, random), memory | {REPLACED: memory[REPLACED] + failed.sum(-1)}
+    if bounds:  # a member that blew up must have no say in where the others lie on the scale
+        fresh = bounds.physical(replace_members(bounds.scaled(with_healthy_copies(propagated, failed)), failed, random))
+        propagated = torch.where(failed.unsqueeze(-1), fresh, propagated)
+    else:
+        propagated = replace_members(propagated, failed, random)
+    return propagated, memory | {REPLACED: memory[REPLACED] + failed.sum(-1)}
 
 
 def count_jitter(memory: Memory, model_error: NoiseMatrix | None, observation_error: NoiseMatrix) -> Memory:

@@ -20,6 +20,7 @@ from torchassim.analysis.inflation import Inflation, Multiplicative
 from torchassim.analysis.innovation import Observed
 from torchassim.analysis.localization.tapers import Localised, Taper
 from torchassim.analysis.stochastic import Stochastic
+from torchassim.cycle import bounded
 from torchassim.cycle.candidates import CandidateFilter, spread
 from torchassim.cycle.coefficients import COEFFICIENTS, Coefficients, first_table
 from torchassim.cycle.fast import FastCycle
@@ -39,6 +40,7 @@ from torchassim.learners.claims import adapt_model
 from torchassim.learners.group import Learners
 from torchassim.learners.likelihood.learner import LikelihoodLearner
 from torchassim.learners.state import TypedState
+from torchassim.model.bounded_parts import circle_of, short_way
 from torchassim.model.parameters.expressions import Values
 from torchassim.model.parameters.trained import Trained
 from torchassim.model.parameters.unknowns import sample_prior
@@ -196,9 +198,12 @@ class Filter(SequentialFilter[FilterState]):
         if (table := first_table(self.model, lead[:-1], first.drawn)) is not None:
             memory = memory | {COEFFICIENTS: table}
         origin = Origin(draws, members, CandidateFilter(self.cycle, first, int(seed), without_mending(memory), start))
-        lag = 0 if self.smoothing is None else self.smoothing.lag
-        past = torch.cat([members] * (lag + 1), -1) if lag else None
+        past = torch.cat([members] * (self._lag + 1), -1) if self._lag else None
         return FilterState(members, log_weights, memory, self.learners.initialize(origin, random), int(seed), past=past)
+
+    @property
+    def _lag(self) -> int:
+        return 0 if self.smoothing is None else self.smoothing.lag
 
     def _own_members(self, given: Any, batch: tuple[int, ...], start: Tensor | None) -> Tensor:
         members, shape = as_tensor(given).to(self.model.like), (self.members, self.model.size)
@@ -206,6 +211,7 @@ class Filter(SequentialFilter[FilterState]):
             raise ValueError(f"members must have shape {(*batch, *shape)}, but has {tuple(members.shape)}")
         if start is not None or (free_to_read(members) and not members.isfinite().all()):
             raise ValueError("members must be finite, and go in place of `start`. Give one of the two.")
+        self.model.bounds.check("members", members)
         if unused := self.model.initial_unknowns:
             raise ValueError(f"Members of your own would ignore how `initial` depends on {min(unused)}. Fix `initial`.")
         return members.expand(*batch, *shape) if batch else members
@@ -238,7 +244,7 @@ class Filter(SequentialFilter[FilterState]):
         # 3 and 4. Add model error, and analyse the members along with what learners and the smoothing add to them.
         blocks = learners.augment(posteriors, common.members)
         if state.past is not None:
-            blocks["past"] = AugmentedBlock(state.past[..., self.model.size :], located=True)
+            blocks["past"] = AugmentedBlock(bounded.scaled_past(cycle, state.past, self._lag), located=True)
         outcome = cycle.analyse(common, observed, parameters, time_step, random, blocks=blocks)
         (members, memory, log_weights), innovation, analysed, _, prior = outcome
 
@@ -248,7 +254,10 @@ class Filter(SequentialFilter[FilterState]):
         aftermath = Aftermath(members, fit, innovation, *inputs, log_weights, replay, analysed, None)
         posteriors, (members, log_likelihood, *_) = learners.absorb(posteriors, aftermath, learning)
 
-        past = None if state.past is None else torch.cat([analysed["past"], members], -1)
+        members, past = self.model.bounds.gathered(members, log_weights), None  # a learner may have brought its own
+        if state.past is not None:
+            earlier = bounded.physical_past(cycle, analysed["past"], blocks["past"].values, self._lag, log_weights)
+            past = torch.cat([earlier, members], -1)
         step = Step(log_likelihood, innovation, forecast.members, (prior,), _diagnostics(memory))
         if COEFFICIENTS in memory and not is_differentiated(members):  # they go with the learner's members
             memory = memory | {COEFFICIENTS: learners.coefficients(posteriors, cycle).table()}
@@ -285,6 +294,8 @@ class Filter(SequentialFilter[FilterState]):
         identical = (state.members == state.members[..., :1, :]).flatten(-2).all(-1) & ~y.isnan().all(-1)
         # A state that is known exactly still leaves unknowns to learn from the observations.
         is_futile = self.cycle.analysis.has_gaussian_forecast and not self.model.unknowns
+        if self.model.bounds.has_limits and (self.model.model_error is not None or self.model.draws_in_dynamics):
+            return None  # all of them may rest on a bound, until the next errors part them
         return NO_SPREAD if is_futile and identical.any() else None
 
     def values(self, state: FilterState) -> Values:
@@ -300,7 +311,7 @@ class Filter(SequentialFilter[FilterState]):
         return state._replace(learners=slim, past=None)
 
     def marginals(self, state: FilterState) -> Marginals:
-        sample = SampleMarginals(state.members, state.log_weights)
+        sample = SampleMarginals(state.members, state.log_weights).on(self.model.bounds.circle(self.model.size))
         if state.coefficients is None:
             return sample
         posterior = Coefficients.of(state.coefficients)
@@ -308,7 +319,8 @@ class Filter(SequentialFilter[FilterState]):
 
     def signal(self, state: FilterState, time_step: TimeStep) -> Marginals:
         parameters = self.learners.parameters_of(state.learners, state.members.ndim - 2)
-        sample = SampleMarginals(self.cycle.observer(parameters, time_step).own(state.members), state.log_weights)
+        operator = self.cycle.observer(parameters, time_step).own
+        sample = SampleMarginals(operator(state.members), state.log_weights).on(circle_of(operator))
         if state.coefficients is None:
             return sample
         offset, loadings = self._loadings(state, parameters, time_step)
@@ -327,7 +339,7 @@ class Filter(SequentialFilter[FilterState]):
     def withheld(self, state: FilterState, y: Tensor, time_step: TimeStep) -> SampleMarginals:
         parameters = self.learners.parameters_of(state.learners, state.members.ndim - 2)
         covariance = self.model.observation_covariance(self.values(state), time_step)
-        predicted = self.cycle.observer(parameters, time_step).own(state.members)
+        predicted = (operator := self.cycle.observer(parameters, time_step).own)(state.members)
         random = Random(state.seed, state.cycle, Stream.SCORES, like=y)
         readings = self.cycle.measurement(parameters, time_step).sample(predicted, covariance, random)
         if state.coefficients is not None:
@@ -338,9 +350,12 @@ class Filter(SequentialFilter[FilterState]):
         if not isinstance(covariance, DiagonalMatrix):
             # Correlated errors are partly known from those that the assimilated sites reveal.
             observed, draws = Observed.of(y), count_draws(covariance.diagonal(), 1)
-            seen, surprise = observed.restrict(covariance), observed.mask(observed.values - readings)
+            seen, surprise = (
+                observed.restrict(covariance),
+                observed.mask(short_way(operator, observed.values - readings)),
+            )
             readings = readings + by_draw(lambda rows: covariance.times(seen.solve(rows)), surprise, draws)
-        return SampleMarginals(readings, state.log_weights)
+        return SampleMarginals(readings, state.log_weights).on(circle_of(operator))
 
     def outlook(self, state: FilterState, time_steps: Sequence[TimeStep]) -> list[Estimate]:
         random, model, found = _draws(state, Stream.FORECAST), self.model, []
@@ -383,6 +398,7 @@ class Filter(SequentialFilter[FilterState]):
     def cautions(self, state: FilterState) -> list[str]:
         found = self.cycle.analysis.cautions(state.memory) + self.learners.cautions(state.learners)
         found += undetermined(self.model, state.coefficients) + [BY_BLOCKS] * (self.cycle.local_gain is not None)
+        found += bounded.bounds_cautions(state.memory, int(state.cycle))
         return super().cautions(state) + mending_cautions(state.memory) + found
 
     def extra_repr(self) -> str:

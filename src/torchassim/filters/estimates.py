@@ -29,7 +29,7 @@ class Estimate(NamedTuple):
         """What a result gives as its `mean` and `spread`."""
         state = self.state if model.sites.present is model.sites else _first(self.state, model.sites.present.size)
         if (kind := field_of(model)) == "state":
-            return state
+            return state.on(model.bounds.circle(model.sites.present.size))
         return on_readings_scale(model, self.signal if kind == "fitted" and self.signal is not None else state)
 
 
@@ -63,7 +63,7 @@ def field_values(model: StateSpaceModel, states: Tensor, signals: Tensor) -> Ten
     """`Estimate.field`, for plain values of the state and the signal."""
     states = states[..., : model.sites.present.size]
     if (kind := field_of(model)) == "state":
-        return states
+        return model.bounds.wrapped(states)
     values = signals if kind == "fitted" else states
     return values if model.transform is None else model.transform.inverse(values)
 

@@ -15,6 +15,7 @@ from torchassim.cycle.record import Record
 from torchassim.filters.estimates import Estimate, field_values
 from torchassim.filters.faults import FilterError
 from torchassim.filters.state import S, with_plain_clock
+from torchassim.model.bounded_parts import wrapped_readings
 from torchassim.model.parameters.expressions import Values
 from torchassim.model.state_space import Propagate, StateSpaceModel
 from torchassim.model.time_step import TimeStep
@@ -89,7 +90,7 @@ class Forecasting(Assembly, Generic[S]):
         chosen = torch.arange(members, device=draws.states.device) * (groups * size) // members
         steps, fields, fitted = [spread_step(each, len(batch), groups) for each in time_steps], [], []
         for time_step, (states, coefficients, values) in zip(steps, self.follow(draws, steps, random), strict=True):
-            signals = model.fitted(states, coefficients, values, time_step)
+            signals = wrapped_readings(model, model.fitted(states, coefficients, values, time_step), values, time_step)
             fields.append(field_values(model, states, signals))
             fitted.append(signals if model.transform is None else model.transform.inverse(signals))
         return torch.stack(fields).flatten(-3, -2)[..., chosen, :], torch.stack(fitted).flatten(-3, -2)[..., chosen, :]

@@ -19,6 +19,7 @@ class FilterAtValues(SequentialFilter[S]):
 
     def __init__(self, model: StateSpaceModel, values: Mapping[str, Any] | None) -> None:
         super().__init__()
+        model.bounds.refuse("An exact filter", "Use Filter; or for positive readings of a linear model, `transform`.")
         self.model, self.smoothing = model, None
         self.names = tuple(require_choice("unknown", name, model.unknowns) for name in values or {})
         self.given = nn.ModuleList(Constant(value) for value in (values or {}).values()).to(model.like)

@@ -15,6 +15,7 @@ from torchassim.analysis.innovation import Observed
 from torchassim.analysis.localization.tapers import Taper
 from torchassim.analysis.serial import Serial
 from torchassim.analysis.stochastic import Stochastic, takes_exact_error
+from torchassim.cycle.bounded import scaled_past
 from torchassim.filters.base import Step
 from torchassim.filters.ensemble import Filter, FilterState, InflationSetting
 from torchassim.filters.smoothing import ForwardPass, Smoothed, Smoothing
@@ -80,7 +81,7 @@ class Smoother(Filter):
 
     def smoothed(self, state: FilterState) -> list[SampleMarginals]:
         """With a lag: the states of `lag` cycles ago up to now, given the data so far."""
-        return _recent(state)
+        return [each.on(self.model.bounds.circle(self.model.size)) for each in _recent(state)]
 
     def initialize(self, *args: Any, **kwargs: Any) -> FilterState:
         state = super().initialize(*args, **kwargs)
@@ -105,12 +106,18 @@ class Smoother(Filter):
 
     def _advance_damped(self, state: FilterState, observed: Observed, time_step: TimeStep) -> tuple[FilterState, Step]:
         assert state.past is not None and self.lag is not None
-        size, before = self.model.size, torch.cat([state.past, probes(state.members)], -1)
-        after, step = super().advance(state._replace(past=before), observed, time_step)
+        size, bounds, width = self.model.size, self.model.bounds, self.lag * self.model.size
+        probed = torch.cat([state.past, probes(bounds.scaled(state.members))], -1)
+        after, step = super().advance(state._replace(past=probed), observed, time_step)
         assert after.past is not None
         perturbed = isinstance(self.cycle.analysis, Stochastic | Serial | Gibbs)
         margin = _LAG_MARGINS[_is_perfect(self.model)]
-        past = damp(before[..., size:], after.past[..., :-size], size, self.lag, perturbed, margin)
+        before, updated = scaled_past(self.cycle, probed, self.lag), after.past[..., :-size]
+        if bounds:
+            updated = torch.cat(
+                [bounds.scaled(updated[..., :width], beside=before[..., :width]), updated[..., width:]], -1
+            )
+        past = bounds.physical(damp(before, updated, size, self.lag, perturbed, margin), before[..., :width])
         return after._replace(past=torch.cat([past, after.members], -1)), step
 
     def cautions(self, state: FilterState) -> list[str]:
@@ -165,6 +172,7 @@ class RTS(Smoothing):
 
     def prepare(self, filter: Filter) -> None:
         model = filter.model
+        model.bounds.refuse("The backward pass for trajectories", "Use Smoother, with Laplace for any unknowns.")
         _require_kalman(filter.cycle.analysis)
         # With few members the regression is exact only if the forecast stays within the span of the analysis.
         overfits = not _is_perfect(model) or filter.cycle.taper is not None
@@ -224,8 +232,12 @@ def guarded_backwards(filter: Filter, passed: ForwardPass) -> Iterator[Tensor]:
         error = None if matrix is None else matrix.averaged().dense()
         error = error.squeeze(-3) if error is not None and error.ndim > 2 else error
         earlier, propagated, prior = (kept[name][index] for name in ("earlier", "propagated", "forecast"))
-        transition = Transition(earlier, propagated, prior, analysed, error)
-        members = step_back(transition, members, taper, exact_error, margin)
+        first, prior = model.bounds.scaled(earlier), model.bounds.scaled(prior)
+        propagated, analysed, members = (
+            model.bounds.scaled(each, beside=prior) for each in (propagated, analysed, members)
+        )
+        transition = Transition(first, propagated, prior, analysed, error)
+        members = model.bounds.physical(step_back(transition, members, taper, exact_error, margin), first)
         analysed = earlier
         yield members
 
@@ -249,7 +261,7 @@ def _is_perfect(model: StateSpaceModel) -> bool:
 def _is_reversible(filter: Filter) -> bool:
     """Whether the members of successive cycles differ by one linear map, so that their regression has no error."""
     model, cycle = filter.model, filter.cycle
-    is_one_map = isinstance(model.dynamics, AffineDynamics) and not model.slots["dynamics"].names
+    is_one_map = isinstance(model.dynamics, AffineDynamics) and not model.slots["dynamics"].names and not model.bounds
     return is_one_map and _is_perfect(model) and cycle.taper is None and not cycle.inflation
 
 

@@ -13,6 +13,7 @@ from torchassim._runtime.sharding import in_parts
 from torchassim.analysis.base import Columns
 from torchassim.analysis.innovation import Innovation, Observed, count_present
 from torchassim.analysis.moments import Moments
+from torchassim.cycle import bounded
 from torchassim.cycle.candidates import CandidateFilter
 from torchassim.cycle.cycle import Cycle
 from torchassim.cycle.parts import Parameters
@@ -100,8 +101,13 @@ class Likelihood:
         if self._shared_moments is not None:
             return self._shared_moments
         model, observer = self.cycle.model, self.cycle.observer(parameters, self.time_step, candidates=True)
-        view = Columns(model.size), observer, self.cycle.taper, self.observed
-        moments = Moments(self.propagated, *view, model.model_error is not None, dense)
+        view = (
+            Columns(model.size),
+            bounded.of_scaled(self.cycle, observer, self.observed),
+            self.cycle.taper,
+            self.observed,
+        )
+        moments = Moments(bounded.scaled(self.cycle, self.propagated), *view, model.model_error is not None, dense)
         if model.slots["operator"].names.isdisjoint(candidates):
             self._shared_moments = moments
         return moments

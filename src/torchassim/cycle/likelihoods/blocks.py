@@ -8,6 +8,7 @@ from torchassim._runtime.random import Random
 from torchassim.analysis.innovation import Innovation, Observed, count_present
 from torchassim.analysis.localization.blocks import Groups, LocalMoments
 from torchassim.analysis.localization.patches import PatchUpdate
+from torchassim.cycle import bounded
 from torchassim.cycle.cycle import Cycle
 from torchassim.cycle.likelihoods.base import Likelihood, LikelihoodStrategy, Predictive
 from torchassim.cycle.parts import Parameters
@@ -39,7 +40,8 @@ class IndependentBlocks(LikelihoodStrategy):
         require_memory(what, _COPIES_OF_A_BLOCK * size**2, cycle.model.like, "Use a smaller block_size.")
         self.blocks = Groups.compact("blocks", cycle.model.operator.sites, block_size)
         self.update = None if shared else PatchUpdate(cycle.model, cycle.taper, self.blocks)
-        self.samples_model_error = cycle.model.model_error is not None and not cycle.model.operator.is_linear
+        is_linear = cycle.model.operator.is_linear and not cycle.model.bounds.has_curves
+        self.samples_model_error = cycle.model.model_error is not None and not is_linear
 
     def describe(self) -> str:
         return f"{self.blocks.name} observations"
@@ -47,6 +49,7 @@ class IndependentBlocks(LikelihoodStrategy):
     def forward(self, likelihood: Likelihood, parameters: Parameters, candidates: Values) -> Predictive:
         cycle, members, count = likelihood.cycle, likelihood.propagated.unsqueeze(-3), likelihood.count(candidates)
         assert cycle.taper is not None
+        members = bounded.scaled(cycle, members)
         model_error, observation_error = cycle.covariances(parameters, likelihood.time_step)
         if model_error is not None and self.samples_model_error:
             random = Random(
@@ -55,6 +58,7 @@ class IndependentBlocks(LikelihoodStrategy):
             errors = model_error.draw((*members.shape[:-3], count, *members.shape[-2:]), random)
             members, model_error = members + centre(errors)[1], None
         observer = cycle.observer(parameters, likelihood.time_step, candidates=True)
+        observer = bounded.of_scaled(cycle, observer, likelihood.observed)
         moments = LocalMoments(members, observer, model_error, observation_error, likelihood.observed)
         return moments.blocks(self.blocks, cycle.taper, count)
 

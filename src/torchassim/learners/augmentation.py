@@ -11,6 +11,7 @@ from torchassim._runtime.random import Random
 from torchassim.analysis.base import AugmentedBlock
 from torchassim.analysis.inflation import scale_anomalies
 from torchassim.analysis.sir import COLLAPSED_BELOW
+from torchassim.cycle import bounded
 from torchassim.cycle.cycle import Cycle
 from torchassim.cycle.parts import Ensemble, Parameters
 from torchassim.learners.abilities import CycleStart
@@ -187,8 +188,9 @@ class LiuWest(Augmentation):
     def _look_ahead(self, start: CycleStart, parameters: Parameters, random: Random) -> torch.Tensor:
         """The log density of y at each particle's forecast. Any guess is valid; adding Q's variances keeps it broad."""
         cycle, time_step = start.cycle, start.time_step
-        forecast = cycle.forecast(start.ensemble, parameters, time_step, random).members
+        forecast = bounded.scaled(cycle, cycle.forecast(start.ensemble, parameters, time_step, random).members)
         observer, (model_error, error) = cycle.observer(parameters, time_step), cycle.covariances(parameters, time_step)
+        observer = bounded.of_scaled(cycle, observer, start.observed)
         if model_error is not None:
             tangent = observer.central.tangent(forecast.mean(-2, keepdim=True))
             added = tangent.apply(tangent.times(model_error)).diagonal(dim1=-2, dim2=-1)

@@ -54,6 +54,7 @@ class BatchEM(IterativeMethod):
         inflation: float | None = None,
     ) -> None:
         super().__init__()
+        model.bounds.refuse("BatchEM", "Put priors on the errors, and use Filter or Smoother with Laplace.")
         if model.unknowns:
             raise ValueError(f"BatchEM takes no prior. Give values to {abridge(model.unknowns)}.")
         if model.coefficient_count:

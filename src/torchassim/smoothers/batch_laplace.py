@@ -63,6 +63,7 @@ class BatchLaplace(IterativeMethod):
         iterations: int = 30,
     ) -> None:
         super().__init__()
+        model.bounds.refuse("BatchLaplace", "Use Filter or Smoother, with Laplace.")
         if not model.unknowns:
             raise ValueError("BatchLaplace has nothing to learn. Put a prior in the model, or use KalmanFilter.")
         counts = {"tile_size": tile_size, "block_size": block_size or tile_size, "blocks": blocks, "cycles": cycles}

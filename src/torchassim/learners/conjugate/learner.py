@@ -64,6 +64,7 @@ class ConjugateScale(Learner[MemberScales]):
         self.correction = correction and require_choice("correction", correction, ("shrink", "unbiased"))
 
     def prepare(self, cycle: Cycle, alone: bool) -> None:
+        cycle.model.bounds.refuse("ConjugateScale", "Use Laplace, Grid or Particles.")
         if not cycle.analysis.is_kalman:
             raise ValueError(
                 f"ConjugateScale needs a Kalman-type analysis, not {type(cycle.analysis).__name__}. Use Stochastic."

@@ -90,6 +90,7 @@ class OnlineEM(Learner[EMState]):
 
     def prepare(self, cycle: Cycle, alone: bool) -> None:
         analysis, model = cycle.analysis, cycle.model
+        model.bounds.refuse("OnlineEM", "Put priors on the errors, and use Laplace, Grid or Particles.")
         self.expectation = self.expectation or ("analytic" if analysis.is_kalman else "importance")
         self.lag = int(self.expectation != "importance") if self.lag is None else self.lag
         if self.expectation != "importance" and not analysis.is_kalman:

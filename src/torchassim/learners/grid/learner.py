@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -191,7 +192,9 @@ class Grid(TrackingLearner[GridState]):
             past = torch.where(stays, past, lattice.carry(past, fitted))
             log_prior = torch.where(stays, log_prior, self._log_prior(fitted, likelihood))
             if carried is not None:
-                carried = where_run(stays.squeeze(-1), carried, carry(lattice, carried, fitted))
+                move, bounds = partial(carry, lattice, onto=fitted), likelihood.cycle.model.bounds
+                moved = move(carried) if self.shared else bounds.blended(move, carried)
+                carried = where_run(stays.squeeze(-1), carried, moved)
             lattice = fitted
 
         state, log_evidence = state.normalised(lattice, log_prior, total)

@@ -179,7 +179,9 @@ class Laplace(TrackingLearner[LaplaceState]):
         # Each member as it would be at its own draw, to first order.
         slopes = self.newton.stencil(trial).slope_weights(trial.frame.locate(draws))
         ensembles = likelihood.cycle.unpacked(trial.ensembles, {}).members
-        return draws, ensembles[..., 0, :, :] + (slopes.mT.unsqueeze(-1) * ensembles).sum(-3)
+        return draws, likelihood.cycle.model.bounds.blended(
+            lambda each: each[..., 0, :, :] + (slopes.mT.unsqueeze(-1) * each).sum(-3), ensembles
+        )
 
     def weights(self, state: LaplaceState) -> Tensor:
         trial = self.trial(state)

@@ -110,7 +110,9 @@ class Newton(nn.Module):
 
     def rerun(self, replay: Replay, frame: Frame, anchor: Trial | None = None) -> Trial:
         """The trial at `frame`. Cycles that `replay` no longer has are interpolated from the `anchor` after them."""
-        start = self.moved(anchor, frame) if anchor and replay.first else self.begin(frame, replay.initial, anchor)
+        start = (
+            self.moved(anchor, frame, replay) if anchor and replay.first else self.begin(frame, replay.initial, anchor)
+        )
         return replay.run(partial(self.advance, replay), start)
 
     def settle(
@@ -128,17 +130,20 @@ class Newton(nn.Module):
             worse = ~(self._height(new) >= self._height(trial) - 1) & trial.sums.isfinite().all(-1)
             keep, undo, passes = due & ~worse, due & worse, passes + due
             if not certainly_all(~undo):
-                trial = where_run(undo, self.moved(trial, Frame(trial.frame.centre, trial.frame.root / 2)), trial)
+                trial = where_run(
+                    undo, self.moved(trial, Frame(trial.frame.centre, trial.frame.root / 2), replay), trial
+                )
             trial = where_run(keep, new, trial)
             fit = self.fit(trial)
             due = undo | (keep & ~fit.settled)
         return trial, fit, passes
 
-    def moved(self, trial: Trial, frame: Frame) -> Trial:
+    def moved(self, trial: Trial, frame: Frame, replay: Replay) -> Trial:
         """`trial`, interpolated to the points of another `frame`."""
         stencil, (source, ensembles, _, information) = self.stencil(trial), trial
         u = source.locate(frame.place(stencil.points))
-        ensembles = (stencil.weights(u) @ ensembles.flatten(-2)).reshape(ensembles.shape)
+        bounds, weights = replay.candidate_filter.cycle.model.bounds, stencil.weights(u)
+        ensembles = bounds.blended(lambda each: (weights @ each.flatten(-2)).reshape(each.shape), ensembles)
         prior = self._prior(source)
         sums = self._quadratic(trial, prior).at(u) - prior.at(u)
         if information is not None:

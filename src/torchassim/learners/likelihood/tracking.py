@@ -80,7 +80,7 @@ class TrackingLearner(LikelihoodLearner[C]):
         can_match = cycle.taper is None and Matched.can_replace(cycle.analysis, cycle.members, cycle.model)
         self.matched = Matched() if is_biased and can_match else None
         is_linear = isinstance(cycle.model.dynamics, AffineDynamics) and cycle.model.operator.is_linear
-        is_biased = is_biased and not (can_match and is_linear and not cycle.inflation)
+        is_biased = is_biased and not (can_match and is_linear and not cycle.inflation and not cycle.model.bounds)
         self._locks_on = is_biased and is_chaotic_start(cycle.model)
         self.twins = Twins(cycle, self._length, self.prior_normal()[1], floor) if is_biased else None
 

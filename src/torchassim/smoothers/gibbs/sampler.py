@@ -71,6 +71,7 @@ class GibbsSmoother(IterativeMethod):
     ) -> None:
         super().__init__()
         label = type(self).__name__
+        model.bounds.refuse(label, "Use Smoother, with Laplace.")
         if not model.unknowns:
             raise ValueError(f"{label} has nothing to learn. Put a prior in the model, or use Smoother.")
         if model.model_error is None or model.draws_in_dynamics:

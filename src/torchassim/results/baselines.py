@@ -10,9 +10,11 @@ from torch import Tensor
 
 from torchassim._runtime.memory import row_blocks
 from torchassim.data.observations import Observations
+from torchassim.model.bounded_parts import circle_of, with_angles
 from torchassim.model.geometry.layout import Array
 from torchassim.model.geometry.sites import Sites
 from torchassim.model.state_space import StateSpaceModel
+from torchassim.numerics.angles import Circle
 from torchassim.numerics.marginals import NormalMarginals
 from torchassim.results.fields import BASELINE, Places, folded
 from torchassim.results.kriging import Network, Patch, fit_kernel, kriging, patches_wanted
@@ -38,8 +40,11 @@ def baseline_series(
     variables = observed_variables(model, places)
     sites = model.operator.sites if model.operator.sites.has_geometry or data.sites is None else data.sites
     # Under another measurement, the innovations may be those of pseudo-observations.
-    one_step = _one_step(run, data, places, variables) if model.measurement.is_gaussian else {}
-    return one_step | _spatial(run, data, sites, list(variables.values()))
+    circle = circle_of(with_angles(model.operator, model.bounds, model.size))
+    one_step = _one_step(run, data, places, variables, circle) if model.measurement.is_gaussian else {}
+    # Kriging would take angles for plain numbers.
+    has_angles = circle is not None and bool(circle.period.any())
+    return one_step | ({} if has_angles else _spatial(run, data, sites, list(variables.values())))
 
 
 def observed_variables(model: StateSpaceModel, places: Places) -> dict[str, Array]:
@@ -56,14 +61,16 @@ def observed_variables(model: StateSpaceModel, places: Places) -> dict[str, Arra
 
 
 def _one_step(
-    run: xr.Dataset, data: Observations, places: Places, variables: dict[str, Array]
+    run: xr.Dataset, data: Observations, places: Places, variables: dict[str, Array], circle: Circle | None
 ) -> dict[str, xr.Variable]:
     cycles, runs, size = len(data), run.sizes.get("replicate", 1), data.values.shape[-1]
     series, last = scratch((cycles, len(variables), 3, runs)), np.full_like(_read(data.values, slice(1)), np.nan)
     for rows in row_blocks((cycles, runs, size)):
         values = _read(data.values, rows)
         before = _carried_forward(np.concatenate([last, values]))
-        errors = folded(run, places.observed, "innovation", rows), values - before[:-1]
+        changes = values - before[:-1]
+        changes = changes if circle is None else circle.short(torch.from_numpy(changes)).numpy()
+        errors = folded(run, places.observed, "innovation", rows), changes
         both, last = ~np.isnan(errors[0] + errors[1]), before[-1:]
         for number, columns in enumerate(variables.values()):
             own = columns if len(variables) > 1 else slice(None)

@@ -14,6 +14,7 @@ from torchassim.data.sequences import as_past
 from torchassim.filters.base import SequentialFilter
 from torchassim.filters.estimates import has_fitted
 from torchassim.filters.state import State
+from torchassim.model.bounded_parts import short_way
 from torchassim.model.geometry.layout import Array, Layout
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.results.baselines import observed_variables
@@ -76,7 +77,9 @@ def _misses(filter: SequentialFilter[Any], state: State, run: xr.Dataset, data: 
         if has_fitted(model):
             fitted = _on_model_scale(model, run, places, rows).unsqueeze(-2)
         else:
-            fitted = model.observation_operator(values, time_step)(by_run(places.state, "mean", rows))
+            operator = model.observation_operator(values, time_step)
+            fitted = operator(by_run(places.state, "mean", rows))
+            fitted = readings - short_way(operator, readings - fitted) if model.bounds else fitted
         forecast_sd = by_run(places.observed, "innovation_sd", rows)
         if model.transform is not None:
             forecast_sd = model.transform.error_sd(model.transform.inverse(readings), forecast_sd)

@@ -13,7 +13,7 @@ from torchassim.data.observations import Observations
 from torchassim.filters.base import SequentialFilter, Step
 from torchassim.filters.estimates import Estimate, field_of
 from torchassim.model.state_space import StateSpaceModel
-from torchassim.numerics.marginals import Marginals, NormalMarginals
+from torchassim.numerics.marginals import Marginals, NormalMarginals, SampleMarginals
 
 
 @dataclass(frozen=True)
@@ -79,13 +79,14 @@ def estimate_rows(model: StateSpaceModel, estimate: Estimate, intervals: bool = 
     for prefix, marginals in ("", estimate.field(model)), ("fitted_", estimate.fitted(model)):
         if marginals is not None:
             rows |= {f"{prefix}mean": marginals.mean, f"{prefix}spread": marginals.sd}
-            if intervals or (model.transform is not None and (prefix or field_of(model) != "state")):
+            is_bounded = bool(model.bounds) and isinstance(marginals, SampleMarginals)  # 2 sds may leave the range
+            if intervals or is_bounded or (model.transform is not None and (prefix or field_of(model) != "state")):
                 rows |= {f"{prefix}q025": marginals.quantile(0.025), f"{prefix}q975": marginals.quantile(0.975)}
     return rows
 
 
 def truth_rows(marginals: Marginals, truth: Tensor, scores: Collection[str]) -> dict[str, Tensor]:
-    rows = {"rmse": (marginals.mean - truth).square().mean(-1).sqrt()}
+    rows = {"rmse": marginals.error(truth).square().mean(-1).sqrt()}
     if "crps" in scores:
         rows |= {"crps": marginals.crps(truth).mean(-1), "rank_counts": marginals.rank_histogram(truth, RANK_BINS)}
     return rows
@@ -140,7 +141,7 @@ def holdout_row(predictive: Marginals, held_out: Tensor) -> dict[str, Tensor]:
 
     return {
         "holdout_count": count,
-        "holdout_rmse": average((predictive.mean - held_out).square()).sqrt(),
+        "holdout_rmse": average(predictive.error(held_out).square()).sqrt(),
         "holdout_spread": average(predictive.sd.square()).sqrt(),
         "holdout_crps": average(predictive.crps(held_out)),
         "holdout_coverage95": average(predictive.covers(held_out, 0.95)),

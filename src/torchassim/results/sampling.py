@@ -14,8 +14,10 @@ import xarray as xr
 
 from torchassim._runtime.host import is_foreign
 from torchassim._runtime.random import Random, Stream
+from torchassim.analysis.base import Observer
 from torchassim.analysis.innovation import Observed
 from torchassim.analysis.stochastic import takes_exact_error
+from torchassim.cycle.bounded import of_scaled
 from torchassim.data.observations import Observations
 from torchassim.data.sequences import as_record
 from torchassim.filters.base import SequentialFilter
@@ -75,6 +77,8 @@ def try_a_cycle(filter: Filter, model: StateSpaceModel, state: FilterState, data
     members = (model.propagate if is_exact else model.advance)(state.members, values, time_step, random)
 
     operator, observed = model.observation_operator(values, time_step), Observed.of(record.values[0])
+    members, earlier = model.bounds.scaled(members), model.bounds.scaled(state.members)
+    operator = of_scaled(filter.cycle, Observer(operator, operator, operator, model.measurement), observed).own
     error, (mean, after) = model.observation_covariance(values, time_step), centre(members)
     predicted = observed.mask(centre(operator(members))[1]).unsqueeze(-3)
     if is_exact and (model_error := model.model_covariance(values, time_step)) is not None:
@@ -82,7 +86,7 @@ def try_a_cycle(filter: Filter, model: StateSpaceModel, state: FilterState, data
         error_rows = tangent.times(model_error)
         error = DenseMatrix(tangent.apply(error_rows) + error.dense())
         after = after - (observed.restrict(error).solve(predicted) @ error_rows).squeeze(-3)  # the exact part of K
-    tables = observed.restrict(error).whiten(predicted), centre(state.members)[1], after
+    tables = observed.restrict(error).whiten(predicted), centre(earlier)[1], after
     white, before, after = (table.reshape(-1, *table.shape[-2:])[0].double() for table in tables)
 
     gram = white @ white.mT / (filter.members - 1)

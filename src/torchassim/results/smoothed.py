@@ -8,6 +8,7 @@ from torch import Tensor
 from torchassim.data.observations import Observations
 from torchassim.data.sequences import as_record, for_each_run
 from torchassim.filters.estimates import Estimate, has_fitted, on_readings_scale
+from torchassim.model.bounded_parts import circle_of, with_angles
 from torchassim.model.covariances.base import Diagonal
 from torchassim.model.observation.interpolation import Interpolation
 from torchassim.model.observation.operators import Selection
@@ -37,7 +38,9 @@ def smoothed_rows(
             record = record._replace(values=model.transform.inverse(signal.mean)).on_scale_of(model)
         noise = [model.observation_covariance(values, step).diagonal() for step in record.time_steps()]
         variance = torch.stack([each.reshape(-1, each.shape[-1]) for each in noise]).squeeze(() if batch else 1)
-        readings = on_readings_scale(model, NormalMarginals(signal.mean, (signal.sd.square() + variance).sqrt()))
+        readings = on_readings_scale(
+            model, NormalMarginals(signal.mean, (signal.sd.square() + variance).sqrt()).on(signal.circle)
+        )
         scores |= holdout_row(readings, for_each_run(data.held_out, cycles, batch, model.like))
     rows = estimate_rows(model, estimate) | {name: scores[name] for name in _SCORED if name in scores}
     return {SMOOTHED + name: table for name, table in rows.items()}
@@ -47,4 +50,5 @@ def _at_readings(model: StateSpaceModel, state: Marginals) -> Marginals | None:
     """From marginals alone. Between grid points it takes the corners as perfectly correlated."""
     if not isinstance(model.operator, Selection | Interpolation):
         return None
-    return NormalMarginals(model.operator(state.mean), model.operator(state.sd))
+    operator = with_angles(model.operator, model.bounds, state.mean.shape[-1])
+    return NormalMarginals(operator(state.mean), model.operator(state.sd)).on(circle_of(operator))

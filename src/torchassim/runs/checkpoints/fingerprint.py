@@ -160,6 +160,8 @@ def require_same_settings(saved: Mapping[str, Any], description: Mapping[str, st
     same_version = saved["version"] == torchassim.__version__
     if changes := differences(saved["description"], description, internal=same_version):
         raise ValueError(f"This folder holds a run with other settings: {changes}. {CURE}")
+    if any(key.endswith("model.bounds") for key in saved["description"].keys() ^ description.keys()):
+        raise ValueError(f"This folder holds a run with other settings: only one of the two models has bounds. {CURE}")
     unmatched = sorted({key.removeprefix(INTERNAL) for key in saved["description"].keys() ^ description.keys()})
     if unmatched or not same_version:
         notes = [f"torchassim {saved['version']} began this run", differences(saved["description"], description)]

@@ -103,6 +103,7 @@ def _like_the_records(name: str, table: Tensor, record: Tensor) -> Tensor:
 
 
 def _require_a_field(model: StateSpaceModel, last: Any) -> None:
+    model.bounds.refuse("Prediction at other places", CURE)
     if last.ensemble.ndim > 2:
         raise ValueError("Only a run of one record can predict at other places. Run it without replicates or a batch.")
     if not model.sites.has_geometry:

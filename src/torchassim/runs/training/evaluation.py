@@ -23,6 +23,7 @@ from torchassim.results.result import Result
 Run = Callable[[SequentialFilter[Any], Observations], Result]
 
 _LARGEST_FULL = 40
+_GUESS_ON_A_SCALE = 0.01  # the variance of a logarithm or a logit, which has no units
 _DRAWS_OF_A_RANDOM_FORECAST = 100
 
 
@@ -45,7 +46,8 @@ def scores_of(model: StateSpaceModel, result: Result, data: Observations) -> dic
         time_step = TimeStep(cycle, forcing=None if data.forcing is None else data.forcing[cycle].to(truth))
         start = torch.cat(truth[cycle - history : cycle].unbind()[::-1], -1).unsqueeze(-2).repeat_interleave(count, -2)
         forecast = model.propagate(start, {}, time_step, Random(0, cycle, Stream.SCORES, like=truth))
-        errors.append(forecast[..., :size].mean(-2) - truth[cycle])
+        error, circle = model.bounds.gathered(forecast)[..., :size].mean(-2) - truth[cycle], model.bounds.circle(size)
+        errors.append(error if circle is None else circle.short(error))
     return {"forecast_rmse": float(torch.stack(errors).square().mean().sqrt()), **result.scores}
 
 
@@ -60,14 +62,17 @@ def physics_baseline(
 
     def with_error(error: Any, *learners: Learner[Any]) -> Filter:
         parts = model.observation_error, model.initial, error, model.operator, model.sites, model.measurement
-        plain = StateSpaceModel(physics, *parts, model.regression, model.transform).to(model.like)
+        plain = StateSpaceModel(physics, *parts, model.regression, model.transform, **model.bounds.arguments()).to(
+            model.like
+        )
         return Filter(plain, filter.members, cycle.analysis, cycle.taper, learners=learners)
 
     if model.transform is None:
         variance = float(known().to_xarray()["innovation"].var())
     else:  # a result has them on the readings' scale, so those of persistence serve
         variance = float(model.transform(data.values).diff(dim=0).square().nanmean().nan_to_num(1))
-    if model.regression is not None:
+    variance = _GUESS_ON_A_SCALE if model.bounds.has_curves else variance
+    if model.regression is not None or model.bounds:
         learnings = [with_error(Diagonal(LogNormal(variance, 2)), Laplace())]
     else:
         full = [Full(variance * torch.eye(model.size))] if model.size <= _LARGEST_FULL else []

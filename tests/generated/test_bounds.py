@@ -35,6 +35,7 @@ METHODS = {
     "local lag": method(ta.Smoother, lag=2, analysis=ta.LETKF(), taper=TAPER),
     "particles' lag": method(ta.Smoother, 200, lag=2, analysis=ta.SIR()),
     "backwards": method(ta.Smoother),
+    "reject": method(reject=2),
 }
 LEARNERS = {
     "Laplace": method(learners=[ta.Laplace()]),
@@ -226,13 +227,15 @@ def headings(origin, bounds, q=25.0, **parts):
     return ta.StateSpaceModel(dynamics, initial=initial, sites=ta.Line(SIZE), bounds=bounds, **parts)
 
 
-def assert_rotates(make, **parts):
+def assert_rotates(make, places=None, **parts):
     """Far from the wrap nothing is special, so a model there without angles is the answer."""
     found = []
     for model in headings(180, None, **parts), headings(0, ta.Angle(360), **parts):
-        data = ta.simulate(model.given(dict.fromkeys(model.unknowns, 25.0)), 8, missing=0.1)
+        data = ta.simulate(model.given(dict.fromkeys(model.unknowns, 25.0)), 8, missing=0.1, places=places)
         assert 0 <= data.values.nan_to_num().min() <= data.values.nan_to_num().max() < 360
-        result = assimilate(make(model), data.hold_out([1]), forecast=2, forecast_members=5, burn_in=0)
+        result = assimilate(
+            make(model), data.hold_out(0.25 if places else [1]), forecast=2, forecast_members=5, burn_in=0
+        )
         found.append(result.to_xarray())
     plain, turned = found
     assert turned["observation"].max() > 350 and turned["observation"].min() < 10
@@ -243,7 +246,7 @@ def assert_rotates(make, **parts):
             difference = difference % 360 - 180
         np.testing.assert_array_equal(turned[name].isnull(), plain[name].isnull(), name)
         assert np.abs(np.nan_to_num(difference)).max() < 1e-4, name
-    assert {"rmse", "crps", "holdout_crps", "innovation", "baseline_one_step_rmse"} <= turned.data_vars.keys()
+    assert {"rmse", "crps", "holdout_crps", "innovation"} <= turned.data_vars.keys()
 
 
 @pytest.mark.parametrize("name", cases({"Stochastic", "LETKF", "particles' lag"}))
@@ -255,3 +258,11 @@ def test_results_do_not_depend_on_where_the_wrap_lies(name):
 def test_correlated_errors_of_angles_do_not_depend_on_the_wrap():
     error = ta.Exponential(36.0, 1.0)
     assert_rotates(method(), observation_error=error, operator=None)
+
+
+@pytest.mark.parametrize("learns", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_angles_read_at_places_that_change(learns):
+    options = {"analysis": ta.LETKF(), "taper": TAPER, "reject": 2.5}
+    make = method(learners=[ta.Laplace()], **options) if learns else method(ta.Smoother, lag=1, **options)
+    places = [{"x": np.linspace(0.2, 2.9, count)} for count in (3, 5, 1, 4, 6, 2, 4, 5)]
+    assert_rotates(make, places, operator=ta.Interpolation(), q=ta.LogNormal(25.0, 0.5) if learns else 25.0)

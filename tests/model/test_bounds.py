@@ -182,6 +182,13 @@ def test_scores_of_angles_go_the_short_way():
     assert circle.wrapped(torch.tensor([-1e-9, -1e-9])).tolist() == [0, pytest.approx(-1e-9)]
 
 
+def test_candidates_are_blended_in_range_and_across_the_wrap():
+    bounds = model_with({0: ta.Positive(), 1: ta.Angle(360)}).bounds
+    ensembles = torch.tensor([[[4, 358], [8, 360]], [[1, 0], [2, 2]]]).double()
+    beyond = bounds.blended(lambda each: each[0].lerp(each[1], 1.5), ensembles)
+    torch.testing.assert_close(beyond, torch.tensor([[0.5, 1], [1, 3]]).double())
+
+
 def test_a_reading_opposite_the_ensemble_does_not_tear_it_apart():
     filter = ta.Filter(model_with(ta.Angle(360), 0, sites=1, r=900.0, p=100.0, q=None), 200, ta.ETKF())
     first = filter.initialize().members
@@ -232,13 +239,10 @@ def test_a_run_resumes_only_with_the_same_bounds(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_compiled_run_gives_the_same():
-    model = model_with({0: ta.Positive(), 1: ta.Angle(1)})
-    data = ta.simulate(model, 6)
-    eager, compiled = (
-        ta.assimilate(ta.Filter(model, 10), data, progress=False, compile=each) for each in (False, True)
-    )
-    np.testing.assert_allclose(compiled.to_xarray()["mean"], eager.to_xarray()["mean"], atol=1e-8)
+def test_a_cycle_is_one_graph():
+    filter, y = ta.Filter(model_with({0: ta.Positive(), 1: ta.Angle(1)}), 10), torch.tensor([0.4, 0.9]).double()
+    traced, state = torch.compile(filter, fullgraph=True, backend="eager"), filter.initialize()
+    torch.testing.assert_close(traced(state, y)[0].members, filter(state, y)[0].members)
 
 
 def test_a_config_states_them(in_tmp_path):

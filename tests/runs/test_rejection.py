@@ -1,6 +1,5 @@
 """Gross errors: rejected, or else a reason for caution."""
 
-import numpy as np
 import pytest
 import torch
 from scipy.stats import truncnorm

@@ -170,6 +170,18 @@ def test_filters_agree_with_bayes_rule_on_a_fine_grid(bounds, q, forward, invers
         assert sum(step.log_likelihood.item() for _, step in found) == pytest.approx(log_likelihood, abs=2 * allowed)
 
 
+def test_the_gain_and_the_likelihood_have_the_moments_of_a_lognormal():
+    initial, members = ta.Initial(2.0, ta.Diagonal(0.1)), 100_000
+    model = ta.StateSpaceModel(ta.AR1(1.0), ta.Diagonal(0.5), initial, ta.Diagonal(0.3), sites=1, bounds=ta.Positive())
+    [(state, step)] = states(ta.Filter(model, members), [[2.0]])
+    x = stats.lognorm(0.4**0.5, scale=2)
+    # These are five standard errors. The slope at the mean would be off by 14% in the mean, and 55% in the variance.
+    assert 2 - step.innovation.residual.item() == pytest.approx(x.mean(), rel=0.011)
+    assert step.innovation.variance.item() == pytest.approx(x.var() + 0.5, rel=0.06)
+    gain = 0.4 * x.mean() / (x.var() + 0.5)
+    assert state.members.log().mean().item() == pytest.approx(math.log(2) + gain * (2 - x.mean()), abs=0.01)
+
+
 def melting(x):
     return 1.3 * x - 0.15  # which steps past both ends
 

@@ -5,10 +5,12 @@ from torch import Tensor
 
 from torchassim.analysis.base import Analysis, Memory, Observer
 from torchassim.analysis.innovation import Observed
+from torchassim.analysis.stochastic import takes_exact_error
 from torchassim.cycle.parts import CycleParts
 from torchassim.model.bounded_parts import circle_of
 from torchassim.model.bounds import Bounds
 from torchassim.model.observation.operators import Operator, Tangent
+from torchassim.model.parameters.binding import shallow_copy
 from torchassim.numerics.matrices import DiagonalMatrix
 
 ON_BOUNDS, SKEWED, SPREAD_ROUND = "cycles_on_bounds", "cycles_skewed", "cycles_spread_round"
@@ -19,13 +21,19 @@ _WIDEST_ARC = 1 / 6  # an sd, in turns, at which a normal begins to reach the fa
 class _OfScaled(Operator):
     """h(x(z)), with each angle on the turn nearest to its reading: `together`, or else member by member."""
 
+    slopes: Tensor | None = None
+    """dx / dz for the tangent, in place of that at one state."""
+    bend: Tensor | None = None
+    """What to add to each member's x."""
+
     def __init__(self, operator: Operator, bounds: Bounds, observed: Observed, together: bool) -> None:
         super().__init__()
         self.operator, self.bounds, self.together, self.readings = operator, bounds, together, observed.values
         self.sites, self.is_linear = operator.sites, operator.is_linear and not bounds.has_curves
 
     def forward(self, z: Tensor) -> Tensor:
-        predicted: Tensor = self.operator(self.bounds.each_physical(z))
+        states = self.bounds.each_physical(z)
+        predicted: Tensor = self.operator(states if self.bend is None else states + self.bend)
         if (circle := circle_of(self.operator)) is None:
             return predicted
         y = self.readings if predicted.ndim == self.readings.ndim else self.readings.unsqueeze(-3)
@@ -36,7 +44,7 @@ class _OfScaled(Operator):
         tangent = self.operator.tangent(self.bounds.each_physical(z))
         if not self.bounds.has_curves:
             return tangent
-        slopes = self.bounds.slopes(z)
+        slopes = self.bounds.slopes(z) if self.slopes is None else self.slopes
         if tangent.matrix is not None:
             return Tangent(matrix=tangent.matrix * slopes.unsqueeze(-2))
         return Tangent(matrix=tangent.times(DiagonalMatrix(slopes)))
@@ -54,6 +62,27 @@ def of_scaled(cycle: CycleParts, observer: Observer, observed: Observed) -> Obse
     together = cycle.analysis.has_gaussian_forecast
     own, each, central = (_OfScaled(operator, bounds, observed, together) for operator in observer[:3])
     return observer._replace(own=own, each=each, central=central)
+
+
+def through_errors(cycle: CycleParts, observer: Observer, propagated: Tensor, perturbed: Tensor) -> Observer:
+    """An `observer` of scaled members, for a gain that takes Q exactly, as H Q H', though x(z + w) bends.
+
+    The slope at the mean would miss part of the mean and variance that w adds, and Q would be learnt too large. So H
+    has the mean slope s of the `perturbed` members, and each `propagated` one is seen as x(z + w) - s w. By Stein's
+    lemma that is uncorrelated with w, so the moments add up to those of x(z + w), and only the bend is sampled.
+    """
+    bounds, model = cycle.model.bounds, cycle.model
+    if not bounds.has_curves or model.model_error is None:
+        return observer
+    if not (model.operator.is_linear and takes_exact_error(cycle.analysis)):
+        return observer
+    is_curved = bounds.is_curved(model.size)
+    is_free = ~is_curved | (bounds.confined(perturbed) == perturbed)
+    slopes = torch.where(is_free, bounds.slopes(perturbed), 0).mean(-2, keepdim=True)
+    bend = bounds.each_physical(perturbed) - bounds.each_physical(propagated) - slopes * (perturbed - propagated)
+    each, central = shallow_copy(observer.each), shallow_copy(observer.central)
+    each.bend, central.slopes = torch.where(is_curved, bend, 0).unsqueeze(-3), slopes
+    return observer._replace(each=each, central=central)
 
 
 def physical(cycle: CycleParts, analysed: Tensor, prior: Tensor, log_weights: Tensor | None) -> Tensor:

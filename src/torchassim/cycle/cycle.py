@@ -77,7 +77,8 @@ class Cycle(CycleParts):
         observer, measurement = self.observer(parameters, time_step), self.measurement(parameters, time_step)
 
         scaled, observer = bounded.scaled(self, propagated), bounded.of_scaled(self, observer, observed)
-        prior = self.model.bounds.confined(self._with_model_error(scaled, q, random))
+        prior = self._with_model_error(scaled, q, random)
+        observer, prior = bounded.through_errors(self, observer, scaled, prior), self.model.bounds.confined(prior)
         memory = bounded.count_wide(self, memory, prior, observer)
         before, after = augmented.joined(scaled), augmented.joined(prior)
         forecast = Forecast(

@@ -182,6 +182,20 @@ def test_the_gain_and_the_likelihood_have_the_moments_of_a_lognormal():
     assert state.members.log().mean().item() == pytest.approx(math.log(2) + gain * (2 - x.mean()), abs=0.01)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    [{"learners": [ta.Laplace()]}, {"learners": [ta.Grid(shared=True)], "analysis": ta.Gibbs()}],
+    ids=["own ensembles", "shared"],
+)
+def test_the_variance_of_logarithms_is_learnt_from_physical_readings(options):
+    error, initial = ta.Diagonal(ta.LogNormal(0.15, 1)), ta.Initial(1.0, ta.Diagonal(0.1))
+    model = ta.StateSpaceModel(ta.AR1(0.5, 1.0), ta.Diagonal(0.04), initial, error, sites=2, bounds=ta.Positive())
+    data = ta.simulate(model, 60, truth={"model_error.variance": 0.3}, replicates=64)
+    (found,) = estimates(assimilate(ta.Filter(model, 50, **options), data)).values()
+    assert abs(found.mean() - 0.3) < 3 * found.std() / 64**0.5 < 0.04
+
+
 def melting(x):
     return 1.3 * x - 0.15  # which steps past both ends
 

@@ -3,15 +3,19 @@
 import torch
 from torch import Tensor
 
+from torchassim._runtime.random import Random
 from torchassim.analysis.base import Analysis, Memory, Observer
+from torchassim.analysis.gibbs import Gibbs
 from torchassim.analysis.innovation import Observed
 from torchassim.analysis.stochastic import takes_exact_error
-from torchassim.cycle.parts import CycleParts
+from torchassim.cycle.parts import CycleParts, Parameters
 from torchassim.model.bounded_parts import circle_of
 from torchassim.model.bounds import Bounds
 from torchassim.model.observation.operators import Operator, Tangent
 from torchassim.model.parameters.binding import shallow_copy
-from torchassim.numerics.matrices import DiagonalMatrix
+from torchassim.model.time_step import TimeStep
+from torchassim.numerics.draws import draw_errors
+from torchassim.numerics.matrices import DiagonalMatrix, centre
 
 ON_BOUNDS, SKEWED, SPREAD_ROUND = "cycles_on_bounds", "cycles_skewed", "cycles_spread_round"
 _SKEWED_SD, _SKEWED_SHARE = 1.0, 0.2
@@ -64,19 +68,46 @@ def of_scaled(cycle: CycleParts, observer: Observer, observed: Observed) -> Obse
     return observer._replace(own=own, each=each, central=central)
 
 
-def through_errors(cycle: CycleParts, observer: Observer, propagated: Tensor, perturbed: Tensor) -> Observer:
-    """An `observer` of scaled members, for a gain that takes Q exactly, as H Q H', though x(z + w) bends.
+def for_analysis(cycle: CycleParts, observer: Observer, propagated: Tensor, perturbed: Tensor) -> Observer:
+    """An `observer` of scaled members, for the cycle's analysis of those before and after their model errors."""
+    if not (_bends(cycle) and (takes_exact_error(cycle.analysis) or isinstance(cycle.analysis, Gibbs))):
+        return observer
+    return _through_errors(cycle, observer, propagated, perturbed)
+
+
+def for_likelihood(
+    cycle: CycleParts,
+    observer: Observer,
+    propagated: Tensor,
+    centres: Parameters,
+    time_step: TimeStep,
+    draws: tuple[int, int],
+) -> Observer:
+    """The same for candidates that share the members. It is right at the unknowns' `centres`, where they end up.
+
+    `draws` are the seed and the number of the cycle.
+    """
+    if not _bends(cycle) or (error := cycle.covariances(centres, time_step)[0]) is None:
+        return observer
+    errors = draw_errors(error, propagated.shape, Random(*draws, like=propagated))
+    return _through_errors(cycle, observer, propagated, propagated + centre(errors)[1])
+
+
+def _bends(cycle: CycleParts) -> bool:
+    """Any other operator may undo the transform, and is taken by its slope at the mean as ever."""
+    model = cycle.model
+    return model.bounds.has_curves and model.model_error is not None and model.operator.is_linear
+
+
+def _through_errors(cycle: CycleParts, observer: Observer, propagated: Tensor, perturbed: Tensor) -> Observer:
+    """For a gain that takes Q exactly, as H Q H', though x(z + w) bends.
 
     The slope at the mean would miss part of the mean and variance that w adds, and Q would be learnt too large. So H
     has the mean slope s of the `perturbed` members, and each `propagated` one is seen as x(z + w) - s w. By Stein's
     lemma that is uncorrelated with w, so the moments add up to those of x(z + w), and only the bend is sampled.
     """
-    bounds, model = cycle.model.bounds, cycle.model
-    if not bounds.has_curves or model.model_error is None:
-        return observer
-    if not (model.operator.is_linear and takes_exact_error(cycle.analysis)):
-        return observer
-    is_curved = bounds.is_curved(model.size)
+    bounds = cycle.model.bounds
+    is_curved = bounds.is_curved(cycle.model.size)
     is_free = ~is_curved | (bounds.confined(perturbed) == perturbed)
     slopes = torch.where(is_free, bounds.slopes(perturbed), 0).mean(-2, keepdim=True)
     bend = bounds.each_physical(perturbed) - bounds.each_physical(propagated) - slopes * (perturbed - propagated)

@@ -5,7 +5,7 @@ Members are always stored in physical units. Whatever adds to them or regresses 
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -70,7 +70,7 @@ class Bounds(nn.Module):
     def __bool__(self) -> bool:
         return self._is_stated
 
-    def arguments(self) -> dict[str, Ranges | None]:
+    def arguments(self) -> dict[str, Any]:
         """Those of a `StateSpaceModel` with the same ranges."""
         return dict(self._given)
 
@@ -233,7 +233,7 @@ def _tabled(lower: Tensor, upper: Tensor, offset: Tensor, is_curved: Tensor) -> 
 def _resolution(end: Tensor) -> Tensor:
     """A distance from `end` that cannot be told from none."""
     precision = torch.finfo(end.dtype)
-    return precision.eps / 4 * end.abs() + precision.tiny**0.5
+    return end.abs() * (precision.eps / 4) + math.sqrt(precision.tiny)
 
 
 def _log_gaps(table: _Table, x: Tensor) -> list[tuple[Tensor, Tensor]]:

@@ -78,7 +78,7 @@ class Cycle(CycleParts):
 
         scaled, observer = bounded.scaled(self, propagated), bounded.of_scaled(self, observer, observed)
         prior = self._with_model_error(scaled, q, random)
-        observer, prior = bounded.through_errors(self, observer, scaled, prior), self.model.bounds.confined(prior)
+        observer, prior = bounded.for_analysis(self, observer, scaled, prior), self.model.bounds.confined(prior)
         memory = bounded.count_wide(self, memory, prior, observer)
         before, after = augmented.joined(scaled), augmented.joined(prior)
         forecast = Forecast(

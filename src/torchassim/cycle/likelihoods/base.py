@@ -103,13 +103,11 @@ class Likelihood:
         if self._shared_moments is not None:
             return self._shared_moments
         model, observer = self.cycle.model, self.cycle.observer(parameters, self.time_step, candidates=True)
-        view = (
-            Columns(model.size),
-            bounded.of_scaled(self.cycle, observer, self.observed),
-            self.cycle.taper,
-            self.observed,
-        )
-        moments = Moments(bounded.scaled(self.cycle, self.propagated), *view, model.model_error is not None, dense)
+        members, draws = bounded.scaled(self.cycle, self.propagated), (self.candidate_filter.seed, self.index)
+        observer = bounded.of_scaled(self.cycle, observer, self.observed)
+        observer = bounded.for_likelihood(self.cycle, observer, members, self.others, self.time_step, draws)
+        view = Columns(model.size), observer, self.cycle.taper, self.observed
+        moments = Moments(members, *view, model.model_error is not None, dense)
         if model.slots["operator"].names.isdisjoint(candidates):
             self._shared_moments = moments
         return moments

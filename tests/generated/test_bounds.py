@@ -25,6 +25,7 @@ METHODS = {
     "tapered": method(taper=TAPER, inflation=ta.Adaptive(), replace_failed=True),
     "ETKF": method(analysis=ta.ETKF(), inflation=ta.RelaxToPriorSpread(0.3)),
     "LETKF": method(analysis=ta.LETKF(), taper=TAPER),
+    "local inflation": method(analysis=ta.LETKF(), taper=TAPER, inflation=ta.Adaptive(local=True)),
     "Serial": method(analysis=ta.Serial()),
     "SerialSquareRoot": method(analysis=ta.SerialSquareRoot(), taper=TAPER),
     "Huber": method(analysis=ta.Huber()),

@@ -118,24 +118,24 @@ class LocalConditioning(Conditioning):
         model, taper, count = cycle.model, cycle.taper, propagated.shape[-2]
         assert taper is not None
         observer = cycle.observer(after.central, after.time_step, candidates=True)
-        error, stations = errors.covariances[OBSERVATION], model.operator.sites.coordinates
+        error, stations = errors.covariances[OBSERVATION], model.operator.sites
         moments = LocalMoments(propagated.unsqueeze(-3), observer, errors.covariances.get(MODEL), error, observed)
         exact = {MODEL: moments.error_across, OBSERVATION: error.entries}
         earlier = {
             part: [by_site(members.unsqueeze(-3)) * (count - 1) ** -0.5 for members in queue]
             for part, queue in waiting.items()
         }
-        places = {MODEL: model.sites.coordinates, OBSERVATION: stations}
+        places = {MODEL: model.sites, OBSERVATION: stations}
         if (before := self._earlier[0]) is not None:
-            earlier, places[_EARLIER] = earlier | {_EARLIER: earlier[OBSERVATION], OBSERVATION: []}, before.coordinates
+            earlier, places[_EARLIER] = earlier | {_EARLIER: earlier[OBSERVATION], OBSERVATION: []}, before
 
         def in_blocks(chunk: slice) -> ConditionalUpdates:
             near, used = self.neighbours[chunk], self.reached[chunk]
             used = used if observed.present is None else used & observed.present[..., near]
             local = take(moments.anomalies, near)
 
-            def sampled(members: Tensor, columns: Tensor, coordinates: Tensor) -> Tensor:
-                weights = taper(model.sites.metric(stations[near].unsqueeze(-2), coordinates[columns].unsqueeze(-3)))
+            def sampled(members: Tensor, columns: Tensor, sites: Sites) -> Tensor:
+                weights = taper.between(stations, near.unsqueeze(-1), sites, columns.unsqueeze(-2))
                 tapered: Tensor = local @ take(members, columns).mT * weights
                 return tapered
 

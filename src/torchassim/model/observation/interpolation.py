@@ -100,6 +100,7 @@ class Interpolation(Operator):
         placed = self._placed(state_sites, stencils, positions, points if kind is Sphere else None)
         placed.sites.names, placed.sites.layout = self.sites.names, self.sites.layout
         placed.sites.variable_index = torch.from_numpy(owners).to(placed.index) if np.ptp(owners) else None
+        vars(placed.sites)["_interpolated_variable"] = int(owners[0])  # a taper needs it even if it is the only one
         return placed
 
     def _awaiting_places(self, grid: StateGrid, state_sites: Sites) -> Self:

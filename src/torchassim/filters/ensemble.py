@@ -29,7 +29,7 @@ from torchassim.cycle.parts import Ensemble, Parameters
 from torchassim.cycle.predicted import predicted_by_members
 from torchassim.cycle.record import Past
 from torchassim.cycle.regression import derivatives_along
-from torchassim.cycle.screening import BALANCE, screen, untruncated
+from torchassim.cycle.screening import BALANCE, Screened, screen, untruncated
 from torchassim.filters.base import SequentialFilter, Step, as_batch
 from torchassim.filters.estimates import Estimate, has_fitted, regression_summary
 from torchassim.filters.faults import BY_BLOCKS, NO_SPREAD, mending_cautions, undetermined
@@ -236,22 +236,20 @@ class Filter(SequentialFilter[FilterState]):
             return done(members, log_weights, memory, ()), step
         random, learning = _draws(state), _draws(state, Stream.LEARNERS)
 
-        # 1. Propagate the members and inflate.
-        start = CycleStart(_ensemble(state), observed, cycle, time_step)
+        # 1. Propagate the members and inflate, and reject any gross errors.
+        start, screened = CycleStart(_ensemble(state), observed, cycle, time_step), None
+        if cycle.reject is not None and learners.look_ahead(cycle):
+            parameters = learners.parameters_of(state.learners, rank)
+            ahead = cycle.forecast(start.ensemble, parameters, time_step, random.copy())
+            start, screened = _screened(state, start, ahead, parameters)
         posteriors, (previous, *_) = learners.evolve(state.learners, start, learning)
-        forecast = cycle.forecast(previous, learners.parameters_of(posteriors, rank), time_step, random)
+        parameters = learners.parameters_of(posteriors, rank)
+        forecast = cycle.forecast(previous, parameters, time_step, random)
         common = forecast._replace(members=learners.standardise(posteriors, forecast.members))
-        screened = None
-        if cycle.reject is not None:
-            before = learners.parameters_of(posteriors, rank)
-            predicted = predicted_by_members(cycle, common, observed, before, time_step, _draws(state, Stream.SCORES))
-            observed, screened, balance = screen(
-                observed, *predicted, cycle.reject, common.memory[BALANCE], state.cycle
-            )
-            start, common = (
-                start._replace(observed=observed),
-                common._replace(memory=common.memory | {BALANCE: balance}),
-            )
+        if cycle.reject is not None and screened is None:
+            start, screened = _screened(state, start, common, parameters)
+            common = common._replace(memory=common.memory | {BALANCE: start.ensemble.memory[BALANCE]})
+        observed = start.observed
 
         # 2. Update the posteriors from the predictive likelihood, and draw values for the members.
         posteriors, evidence = learners.weigh(posteriors, start, common.members, state.seed, state.cycle, learning)
@@ -423,6 +421,18 @@ class Filter(SequentialFilter[FilterState]):
 
     def extra_repr(self) -> str:
         return f"members={self.members}"
+
+
+def _screened(
+    state: FilterState, start: CycleStart, propagated: Ensemble, parameters: Parameters
+) -> tuple[CycleStart, Screened]:
+    """`start` without the readings that lie too far from the `propagated` members."""
+    ensemble, observed, cycle, time_step = start
+    assert cycle.reject is not None
+    predicted = predicted_by_members(cycle, propagated, observed, parameters, time_step, _draws(state, Stream.SCORES))
+    observed, screened, balance = screen(observed, *predicted, cycle.reject, ensemble.memory[BALANCE], state.cycle)
+    ensemble = ensemble._replace(memory=ensemble.memory | {BALANCE: balance})
+    return start._replace(ensemble=ensemble, observed=observed), screened
 
 
 def _after_loading(filter: Filter, _: object) -> None:

@@ -83,6 +83,10 @@ class Learners(nn.ModuleList):
             (parameters.carried if place in self._carriers else parameters.drawn).update(learner.values(state))
         return parameters
 
+    def look_ahead(self, cycle: Cycle) -> bool:
+        """Whether `evolve` may use the cycle's readings, as it does to resample particles before their forecast."""
+        return bool(self._carriers) and cycle.analysis.is_weighted
+
     def evolve(self, states: States, start: CycleStart, random: Random) -> tuple[States, CycleStart]:
         updated = list(self.typed(states))
         for place, learner in self._carriers.items():

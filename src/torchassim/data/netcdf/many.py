@@ -223,7 +223,7 @@ class _Record:
 
     def close(self, names: Sequence[str] | None) -> None:
         """Settle the sites of the variables `names`, and the times."""
-        variables, coordinates, self._columns, size = [], dict[str, Coordinate](), {}, 0
+        variables, coordinates, self._columns, size = list[Variable](), dict[str, Coordinate](), {}, 0
         for name in self._variables if names is None else spelt_as(names, list(self._variables)):
             if name not in self._variables:
                 raise ValueError(f"{self._files}: none has a variable {name!r}. Leave it out of `variables`.")

@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 
 from torchassim._runtime.random import Random
+from torchassim.analysis.innovation import Observed
+from torchassim.cycle import bounded
 from torchassim.cycle.coefficients import COEFFICIENTS, Coefficients
 from torchassim.cycle.kalman import ExactState, Transition, exact_signal
 from torchassim.cycle.parts import CycleParts, Ensemble, Parameters
@@ -19,11 +21,20 @@ from torchassim.numerics.matrices import DenseMatrix, centre
 
 @torch.no_grad()
 def predicted_by_members(
-    cycle: CycleParts, propagated: Ensemble, parameters: Parameters, time_step: TimeStep, random: Random
+    cycle: CycleParts,
+    propagated: Ensemble,
+    observed: Observed,
+    parameters: Parameters,
+    time_step: TimeStep,
+    random: Random,
 ) -> tuple[Tensor, Tensor]:
-    """Both are `(*batch, m)`. Q enters exactly under a linear operator, and else through draws."""
+    """Both are `(*batch, m)`. Q enters exactly under a linear operator, and else through draws.
+
+    The mean of an angle is on the turn nearest to its reading.
+    """
     (members, memory, log_weights), model = propagated, cycle.model
     (model_error, error), observer = cycle.covariances(parameters, time_step), cycle.observer(parameters, time_step)
+    members, observer = bounded.scaled(cycle, members), bounded.of_scaled(cycle, observer, observed)
     noise = error.diagonal()
     if model_error is not None and observer.own.is_linear:
         noise = noise + observer.central.tangent(members.mean(-2, keepdim=True)).variances(model_error)

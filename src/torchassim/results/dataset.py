@@ -39,6 +39,7 @@ _MOMENTS = {
 _OF_THE_STATE = {
     **{a + b: (f"{stage} {moment}", kept) for a, stage in _STAGES.items() for b, (moment, kept) in _MOMENTS.items()},
     "truth": ("true state", _VALUE),
+    "local_inflation": ("adaptive factor on the anomalies", ()),
     "forecast_q025": ("2.5% quantile of the forecast", _VALUE),
     "forecast_q975": ("97.5% quantile of the forecast", _VALUE),
 }
@@ -65,6 +66,9 @@ _SERIES = {
     "collapses": "times so far that the particles have collapsed",
     "replaced_members": "members replaced so far, after they blew up",
     "jittered_cycles": "cycles so far in which Q or R was singular to within rounding, and drawn with a jitter",
+    "cycles_on_bounds": "cycles so far in which a member lay on a bound that its transform cannot reach",
+    "cycles_skewed": "cycles so far in which the forecast of a logarithm or a logit had an sd above 1",
+    "cycles_spread_round": "cycles so far in which the forecast of an angle had an sd above a sixth of a turn",
     "rmse": "root mean square error of the analysis mean",
     "crps": "mean continuous ranked probability score of the analysis",
     "rank_counts": "relative ranks of the truth in the analysis",
@@ -154,7 +158,7 @@ class Labeller:
         for fields, layout in zip((_OF_THE_STATE, _OF_THE_OBSERVATIONS), self.places, strict=True):
             if name in fields:
                 description, kept = fields[name]
-                if fields is _OF_THE_STATE and self._is_latent:
+                if fields is _OF_THE_STATE and self._is_latent and kept:
                     description, kept = f"{description}, on the model's scale and without its regression", ()
                 return unfolded(layout, name, table, lead, description, kept)
         axes = ("rank",) if name.endswith("rank_counts") else _own_axes(name, len(table.shape) - len(lead))

@@ -11,6 +11,7 @@ import torch
 import xarray as xr
 from torch import Tensor
 
+from torchassim._runtime.disk import scratch
 from torchassim._runtime.memory import row_blocks
 from torchassim.data.observations import Observations
 from torchassim.model.bounded_parts import circle_of, with_angles
@@ -22,7 +23,7 @@ from torchassim.numerics.angles import Circle
 from torchassim.numerics.marginals import NormalMarginals
 from torchassim.results.fields import BASELINE, Places, folded, members
 from torchassim.results.kriging import Network, Patch, fit_kernel, kriging, patches_wanted
-from torchassim.results.lazy import Table, scratch
+from torchassim.results.lazy import Table
 
 PERSISTENCE, KRIGING, MEAN = "persistence", "kriging", "spatial mean"
 _HOLDOUT = {

@@ -2,7 +2,6 @@
 
 import math
 import os
-import tempfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -13,10 +12,10 @@ import xarray as xr
 from torch import Tensor
 from xarray.core import indexing
 
+from torchassim._runtime.disk import MOST_BYTES_IN_MEMORY
 from torchassim._runtime.memory import row_blocks
 from torchassim.model.geometry.layout import Array
 
-MOST_BYTES_IN_MEMORY = 2**24
 _CHUNK_BYTES = 2**18
 _CACHE_BYTES = 2**19  # for each variable of a file; the default would let memory grow with the record
 
@@ -64,14 +63,6 @@ class Table(xr.backends.BackendArray):
             some = rows[block]
             found[block] = self.read(slice(some[0], some[-1] + 1))[:: rows.step][within]
         return found
-
-
-def scratch(shape: tuple[int, ...]) -> Array:
-    """Zeros to be filled in. If there are many, they lie in a temporary file that lasts as long as they do."""
-    if 8 * math.prod(shape) <= MOST_BYTES_IN_MEMORY:
-        return np.zeros(shape)
-    with tempfile.TemporaryFile() as file:
-        return np.memmap(file, float, "w+", shape=shape)
 
 
 def is_large(dataset: xr.Dataset) -> bool:

@@ -11,7 +11,7 @@ from scipy.stats import norm
 from support import REAL_DATA, needs_real_data
 
 import torchassim as ta
-from torchassim._runtime import memory
+from torchassim._runtime import disk, memory
 from torchassim.results import baselines, kriging, lazy
 from torchassim.results.losses import loss
 
@@ -115,7 +115,8 @@ def test_a_poor_record_still_gets_a_baseline(kind):
 @pytest.mark.parametrize("streamed", [False, True])
 def test_the_one_step_errors_are_over_the_same_readings(monkeypatch, streamed):
     if streamed:
-        monkeypatch.setattr(lazy, "MOST_BYTES_IN_MEMORY", 0)
+        for module in (disk, lazy):
+            monkeypatch.setattr(module, "MOST_BYTES_IN_MEMORY", 0)
         monkeypatch.setattr(memory, "BLOCK_ELEMENTS", 17)
     data = ta.simulate(model := field(5), 30, missing=0.4)
     result = run(model, data, burn_in=2)

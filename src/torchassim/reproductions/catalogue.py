@@ -7,6 +7,7 @@ from torchassim.reproductions import (
     calibration,
     cocucci,
     dapper,
+    half_observed,
     katzfuss,
     kivman,
     stroud_bengtsson,
@@ -48,6 +49,7 @@ REPRODUCTIONS: dict[str, Reproduction] = {
     "dapper-ienks": windowed.iterative,
     "dapper-4dvar": windowed.variational,
     "untuned-ienks": windowed.untuned,
+    "half-observed": half_observed.local_inflation,
 }
 
 

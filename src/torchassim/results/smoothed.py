@@ -8,12 +8,14 @@ from torch import Tensor
 from torchassim.data.observations import Observations
 from torchassim.data.sequences import as_record, for_each_run
 from torchassim.filters.estimates import Estimate, has_fitted, on_readings_scale
+from torchassim.model.bounded_parts import circle_of, with_angles
 from torchassim.model.covariances.base import Diagonal
 from torchassim.model.observation.interpolation import Interpolation
-from torchassim.model.observation.operators import Selection
+from torchassim.model.observation.operators import Operator, Selection
 from torchassim.model.parameters.expressions import Values
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.model.time_step import TimeStep
+from torchassim.numerics.angles import Circle
 from torchassim.numerics.marginals import Marginals, NormalMarginals
 from torchassim.results.fields import SMOOTHED
 from torchassim.results.recorder import estimate_rows, holdout_row, truth_rows
@@ -38,7 +40,9 @@ def smoothed_rows(
             record = record._replace(values=model.transform.inverse(signal.mean)).on_scale_of(model)
         noise = [_padded(model.observation_covariance(values, step).diagonal(), data) for _, step in record.cycles()]
         variance = torch.stack([each.reshape(-1, each.shape[-1]) for each in noise]).squeeze(() if batch else 1)
-        readings = on_readings_scale(model, NormalMarginals(signal.mean, (signal.sd.square() + variance).sqrt()))
+        readings = on_readings_scale(
+            model, NormalMarginals(signal.mean, (signal.sd.square() + variance).sqrt()).on(signal.circle)
+        )
         scores |= holdout_row(readings, for_each_run(data.held_out, cycles, batch, model.like))
     rows = estimate_rows(model, estimate) | {name: scores[name] for name in _SCORED if name in scores}
     return {SMOOTHED + name: table for name, table in rows.items()}
@@ -48,11 +52,19 @@ def _at_readings(model: StateSpaceModel, state: Marginals, data: Observations) -
     """From marginals alone. Between grid points it takes the corners as perfectly correlated."""
     if not isinstance(model.operator, Selection | Interpolation):
         return None
+
+    def read(operator: Operator, mean: Tensor, sd: Tensor) -> list[Tensor]:
+        """The mean and the sd of each reading, and then any circle."""
+        angular = with_angles(operator, model.bounds, mean.shape[-1])
+        return [*torch.broadcast_tensors(angular(mean), operator(sd), *(circle_of(angular) or ()))]
+
     if data.places is None:
-        return NormalMarginals(model.operator(state.mean), model.operator(state.sd))
-    moments = zip(data.places, torch.stack([state.mean, state.sd], 1), strict=True)
-    found = [_padded(model.at(TimeStep(places=places)).operator(both), data) for places, both in moments]
-    return NormalMarginals(*torch.stack(found, 1))
+        mean, sd, *circle = read(model.operator, state.mean, state.sd)
+    else:
+        moments = zip(data.places, state.mean, state.sd, strict=True)
+        found = [torch.stack(read(model.at(TimeStep(places=places)).operator, *both)) for places, *both in moments]
+        mean, sd, *circle = torch.stack([_padded(each, data) for each in found], 1)
+    return NormalMarginals(mean, sd).on(Circle(*circle) if circle else None)
 
 
 def _padded(row: Tensor, data: Observations) -> Tensor:

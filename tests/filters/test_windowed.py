@@ -203,6 +203,8 @@ NUMPY = ta.StateSpaceModel(lambda x: x.detach() * 0.9, ta.Diagonal(1), ta.Initia
         (lambda: ta.IterativeSmoother(transect(regression={}), 8), "cannot take a regression"),
         (lambda: ta.IterativeSmoother(lorenz63(), 8, inflation=ta.Adaptive()), "not Adaptive"),
         (lambda: ta.FourDVar(transect(operator=ta.Interpolation()), ta.Diagonal(1), 2, 2), "Leave `shift` at 1"),
+        (lambda: ta.IterativeSmoother(lorenz63(bounds={"z": ta.Positive()}), 8), "within bounds"),
+        (lambda: ta.FourDVar(lorenz63(observed_angles=ta.Angle(360)), ta.Diagonal(1)), "nor take angles"),
         (lambda: ta.IterativeSmoother(lorenz63(), 8, lag=0), "lag"),
         (lambda: ta.IterativeSmoother(lorenz63(UNKNOWN), 8, learners=[ta.Laplace(window=1)]), "a window of its own"),
         (lambda: ta.IterativeSmoother(transect(), 8, learners=[ta.OnlineEM()]), "cannot take OnlineEM"),

@@ -138,7 +138,7 @@ def _require_plain(label: str, model: StateSpaceModel) -> None:
         )
     if model.regression is not None:
         raise ValueError(f"{label} cannot take a regression. Use Filter or KalmanSmoother.")
-    if getattr(model, "bounds", None):
+    if model.bounds:
         raise ValueError(
             f"{label} cannot keep a state within bounds, nor take angles. State the model in logarithms, or in sines "
             "and cosines; or use Smoother."

@@ -154,7 +154,7 @@ class Cost(NamedTuple):
         count, rows = sum(observed.values.shape[-1] for observed, _ in self.readings), []
         chunk = rows_per_chunk(_TAPE * controls.numel(), controls.device)
         for first in range(0, count, chunk):
-            with torch.enable_grad():  # type: ignore[no-untyped-call]
+            with torch.enable_grad():
                 copies = controls.expand(*controls.shape[:-2], min(chunk, count - first), -1).clone().requires_grad_()
                 residuals = self.residuals(copies)
                 if not residuals.requires_grad:

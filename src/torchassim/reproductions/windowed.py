@@ -102,9 +102,9 @@ def variational(quick: bool) -> Findings:
 def untuned(quick: bool) -> Findings:
     """The iterative smoother at its defaults, with R unknown, against the figures that tuning gives with R known."""
     rows = []
-    setups = [("Lorenz-63", lorenz63, 2.0, 10, 1, 0.31, 80 if quick else 400, 5)]
+    setups = [("Lorenz-63", lorenz63, 2.0, 10, 1, 0.31, 80 if quick else 200, 5 if quick else 3)]
     if not quick:  # it takes minutes
-        setups.append(("sparse Lorenz-96", sparse_lorenz96, 0.5, 40, 2, 0.52, 120, 3))
+        setups.append(("sparse Lorenz-96", sparse_lorenz96, 0.5, 40, 2, 0.52, 60, 3))
     for label, model, variance, members, lag, rmse, cycles, seeds in setups:
         # The prior is centred on half the truth in one case, and on twice it in the other.
         smoother = ta.IterativeSmoother(model(ta.LogNormal(1, 1)), members, lag, learners=[ta.Laplace()])

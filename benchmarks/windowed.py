@@ -123,7 +123,7 @@ def main():
     rows = windowed.finite_size_rows() + windowed.iterative_rows() + windowed.variational_rows()
     print("| ms per cycle (RMSE) | eager | compiled | DAPPER |\n" + "| --- " * 4 + "|")
     for number in options.rows:
-        (label, method, _, cycles), (name, settings) = rows[number], PEERS[number]
+        (label, method, _, cycles, _), (name, settings) = rows[number], PEERS[number]
         data = ta.simulate(method.model, cycles, seed=1)
         found = [ours(method, data, compile) for compile in (False, True)]
         with tempfile.TemporaryDirectory() as folder:

@@ -58,7 +58,7 @@ def iterative_rows() -> list[Published]:
             smoother(sparse_lorenz96(), 40, 2, inflation=1.1, rotate=False),
             0.52,
             80,
-            # Most runs give 0.44, and a few lose the truth for a while, which a mean over a long record includes.
+            # A run gives 0.44 while it holds the truth, and some lose it for a while.
             may_be_lower=True,
         ),
         Published("Lorenz-63, iterative, N = 10", smoother(lorenz63(), 10, inflation=1.02), 0.31, 240),
@@ -66,7 +66,7 @@ def iterative_rows() -> list[Published]:
 
 
 def variational_rows() -> list[Published]:
-    # B is a multiple of the identity. With that multiple of the climatological covariance, DAPPER misses them too.
+    # B is a multiple of the identity. That multiple of the climatological covariance gives far larger errors.
     return [
         Published(f"Lorenz-96 every 0.2, 4D-Var, lag {lag}", ta.FourDVar(lorenz96(0.2), ta.Diagonal(b), lag), rmse, 80)
         for lag, b, rmse in [(1, 0.2, 0.46), (2, 0.1, 0.39), (4, 0.02, 0.37)]

@@ -95,3 +95,79 @@ def test_a_vague_prior_is_no_obstacle():
         "observation_error.variance"
     ]
     assert abs(posterior["mean"] - 4) < 3 * posterior["sd"] < 6
+
+
+class Scaled(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.theta, self.flow = ta.Unknown("theta", ta.Normal(0.8, 0.2)), ta.Lorenz96(6, interval=0.2, step=0.1)
+
+    def forward(self, state):
+        return self.theta * self.flow(state)
+
+
+def chaotic(**changes):
+    parts = {"observation_error": ta.Diagonal(1), "initial": ta.Initial(2.3, ta.Diagonal(13)), "sites": 6}
+    return ta.StateSpaceModel(Scaled(), **(parts | {"model_error": ta.Diagonal(1)} | changes))
+
+
+def test_an_unknown_of_nonlinear_dynamics_is_unbiased_and_covered():
+    model, runs = chaotic(), 60
+    data = ta.simulate(model, 3, replicates=runs)
+    draws = np.asarray(
+        ta.assimilate(ta.GibbsSmoother(model, 40, 40, 10, chains=1), data, progress=False).draws["theta"]
+    )
+    errors = draws.mean((1, 2)) - data.truth.parameters["theta"].numpy()
+    assert abs(errors.mean()) < 3 * errors.std() / runs**0.5
+    assert 0.6 < np.sqrt(np.mean(errors**2) / draws.var((1, 2)).mean()) < 1.6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("analysis", [None, ta.LETKF()])
+def test_marginal_draws_beside_conditional_ones_match_the_exact_posterior(analysis):
+    model = transect(
+        3, dynamics=ta.Transect(3, ta.Normal(0.3, 0.3)), observation_error=ta.Diagonal(ta.InverseGamma(6, 5))
+    )
+    values = with_gaps(ta.simulate(model, 6).values)
+    axes = {"dynamics.diagonal": axis(-0.8, 1.3, 50), "observation_error.variance": axis(0.1, 5, 80)}
+    taper = None if analysis is None else ta.GaspariCohn(100)
+    sampler = ta.GibbsSmoother(model, 100, 30, 10, 60, 5, analysis, taper, marginal=["dynamics.diagonal"])
+    found = ta.assimilate(sampler, values, progress=False).parameters
+    for name, (mean, sd) in exact_posterior(model, values, axes).items():
+        assert found[name]["mean"] == pytest.approx(mean, abs=4 * sd / 240**0.5)
+        assert found[name]["sd"] == pytest.approx(sd, rel=0.2)
+
+
+def test_marginal_draws_resume_bit_for_bit(tmp_path):
+    model = chaotic(observation_error=ta.Diagonal(ta.InverseGamma(4, 3)))
+    values, options = with_gaps(ta.simulate(model, 3).values), {"progress": False, "checkpoint_every": 2}
+    sampler = ta.GibbsSmoother(model, 15, iterations=5, warmup=3, chains=2)
+    with pytest.raises(ZeroDivisionError):
+        ta.assimilate(sampler, values, tmp_path, callbacks=[Crash(3)], **options)
+    xr.testing.assert_identical(
+        *(ta.assimilate(sampler, values, out, **options).to_xarray() for out in (tmp_path, None))
+    )
+
+
+@pytest.mark.parametrize(
+    ("kind", "changes", "marginal", "warns"),
+    [
+        (ta.GibbsSmoother, {}, None, False),
+        (ta.GibbsSmoother, {}, [], True),
+        (ta.GibbsSmoother, {"model_error": ta.Exponential(ta.LogNormal(1, 1), 1), "sites": ta.Ring(6)}, "theta", True),
+        (ta.ParticleGibbs, {}, None, False),
+    ],
+)
+def test_a_run_says_when_a_trajectory_may_bias_its_draws(kind, changes, marginal, warns):
+    model = chaotic(**changes)
+    result = ta.assimilate(kind(model, 15, 2, chains=1, marginal=marginal), ta.simulate(model, 2), progress=False)
+    assert any("may be biased" in caution for caution in result.cautions) == warns
+
+
+def test_what_cannot_be_marginal_is_refused():
+    with pytest.raises(ValueError, match="Did you mean 'theta'"):
+        ta.GibbsSmoother(chaotic(), 15, marginal=["teta"])
+    with pytest.raises(ValueError, match="Use GibbsSmoother"):
+        ta.ParticleGibbs(chaotic(), 15, marginal=["theta"])
+    with pytest.raises(ValueError, match="cannot go with SIR"):
+        ta.GibbsSmoother(chaotic(), 15, lag=1, analysis=ta.SIR(), marginal=["theta"])

@@ -40,7 +40,7 @@ def has_form(form: Form, log_density: LogDensity, z: Tensor, scale: Tensor) -> b
 def draw(form: Form, log_density: LogDensity, z: Tensor, scale: Tensor, random: Random) -> tuple[Tensor, Tensor]:
     """A new `z`, `(*batch, 1)`, and a `scale` that suits its conditional better."""
     if form == "metropolis":
-        return _metropolis(log_density, z, scale, random)
+        return metropolis(log_density, z, scale, random)
     width = scale if form == "normal" else torch.ones_like(scale)
     linear, curved = _coefficients(form, log_density(z + z.new_tensor([-1, 0, 1]) * width), width)
     if form == "normal":
@@ -60,13 +60,16 @@ def _coefficients(form: Form, values: Tensor, width: Tensor) -> tuple[Tensor, Te
     return (above - middle - curved * _basis(form, width)) / width, curved
 
 
-def _metropolis(log_density: LogDensity, z: Tensor, scale: Tensor, random: Random) -> tuple[Tensor, Tensor]:
+def metropolis(
+    log_density: LogDensity, z: Tensor, scale: Tensor, random: Random, steps: int = _METROPOLIS_STEPS
+) -> tuple[Tensor, Tensor]:
+    """`draw`, by a random walk."""
     present, accepted = log_density(z), torch.zeros_like(z)
-    for _ in range(_METROPOLIS_STEPS):
+    for _ in range(steps):
         proposal = z + scale * random.normal(z.shape)
         proposed = log_density(proposal)
         accept = random.uniform(z.shape).log() < proposed - present
         z = torch.where(accept, proposal, z)
         present = torch.where(accept, proposed, present)
         accepted = accepted + accept
-    return z, scale * torch.exp(accepted / _METROPOLIS_STEPS - _TARGET_ACCEPTANCE)
+    return z, scale * torch.exp(accepted / steps - _TARGET_ACCEPTANCE)

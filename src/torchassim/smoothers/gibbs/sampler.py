@@ -1,14 +1,14 @@
 """Joint smoothing of the state and the unknowns by Gibbs sampling."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import cast
 
 import torch
 from torch import Tensor
 
-from torchassim._runtime.checks import require_count
+from torchassim._runtime.checks import abridge, require_count
 from torchassim._runtime.random import Random, Stream
 from torchassim.analysis.base import Analysis
 from torchassim.analysis.gibbs import Gibbs
@@ -28,13 +28,15 @@ from torchassim.model.time_step import TimeStep
 from torchassim.numerics.matrices import take_rows
 from torchassim.numerics.resampling import choose
 from torchassim.smoothers.ensemble import Smoother, unguarded
-from torchassim.smoothers.gibbs.conditionals import closed_form, draw, has_form
+from torchassim.smoothers.gibbs.conditionals import closed_form, draw, has_form, metropolis
+from torchassim.smoothers.gibbs.marginal import MarginalDensity, marginal_names, misled_by_trajectories
 from torchassim.smoothers.iterative import Conclusion, Given, IterationState, IterativeMethod, forward_pass
 
 _TRIALS = 12
 _WILD = 25.0  # in logarithms
 _FIRST_SCALE = 0.2
 _LAG_FOR_GIBBS = 5
+_MARGINAL_STEPS = 2
 
 
 class GibbsSmoother(IterativeMethod):
@@ -44,6 +46,9 @@ class GibbsSmoother(IterativeMethod):
     it. Others take Metropolis steps, whose size adapts during the warm-up. The results have the smoothed state, with
     the unknowns integrated out, and the draws. It stores what its smoother does, for every chain.
     Source: Katzfuss, Stroud and Wikle (2017).
+
+    The smoother's updates are linear, so its trajectory does not obey nonlinear dynamics, and biases their unknowns and
+    those of Q. These are instead `marginal`: they take Metropolis steps on p(z) p(y | z), with the filter's likelihood.
 
     Args:
         model: It needs a positive definite model error, and dynamics that draw nothing themselves.
@@ -55,7 +60,12 @@ class GibbsSmoother(IterativeMethod):
         analysis: As for `Filter`. For a measurement that is not Gaussian, `Gibbs()` with a lag of 5.
         taper: As for `Filter`.
         inflation: A multiplicative factor.
+        marginal: The names to draw with the state integrated out, at three passes of the filter per component and
+            iteration. By default, those of nonlinear dynamics and their Q, if they have at most 10 components.
+            An empty list gives the published method.
     """
+
+    _has_exact_trajectories = False
 
     def __init__(
         self,
@@ -68,6 +78,7 @@ class GibbsSmoother(IterativeMethod):
         analysis: Analysis | None = None,
         taper: Taper | None = None,
         inflation: float | None = None,
+        marginal: Sequence[str] | None = None,
     ) -> None:
         super().__init__()
         label = type(self).__name__
@@ -91,7 +102,11 @@ class GibbsSmoother(IterativeMethod):
         if self.warmup > iterations - 2:
             raise ValueError(f"{label}: warmup ({self.warmup}) must leave at least 2 of the {iterations} iterations")
         self.coordinates = Coordinates(list(model.unknowns.values()))
-        self._smoother(self.coordinates.values(model.like.new_zeros(self.coordinates.size)))  # to refuse a bad model
+        self.marginal = None if marginal is None else [marginal] if isinstance(marginal, str) else list(marginal)
+        if self.marginal and self._has_exact_trajectories:
+            raise ValueError(f"{label} keeps its last trajectory, so no unknown can be marginal. Use GibbsSmoother.")
+        cycle = self._smoother(self.coordinates.values(model.like.new_zeros(self.coordinates.size))).cycle
+        self._marginal = [] if self._has_exact_trajectories else marginal_names(self.marginal, cycle, self.coordinates)
 
     def _smoother(self, values: Values, final: bool = False) -> Smoother:
         settings = self.members, self.lag, self.analysis, self.taper, self.inflation
@@ -111,7 +126,16 @@ class GibbsSmoother(IterativeMethod):
         z = self._start(record, start, seed, random)
         totals = z.new_zeros(cycles, *lead[:-1], self.model.size)
         scale = _FIRST_SCALE * torch.where(self._in_logs(z), 1, self._prior_widths(z)).expand(z.shape)
-        return IterationState({"z": z, "scale": scale, "mean": totals, "scatter": totals}, seed)
+        values = {"z": z, "scale": scale, "mean": totals, "scatter": totals}
+        if self._marginal:
+            marked = z.new_tensor([owner.name in self._marginal for owner in self.coordinates.owners])
+            # Wider at first: with few steps, a short one would not reach a posterior in the prior's tail.
+            values |= {"marginal": marked, "scale": torch.where(marked.bool(), scale / _FIRST_SCALE, scale)}
+        return IterationState(values, seed)
+
+    def _marginal_components(self, state: IterationState) -> list[int]:
+        """Read from the state, so that a run from before there were any ends as it began."""
+        return state.values["marginal"].nonzero().flatten().tolist() if "marginal" in state.values else []
 
     def _for_chains(self, record: Record) -> tuple[Record, list[int]]:
         """The record for a batch of chains, and where its own cycles are.
@@ -174,7 +198,11 @@ class GibbsSmoother(IterativeMethod):
         mean, sd = mean[own], sd[own]
         random = Random(state.seed, state.cycle, Stream.LEARNERS, like=path)
         z, scale, forms = state.values["z"].clone(), state.values["scale"].clone(), []
+        marginal = self._marginal_components(state)
         for j, owner in enumerate(self.coordinates.owners):
+            if j in marginal:
+                forms.append(False)
+                continue
             density, here = partial(self._conditional, z.clone(), j, path, record, start), slice(j, j + 1)
             form = closed_form(owner.prior)
             closed = (
@@ -184,6 +212,13 @@ class GibbsSmoother(IterativeMethod):
             z[..., here], tuned = draw(form, density, z[..., here], scale[..., here], random)
             scale[..., here] = tuned if state.cycle < self.warmup else scale[..., here]
             forms.append(form != "metropolis")
+        if marginal:  # last, since they leave the trajectory stale
+            cycle = self._smoother(self.coordinates.values(z)).cycle
+            integrated = MarginalDensity(cycle, self.coordinates, record, start, random.integer())
+            for j in marginal:
+                density, here = partial(integrated, z.clone(), j), slice(j, j + 1)
+                z[..., here], tuned = metropolis(density, z[..., here], scale[..., here], random, _MARGINAL_STEPS)
+                scale[..., here] = tuned if state.cycle < self.warmup else scale[..., here]
         if not z.isfinite().all():
             raise FilterError(
                 f"Iteration {state.cycle + 1}: a draw is not finite. Is the model error positive definite?"
@@ -194,7 +229,7 @@ class GibbsSmoother(IterativeMethod):
         pooled = mean.mean(-2)
         variance = (sd.square() + (mean - pooled.unsqueeze(-2)).square()).mean(-2)
         scatter = (1 - share) * (state.values["scatter"] + share * (pooled - old).square()) + share * variance
-        values = {
+        values = state.values | {
             "z": z,
             "scale": scale,
             "closed": z.new_tensor(forms),
@@ -242,7 +277,17 @@ class GibbsSmoother(IterativeMethod):
         summary = self.coordinates.split(summarise_sample(self.coordinates.natural(pooled)), -2)
         rows = {"smoothed_mean": state.values["mean"], "smoothed_spread": state.values["scatter"].sqrt()}
         smoother = self._smoother(self.coordinates.values(pooled.mean(-2)), final=True)
-        return Conclusion(smoother, summary, rows, draws, _unmixed(draws, rank))
+        return Conclusion(smoother, summary, rows, draws, [*_unmixed(draws, rank), *self._biased(state)])
+
+    def _biased(self, state: IterationState) -> list[str]:
+        marginal = {self.coordinates.owners[j].name for j in self._marginal_components(state)}
+        names = [name for name in misled_by_trajectories(self.model) if name not in marginal]
+        if self._has_exact_trajectories or not names:
+            return []
+        return [
+            f"The draws of {abridge(names)} may be biased: they are given a trajectory from linear updates, which does "
+            "not obey nonlinear dynamics. List them in `marginal`, or compare with ParticleGibbs or Laplace."
+        ]
 
 
 def _unmixed(draws: Mapping[str, Tensor], rank: int) -> list[str]:
@@ -265,6 +310,8 @@ class ParticleGibbs(GibbsSmoother):
     `members` is the number of particles. The smoother's arguments serve only the last pass, which gives the filtered
     results. It stores every particle of every cycle. Source: Andrieu, Doucet and Holenstein (2010).
     """
+
+    _has_exact_trajectories = True
 
     def draw_trajectory(self, state: IterationState, record: Record, start: Tensor | None) -> Smoothed:
         model, reference, lead = self.model, state.values.get("path"), (*record.values.shape[1:-1], self.members)

@@ -72,4 +72,4 @@ class Findings:
 
 
 Reproduction = Callable[[bool], Findings]
-"""Takes `quick`: a few of the rows, or fewer seeds, held to the same targets."""
+"""Takes `quick`: a few of the rows, or fewer seeds, held to the same targets. A row that misses stays in."""

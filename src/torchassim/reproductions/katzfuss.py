@@ -7,8 +7,10 @@ import torch
 from torch import Tensor, nn
 
 import torchassim as ta
-from torchassim.reproductions.findings import Findings, Row, Target
+from torchassim.cycle.record import Record
+from torchassim.reproductions.findings import Findings, Row, Target, near
 from torchassim.reproductions.tools import panels, posterior, run
+from torchassim.smoothers.iterative import IterationState
 
 # The talk's "MSPE" matches a root mean square, and its rainfall scores are on the scale of rain.
 SINGLE_TIME: dict[str, dict[str, Any]] = {
@@ -29,10 +31,12 @@ SINGLE_TIME: dict[str, dict[str, Any]] = {
 }
 SMOOTHING: dict[str, Any] = {
     "Gibbs-EnKS": (0.002, 0.024, 0.710, 0.478),
+    "Gibbs-EnKS, given the trajectory": (0.002, 0.024, 0.710, 0.478),
     "augmented EnKS": (">100", ">100", 0.914, 0.540),
     "particle Gibbs": (0.111, 0.262, 12.380, 2.495),
 }
 _POWER = 3.0
+_THETA_MEAN, _THETA_SD = 0.8, 0.2
 
 
 class _Rain(nn.Module):
@@ -129,12 +133,36 @@ class _Damped(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.theta: Any = ta.Unknown("theta", ta.Normal(0.8, 0.2))
+        self.theta: Any = ta.Unknown("theta", ta.Normal(_THETA_MEAN, _THETA_SD))
         self.flow = ta.Lorenz96(interval=0.2, step=0.02)  # a theta above 1 drives the state far out
 
     def forward(self, state: Tensor) -> Tensor:
         damped: Tensor = self.theta * self.flow(state)
         return damped
+
+
+def _trajectory_bias(sampler: ta.GibbsSmoother, data: ta.Observations, model_error: Tensor) -> list[Row]:
+    """How far the mean of theta, given a trajectory, is from the true theta that the trajectory was made with."""
+    assert data.truth is not None
+    theta, flow = data.truth.parameters["theta"], _Damped().flow
+    record = Record(data.values.unsqueeze(-2), [1.0] * len(data))
+    drawn = sampler.draw_trajectory(IterationState({"z": theta[:, None, None]}, 0), record, None).path
+    assert drawn is not None
+
+    def error(path: Tensor) -> Tensor:
+        forecasts = flow(path[:-1])
+        weighted = forecasts @ model_error.inverse()
+        precision = (weighted * forecasts).sum((0, -1)) + _THETA_SD**-2
+        mean: Tensor = ((weighted * path[1:]).sum((0, -1)) + _THETA_MEAN / _THETA_SD**2) / precision
+        return mean - theta
+
+    errors, later = error(drawn.squeeze(-2)), error(drawn[1:].squeeze(-2))
+    return [
+        Row("error of theta given the true trajectory", error(data.truth.states), near(0, 0.01)),
+        Row("the same given the smoother's, from time 0", errors),
+        Row("the same given the smoother's, from time 1", later),
+        Row("squared error of that last, without the largest theta", later[theta < theta.max()].square().mean()),
+    ]
 
 
 def smoothing(quick: bool) -> Findings:
@@ -145,19 +173,27 @@ def smoothing(quick: bool) -> Findings:
     covariance = climate.T.cov()
     initial = ta.Initial(climate.mean(), ta.Full(covariance))
     model = ta.StateSpaceModel(_Damped(), ta.Diagonal(1), initial, ta.Full(0.2 * covariance), sites=ta.Ring(40))
-    data, iterations = ta.simulate(model, 10, replicates=10 if quick else 100), 40 if quick else 100
+    data = ta.simulate(model, 10, replicates=100)
     assert data.truth is not None
+    theta, states = data.truth.parameters["theta"], data.truth.states
+    settings: dict[str, Any] = {"iterations": 40 if quick else 100, "chains": 1, "lag": 3, "taper": ta.GaspariCohn(4)}
+    sampler = ta.GibbsSmoother(model, 50, **settings)
+    causes = _trajectory_bias(sampler, data, 0.2 * covariance)
+    if quick:  # every tenth by theta, up to the largest, which is the hardest
+        chosen = theta.argsort()[9::10]
+        data, theta, states = ta.Observations(data.values[:, chosen]), theta[chosen], states[:, chosen]
     methods: dict[str, Any] = {
-        "Gibbs-EnKS": ta.GibbsSmoother(model, 50, iterations, chains=1, lag=3, taper=ta.GaspariCohn(4)),
+        "Gibbs-EnKS": sampler,
+        "Gibbs-EnKS, given the trajectory": ta.GibbsSmoother(model, 50, marginal=[], **settings),
         "augmented EnKS": ta.Smoother(model, 1000, 3, taper=ta.GaspariCohn(4), learners=[ta.Augmentation(noise=0.01)]),
-        "particle Gibbs": ta.ParticleGibbs(model, 50, iterations, chains=1, lag=3, taper=ta.GaspariCohn(4)),
+        "particle Gibbs": ta.ParticleGibbs(model, 50, **settings),
     }
-    rows, theta = [], data.truth.parameters["theta"]
-    for label, method in list(methods.items())[: 1 if quick else 3]:
-        result = run(method, data)
+    rows = []
+    for label, method in list(methods.items())[: 2 if quick else None]:
+        result = run(method, data, scores=[])
         last = (torch.tensor(posterior(result, "theta", each)[-1]) for each in ("mean", "sd"))
         smoothed = (torch.tensor(result.to_xarray()[f"smoothed_{each}"].values) for each in ("mean", "spread"))
-        pairs = (ta.NormalMarginals(*last), theta), (ta.NormalMarginals(*smoothed), data.truth.states)
+        pairs = (ta.NormalMarginals(*last), theta), (ta.NormalMarginals(*smoothed), states)
         scores = [
             score.mean() for found, truth in pairs for score in ((found.mean - truth).square(), found.crps(truth))
         ]
@@ -171,4 +207,4 @@ def smoothing(quick: bool) -> Findings:
                     published,
                 )
             )
-    return Findings(rows)
+    return Findings([*rows, *causes])

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 from scipy.stats import invgamma
+from torch import Tensor
 
 import torchassim as ta
 from torchassim.reproductions.findings import Findings, Row, Target, near
@@ -12,7 +13,7 @@ from torchassim.reproductions.tools import Array, draw_band, panels, posterior, 
 
 SCALE, TRUE_SCALE = "observation_error.variance", 4.0
 
-# (interval, members, half-width): RMSE and mode for the simultaneous scheme, then for the serial one.
+# (interval, members, tapering radius): RMSE and mode for the simultaneous scheme, then for the serial one.
 TABLE_1 = {
     (0.05, 10, 2.5): ((0.770, 4.25), (1.01, 4.90)),
     (0.05, 25, 5): ((0.553, 4.04), (0.580, 4.11)),
@@ -40,6 +41,25 @@ def _filter(
 ) -> ta.Filter:
     analysis = ta.Serial() if serial else ta.Stochastic()
     return ta.Filter(model, members, analysis, ta.GaspariCohn(half_width), (1 + 1 / members) ** 0.5, learners)
+
+
+class _InflatingTaper(ta.GaspariCohn):
+    """It multiplies P by `factor` too, which inflates the gain and S but leaves the members as they are."""
+
+    def __init__(self, half_width: float, factor: float) -> None:
+        super().__init__(half_width)
+        self.factor = factor
+
+    def profile(self, r: Tensor) -> Tensor:
+        return self.factor * super().profile(r)
+
+
+def _as_published(
+    model: ta.StateSpaceModel, learners: Any, members: int, radius: float, centred: bool = True
+) -> ta.Filter:
+    """The simultaneous scheme as section 4b words it: P alone is inflated, and the taper ends at the radius."""
+    taper = _InflatingTaper(radius / 2, 1 + 1 / members)
+    return ta.Filter(model, members, ta.Stochastic(classical=not centred), taper, learners=learners)
 
 
 def _mode(result: ta.Result) -> Array:
@@ -85,32 +105,53 @@ def linear(quick: bool) -> Findings:
     return Findings([*rows, Row("exponent of N in that error", slope, Target(high=-0.4), -0.5)], figure)
 
 
-def _table(table: dict[Any, Any], correction: Any, quick: bool) -> Findings:
-    rows = []
-    for (interval, members, half_width), schemes in list(table.items())[slice(1, 2) if quick else slice(None)]:
-        model = _model(interval, ta.InverseGamma(*PRIORS[0]))
-        # Small ensembles vary more from seed to seed, and cost less.
-        data = ta.simulate(
-            model, 1000, truth={SCALE: TRUE_SCALE}, replicates=3 if quick else 21 if members <= 25 else 5
-        )
-        for serial, (rmse, mode) in enumerate(schemes):
-            learner = ta.ConjugateScale(correction=correction)
-            result = run(_filter(model, [learner], members, half_width, bool(serial)), data)
-            pooled = np.sqrt((result.to_xarray()["rmse"] ** 2).mean("time"))
-            label = f"interval {interval}, N = {members}, {'serial' if serial else 'simultaneous'}"
-            rows.append(Row(f"{label}: RMSE", pooled, Target(high=1.05 * rmse), rmse))
-            rows.append(Row(f"{label}: mode", _mode(result)[:, 0], _mode_target(mode), mode))
-    return Findings(rows)
+def _twins(interval: float, members: int, quick: bool) -> tuple[ta.StateSpaceModel, ta.Observations]:
+    model = _model(interval, ta.InverseGamma(*PRIORS[0]))
+    # Small ensembles vary more from seed to seed, and cost less.
+    seeds = 21 if members <= (10 if quick else 25) else 3 if quick else 5
+    return model, ta.simulate(model, 1000, truth={SCALE: TRUE_SCALE}, replicates=seeds)
+
+
+def _scores(label: str, result: ta.Result, published: tuple[float, float], judged: bool = True) -> list[Row]:
+    (rmse, mode), pooled = published, np.sqrt((result.to_xarray()["rmse"] ** 2).mean("time"))
+    return [
+        Row(f"{label}: RMSE", pooled, Target(high=1.05 * rmse) if judged else Target(), rmse),
+        Row(f"{label}: mode", _mode(result)[:, 0], _mode_target(mode) if judged else Target(), mode),
+    ]
 
 
 def table_1(quick: bool) -> Findings:
     """Table 1: Lorenz-96 with an unknown observation variance, by ensemble size, interval and scheme."""
-    return _table(TABLE_1, None, quick)
+    rows = []
+    for (interval, members, radius), schemes in list(TABLE_1.items())[slice(1, 2) if quick else slice(None)]:
+        (model, data), label = _twins(interval, members, quick), f"interval {interval}, N = {members}"
+        for serial, (scheme, published) in enumerate(zip(("simultaneous", "serial"), schemes, strict=True)):
+            result = run(_filter(model, [ta.ConjugateScale()], members, radius, bool(serial)), data)
+            rows += _scores(f"{label}, {scheme}", result, published)
+        if not quick:
+            result = run(_as_published(model, [ta.ConjugateScale()], members, radius), data)
+            rows += _scores(f"{label}, as published", result, schemes[0])
+    return Findings(rows)
 
 
 def table_2(quick: bool) -> Findings:
     """Table 2: the same with the multiplicative bias correction."""
-    return _table(TABLE_2, "shrink", quick)
+    rows = []
+    for (interval, members, radius), (simultaneous, serial) in list(TABLE_2.items())[: 1 if quick else 2]:
+        (model, data), learners = _twins(interval, members, quick), [ta.ConjugateScale(correction="shrink")]
+        # The correction offsets a bias that the paper's filter has. Inflating the members removes that bias already, so
+        # the rows that are not judged change one thing each, to show which matters.
+        cases = [
+            ("as published", _as_published(model, learners, members, radius), simultaneous, True),
+            ("members inflated", _filter(model, learners, members, radius / 2), simultaneous, False),
+            ("taper twice as wide", _as_published(model, learners, members, 2 * radius), simultaneous, False),
+            ("perturbations not centred", _as_published(model, learners, members, radius, False), simultaneous, False),
+            ("simultaneous as in table 1", _filter(model, learners, members, radius), simultaneous, False),
+            ("serial as in table 1", _filter(model, learners, members, radius, True), serial, True),
+        ]
+        for label, enkf, published, judged in cases[: 2 if quick else None]:
+            rows += _scores(f"interval {interval}, N = {members}, {label}", run(enkf, data), published, judged)
+    return Findings(rows)
 
 
 def priors(quick: bool) -> Findings:
@@ -134,22 +175,28 @@ def priors(quick: bool) -> Findings:
 
 def forcing(quick: bool) -> Findings:
     """Figures 5 and 6: the variance and the forcing together, on a full and a sparse network."""
-    cases = [(network, interval) for network in ("full", "sparse") for interval in (0.05, 0.25)][: 1 if quick else 4]
+    cases = [(network, interval) for network in ("full", "sparse") for interval in (0.05, 0.25)]
+    cases = cases[::3] if quick else cases
     (figure, grid), rows = panels(len(cases), 2), []
+    learners = [ta.ConjugateScale([SCALE]), ta.Augmentation(noise=0.5, decay=0.5, debias=False)]
     for (network, interval), line in zip(cases, grid, strict=True):
         operator = ta.Selection(range(0, 37, 3)) if network == "sparse" else None
         model = _model(interval, ta.InverseGamma(15, 15), ta.Normal(8, 1), operator)
         truth = {SCALE: TRUE_SCALE, "dynamics.forcing": 8.0}
-        data = ta.simulate(model, 500 if network == "full" else 1000, truth=truth, replicates=3 if quick else 21)
-        result = run(
-            _filter(model, [ta.ConjugateScale([SCALE]), ta.Augmentation(noise=0.5, decay=0.5, debias=False)]), data
-        )
+        seeds = 3 if quick and network == "full" else 21
+        data = ta.simulate(model, 500 if network == "full" else 1000, truth=truth, replicates=seeds)
+        # On the full network the paper's narrow taper lets the forcing, whose covariances are not tapered, overshoot.
+        # At the longer interval that blows up one run of the 21, so that network has the filter of table 1.
+        result = run(_as_published(model, learners, 100, 10) if network == "sparse" else _filter(model, learners), data)
         label = f"{network} network, interval {interval}"
         rows.append(Row(f"{label}: mode of the variance", _mode(result)[:, 0], near(TRUE_SCALE, 0.25), "near 4"))
         distance = standard_scores(result, "dynamics.forcing", 8)
         rows.append(Row(f"{label}: forcing's error, in sds", distance, Target(high=1.96), "covered"))
         for (name, value), axes in zip(truth.items(), line, strict=True):
             draw_band(axes, result, name, f"{label}: {name.partition('.')[2]}", value)
+    if not quick:  # the last case is the one most sensitive to sampling error, which a wider taper lets in
+        result = run(_as_published(model, learners, 100, 20), data)
+        rows.append(Row(f"{label}, taper twice as wide: mode of the variance", _mode(result)[:, 0]))
     return Findings(rows, figure)
 
 

@@ -136,21 +136,31 @@ def cloud_model(size: int) -> ta.StateSpaceModel:
 
 
 def cloud(quick: bool) -> Findings:
-    """Section 4.1.2: six unknowns by three learners. The cloud data are not public, so these are simulated."""
+    """Section 4.1.2: six unknowns. The cloud data are not public, so these are simulated."""
     model = cloud_model(15 if quick else 60)
     data = ta.simulate(model, 40 if quick else 80, replicates=3 if quick else 5)
-    exact = _exact_for_each(model, data, 100 if quick else 600)
+    exact, gammas = _exact_for_each(model, data, 100 if quick else 600), ["gamma1", "gamma2", "gamma3"]
+
+    def as_published(host: Any, members: int) -> ta.Filter:
+        return ta.Filter(model, members, learners=[host, ta.ConjugateScale(["scale"]), ta.Augmentation(gammas)])
+
+    filters = {
+        "default": ta.Filter(model, 100, learners=[ta.Laplace()]),
+        "as published, Laplace": as_published(ta.Laplace(draws=20 if quick else None, window=1), 100),
+        "the same, N = 1000": as_published(ta.Laplace(draws=10, window=1), 1000),
+    }
+    if not quick:
+        filters["as published, Grid"] = as_published(ta.Grid(shared=True), 100)
     (figure, grid), rows = panels(2, 3), []
-    for host in [ta.Laplace(draws=20, window=1)] if quick else [ta.Laplace(window=1), ta.Grid(shared=True)]:
-        learners: list[Any] = [host, ta.ConjugateScale(["scale"]), ta.Augmentation(["gamma1", "gamma2", "gamma3"])]
-        result = run(ta.Filter(model, 100, learners=learners), data)
-        for name in model.unknowns:
-            rows += _against_exact(
-                type(host).__name__, result, exact, name, Target(high=1), Target(2 / 3, 1.5), "close"
-            )
-    for name, axes in zip(model.unknowns, grid.flat, strict=True):
-        draw_band(axes, result, name, f"{name} (bar: exact)")
-        _draw_exact(axes, len(data), exact[0][name])
+    for label, enkf in filters.items():
+        result = run(enkf, data)
+        for name, axes in zip(model.unknowns, grid.flat, strict=True):
+            # Augmentation's error is that of its sample covariances, so it is judged where the members are many.
+            mean = Target() if name in gammas and label.startswith("as published") else Target(high=1)
+            rows += _against_exact(label, result, exact, name, mean, Target(2 / 3, 1.5), "close")
+            if label == "default":
+                draw_band(axes, result, name, f"{name} (bar: exact)")
+                _draw_exact(axes, len(data), exact[0][name])
     return Findings(rows, figure)
 
 

@@ -15,6 +15,7 @@ from .analysis.sir import SIR as SIR
 from .analysis.stochastic import Huber as Huber
 from .analysis.stochastic import Stochastic as Stochastic
 from .analysis.vmpf import VMPF as VMPF
+from .data.moving import moving_observations as moving_observations
 from .data.observations import Observations as Observations
 from .data.observations import Truth as Truth
 from .data.reading import read_observations as read_observations
@@ -84,6 +85,9 @@ from .model.parameters.priors import TruncatedNormal as TruncatedNormal
 from .model.parameters.priors import Uniform as Uniform
 from .model.parameters.trained import Trained as Trained
 from .model.parameters.unknowns import Unknown as Unknown
+from .model.ranges import Angle as Angle
+from .model.ranges import Bounded as Bounded
+from .model.ranges import Positive as Positive
 from .model.state_space import StateSpaceModel as StateSpaceModel
 from .numerics.marginals import NormalMarginals as NormalMarginals
 from .numerics.marginals import SampleMarginals as SampleMarginals

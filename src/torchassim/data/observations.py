@@ -14,10 +14,12 @@ from torch import Tensor
 from torchassim._runtime.checks import abridge, as_tensor, suggest
 from torchassim._runtime.memory import row_blocks
 from torchassim._runtime.random import Random, Stream
+from torchassim.data.blocks import by_blocks, with_gaps
 from torchassim.data.covariates import shaped_like, side_by_side
 from torchassim.data.timeline import Array, build_timeline
 from torchassim.model.geometry.axes import expressed
 from torchassim.model.geometry.sites import Sites, check_names, spelt_as
+from torchassim.model.observation.places import RecordPlaces
 from torchassim.model.parameters.binding import shallow_copy
 
 
@@ -60,6 +62,8 @@ class Observations:
 
     first_levels: Mapping[str, str] = MappingProxyType({})
     """For each covariate that was read as text, the level that has no covariate of its own, as `name=level`."""
+    places: RecordPlaces | None = None
+    """Where each cycle's readings were taken, if that changes. See `moving_observations`."""
 
     def __init__(
         self,
@@ -99,8 +103,10 @@ class Observations:
         else:
             raise ValueError("`interval` needs `times`. Give both, or neither for one step of the model per row.")
         self._refuse(lambda block: self.values[block].isinf(), "The observation", "is infinite. Use NaN for missing.")
-        if (sd := self.error_sd) is not None:
-            sd = self.error_sd = sd.masked_fill(self.values.isnan(), 1)
+        if (given := self.error_sd) is not None:
+            sd = self.error_sd = by_blocks(
+                lambda rows: given[rows].masked_fill(self.values[rows].isnan(), 1), len(self)
+            )
             self._refuse(
                 lambda block: sd[block].isnan(), "The error sd", "is missing. Give one, or make the value NaN too."
             )
@@ -123,14 +129,10 @@ class Observations:
         if len(timeline.rows) != len(self):
             raise ValueError(f"There are {len(self)} rows of observations but {len(timeline.rows)} times")
         self.times, self.elapsed, self._interval = timeline.times, timeline.elapsed, timeline.interval
-
-        def with_gaps(rows: Tensor) -> Tensor:
-            table = rows.new_full((len(self.times), *rows.shape[1:]), torch.nan)
-            return table.index_copy_(0, torch.from_numpy(timeline.rows).to(rows.device), rows)
-
         if len(self.times) > len(self):
-            self.values = with_gaps(self.values)
-            self.error_sd = None if self.error_sd is None else with_gaps(self.error_sd)
+            cycles = torch.from_numpy(timeline.rows), len(self.times)
+            self.values = with_gaps(self.values, *cycles)
+            self.error_sd = None if self.error_sd is None else with_gaps(self.error_sd, *cycles)
         return timeline.rows
 
     def _checked_covariates(self, covariates: Mapping[str, Any], present: Array) -> dict[str, Tensor]:
@@ -201,8 +203,13 @@ class Observations:
         if not records or not all(isinstance(each, Observations) and not each.batch for each in records):
             raise ValueError("stack takes a list of Observations that have no batch axis. Read each record first.")
         stacked = copy.copy(max(records, key=len))
+        fillers = {"values": torch.nan, "held_out": torch.nan, "error_sd": 1.0, "forcing": None}
         records = [_aligned(each, stacked, number) for number, each in enumerate(records)]
-        for name, filler in {"values": torch.nan, "held_out": torch.nan, "error_sd": 1.0, "forcing": None}.items():
+        if any(each.places is not None for each in records):
+            from torchassim.data.moving import side_by_side_moving  # which is made of this class
+
+            stacked, fillers = side_by_side_moving(records), {"forcing": None}
+        for name, filler in fillers.items():
             tables = [getattr(each, name) for each in records]
             if name == "held_out" and any(table is not None for table in tables):
                 tables = [each.values * torch.nan if each.held_out is None else each.held_out for each in records]
@@ -239,9 +246,13 @@ class Observations:
             warnings.warn(message, stacklevel=2)
         split = copy.copy(self)
         if chosen:
-            before = torch.nan if self.held_out is None else self.held_out
-            split.held_out = torch.where(held & ~self.values.isnan(), self.values, before)
-            split.values = torch.where(held, torch.nan, self.values)
+
+            def held_out(rows: slice) -> Tensor:
+                before = torch.nan if self.held_out is None else self.held_out[rows]
+                return torch.where(held & ~self.values[rows].isnan(), self.values[rows], before)
+
+            split.held_out = by_blocks(held_out, len(self))
+            split.values = by_blocks(lambda rows: torch.where(held, torch.nan, self.values[rows]), len(self))
         return split
 
     def arranged_for(self, sites: Sites) -> "Observations":
@@ -254,7 +265,8 @@ class Observations:
             return self
 
         def arrange(table: Tensor, absent: float = torch.nan) -> Tensor:
-            return torch.nn.functional.pad(table, (0, 1), value=absent)[..., order]
+            columns, pad = torch.tensor(order, device=table.device), torch.nn.functional.pad
+            return by_blocks(lambda rows: pad(table[rows], (0, 1), value=absent)[..., columns], len(table))
 
         if sites.layout is None and self.sites is not None and self.sites.layout is not None:
             sites = shallow_copy(sites)
@@ -313,6 +325,8 @@ def _aligned(record: Observations, longest: Observations, number: int) -> Observ
     """`record` with the columns of the `longest`, if their steps agree."""
     if record._interval != longest._interval or not np.allclose(record.elapsed, longest.elapsed[: len(record)]):
         raise ValueError(f"Record {number} has other steps in time than the longest. All need the same steps.")
+    if record.places is not None or longest.places is not None:
+        return record
     return record.arranged_for(longest.sites or Sites(longest.values.shape[-1], names=longest.names))
 
 

@@ -20,13 +20,16 @@ from torchassim.analysis.inflation import Inflation, Multiplicative
 from torchassim.analysis.innovation import Observed
 from torchassim.analysis.localization.tapers import Localised, Taper
 from torchassim.analysis.stochastic import Stochastic
+from torchassim.cycle import bounded
 from torchassim.cycle.candidates import CandidateFilter, spread
 from torchassim.cycle.coefficients import COEFFICIENTS, Coefficients, first_table
 from torchassim.cycle.fast import FastCycle
 from torchassim.cycle.mending import without_mending
 from torchassim.cycle.parts import Ensemble, Parameters
+from torchassim.cycle.predicted import predicted_by_members
 from torchassim.cycle.record import Past
 from torchassim.cycle.regression import derivatives_along
+from torchassim.cycle.screening import BALANCE, Screened, screen, untruncated
 from torchassim.filters.base import SequentialFilter, Step, as_batch
 from torchassim.filters.estimates import Estimate, has_fitted, regression_summary
 from torchassim.filters.faults import BY_BLOCKS, NO_SPREAD, mending_cautions, undetermined
@@ -39,6 +42,7 @@ from torchassim.learners.claims import adapt_model
 from torchassim.learners.group import Learners
 from torchassim.learners.likelihood.learner import LikelihoodLearner
 from torchassim.learners.state import TypedState
+from torchassim.model.bounded_parts import circle_of, short_way
 from torchassim.model.parameters.expressions import Values
 from torchassim.model.parameters.trained import Trained
 from torchassim.model.parameters.unknowns import sample_prior
@@ -107,6 +111,7 @@ class Filter(SequentialFilter[FilterState]):
         learners: Between them, they must claim each unknown exactly once.
         replace_failed: Replace members that blow up, instead of raising `FilterError`, as long as most do not.
         smoothing: A `Smoothing` of your own. `Smoother` has the usual ones.
+        reject: Leave out a reading that lies more than this many predicted sds from its forecast; 4 is usual.
     """
 
     state_type = FilterState
@@ -121,6 +126,7 @@ class Filter(SequentialFilter[FilterState]):
         learners: Sequence[Learner[Any]] = (),
         replace_failed: bool = False,
         smoothing: Smoothing | None = None,
+        reject: float | None = None,
     ) -> None:
         super().__init__()
         require_instance("model", model, StateSpaceModel, "StateSpaceModel(...)")
@@ -133,7 +139,8 @@ class Filter(SequentialFilter[FilterState]):
         self.members = require_count("members", members, minimum=2)
         analysis = Stochastic() if analysis is None else analysis
         parts = analysis, taper, _as_inflation(inflation), require_flag("replace_failed", replace_failed)
-        self.cycle = FastCycle(model, self.members, *parts).to(model.like)
+        self.cycle = FastCycle(model, self.members, *parts, reject).to(model.like)
+        self.reject = self.cycle.reject
         self.learners, self.smoothing = Learners(claims, self.cycle, smoothing is not None), smoothing
         if model.regression is not None:
             _require_plain_regression(self.learners, smoothing)
@@ -196,9 +203,12 @@ class Filter(SequentialFilter[FilterState]):
         if (table := first_table(self.model, lead[:-1], first.drawn)) is not None:
             memory = memory | {COEFFICIENTS: table}
         origin = Origin(draws, members, CandidateFilter(self.cycle, first, int(seed), without_mending(memory), start))
-        lag = 0 if self.smoothing is None else self.smoothing.lag
-        past = torch.cat([members] * (lag + 1), -1) if lag else None
+        past = torch.cat([members] * (self._lag + 1), -1) if self._lag else None
         return FilterState(members, log_weights, memory, self.learners.initialize(origin, random), int(seed), past=past)
+
+    @property
+    def _lag(self) -> int:
+        return 0 if self.smoothing is None else self.smoothing.lag
 
     def _own_members(self, given: Any, batch: tuple[int, ...], start: Tensor | None) -> Tensor:
         members, shape = as_tensor(given).to(self.model.like), (self.members, self.model.size)
@@ -206,6 +216,7 @@ class Filter(SequentialFilter[FilterState]):
             raise ValueError(f"members must have shape {(*batch, *shape)}, but has {tuple(members.shape)}")
         if start is not None or (free_to_read(members) and not members.isfinite().all()):
             raise ValueError("members must be finite, and go in place of `start`. Give one of the two.")
+        self.model.bounds.check("members", members)
         if unused := self.model.initial_unknowns:
             raise ValueError(f"Members of your own would ignore how `initial` depends on {min(unused)}. Fix `initial`.")
         return members.expand(*batch, *shape) if batch else members
@@ -216,20 +227,29 @@ class Filter(SequentialFilter[FilterState]):
 
     def advance(self, state: FilterState, observed: Observed, time_step: TimeStep) -> tuple[FilterState, Step]:
         self._follow_taper()
-        cycle, learners, rank = self.cycle, self.learners, state.members.ndim - 2
+        cycle, learners, rank = self.cycle.at(time_step), self.learners, state.members.ndim - 2
         done = partial(FilterState, seed=state.seed, cycle=state.cycle + 1, time=time_step.end)
-        if not learners and state.past is None:  # the stages below are then the cycle itself
+        if not learners and state.past is None and cycle.reject is None:  # the stages below are then the cycle itself
             outcome = cycle(_ensemble(state), observed, Parameters({}, {}, rank), time_step, _draws(state))
             (members, memory, log_weights), innovation, _, propagated, prior = outcome
             step = Step(innovation.log_likelihood.squeeze(-1), innovation, propagated, (prior,), _diagnostics(memory))
             return done(members, log_weights, memory, ()), step
         random, learning = _draws(state), _draws(state, Stream.LEARNERS)
 
-        # 1. Propagate the members and inflate.
-        start = CycleStart(_ensemble(state), observed, cycle, time_step)
+        # 1. Propagate the members and inflate, and reject any gross errors.
+        start, screened = CycleStart(_ensemble(state), observed, cycle, time_step), None
+        if cycle.reject is not None and learners.look_ahead(cycle):
+            parameters = learners.parameters_of(state.learners, rank)
+            ahead = cycle.forecast(start.ensemble, parameters, time_step, random.copy())
+            start, screened = _screened(state, start, ahead, parameters)
         posteriors, (previous, *_) = learners.evolve(state.learners, start, learning)
-        forecast = cycle.forecast(previous, learners.parameters_of(posteriors, rank), time_step, random)
+        parameters = learners.parameters_of(posteriors, rank)
+        forecast = cycle.forecast(previous, parameters, time_step, random)
         common = forecast._replace(members=learners.standardise(posteriors, forecast.members))
+        if cycle.reject is not None and screened is None:
+            start, screened = _screened(state, start, common, parameters)
+            common = common._replace(memory=common.memory | {BALANCE: start.ensemble.memory[BALANCE]})
+        observed = start.observed
 
         # 2. Update the posteriors from the predictive likelihood, and draw values for the members.
         posteriors, evidence = learners.weigh(posteriors, start, common.members, state.seed, state.cycle, learning)
@@ -238,19 +258,24 @@ class Filter(SequentialFilter[FilterState]):
         # 3 and 4. Add model error, and analyse the members along with what learners and the smoothing add to them.
         blocks = learners.augment(posteriors, common.members)
         if state.past is not None:
-            blocks["past"] = AugmentedBlock(state.past[..., self.model.size :], located=True)
+            blocks["past"] = AugmentedBlock(bounded.scaled_past(cycle, state.past, self._lag), located=True)
         outcome = cycle.analyse(common, observed, parameters, time_step, random, blocks=blocks)
         (members, memory, log_weights), innovation, analysed, _, prior = outcome
 
         # 5. Update the posteriors that learn from the analysis.
-        fit, replay = _log_likelihood(innovation.log_likelihood, evidence), partial(_draws, state)
+        is_learning = learners or is_differentiated(innovation.log_likelihood)
+        taught = untruncated(innovation, observed, cycle.reject) if is_learning else innovation
+        fit, replay = _log_likelihood(taught.log_likelihood, evidence), partial(_draws, state)
         inputs = observed, cycle, parameters, time_step, posteriors, previous.members, common, prior
-        aftermath = Aftermath(members, fit, innovation, *inputs, log_weights, replay, analysed, None)
+        aftermath = Aftermath(members, fit, taught, *inputs, log_weights, replay, analysed, None)
         posteriors, (members, log_likelihood, *_) = learners.absorb(posteriors, aftermath, learning)
 
-        past = None if state.past is None else torch.cat([analysed["past"], members], -1)
-        step = Step(log_likelihood, innovation, forecast.members, (prior,), _diagnostics(memory))
-        if COEFFICIENTS in memory and not is_differentiated(members):  # they go with the learner's members
+        members, past = self.model.bounds.gathered(members, log_weights), None  # a learner may have brought its own
+        if state.past is not None:
+            earlier = bounded.physical_past(cycle, analysed["past"], blocks["past"].values, self._lag, log_weights)
+            past = torch.cat([earlier, members], -1)
+        step = Step(log_likelihood, innovation, forecast.members, (prior,), _diagnostics(memory), screened)
+        if COEFFICIENTS in memory and learners and not is_differentiated(members):  # they go with the learner's members
             memory = memory | {COEFFICIENTS: learners.coefficients(posteriors, cycle).table()}
         return done(members, log_weights, memory, posteriors, past=past), step
 
@@ -262,6 +287,8 @@ class Filter(SequentialFilter[FilterState]):
     ) -> tuple[FilterState, Step] | None:
         # A subclass may want more of each cycle.
         if self.learners or self.smoothing is not None or has_fitted(self.model) or type(self) is not Filter:
+            return None
+        if self.reject is not None:
             return None
         randoms = (Random(state.seed, state.cycle + ahead, like=values) for ahead in range(len(values)))
         found = self.cycle.scan(_ensemble(state), values, time_steps, randoms)
@@ -285,6 +312,8 @@ class Filter(SequentialFilter[FilterState]):
         identical = (state.members == state.members[..., :1, :]).flatten(-2).all(-1) & ~y.isnan().all(-1)
         # A state that is known exactly still leaves unknowns to learn from the observations.
         is_futile = self.cycle.analysis.has_gaussian_forecast and not self.model.unknowns
+        if self.model.bounds.has_limits and (self.model.model_error is not None or self.model.draws_in_dynamics):
+            return None  # all of them may rest on a bound, until the next errors part them
         return NO_SPREAD if is_futile and identical.any() else None
 
     def values(self, state: FilterState) -> Values:
@@ -300,7 +329,7 @@ class Filter(SequentialFilter[FilterState]):
         return state._replace(learners=slim, past=None)
 
     def marginals(self, state: FilterState) -> Marginals:
-        sample = SampleMarginals(state.members, state.log_weights)
+        sample = SampleMarginals(state.members, state.log_weights).on(self.model.bounds.circle(self.model.size))
         if state.coefficients is None:
             return sample
         posterior = Coefficients.of(state.coefficients)
@@ -308,7 +337,8 @@ class Filter(SequentialFilter[FilterState]):
 
     def signal(self, state: FilterState, time_step: TimeStep) -> Marginals:
         parameters = self.learners.parameters_of(state.learners, state.members.ndim - 2)
-        sample = SampleMarginals(self.cycle.observer(parameters, time_step).own(state.members), state.log_weights)
+        operator = self.cycle.observer(parameters, time_step).own
+        sample = SampleMarginals(operator(state.members), state.log_weights).on(circle_of(operator))
         if state.coefficients is None:
             return sample
         offset, loadings = self._loadings(state, parameters, time_step)
@@ -327,7 +357,7 @@ class Filter(SequentialFilter[FilterState]):
     def withheld(self, state: FilterState, y: Tensor, time_step: TimeStep) -> SampleMarginals:
         parameters = self.learners.parameters_of(state.learners, state.members.ndim - 2)
         covariance = self.model.observation_covariance(self.values(state), time_step)
-        predicted = self.cycle.observer(parameters, time_step).own(state.members)
+        predicted = (operator := self.cycle.observer(parameters, time_step).own)(state.members)
         random = Random(state.seed, state.cycle, Stream.SCORES, like=y)
         readings = self.cycle.measurement(parameters, time_step).sample(predicted, covariance, random)
         if state.coefficients is not None:
@@ -338,9 +368,12 @@ class Filter(SequentialFilter[FilterState]):
         if not isinstance(covariance, DiagonalMatrix):
             # Correlated errors are partly known from those that the assimilated sites reveal.
             observed, draws = Observed.of(y), count_draws(covariance.diagonal(), 1)
-            seen, surprise = observed.restrict(covariance), observed.mask(observed.values - readings)
+            seen, surprise = (
+                observed.restrict(covariance),
+                observed.mask(short_way(operator, observed.values - readings)),
+            )
             readings = readings + by_draw(lambda rows: covariance.times(seen.solve(rows)), surprise, draws)
-        return SampleMarginals(readings, state.log_weights)
+        return SampleMarginals(readings, state.log_weights).on(circle_of(operator))
 
     def outlook(self, state: FilterState, time_steps: Sequence[TimeStep]) -> list[Estimate]:
         random, model, found = _draws(state, Stream.FORECAST), self.model, []
@@ -383,10 +416,23 @@ class Filter(SequentialFilter[FilterState]):
     def cautions(self, state: FilterState) -> list[str]:
         found = self.cycle.analysis.cautions(state.memory) + self.learners.cautions(state.learners)
         found += undetermined(self.model, state.coefficients) + [BY_BLOCKS] * (self.cycle.local_gain is not None)
+        found += bounded.bounds_cautions(state.memory, int(state.cycle))
         return super().cautions(state) + mending_cautions(state.memory) + found
 
     def extra_repr(self) -> str:
         return f"members={self.members}"
+
+
+def _screened(
+    state: FilterState, start: CycleStart, propagated: Ensemble, parameters: Parameters
+) -> tuple[CycleStart, Screened]:
+    """`start` without the readings that lie too far from the `propagated` members."""
+    ensemble, observed, cycle, time_step = start
+    assert cycle.reject is not None
+    predicted = predicted_by_members(cycle, propagated, observed, parameters, time_step, _draws(state, Stream.SCORES))
+    observed, screened, balance = screen(observed, *predicted, cycle.reject, ensemble.memory[BALANCE], state.cycle)
+    ensemble = ensemble._replace(memory=ensemble.memory | {BALANCE: balance})
+    return start._replace(ensemble=ensemble, observed=observed), screened
 
 
 def _after_loading(filter: Filter, _: object) -> None:
@@ -417,7 +463,7 @@ def _with_coefficients(draws: Draws, table: Tensor | None, random: Random) -> Dr
 
 
 def _diagnostics(memory: Memory) -> Memory:
-    return {name: value for name, value in memory.items() if name != COEFFICIENTS} if COEFFICIENTS in memory else memory
+    return {name: value for name, value in memory.items() if name not in (COEFFICIENTS, BALANCE)}
 
 
 def _require_plain_regression(learners: Learners, smoothing: Smoothing | None) -> None:

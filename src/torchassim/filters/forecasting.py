@@ -15,6 +15,8 @@ from torchassim.cycle.record import Record
 from torchassim.filters.estimates import Estimate, field_values
 from torchassim.filters.faults import FilterError
 from torchassim.filters.state import S, with_plain_clock
+from torchassim.model.bounded_parts import wrapped_readings
+from torchassim.model.observation.places import CyclePlaces
 from torchassim.model.parameters.expressions import Values
 from torchassim.model.state_space import Propagate, StateSpaceModel
 from torchassim.model.time_step import TimeStep
@@ -89,7 +91,7 @@ class Forecasting(Assembly, Generic[S]):
         chosen = torch.arange(members, device=draws.states.device) * (groups * size) // members
         steps, fields, fitted = [spread_step(each, len(batch), groups) for each in time_steps], [], []
         for time_step, (states, coefficients, values) in zip(steps, self.follow(draws, steps, random), strict=True):
-            signals = model.fitted(states, coefficients, values, time_step)
+            signals = wrapped_readings(model, model.fitted(states, coefficients, values, time_step), values, time_step)
             fields.append(field_values(model, states, signals))
             fitted.append(signals if model.transform is None else model.transform.inverse(signals))
         return torch.stack(fields).flatten(-3, -2)[..., chosen, :], torch.stack(fitted).flatten(-3, -2)[..., chosen, :]
@@ -115,7 +117,9 @@ class Forecasting(Assembly, Generic[S]):
                 )
             yield (draws := Draws(states, draws.coefficients, values))
 
-    def time_step(self, state: S, lead: int, forcing: Any, covariates: Any) -> TimeStep:
+    def time_step(
+        self, state: S, lead: int, forcing: Any, covariates: Any, places: CyclePlaces | None = None
+    ) -> TimeStep:
         """The one that starts `lead` intervals after `state`, from a caller's inputs."""
         batch, regression, now = state.ensemble.shape[:-2], self.model.regression, with_plain_clock(state).time
         if isinstance(now, Tensor):
@@ -128,7 +132,7 @@ class Forecasting(Assembly, Generic[S]):
             raise ValueError(f"The regression needs `covariates` for that time: {abridge(regression.covariates)}.")
         missing = state.ensemble.new_full((*batch, self.model.observation_size), torch.nan)
         forcing = None if forcing is None else self.model.as_forcing(forcing, batch)
-        return TimeStep(now + lead, 1.0, forcing, None, self._covariates(covariates, missing, state))
+        return TimeStep(now + lead, 1.0, forcing, None, self._covariates(covariates, missing, state), places)
 
     def _covariates(self, given: Any, y: Tensor, state: S) -> Tensor | None:
         if (regression := self.model.regression) is None or not regression.covariates:

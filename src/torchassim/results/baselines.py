@@ -1,22 +1,29 @@
 """What simple methods score on a run's own readings: kriging beside the hold-out, persistence beside the forecast."""
 
+import copy
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import cast
 
 import numpy as np
 import torch
 import xarray as xr
 from torch import Tensor
 
+from torchassim._runtime.disk import scratch
 from torchassim._runtime.memory import row_blocks
 from torchassim.data.observations import Observations
-from torchassim.model.geometry.layout import Array
+from torchassim.model.bounded_parts import circle_of, with_angles
+from torchassim.model.geometry.layout import Array, Layout
 from torchassim.model.geometry.sites import Sites
+from torchassim.model.observation.places import RecordPlaces
 from torchassim.model.state_space import StateSpaceModel
+from torchassim.numerics.angles import Circle
 from torchassim.numerics.marginals import NormalMarginals
-from torchassim.results.fields import BASELINE, Places, folded
+from torchassim.results.fields import BASELINE, Places, folded, members
 from torchassim.results.kriging import Network, Patch, fit_kernel, kriging, patches_wanted
-from torchassim.results.lazy import Table, scratch
+from torchassim.results.lazy import Table
 
 PERSISTENCE, KRIGING, MEAN = "persistence", "kriging", "spatial mean"
 _HOLDOUT = {
@@ -35,15 +42,39 @@ def baseline_series(
     run: xr.Dataset, model: StateSpaceModel, data: Observations, places: Places
 ) -> dict[str, xr.Variable]:
     """The one-step error and the baselines' scores, by cycle."""
+    if data.places is not None:  # no reading has an earlier one at its site
+        return _moving_one_step(run, data.places, places) if model.measurement.is_gaussian else {}
+    if members(run, "rejected"):  # a baseline would be easy to beat if it took them in
+        data = copy.copy(data)
+        data.values = cast(Tensor, _Accepted(data.values, run, places.observed))
     variables = observed_variables(model, places)
     sites = model.operator.sites if model.operator.sites.has_geometry or data.sites is None else data.sites
     # Under another measurement, the innovations may be those of pseudo-observations.
-    one_step = _one_step(run, data, places, variables) if model.measurement.is_gaussian else {}
-    return one_step | _spatial(run, data, sites, list(variables.values()))
+    circle = circle_of(with_angles(model.operator, model.bounds, model.size))
+    one_step = _one_step(run, data, places, variables, circle) if model.measurement.is_gaussian else {}
+    # Kriging would take angles for plain numbers.
+    has_angles = circle is not None and bool(circle.period.any())
+    return one_step | ({} if has_angles else _spatial(run, data, sites, list(variables.values())))
+
+
+class _Accepted:
+    """Blocks of rows of `values`, without those that `run` rejected; in any replicate, if they share the data."""
+
+    def __init__(self, values: Tensor, run: xr.Dataset, layout: Layout) -> None:
+        self.values, self.shape, self.run, self.layout = values, values.shape, run, layout
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, rows: slice) -> Tensor:
+        rejected = torch.from_numpy(folded(self.run, self.layout, "rejected", rows) == 1)
+        return self.values[rows].cpu().masked_fill(rejected if len(self.shape) > 2 else rejected.any(1), torch.nan)
 
 
 def observed_variables(model: StateSpaceModel, places: Places) -> dict[str, Array]:
     """The columns of each variable that is read. A lone one has no name."""
+    if model.moving is not None:  # a column holds no one variable
+        return {"": places.observed.variables[0].cells}
     columns, index = np.arange(model.observation_size), model.operator.sites.variable_index
     if len(places.observed.variables) > 1:
         return {variable.name: columns[part] for variable, part in places.observed}
@@ -56,14 +87,16 @@ def observed_variables(model: StateSpaceModel, places: Places) -> dict[str, Arra
 
 
 def _one_step(
-    run: xr.Dataset, data: Observations, places: Places, variables: dict[str, Array]
+    run: xr.Dataset, data: Observations, places: Places, variables: dict[str, Array], circle: Circle | None
 ) -> dict[str, xr.Variable]:
     cycles, runs, size = len(data), run.sizes.get("replicate", 1), data.values.shape[-1]
     series, last = scratch((cycles, len(variables), 3, runs)), np.full_like(_read(data.values, slice(1)), np.nan)
     for rows in row_blocks((cycles, runs, size)):
         values = _read(data.values, rows)
         before = _carried_forward(np.concatenate([last, values]))
-        errors = folded(run, places.observed, "innovation", rows), values - before[:-1]
+        changes = values - before[:-1]
+        changes = changes if circle is None else circle.short(torch.from_numpy(changes)).numpy()
+        errors = folded(run, places.observed, "innovation", rows), changes
         both, last = ~np.isnan(errors[0] + errors[1]), before[-1:]
         for number, columns in enumerate(variables.values()):
             own = columns if len(variables) > 1 else slice(None)
@@ -83,6 +116,27 @@ def _one_step(
     }
 
 
+def _moving_one_step(run: xr.Dataset, where: RecordPlaces, places: Places) -> dict[str, xr.Variable]:
+    labels = where.readings.columns.get("variable", np.broadcast_to("", len(where.readings)))
+    names, numbers = np.unique(labels, return_inverse=True)
+    owners, runs = where.by_cycle(numbers, -1), run.sizes.get("replicate", 1)
+    count, squares = np.zeros((2, len(names), len(where), runs))
+    for rows in row_blocks((len(where), runs, where.width)):
+        errors = folded(run, places.observed, "innovation", rows)
+        for number in range(len(names)):
+            own = np.where(owners[rows, None] == number, errors, np.nan)
+            count[number, rows], squares[number, rows] = np.isfinite(own).sum(-1), np.nansum(own**2, -1)
+    series = {
+        "one_step_count": (count, "number of observations with an innovation"),
+        "one_step_rmse": (np.sqrt(squares / np.where(count, count, np.nan)), "root mean square of their innovations"),
+    }
+    return {
+        f"{field}.{name}" if len(names) > 1 else field: _by_time(run, tables[number], {"long_name": about})
+        for number, name in enumerate(names)
+        for field, (tables, about) in series.items()
+    }
+
+
 def _carried_forward(values: Array) -> Array:
     """With each gap filled by the last value before it."""
     if not (gaps := np.isnan(values))[1:].any():
@@ -98,7 +152,7 @@ def _spatial(run: xr.Dataset, data: Observations, sites: Sites, variables: list[
     variables = [columns for columns in variables if held[columns].any()]
     if not variables or not all(sources[columns].any() for columns in variables):
         return {}  # nothing simple predicts a variable that is never read
-    series = scratch((len(data), 1 + len(_HOLDOUT), data.values[0, ..., 0].numel()))
+    series = scratch((len(data), 1 + len(_HOLDOUT), math.prod(data.batch)))
     for columns in variables:
         targets = np.flatnonzero(held[columns])
         share = min(_MOST_TARGETS / len(targets), 1)

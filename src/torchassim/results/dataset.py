@@ -18,6 +18,7 @@ from torchassim.model.geometry.sites import Sites
 from torchassim.model.observation.operators import Selection
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.numerics.marginals import Marginals
+from torchassim.results.conventions import conforming
 from torchassim.results.fields import SMOOTHED, Places, layout_of, unfolded
 from torchassim.results.lazy import Table
 from torchassim.results.recorder import PARAMETER_PREFIX, RunSettings
@@ -38,6 +39,7 @@ _MOMENTS = {
 _OF_THE_STATE = {
     **{a + b: (f"{stage} {moment}", kept) for a, stage in _STAGES.items() for b, (moment, kept) in _MOMENTS.items()},
     "truth": ("true state", _VALUE),
+    "local_inflation": ("adaptive factor on the anomalies", ()),
     "forecast_q025": ("2.5% quantile of the forecast", _VALUE),
     "forecast_q975": ("97.5% quantile of the forecast", _VALUE),
 }
@@ -51,17 +53,22 @@ _OF_THE_OBSERVATIONS = {
     "held_out": ("observation that was only scored", _VALUE),
     "innovation": ("observation minus forecast", _DIFFERENCE),
     "innovation_sd": ("predicted standard deviation of the innovation", _DIFFERENCE),
+    "rejected": ("1 for an observation that was left out as a gross error, else 0", ()),
     "observation_weight": ("weight that the analysis gave the observation; near 0 for an outlier", ()),
 }
 _SERIES = {
     "log_likelihood": "log predictive density of the observations",
     "chi_square": "squared Mahalanobis length of the innovation, per observation",
     "observed": "number of observations assimilated",
+    "rejected_count": "number of observations rejected",
     "inflation": "adaptive factor on the anomalies",
     "effective_size": "effective number of particles before resampling",
     "collapses": "times so far that the particles have collapsed",
     "replaced_members": "members replaced so far, after they blew up",
     "jittered_cycles": "cycles so far in which Q or R was singular to within rounding, and drawn with a jitter",
+    "cycles_on_bounds": "cycles so far in which a member lay on a bound that its transform cannot reach",
+    "cycles_skewed": "cycles so far in which the forecast of a logarithm or a logit had an sd above 1",
+    "cycles_spread_round": "cycles so far in which the forecast of an angle had an sd above a sixth of a turn",
     "rmse": "root mean square error of the analysis mean",
     "crps": "mean continuous ranked probability score of the analysis",
     "rank_counts": "relative ranks of the truth in the analysis",
@@ -151,7 +158,7 @@ class Labeller:
         for fields, layout in zip((_OF_THE_STATE, _OF_THE_OBSERVATIONS), self.places, strict=True):
             if name in fields:
                 description, kept = fields[name]
-                if fields is _OF_THE_STATE and self._is_latent:
+                if fields is _OF_THE_STATE and self._is_latent and kept:
                     description, kept = f"{description}, on the model's scale and without its regression", ()
                 return unfolded(layout, name, table, lead, description, kept)
         axes = ("rank",) if name.endswith("rank_counts") else _own_axes(name, len(table.shape) - len(lead))
@@ -182,7 +189,7 @@ def places_dataset(marginals: Marginals, places: Sites, run: xr.Dataset, attrs: 
         variables |= unfolded(layout, name, Table.of(table), ("time",), f"predicted {moment}", kept)
     coordinates = {"time": run["time"].variable, **{name: tuple(each) for name, each in layout.coordinates.items()}}
     about = {name: run.attrs[name] for name in ("Conventions", "source", "format_version")}
-    return xr.Dataset(variables, coordinates, about).load()
+    return conforming(xr.Dataset(variables, coordinates, about), "Estimates at other places").load()
 
 
 def fingerprint_of(dataset: xr.Dataset, *more: Any) -> str:

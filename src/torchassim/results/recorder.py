@@ -13,7 +13,7 @@ from torchassim.data.observations import Observations
 from torchassim.filters.base import SequentialFilter, Step
 from torchassim.filters.estimates import Estimate, field_of
 from torchassim.model.state_space import StateSpaceModel
-from torchassim.numerics.marginals import Marginals, NormalMarginals
+from torchassim.numerics.marginals import Marginals, NormalMarginals, SampleMarginals
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ _VAGUE = 30  # a forecast with this many times its mean as its sd owes that mean
 def stacked(filter: SequentialFilter[Any], states: Sequence[Any], steps: Sequence[Step]) -> tuple[Any, Step]:
     """One state and one step, whose tensors have a first axis of cycles, with what `record` reads."""
     nothing = steps[0].forecast[:0]
-    slim = [Step(step.log_likelihood, step.innovation, nothing, (), step.diagnostics) for step in steps]
+    slim = [Step(step.log_likelihood, step.innovation, nothing, (), step.diagnostics, step.screened) for step in steps]
     return stack([filter.essentials(state) for state in states]), stack(slim)
 
 
@@ -79,13 +79,14 @@ def estimate_rows(model: StateSpaceModel, estimate: Estimate, intervals: bool = 
     for prefix, marginals in ("", estimate.field(model)), ("fitted_", estimate.fitted(model)):
         if marginals is not None:
             rows |= {f"{prefix}mean": marginals.mean, f"{prefix}spread": marginals.sd}
-            if intervals or (model.transform is not None and (prefix or field_of(model) != "state")):
+            is_bounded = bool(model.bounds) and isinstance(marginals, SampleMarginals)  # 2 sds may leave the range
+            if intervals or is_bounded or (model.transform is not None and (prefix or field_of(model) != "state")):
                 rows |= {f"{prefix}q025": marginals.quantile(0.025), f"{prefix}q975": marginals.quantile(0.975)}
     return rows
 
 
 def truth_rows(marginals: Marginals, truth: Tensor, scores: Collection[str]) -> dict[str, Tensor]:
-    rows = {"rmse": (marginals.mean - truth).square().mean(-1).sqrt()}
+    rows = {"rmse": marginals.error(truth).square().mean(-1).sqrt()}
     if "crps" in scores:
         rows |= {"crps": marginals.crps(truth).mean(-1), "rank_counts": marginals.rank_histogram(truth, RANK_BINS)}
     return rows
@@ -97,7 +98,8 @@ def holdout_rows(
     """How well each of `states` predicts its row of `held_out`."""
     inputs = zip(states, cycles.values, cycles.time_steps(), strict=True)
     predictions = (
-        filter.predictive(state, y, step.error_sd, step.forcing, step.covariates) for state, y, step in inputs
+        filter.predictive(state, y, step.error_sd, step.forcing, step.covariates, step.places)
+        for state, y, step in inputs
     )
     return stack(list(map(holdout_row, predictions, held_out)))
 
@@ -114,11 +116,17 @@ def kept_rows(
 
 def _innovation_rows(model: StateSpaceModel, steps: Step, y: Tensor) -> dict[str, Tensor]:
     residual, variance, whitened, _ = steps.innovation
-    residual, sd, count = residual.mean(-2), variance.mean(-2).sqrt(), (~y.isnan()).sum(-1, dtype=y.dtype)
-    rows, missing = {}, y.isnan() | sd.isinf()  # which is before the data have determined a flat prior
+    residual, variance, used, rows = residual.mean(-2), variance.mean(-2), ~steps.assimilated(y).isnan(), {}
+    if (screened := steps.screened) is not None:
+        residual = screened.residual.where(screened.rejected, residual)
+        variance = screened.variance.where(screened.rejected, variance)
+        flags = screened.rejected.to(y.dtype)
+        rows = {"rejected": flags.masked_fill(y.isnan(), torch.nan), "rejected_count": flags.sum(-1)}
+    sd, count = variance.sqrt(), used.sum(-1, dtype=y.dtype)
+    missing = y.isnan() | sd.isinf()  # which is before the data have determined a flat prior
     if model.transform is not None:
         predicted = model.transform.undone(NormalMarginals(model.transform(y) - residual, sd))
-        rows["observation_rank_counts"] = predicted.rank_histogram(y.masked_fill(missing, torch.nan), RANK_BINS)
+        rows["observation_rank_counts"] = predicted.rank_histogram(y.masked_fill(missing | ~used, torch.nan), RANK_BINS)
         residual, sd = y - predicted.mean, predicted.sd
         missing = missing | ~(sd / (predicted.mean + model.transform.offset) <= _VAGUE)
     return {
@@ -140,7 +148,7 @@ def holdout_row(predictive: Marginals, held_out: Tensor) -> dict[str, Tensor]:
 
     return {
         "holdout_count": count,
-        "holdout_rmse": average((predictive.mean - held_out).square()).sqrt(),
+        "holdout_rmse": average(predictive.error(held_out).square()).sqrt(),
         "holdout_spread": average(predictive.sd.square()).sqrt(),
         "holdout_crps": average(predictive.crps(held_out)),
         "holdout_coverage95": average(predictive.covers(held_out, 0.95)),

@@ -64,12 +64,15 @@ class ConjugateScale(Learner[MemberScales]):
         self.correction = correction and require_choice("correction", correction, ("shrink", "unbiased"))
 
     def prepare(self, cycle: Cycle, alone: bool) -> None:
+        cycle.model.bounds.refuse("ConjugateScale", "Use Laplace, Grid or Particles.")
         if not cycle.analysis.is_kalman:
             raise ValueError(
                 f"ConjugateScale needs a Kalman-type analysis, not {type(cycle.analysis).__name__}. Use Stochastic."
             )
         self.prepare_for(cycle.model)
         self._members, size = cycle.members, cycle.model.observation_size
+        if self.correction == "unbiased" and cycle.model.moving is not None:
+            raise ValueError("The unbiased correction needs a fixed number of readings. Use 'shrink'.")
         if self.correction == "unbiased" and cycle.members <= size + 2:
             raise ValueError(
                 f"The unbiased correction needs over {size + 2} members for {size} observations. Use 'shrink'."

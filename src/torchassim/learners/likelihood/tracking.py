@@ -80,7 +80,7 @@ class TrackingLearner(LikelihoodLearner[C]):
         can_match = cycle.taper is None and Matched.can_replace(cycle.analysis, cycle.members, cycle.model)
         self.matched = Matched() if is_biased and can_match else None
         is_linear = isinstance(cycle.model.dynamics, AffineDynamics) and cycle.model.operator.is_linear
-        is_biased = is_biased and not (can_match and is_linear and not cycle.inflation)
+        is_biased = is_biased and not (can_match and is_linear and not cycle.inflation and not cycle.model.bounds)
         self._locks_on = is_biased and is_chaotic_start(cycle.model)
         self.twins = Twins(cycle, self._length, self.prior_normal()[1], floor) if is_biased else None
 
@@ -128,7 +128,7 @@ class TrackingLearner(LikelihoodLearner[C]):
     def _replay(self, state: C, likelihood: Likelihood) -> Replay:
         """The whole record if the caller lends it, and else the window."""
         past, index = None if self.is_bounded or state.first_members is None else lent_past(), likelihood.index
-        read = partial(read_window, state, likelihood.time_step) if past is None else past.read
+        read = partial(read_window, state, likelihood.cycle.model, likelihood.time_step) if past is None else past.read
         first = index - index % self._length if past is None else 0
         candidate_filter, members = likelihood.candidate_filter._replace(start=state.start), self.first_members(state)
         cycles = first, index + 1, self._skipped(state, index)

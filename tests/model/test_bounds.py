@@ -259,3 +259,21 @@ filter: {members: 20}
     done = CliRunner().invoke(main, ["run", "run.yaml", "--out", "out"], catch_exceptions=False)
     assert done.exit_code == 0, done.output
     assert ta.Result.load("out").to_xarray()["q025"].min() >= 0
+
+
+@pytest.mark.parametrize(
+    ("bounds", "operator", "mean", "words"),
+    [
+        (ta.Positive(clamp=True), None, 0.1, "may be too small"),
+        (ta.Positive(clamp=True), None, 9.0, None),
+        (ta.Positive(), torch.square, 1.0, "a third too large"),
+        (ta.Positive(), torch.log, 1.0, None),
+    ],
+)
+def test_a_learnt_model_error_that_bounds_distort_draws_a_caution(bounds, operator, mean, words):
+    error, start = ta.Diagonal(ta.LogNormal(0.2, 0.1)), ta.Initial(mean, ta.Diagonal(0.01))
+    model = ta.StateSpaceModel(ta.AR1(0.5, mean), ta.Diagonal(1), start, error, operator, 2, bounds=bounds)
+    filter = ta.Filter(model, 200, learners=[ta.Laplace(window=1)])
+    state, _ = filter(filter.initialize(), ta.simulate(model, 1).values[0])
+    found = [text for text in filter.cautions(state) if "learnt Q" in text]
+    assert [words in text for text in found] == ([True] if words else [])

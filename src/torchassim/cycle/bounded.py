@@ -18,6 +18,8 @@ from torchassim.numerics.draws import draw_errors
 from torchassim.numerics.matrices import DiagonalMatrix, centre
 
 ON_BOUNDS, SKEWED, SPREAD_ROUND = "cycles_on_bounds", "cycles_skewed", "cycles_spread_round"
+CUT, BENT = "cycles_cut", "cycles_bent"  # which only a learnt Q suffers from
+_CUT_SHARE, _BENT_SDS = 0.1, 0.1
 _SKEWED_SD, _SKEWED_SHARE = 1.0, 0.2
 _WIDEST_ARC = 1 / 6  # an sd, in turns, at which a normal begins to reach the far side of the circle
 
@@ -142,7 +144,10 @@ def physical_past(cycle: CycleParts, analysed: Tensor, prior: Tensor, lag: int, 
 def first_counts(cycle: CycleParts, members: Tensor) -> Memory:
     """A count of cycles for each sign of trouble that this model can show."""
     bounds = cycle.model.bounds
+    learns_error = bool(cycle.model.slots["model_error"].names) and cycle.analysis.has_gaussian_forecast
     wanted = {
+        CUT: learns_error and bounds.has_limits,
+        BENT: learns_error and bounds.has_curves and not cycle.model.operator.is_linear,
         ON_BOUNDS: bounds.has_curves and _uses_moments(cycle.analysis),
         SKEWED: bounds.has_curves and cycle.analysis.has_gaussian_forecast and cycle.model.transform is None,
         SPREAD_ROUND: bounds.has_angles or bounds.reading_table is not None,
@@ -163,6 +168,15 @@ def count_wide(cycle: CycleParts, memory: Memory, prior: Tensor, observer: Obser
     if SKEWED in memory:
         is_skewed = (prior.std(-2) > _SKEWED_SD) & bounds.is_curved(size)
         memory = memory | {SKEWED: memory[SKEWED] + is_skewed.any(-1)}
+    if CUT in memory:
+        memory = memory | {CUT: memory[CUT] + (bounds.is_clamped(prior).to(prior).mean(-2) > _CUT_SHARE).any(-1)}
+    if BENT in memory:
+        predicted, central = (
+            observer.own(prior).detach(),
+            observer.own(prior.mean(-2, keepdim=True).expand_as(prior)).detach(),
+        )
+        is_bent = (predicted - central).mean(-2).abs() > _BENT_SDS * predicted.std(-2)
+        memory = memory | {BENT: memory[BENT] + is_bent.any(-1)}
     if SPREAD_ROUND in memory and isinstance(view := observer.own, _OfScaled):
         pairs = [(bounds.circle(size), prior)]
         if bounds.reading_table is not None:
@@ -179,6 +193,15 @@ def count_wide(cycle: CycleParts, memory: Memory, prior: Tensor, observer: Obser
 def bounds_cautions(memory: Memory, cycles: int) -> list[str]:
     """What the counts say, in the run that had most."""
     reports = {
+        CUT: (
+            "In {} cycles a clamped component had over a tenth of its members on a bound. The likelihood ignores the "
+            "model error that a bound cuts off, so the learnt Q may be too small. Check it with SIR and LiuWest."
+        ),
+        BENT: (
+            "In {} cycles the operator was far from linear in the logarithm or logit of a bounded component. The "
+            "likelihood takes Q through its slope alone, so the learnt Q may be a tenth to a third too large. Use a "
+            "linear operator if one will do, or check it with SIR and LiuWest."
+        ),
         ON_BOUNDS: (
             "In {} cycles members lay on a bound, where a logarithm or a logit has no value. The analysis moves such "
             "members only if others lie inside, and model error never does. If the quantity can rest on its bound, "
@@ -196,7 +219,7 @@ def bounds_cautions(memory: Memory, cycles: int) -> list[str]:
         ),
     }
     counts = {name: int(memory[name].max()) for name in reports if name in memory}
-    usual = {SKEWED: _SKEWED_SHARE * cycles}  # a vague start is soon forgotten
+    usual = dict.fromkeys((SKEWED, CUT, BENT), _SKEWED_SHARE * cycles)  # a vague start is soon forgotten
     return [reports[name].format(count) for name, count in counts.items() if count > usual.get(name, 0)]
 
 

@@ -203,6 +203,11 @@ class Bounds(nn.Module):
         (_, on_floor), (_, on_ceiling) = _log_gaps(self._table(members), members.detach())
         return on_floor | on_ceiling
 
+    def is_clamped(self, members: Tensor) -> Tensor:
+        """Where `members`, scaled or not, lie on a bound that has no transform."""
+        table = self._table(members)
+        return ~table.is_curved & ((members <= table.lower) | (members >= table.upper))
+
     def is_curved(self, width: int) -> Tensor:
         """Which of `width` columns are transformed."""
         return self._rows(width)[3] > 0

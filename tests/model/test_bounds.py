@@ -277,3 +277,24 @@ def test_a_learnt_model_error_that_bounds_distort_draws_a_caution(bounds, operat
     state, _ = filter(filter.initialize(), ta.simulate(model, 1).values[0])
     found = [text for text in filter.cautions(state) if "learnt Q" in text]
     assert [words in text for text in found] == ([True] if words else [])
+
+
+@pytest.mark.parametrize("mean", [0.0, 350.0])
+def test_an_angle_relaxes_the_short_way(mean):
+    def spread(mean):
+        model = model_with(ta.Angle(360), mean, ta.AR1(0.8, mean), q=40.0, p=100.0)
+        return after(ta.Filter(model, 50), [[math.nan] * 2] * 5).members.std(-2)
+
+    torch.testing.assert_close(spread(mean), spread(180.0))
+
+
+@pytest.mark.parametrize(
+    ("mean", "is_plain", "jumps"), [(350.0, True, True), (180.0, True, False), (350.0, False, False)]
+)
+def test_dynamics_that_jump_at_the_wrap_draw_a_caution(mean, is_plain, jumps):
+    def dynamics(x):
+        return x - (0.2 * (x - mean) if is_plain else 10 * (x - mean).deg2rad().sin())
+
+    model = model_with(ta.Angle(360), mean, dynamics, r=100.0, q=40.0, p=100.0)
+    result = assimilate(ta.Filter(model, 30), ta.simulate(model, 5))
+    assert any("jump where an angle wraps" in each for each in result.cautions) == jumps

@@ -1,5 +1,6 @@
 """Readings whose places change, from the data to the results."""
 
+import warnings
 from functools import partial
 
 import numpy as np
@@ -293,6 +294,7 @@ def first_cycle(model, *inputs, **options):
         (lambda: run(ta.KalmanFilter(model_on()), np.ones((2, 1))), "these have fixed sites"),
         (lambda: run(ta.KalmanFilter(model_on(operator=None)), ta.simulate(model_on(), 2, places=30)), "operator=Int"),
         (lambda: model_on(observation_error=ta.Full([[1.0]])), "cannot have this Full"),
+        (lambda: model_on(TWO, ta.ByVariable({"heat": 1, "salt": 2}, TWO)), "one for each of: heat, salt"),
         (lambda: model_on(regression={}), "A regression cannot go"),
         (lambda: ta.simulate(model_on(), 2), "go together"),
         (lambda: ta.moving_observations([1.0], [1], {"x": [1]}, error_sd=[0]), "must be a positive number"),
@@ -303,3 +305,49 @@ def first_cycle(model, *inputs, **options):
 def test_refusals(attempt, message):
     with pytest.raises(ValueError, match=message):
         attempt()
+
+
+def test_a_stray_time_does_not_move_the_other_cycles():
+    times = np.datetime64("2020-01-01T00:00:00") + np.arange(8) * np.timedelta64(1, "D")
+    times[[2, 7]] += np.array([1, 3600]).astype("timedelta64[s]")
+    data = ta.moving_observations(np.arange(8.0), times, {"x": np.zeros(8)}, interval="1 day")
+    assert data.times[0] == times[0]
+    assert data.places.counts.tolist() == [1] * 7 + [0, 1]
+
+
+def test_several_variables_are_held_out_and_drawn(tmp_path):
+    data = ta.simulate(model_on(TWO), 4, places=6).hold_out(0.3)
+    assert run(ta.KalmanFilter(model_on(TWO)), data, tmp_path).scores["holdout_rmse"] > 0
+    assert (tmp_path / "report.png").exists()
+
+
+def test_readings_of_another_name_than_the_only_variable_are_questioned():
+    heat, places = ta.Field(8, ["heat"]), {"x": [1], "variable": "salt"}
+    with pytest.warns(UserWarning, match="are of 'salt'.*only variable, 'heat'"):
+        first_cycle(model_on(heat), [1.0], places=places)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        first_cycle(model_on(heat, operator=ta.Interpolation(variable="heat")), [1.0], places=places)
+
+
+def test_daily_tables_with_an_empty_day_and_a_variable_without_depth(tmp_path):
+    import xarray as xr
+
+    axes = {"depth": ("depth", [0.0, 100], {"positive": "down"}), "lat": [0.0, 1], "lon": [0.0, 1]}
+    fields = {"heat": (tuple(axes), np.zeros((2, 2, 2))), "level": (("lat", "lon"), np.zeros((2, 2)))}
+    xr.Dataset(fields, axes).to_netcdf(tmp_path / "grid.nc")
+    days = ["1,0,0,25,heat,2\n1,1,1,,level,3\n", "", "3,0,1,,level,1\n"]
+    for day, rows in enumerate(days):
+        (tmp_path / f"day{day}.csv").write_text("time,lon,lat,depth,variable,value\n" + rows)
+    (tmp_path / "job.yaml").write_text(
+        "data: {observations: day*.csv, interval: 1, places: [lon, lat, depth]}\n"
+        "model:\n  sites: {path: grid.nc, variables: [heat, level], vertical_scale: 1}\n"
+        "  dynamics: {type: AR1, coefficient: 0}\n  initial: stationary\n"
+        "  model_error: {type: Diagonal, variance: {type: ByVariable, values: {heat: 1, level: 2}}}\n"
+        "  observation_error: {type: Diagonal, variance: [0.375, 1]}\n"
+        "filter: {type: KalmanFilter}\n"
+    )
+    experiment = load_experiment(tmp_path / "job.yaml")
+    found = run(experiment.filter, experiment.data).to_xarray()
+    np.testing.assert_allclose(found["mean.heat"][0, :, 0, 0], [1.5, 0.5])
+    np.testing.assert_allclose(found["mean.level"][:, 1], [[0, 2], [0, 0], [2 / 3, 0]], atol=1e-12)

@@ -1,5 +1,6 @@
 """Gross errors: rejected, or else a reason for caution."""
 
+import numpy as np
 import pytest
 import torch
 from scipy.stats import truncnorm
@@ -162,3 +163,55 @@ def test_a_filter_that_rejects_too_much_says_so():
 def test_refusals(attempt, message):
     with pytest.raises(ValueError, match=message):
         attempt()
+
+
+def test_a_site_that_is_rejected_again_and_again_is_named():
+    data = ta.simulate(noise_alone(1.0), 30)
+    data.values[10:14, 3] = data.values[15:19, 3] = 8
+    assert not run(ta.KalmanFilter(noise_alone(1.0), reject=4), data).cautions
+    data.values[14, 3] = torch.nan
+    assert said(run(ta.KalmanFilter(noise_alone(1.0), reject=4), data), "in a row: those of site 3 up to 16.")
+
+
+@pytest.mark.parametrize("named", [False, True])
+def test_so_is_a_platform_or_a_place(named):
+    generator, is_bad = np.random.default_rng(0), np.arange(400) % 40 == 0
+    x = np.where(is_bad & ~np.bool_(named), 20.2, generator.uniform(0, 15, 400))
+    labels = {"platform": np.where(is_bad, "drifter", "ship")} if named else {}
+    data = ta.moving_observations(generator.normal(size=400) + 9 * is_bad, np.arange(400) // 40, {"x": x}, **labels)
+    result = run(ta.KalmanFilter(noise_alone(1.0, operator=ta.Interpolation()), reject=4), data)
+    assert said(result, "those of drifter up to 4" if named else "those at x 20.2 up to 4")
+
+
+def test_one_full_cycle_of_gross_errors_does_not_outvote_the_others():
+    data = ta.simulate(noise_alone(1.0), 12)
+    data.values[:5, 2:], data.values[6:, 2:] = torch.nan, torch.nan
+    data.values[5] += 273.15
+    assert run(ta.KalmanFilter(noise_alone(1.0), reject=4), data).rejected == 50
+    assert said(run(ta.KalmanFilter(noise_alone(1.0)), data), "50 readings lie over 10 predicted sds")
+
+
+def test_a_gross_error_that_passes_under_vague_priors_is_found_in_hindsight():
+    data, start = ta.simulate(noise_alone(0.1), 30), ta.Initial(0, ta.Diagonal(1e-8))
+    vague = ta.StateSpaceModel(ta.AR1(0.5), ta.Diagonal(ta.LogNormal(100, 2)), start, sites=50)
+    filter = ta.KalmanFilter(vague, learners=[ta.Grid(points=9)], reject=4)
+    assert not said(run(filter, data), "predicted sds")
+    data.values[0, 4] = 15
+    assert said(run(filter, data), "of site 4 in the cycle at 1, lies")
+
+
+def test_a_gross_error_among_held_out_readings_is_pointed_out():
+    filter = ta.KalmanFilter(transect(), reject=4)
+    assert said(run(filter, spoilt(transect()).hold_out(["2"])), "held-out reading at 16")
+    assert not said(run(filter, spoilt(transect()).hold_out(["1"])), "held-out reading")
+
+
+def test_the_long_tail_of_a_positive_quantity_is_kept():
+    """Four plain sds would reject 0.6% of these readings. The members' own error leaves about 0.02%."""
+    start = ta.Initial(1.0, ta.Diagonal(1e-6))
+    model = ta.StateSpaceModel(ta.AR1(1.0), ta.Diagonal(1e-4), start, ta.Diagonal(0.4), sites=4, bounds=ta.Positive())
+    y, filter = ta.simulate(model, 1, replicates=1000).values[0], ta.Filter(model, 100, reject=4)
+    y[0, 0] = 60
+    rejected = filter(filter.initialize(batch=len(y)), y)[1].screened.rejected
+    assert rejected[0, 0]
+    assert rejected.sum() < 7

@@ -41,6 +41,8 @@ class Builder:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self._observed: Sites | None = None
+        self.state_sites: Callable[[], Sites | None] = lambda: None
+        """Those of the model, which serve where the data have none."""
         self._declared: Mapping[str, Any] = {}
         self._unknowns: dict[str, Unknown | None] = {}
 
@@ -65,6 +67,17 @@ class Builder:
         data: Observations = self._read(read_observations, node, "data", ignore)
         self._observed = data.sites
         return data
+
+    def lend_sites(self, model: dict[str, Any]) -> None:
+        """Let the `sites` in the section `model` serve a class that needs some, if the data have none."""
+
+        def build() -> Sites | None:
+            self.state_sites = lambda: None  # they cannot serve themselves
+            sites = None if model.get("sites") is None else self._sites(model, "model.sites")
+            self.state_sites = lambda: sites if isinstance(sites, Sites) else None
+            return self.state_sites()
+
+        self.state_sites = build
 
     def _sites(self, node: dict[str, Any], where: str) -> Any:
         """The value of `sites` in `node`, where a path, or a mapping with one, is a file."""
@@ -164,9 +177,10 @@ class Builder:
             # An Interpolation without sites is for readings whose places change, and those data have none.
             is_placed = factory is Interpolation and name == "sites" and self._observed is not None
             if name not in node and (parameter.default is parameter.empty or is_placed):
-                if not (name == "sites" and takes_sites and self._observed is not None):
+                sites = self.state_sites() if self._observed is None and name == "sites" else self._observed
+                if not (name == "sites" and takes_sites and sites is not None):
                     raise ConfigError(f"{where}: the key {name!r} is missing")
-                arguments[name] = self._observed
+                arguments[name] = sites
             if isinstance(parameter.default, bool | int | float | str):
                 node.setdefault(name, parameter.default)
         return arguments

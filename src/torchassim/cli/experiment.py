@@ -121,6 +121,7 @@ def _model_and_data(
 
 def _build_model(node: dict[str, Any], builder: Builder, data: Observations | None) -> StateSpaceModel:
     builder.declare(node.get("unknowns"))
+    builder.lend_sites(node)
     if data is not None and isinstance(regression := node.get("regression"), dict) and "covariates" in regression:
         regression["covariates"] = _with_levels(regression["covariates"], list(data.covariates))
     arguments = builder.arguments(StateSpaceModel, node, "model", ignore=("unknowns",))

@@ -11,6 +11,7 @@ from torchassim.cycle.kalman import ExactState, Transition, exact_signal
 from torchassim.cycle.parts import CycleParts, Ensemble, Parameters
 from torchassim.cycle.regression import derivatives_along
 from torchassim.functional.kalman import forecast_covariance
+from torchassim.model.observation.operators import Operator
 from torchassim.model.parameters.expressions import Values
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.model.time_step import TimeStep
@@ -41,7 +42,10 @@ def predicted_by_members(
     elif model_error is not None:
         members = members + centre(draw_errors(model_error, members.shape, random))[1]
     signal = SampleMarginals(observer.own(members), log_weights)
-    mean, variance = signal.mean, signal.sd.square() + torch.atleast_2d(noise).mean(-2)
+    mean, spread = signal.mean, signal.sd
+    if model.bounds.has_curves and cycle.reject is not None:
+        spread = spread.maximum(_reach(observer.own, members, observed, mean, cycle.reject) / cycle.reject)
+    variance = spread.square() + torch.atleast_2d(noise).mean(-2)
     if COEFFICIENTS not in memory:
         return mean, variance
     posterior, operator = (
@@ -50,6 +54,17 @@ def predicted_by_members(
     )
     offset, loadings = posterior.loadings(model, derivatives_along(operator, members, posterior.sensitivity), time_step)
     return mean + offset.squeeze(-2), variance + posterior.variance(loadings)
+
+
+def _reach(operator: Operator, scaled: Tensor, observed: Observed, mean: Tensor, limit: float) -> Tensor:
+    """How far from their `mean`, towards each reading, the members' `limit` sds on the scale of their bounds lead.
+
+    The long tail of a lognormal holds many good readings that lie beyond that many plain sds.
+    """
+    sample, side = SampleMarginals(scaled), (observed.values.squeeze(-2) - mean).sign()
+    ends = (sample.mean + sign * limit * sample.sd for sign in (-1, 1))
+    first, second = (side * (operator(end.unsqueeze(-2).expand_as(scaled)).mean(-2) - mean) for end in ends)
+    return first.maximum(second).nan_to_num(0, 0, 0)
 
 
 @torch.no_grad()

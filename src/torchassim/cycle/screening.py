@@ -16,10 +16,10 @@ from torchassim.cycle.record import lent_past
 from torchassim.model.state_space import StateSpaceModel
 
 BALANCE = "screening_balance"
-"""In a filter's memory: how many more readings have been within the limit than beyond it."""
+"""In a filter's memory: in how many more cycles most readings have been within the limit than beyond it."""
 
 _LEAST_LIMIT = 2
-_DISTRUSTED = -3  # a balance; one or two gross errors at the very start do not reach it
+_DISTRUSTED = -3  # a balance; one or two bad cycles at the very start do not reach it
 _MEDIAN_SDS = 0.6745
 
 
@@ -50,12 +50,12 @@ def screen(
 ) -> tuple[Observed, Screened, Tensor]:
     """Cycle number `index` without its gross errors, given the readings' predicted moments; and the new `balance`.
 
-    If most readings so far have been beyond the limit, it is the forecast that is wrong, as after a poor start or a
-    poor first guess of R. To reject them all would keep it wrong. So the limit then widens to the cycle's own scatter.
+    If most cycles so far have had most readings beyond the limit, it is the forecast that is wrong, as after a poor
+    start or first guess of R. To reject them all would keep it wrong. So the limit widens to the cycle's own scatter.
     """
     residual = observed.values.squeeze(-2) - mean
     sds = (residual * variance.rsqrt()).detach().abs()
-    balance = balance + (sds <= limit).sum(-1) - (sds > limit).sum(-1)
+    balance = balance + ((sds <= limit).sum(-1) - (sds > limit).sum(-1)).sign()
     scatter = (sds.nanquantile(0.5, -1, interpolation="lower") / _MEDIAN_SDS).clamp_min(1)
     rejected = (sds > limit * torch.where(balance <= _DISTRUSTED, scatter, 1).unsqueeze(-1)) & residual.isfinite()
     if (past := lent_past()) is not None and past.rejections is not None:

@@ -224,4 +224,4 @@ def _same_places(first: RecordPlaces, second: RecordPlaces) -> bool:
     ours, theirs = first.readings.columns, second.readings.columns
     if not np.array_equal(first.offsets, second.offsets) or ours.keys() != theirs.keys():
         return False
-    return all(np.array_equal(ours[name], theirs[name]) for name in ours)
+    return all(np.array_equal(ours[name], theirs[name], equal_nan=name == "z") for name in ours)

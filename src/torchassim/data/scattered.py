@@ -67,7 +67,7 @@ def gathered(
     )
     sds = [each.sd for each in parts if each.sd is not None]
     sd = np.concatenate(sds) if sds else None
-    slots = pd.DataFrame(places.columns).groupby(list(places.columns), sort=False).ngroup().to_numpy()
+    slots = pd.DataFrame(places.columns).groupby(list(places.columns), sort=False, dropna=False).ngroup().to_numpy()
     if duplicates is not None:
         require_choice("way with duplicates", duplicates, ("mean", "first", "last"))
     if slots.max() + 1 < len(slots):

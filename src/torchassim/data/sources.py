@@ -16,6 +16,7 @@ from torchassim.data.tables.delimited import read_table
 from torchassim.data.tables.joined import joined_table
 
 T = TypeVar("T")
+_LONGEST_HEADER = 2**16
 
 
 def is_table(source: object) -> bool:
@@ -51,8 +52,18 @@ def as_table(source: Any, options: dict[str, Any]) -> Table:
         return frame_table(source)
     own = {name: options.pop(name) for name in inspect.signature(read_table).parameters if name in options}
     if isinstance(source := as_source(source), Files):
-        return joined_table([read_table(path, **own) for path in source.parts], str(source))
+        filled = [path for path in source.parts if not _has_no_rows(path)] or source.parts
+        return joined_table([read_table(path, **own) for path in filled], str(source))
     return read_table(source, **own)
+
+
+def _has_no_rows(path: Any) -> bool:
+    """The file of a day without readings may have a header, or nothing."""
+    with Path(path).open("rb") as file:
+        start = file.read(_LONGEST_HEADER)
+    lines = [line for line in start.splitlines() if line.strip(b"\0 \t")]
+    # A line that starts with a digit is a row, whose header is missing.
+    return len(start) < _LONGEST_HEADER and len(lines) <= 1 and not b"".join(lines)[:1].isdigit()
 
 
 def call(read: Callable[..., T], arguments: tuple[Any, ...], options: dict[str, Any], source: str) -> T:

@@ -69,8 +69,8 @@ def build_timeline(times: Any, interval: float | str | None = None) -> Timeline:
 def cycle_times(times: Any, interval: float | str | None) -> tuple[Array, Array]:
     """`times` in any order, checked; and the time of the cycle that each belongs to.
 
-    That is the end of its `interval`, which includes its own start. Intervals are counted from 0, or from 1970. Times
-    that are whole intervals apart already stay as they are.
+    That is the end of its `interval`, which includes its own start. Intervals are counted from 0, or from 1970. But
+    if most times are whole intervals apart already, those are the cycles.
     """
     times = _as_times(times, increasing=False)
     if interval is None:
@@ -80,13 +80,28 @@ def cycle_times(times: Any, interval: float | str | None) -> tuple[Array, Array]
     steps = (_month_gaps(distinct) if in_months else _gaps(distinct)) / unit
     if ((np.abs(steps - np.rint(steps)) <= _TOLERANCE) & (steps > 0.5)).all():
         return times, times
-    if not dated:
-        return times, np.round((np.floor(times / unit + 1e-9) + 1) * unit, 8 - math.floor(math.log10(unit)))
     if in_months:
         return times, _month_bounds((_months(times) // int(unit) + 1) * int(unit), times)[0]
-    origin = _month_bounds(np.array([0 if times.dtype.kind == "M" else 12 * 1970]), times)[0]
-    length = np.timedelta64(round(unit * 1e6), "us")
-    return times, _later(origin, (_span(origin, times) // length + 1) * length)
+    if (origin := _usual_time(distinct, np.cumsum([0, *steps]))) is not None:
+        slack = -_TOLERANCE  # which keeps a time on its own cycle
+    else:
+        epoch = np.array([0 if times.dtype.kind == "M" else 12 * 1970])
+        origin, slack = _month_bounds(epoch, times)[0] if dated else np.zeros(1), 1e-9
+    since = _span(origin, times) / _SECOND if dated else times - origin
+    ends = (np.floor(since / unit + slack) + 1) * unit
+    if dated:
+        return times, _later(origin, np.rint(ends * 1e6).astype("timedelta64[us]"))
+    return times, np.round(origin + ends, 8 - math.floor(math.log10(unit)))
+
+
+def _usual_time(distinct: Array, intervals: Array) -> Array | None:
+    """One of the `distinct` times, so many `intervals` after the first, from which most are whole intervals away."""
+    phases = np.rint(intervals % 1 * 1e6) % 1e6
+    kinds, first, counts = np.unique(phases, return_index=True, return_counts=True)
+    apart = np.abs((intervals - kinds[counts.argmax()] / 1e6 + 0.5) % 1 - 0.5)
+    cycles = np.unique(np.rint(intervals - kinds[counts.argmax()] / 1e6)[apart <= _TOLERANCE])
+    is_usual = (apart <= _TOLERANCE).mean() >= 0.75 and len(cycles) > 1
+    return distinct[first[counts.argmax()] :][:1] if is_usual else None
 
 
 def times_after(times: Array, interval: float | str, count: int) -> Array:

@@ -69,7 +69,7 @@ class KalmanState(NamedTuple):
     coefficients: Tensor | None = None
     """The table of any `Coefficients`."""
     balance: Tensor | None = None
-    """With `reject`: how many more readings have been within its limit than beyond it."""
+    """With `reject`: in how many more cycles most readings have been within its limit than beyond it."""
 
     @property
     def ensemble(self) -> Tensor:

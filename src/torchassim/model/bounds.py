@@ -101,9 +101,11 @@ class Bounds(nn.Module):
         lower, upper, *_ = self._rows(states.shape[-1])
         return torch.where(states.isinf(), states, states.clamp(lower, upper))
 
-    def wrapped(self, states: Tensor) -> Tensor:
-        """`states` with each angle in its range."""
-        return states if (circle := self.circle(states.shape[-1])) is None else circle.wrapped(states)
+    def wrapped(self, states: Tensor, target: Tensor | None = None) -> Tensor:
+        """`states` with each angle in its range; or else within half a turn of a `target`."""
+        if (circle := self.circle(states.shape[-1])) is None:
+            return states
+        return circle.wrapped(states) if target is None else circle.nearest(states, target)
 
     def gathered(self, members: Tensor, log_weights: Tensor | None = None) -> Tensor:
         """`members` with each angle on the turn nearest to the others."""

@@ -31,7 +31,7 @@ from torchassim.model.initial import (
 from torchassim.model.observation.interpolation import Interpolation
 from torchassim.model.observation.measurements import Gaussian, Measurement
 from torchassim.model.observation.moving import MovingPlaces
-from torchassim.model.observation.moving_errors import error_at, require_movable
+from torchassim.model.observation.moving_errors import error_at, require_by_variable, require_movable
 from torchassim.model.observation.operators import Nonlinear, Operator, Selection, without_tangent
 from torchassim.model.observation.present import for_whole_state, placed_on_present
 from torchassim.model.observation.regression import Regression, as_regression
@@ -110,7 +110,10 @@ class StateSpaceModel(Assembly):
         if not isinstance(operator, Operator):
             operator = Selection() if operator is None else Nonlinear(operator)
         self.operator = placed_on_present(operator, self.sites)
-        self.observation_error = require_covariance("observation_error", observation_error).on(self.operator.sites)
+        observation_error = require_covariance("observation_error", observation_error)
+        if self.moving is not None:
+            require_by_variable(observation_error, self.moving.grid.names)
+        self.observation_error = observation_error.on(self.operator.sites)
         require_instance("measurement", measurement, Measurement | None, "StudentT(df)")
         self.measurement = Gaussian() if measurement is None else measurement
         if not self.measurement.is_gaussian and not isinstance(observation_error, Diagonal):
@@ -302,7 +305,8 @@ class StateSpaceModel(Assembly):
         dynamics = self.part("dynamics", values, time_step.end)
         if not isinstance(dynamics, Dynamics) or is_foreign(dynamics):
             members = members.clone()  # the dynamics may work in place, and the old state must stay as it was
-        result: Tensor = dynamics(self.bounds.wrapped(members), **self.keywords(members, time_step, random))
+        target = dynamics.target() if self.bounds.has_angles and isinstance(dynamics, Dynamics) else None
+        result: Tensor = dynamics(self.bounds.wrapped(members, target), **self.keywords(members, time_step, random))
         if not isinstance(result, Tensor) or result.shape != members.shape:
             found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
             raise ValueError(f"The dynamics must keep the shape {tuple(members.shape)}, but returned {found}")

@@ -110,7 +110,7 @@ def _choose_sites(run: xr.Dataset) -> list[tuple[str, dict[Any, int]]]:
     names = members(run, "mean")[:3]
     for name in names:
         suffix, last = name.removeprefix("mean"), run[name].isel(time=-1)
-        wanted, held = np.isfinite(last.values), run.get(f"held_out{suffix}")
+        wanted, held = np.isfinite(last.values), _array(run, f"held_out{suffix}")
         if held is not None and run.attrs["observes_sites"]:
             recent = flat_blocks(run[[held.name]], ["held_out"], max(run.sizes["time"] - _STATE_CYCLES, 0))
             seen = reduce(np.logical_or, (np.isfinite(block).any((0, 1)) for _, (block,) in recent))
@@ -124,6 +124,11 @@ def _choose_sites(run: xr.Dataset) -> list[tuple[str, dict[Any, int]]]:
         for cell in cells[np.unique((2 * np.arange(count) + (last.ndim > 1)) * len(cells) // (2 * count))]:
             chosen.append((suffix, dict(zip(last.dims, map(int, np.unravel_index(cell, last.shape)), strict=True))))
     return chosen
+
+
+def _array(run: xr.Dataset, name: str) -> xr.DataArray | None:
+    """`Dataset.get` would take an absent `a.b` for the attribute b of the array a."""
+    return run[name] if name in run.data_vars else None
 
 
 def _is_list(state: xr.DataArray, observed: xr.DataArray) -> bool:
@@ -144,7 +149,7 @@ def _draw_state(run: xr.Dataset, suffix: str, site: dict[Any, int], axes: Axes) 
     if f"truth{suffix}" in here:
         axes.plot(time, here[f"truth{suffix}"].values, color=TRUTH, linestyle="--", linewidth=0.9, label="truth")
     for name, colour, label in (("observation", DATA, "observed"), ("held_out", HELD_OUT, "held out")):
-        if run.attrs["observes_sites"] and (points := here.get(name + suffix)) is not None:
+        if run.attrs["observes_sites"] and (points := _array(here, name + suffix)) is not None:
             if "site" in site and _is_list(run[f"mean{suffix}"], points):
                 columns = np.flatnonzero(points[points.dims[1]].values == here["site"].values)
                 points = points[:, columns[0]] if len(columns) else points

@@ -23,6 +23,7 @@ from torchassim.results.baselines import baseline_series
 from torchassim.results.dataset import Labeller, fingerprint_of
 from torchassim.results.diagnostics import diagnose, drifting, infinite_scores, uninformed
 from torchassim.results.lazy import Table
+from torchassim.results.left_out import left_out
 from torchassim.results.losses import losses
 from torchassim.results.misses import central_values, missed_readings
 from torchassim.results.outliers import outliers
@@ -41,6 +42,7 @@ from torchassim.results.suitability import (
     open_covariates,
     vague_forecasts,
 )
+from torchassim.results.wraps import jumps_at_wrap
 from torchassim.runs.checkpoints.fingerprint import DataDigest
 from torchassim.runs.checkpoints.history import Layout, stored_tables
 from torchassim.smoothers.iterative import IterativeMethod
@@ -107,9 +109,11 @@ def conclude_filtering(
         dataset, job.state, job.seconds, job.resumed_from, filter.cautions(job.state), filter.methods(), fingerprint
     )
     run = accepted(result.to_xarray())
+    result.cautions += left_out(filter.model, filter.reject, run, label.data, label.places.observed)
     result.cautions += outliers(filter, run, label.data, label.places.observed) + diagnose(run, filter.model)
     result.cautions += too_few_members(filter, job.state, result.to_xarray(), label.data)
     result.cautions += missed_readings(filter, job.state, result.to_xarray(), label.data, label.places)
+    result.cautions += jumps_at_wrap(filter, job.state, run, label)
     result.cautions += losses(result.to_xarray())
     result.cautions += ambiguous_forcing(filter.model, data, settings.batch) + coarse_dynamics(filter, job.state, data)
     result.cautions += dependent_columns(filter.model, data) + vague_forecasts(filter, run)

@@ -41,6 +41,9 @@ class AR1(AffineDynamics):
         has_memory = not isinstance(self.coefficient, Tensor) or bool(self.coefficient.any())
         return [_LAGGING_MEAN] if getattr(self.mean, "is_timed", False) and has_memory else []
 
+    def target(self) -> Tensor:
+        return self.mean
+
     def forward(self, state: Tensor, elapsed: float = 1.0) -> Tensor:
         if elapsed % 1 and free_to_read(self.coefficient) and (self.coefficient < 0).any():
             raise ValueError("AR1 with a negative coefficient can only advance by whole intervals.")

@@ -80,10 +80,11 @@ def read_features(
     parts = []
     for source, label in zip(sources, labels, strict=True):
         with opened(source) as dataset:
-            errors = cf.choose_variables(dataset, error_sd, timed=False) if error_sd else []
+            errors = [cf.choose_variables(dataset, each, timed=False)[0] for each in _listed(error_sd)]
             names = _choose_variables(dataset, _listed(variables), [*errors, *_listed(places), time])
+            errors = errors * len(names) if len(errors) == 1 else errors
             if errors and len(errors) != len(names):
-                raise ValueError(f"`error_sd` must name a variable for each of {abridge(names)}")
+                raise ValueError(f"`error_sd` must name one variable, or one for each of {abridge(names)}")
             for name, error in zip_longest(names, errors):
                 reach = _Reach(dataset, name)
                 roles = reach.named_roles(_listed(places)) if places else reach.roles(names)

@@ -105,7 +105,7 @@ def _coordinate(table: Table, role: str, column: int, mark: str, missing: Marks)
     if most is not None:  # a mark such as -99 is a longitude too
         missing = [each for each in missing or () if isinstance(each, str) or abs(each) > most]
     values = read_numbers(table, [column], mark, missing)[:, 0]
-    for row in np.flatnonzero(np.isnan(values)).tolist():
+    for row in np.flatnonzero(np.isnan(values) & (role != "z")).tolist():  # a variable may have no levels
         raise table.refuse(row, column, "is not a coordinate, and the row has a value. Give it a place, or remove it.")
     for row in np.flatnonzero(np.abs(values) > (most or np.inf)).tolist():
         raise table.refuse(row, column, "is out of range for degrees. Are lon and lat swapped, or in metres?")

@@ -42,6 +42,10 @@ class Dynamics(Component):
         """The model error's covariance after `elapsed` intervals, given that after one."""
         return covariance.scaled(elapsed)
 
+    def target(self) -> Tensor | None:
+        """The state that each component relaxes towards by itself, if it does. An angle goes there the short way."""
+        return None
+
     def cautions(self) -> list[str]:
         """Ways in which these dynamics may not do what was meant, each with what to try."""
         return []

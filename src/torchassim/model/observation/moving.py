@@ -1,5 +1,6 @@
 """Putting each cycle's places on a state's grid."""
 
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -9,9 +10,11 @@ import torch
 from torchassim._runtime.checks import abridge, as_tensor, require_choice
 from torchassim.model.geometry.axes import stated_axis
 from torchassim.model.geometry.layout import Array, Variable, require_same_units
-from torchassim.model.geometry.sites import Sites
+from torchassim.model.geometry.sites import Sites, as_seen
 from torchassim.model.observation.places import ROLES, CyclePlaces
 from torchassim.model.observation.stencils import StateGrid, Stencils
+
+_NAMELESS = {"", "field", "the state", "value", "values", "observation", "reading"}
 
 
 class Located(NamedTuple):
@@ -83,7 +86,14 @@ class MovingPlaces:
         owners = self.grid.owners(variables) if self.owner is None else np.full(len(places), self.owner)
         for name, owner in zip(names.tolist(), owners[first], strict=True):
             own = self.grid.layout.variables[owner]
-            require_same_units(own, own._replace(name=name, attrs=places.attrs.get(name, {})))
+            read = own._replace(name=name, attrs=places.attrs.get(name, {}))
+            require_same_units(own, read)
+            if self.owner is None and _seem_different(own, read):
+                warnings.warn(
+                    f"The readings are of {name!r}, and are taken as readings of the state's only variable, "
+                    f"{own.name!r}. If that is right, confirm it with Interpolation(variable={own.name!r}).",
+                    stacklevel=1,
+                )
         return positions, owners
 
     def astray(self, places: CyclePlaces, is_read: Array, when: str = "") -> Array:
@@ -148,7 +158,7 @@ def places_by_name(given: Mapping[str, Any]) -> CyclePlaces:
     if len(shapes) != 1 or len(shape := shapes.pop()) != 1:
         raise ValueError("places must have flat arrays of one length, under lon and lat, or x and perhaps y and z.")
     for role, column in columns.items():
-        if not np.isfinite(column).all():
+        if not (np.isfinite(column) | (np.isnan(column) & (role == "z"))).all():  # a variable may have no levels
             raise ValueError(
                 f"Reading {int(np.isfinite(column).argmin())} has no {role}. Give it one, or leave it out."
             )
@@ -159,6 +169,13 @@ def places_by_name(given: Mapping[str, Any]) -> CyclePlaces:
         if columns["variable"].shape not in ((), shape):
             raise ValueError(f"Give one variable, or one for each of the {shape[0]} readings.")
     return CyclePlaces({name: np.broadcast_to(column, shape) for name, column in columns.items()})
+
+
+def _seem_different(own: Variable, read: Variable) -> bool:
+    is_same = as_seen(own.name) == as_seen(read.name) or own.attrs.get("standard_name", 0) == read.attrs.get(
+        "standard_name"
+    )
+    return not (is_same or {own.name.lower(), read.name.lower()} & _NAMELESS)
 
 
 def _numbers(given: Any) -> Array:

@@ -1,5 +1,8 @@
 """The observation error of readings whose places change. The model holds it for one site of each variable."""
 
+from collections.abc import Sequence
+
+from torchassim._runtime.checks import abridge
 from torchassim.model.covariances.base import Covariance, Diagonal
 from torchassim.model.covariances.kernels import Kernel
 from torchassim.model.covariances.sums import terms_of
@@ -8,6 +11,16 @@ from torchassim.model.observation.measurements import Measurement
 from torchassim.model.observation.regression import Regression
 from torchassim.numerics.matrices import DiagonalMatrix, NoiseMatrix
 from torchassim.numerics.sums import add_matrices
+
+
+def require_by_variable(error: Covariance, names: Sequence[str]) -> None:
+    """Refuse a variance for each site, where there are only the state's variables with these `names`."""
+    for term in terms_of(error):
+        if isinstance(term, Diagonal) and term.shapes.get("variance") not in ((), (len(names),)):
+            raise ValueError(
+                "Readings whose places change have no sites. Give their Diagonal one variance, or a plain list with "
+                f"one for each of: {abridge(names)}."
+            )
 
 
 def require_movable(error: Covariance, measurement: Measurement, regression: Regression | None) -> None:

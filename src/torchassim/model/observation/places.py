@@ -43,6 +43,8 @@ class CyclePlaces:
         """One after another. A label that only some have is left out."""
         parts = [each for each in parts if len(each)] or parts[:1]
         attrs: dict[str, dict[str, Any]] = {}
+        if any("z" in each.columns for each in parts):  # those of a variable without levels have none
+            parts = [CyclePlaces({"z": np.full(len(each), np.nan)} | each.columns, each.attrs) for each in parts]
         for each in parts:
             if each.positions.keys() != parts[0].positions.keys():
                 raise ValueError(

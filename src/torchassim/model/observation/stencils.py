@@ -117,7 +117,11 @@ def _brackets(
         found |= zip(dims, _curvilinear(axes["lon"].values, axes["lat"].values, where), strict=True)
     for dim in set(long) - set(found):
         needed = [role for role, axis in axes.items() if dim in axis.dims]
-        cure = "Give `level`." if needed == ["z"] else f"They have: {abridge(where) or 'no coordinates'}."
+        cure = (
+            "Give `level`, or a level for each."
+            if needed == ["z"]
+            else f"They have: {abridge(where) or 'no coordinates'}."
+        )
         raise ValueError(f"Interpolation: the sites need {' or '.join(needed)} to be placed along {dim}. {cure}")
     return found
 

@@ -189,5 +189,7 @@ def require_same_data(before: Mapping[str, str], now: Mapping[str, str], what: s
     """Refuse data whose digests differ. `what` names the rows."""
     if changed := [name for name in {**before, **now} if before.get(name) != now.get(name)]:
         hint = " If added rows changed the most common gap, set `interval` to the old one."
-        timed = not {"times", "intervals"}.isdisjoint(changed)
+        if "places" in now:
+            hint = " Readings that are added must all be later than those of the last cycle done."
+        timed = "places" in now or not {"times", "intervals"}.isdisjoint(changed)
         raise ValueError(f"The data of {what} have changed, in their {' and '.join(changed)}. {CURE}{hint * timed}")

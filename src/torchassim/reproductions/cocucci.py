@@ -110,9 +110,8 @@ def banded(quick: bool) -> Findings:
     for variant in ["OSS-EnKF"] if quick else VARIANTS:
         rows += _bands(left, run(_published(model, variant), data), variant, expected)
     _finish(left, "variance, neighbours, next neighbours", (Q, NEIGHBOUR, 0))
-    if quick:
-        return Findings(rows, figure)
 
+    cycles = 2000  # in the quick form too: in a shorter record Q would change faster
     times = np.linspace(0, cycles, 41)
     factor = 1 + 1 / (1 + np.exp(-16 * (times / cycles - 0.5)))  # a sigmoid that doubles every entry
     changing = ta.Banded(ta.Schedule(times.tolist(), np.outer(factor, [Q, NEIGHBOUR])))

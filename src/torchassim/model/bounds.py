@@ -101,9 +101,11 @@ class Bounds(nn.Module):
         lower, upper, *_ = self._rows(states.shape[-1])
         return torch.where(states.isinf(), states, states.clamp(lower, upper))
 
-    def wrapped(self, states: Tensor) -> Tensor:
-        """`states` with each angle in its range."""
-        return states if (circle := self.circle(states.shape[-1])) is None else circle.wrapped(states)
+    def wrapped(self, states: Tensor, target: Tensor | None = None) -> Tensor:
+        """`states` with each angle in its range; or else within half a turn of a `target`."""
+        if (circle := self.circle(states.shape[-1])) is None:
+            return states
+        return circle.wrapped(states) if target is None else circle.nearest(states, target)
 
     def gathered(self, members: Tensor, log_weights: Tensor | None = None) -> Tensor:
         """`members` with each angle on the turn nearest to the others."""
@@ -202,6 +204,11 @@ class Bounds(nn.Module):
         """Where `members` lie on a bound that their transform cannot reach."""
         (_, on_floor), (_, on_ceiling) = _log_gaps(self._table(members), members.detach())
         return on_floor | on_ceiling
+
+    def is_clamped(self, members: Tensor) -> Tensor:
+        """Where `members`, scaled or not, lie on a bound that has no transform."""
+        table = self._table(members)
+        return ~table.is_curved & ((members <= table.lower) | (members >= table.upper))
 
     def is_curved(self, width: int) -> Tensor:
         """Which of `width` columns are transformed."""

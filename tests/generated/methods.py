@@ -91,18 +91,18 @@ METHODS = {
     "Smoother with a lag": (_plain(ta.Smoother, ta.ETKF(), lag=2), NOISY),
     "local Smoother": (_plain(ta.Smoother, lag=2, **_LOCAL), DIAGONAL | MODEST_START),
     "FiniteSize": (_plain(ta.Filter, ta.ETKF(), inflation=ta.FiniteSize()), NOISY | MODEST_START),
-    # 16 members are enough for these to add no sampling error.
-    "IterativeSmoother": (lambda case, members: ta.IterativeSmoother(case.model(), 16, 2), NOISY | MODEST_START),
+    # 25 members are enough for these to add no sampling error, even with a history.
+    "IterativeSmoother": (lambda case, members: ta.IterativeSmoother(case.model(), 25, 2), NOISY | MODEST_START),
     "local IterativeSmoother": (
-        lambda case, members: ta.IterativeSmoother(case.model(), 16, 2, taper=_TAPER),
+        lambda case, members: ta.IterativeSmoother(case.model(), 25, 2, taper=_TAPER),
         DIAGONAL | MODEST_START,
     ),
     "iterative Laplace": (
-        lambda case, members: ta.IterativeSmoother(with_factor(case), 16, 2, learners=[ta.Laplace()]),
+        lambda case, members: ta.IterativeSmoother(with_factor(case), 25, 2, learners=[ta.Laplace()]),
         SCALABLE | MODEST_START,
     ),
     "FourDVar": (
-        lambda case, members: ta.FourDVar(case.model(), case.initial.stated(), 2, members=16),
+        lambda case, members: ta.FourDVar(case.model(), case.initial.stated(), 2, members=25),
         NOISY | {"start": ("Diagonal", "Full")},
     ),
     "KalmanSmoother": (lambda case, members: ta.KalmanSmoother(case.model()), EXACT),

@@ -16,7 +16,7 @@ TAKE_FUNCTIONS = [name for name, (_, allowed) in METHODS.items() if "dynamics" n
 # These would take a past that has no error for one that has.
 REFUSE_A_HISTORY = ("VMPF", "BatchEM", *(name for name in METHODS if "OnlineEM" in name))
 # These use the covariance of the whole state, so its size changes their draws or their sampling error.
-SEE_THE_PAST = ("SIR with jitter", "Smoother")
+SEE_THE_PAST = ("SIR with jitter", "Smoother", "iterative Laplace")
 QUICK = ("tapered", "local Smoother")
 
 

@@ -106,6 +106,7 @@ from .systems.kuramoto_sivashinsky import KuramotoSivashinsky as KuramotoSivashi
 from .systems.lorenz63 import Lorenz63 as Lorenz63
 from .systems.lorenz96 import Lorenz96 as Lorenz96
 from .systems.networks import LocalNetwork as LocalNetwork
+from .systems.quasi_geostrophic import QuasiGeostrophic as QuasiGeostrophic
 from .systems.transect import Transect as Transect
 from .systems.two_scale import TwoScaleLorenz96 as TwoScaleLorenz96
 

@@ -66,7 +66,8 @@ class QuasiGeostrophic(Dynamics, Compilable):
         super().__init__()
         self.points = require_count("points", points, minimum=4)
         self.size, self.interval = self.points**2, require_positive("interval", interval)
-        self.step = _STEP_PER_CELL_WIDTH / (self.points - 1) if step is None else require_positive("step", step)
+        step = _STEP_PER_CELL_WIDTH / (self.points - 1) if step is None else require_positive("step", step)
+        self.step = min(step, self.interval)  # so that a gap in the record is crossed no more coarsely
         self.add_number("advection", advection)
         self.add_number("friction", friction, NON_NEGATIVE)
         self.add_number("wind", wind)

@@ -15,7 +15,7 @@ from torchassim.model.parameters.component import NON_NEGATIVE, Number
 from torchassim.numerics.sines import SineTransform
 
 _SPIN_UP_TIME = 3500.0
-_STEP_PER_CELL_WIDTH = 160.0
+_CELLS, _STEP, _FRICTION = 128, 1.25, 2e-12  # the published grid, and what goes with it
 _STABLE_DECAY = 2.78  # the most that a step of RK4 can take
 _LIVE_FIELDS = 6  # of each member, which should stay in the cache together
 
@@ -37,7 +37,8 @@ class QuasiGeostrophic(Dynamics, Compilable):
         step: The longest step of RK4; an interval is cut into equal steps. By default it is in proportion to the
             width of a cell, and 1.25 for 129 points.
         advection: The strength of the nonlinear term.
-        friction: The biharmonic friction. A small ensemble that blows up can need ten times the default.
+        friction: The biharmonic friction. By default it goes with the cube of a cell's width, and is 2e-12 for 129
+            points. A small ensemble that blows up can need more.
         wind: The amplitude of the curl of the wind stress.
         froude: The square of the basin's width, in radii of deformation.
 
@@ -59,17 +60,19 @@ class QuasiGeostrophic(Dynamics, Compilable):
         interval: float = 5.0,
         step: float | None = None,
         advection: Number = 1e-5,
-        friction: Number = 2e-12,
+        friction: Number | None = None,
         wind: Number = math.tau,
         froude: Number = 1600.0,
     ) -> None:
         super().__init__()
         self.points = require_count("points", points, minimum=4)
         self.size, self.interval = self.points**2, require_positive("interval", interval)
-        step = _STEP_PER_CELL_WIDTH / (self.points - 1) if step is None else require_positive("step", step)
+        coarseness = _CELLS / (self.points - 1)
+        step = _STEP * coarseness if step is None else require_positive("step", step)
         self.step = min(step, self.interval)  # so that a gap in the record is crossed no more coarsely
         self.add_number("advection", advection)
-        self.add_number("friction", friction, NON_NEGATIVE)
+        # With less on a coarse grid, a filter's inflation builds up noise from cell to cell until the members blow up.
+        self.add_number("friction", _FRICTION * coarseness**3 if friction is None else friction, NON_NEGATIVE)
         self.add_number("wind", wind)
         self.add_number("froude", froude, NON_NEGATIVE)
 

@@ -14,7 +14,6 @@ READINGS, ERROR_VARIANCE = 300, 4.0
 _BURN_IN = 50
 _SPACING = 10  # intervals between the states that are kept of the free run
 _GROSS_SHARE, _GROSS_SD = 0.01, 20.0
-_FIRST_GUESS = 1.0
 
 
 class Twin(NamedTuple):
@@ -78,8 +77,8 @@ def follow(enkf: ta.Filter, twin: Twin) -> tuple[float, ta.FilterState]:
 
 def untuned(twin: Twin) -> tuple[float, float]:
     """The RMSE of 25 members that are told neither R nor an inflation, and the R that they learn."""
-    learner, inflation = ta.OnlineEM(["observation_error"]), ta.Adaptive(local=True)
-    enkf = letkf(twin.dynamics, 25, _FIRST_GUESS, inflation=inflation, learners=[learner], reject=4)
+    prior, inflation = ta.LogNormal(median=1, scale=1), ta.Adaptive(local=True)
+    enkf = letkf(twin.dynamics, 25, prior, inflation=inflation, learners=[ta.Laplace(window=1)], reject=4)
     rmse, state = follow(enkf, twin)
     return rmse, float(enkf.values(state)["observation_error.variance"].mean())
 

@@ -1,7 +1,6 @@
 """Twin experiments: a simulated truth, and observations of it."""
 
 from collections.abc import Mapping, Sequence
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from torchassim.data.moving import MovingObservations
 from torchassim.data.observations import Observations, Truth
 from torchassim.data.sequences import as_record, with_covariates_of
 from torchassim.filters.estimates import field_values
+from torchassim.model.bounded_parts import wrapped_readings
 from torchassim.model.covariances.base import Diagonal
 from torchassim.model.dynamics.base import Dynamics
 from torchassim.model.initial import as_true_start
@@ -90,7 +90,9 @@ def simulate(
         readings = sensor.part("measurement", values, time_step.end).sample(exact, error, random)
         readings = readings if model.transform is None else model.transform.inverse(readings)
         states[cycle] = field_values(model, seen, exact).squeeze(-2)
-        observations[cycle, ..., : readings.shape[-1]] = readings.squeeze(-2)
+        observations[cycle, ..., : readings.shape[-1]] = wrapped_readings(sensor, readings, values, time_step).squeeze(
+            -2
+        )
 
     broken = ~torch.cat([states, observations], -1).isfinite().flatten(1).all(1)
     if broken.any():
@@ -120,7 +122,7 @@ def _places(model: StateSpaceModel, given: int | Sequence[Any] | None, cycles: i
         raise ValueError("`places` and operator=Interpolation() go together. Give both, or neither.")
     if (moving := model.moving) is None or given is None:
         return None
-    if isinstance(given, Integral):
+    if isinstance(given, int | np.integer):
         like, shape = torch.empty(0, dtype=torch.float64), (require_count("places", given), 1 + len(moving.roles))
         draws = (Random(seed, cycle + 1, Stream.TRUTH, like=like).uniform(shape).numpy() for cycle in range(cycles))
         return RecordPlaces.of(list(moving.scattered(draws)))
@@ -176,7 +178,8 @@ def _worlds(model: StateSpaceModel, truth: Mapping[str, Any]) -> tuple[StateSpac
     hidden = {"dynamics": parts["dynamics"], "model_error": truth.get("model_error")}
     parts |= {"dynamics": model.dynamics, "model_error": None} if larger else {}
     kept = {name: getattr(model, name) for name in ("initial", "operator", "sites", "regression", "transform")}
-    sensor = StateSpaceModel(**parts, **kept).to(model.like)
+    sensor = StateSpaceModel(**parts, **kept, **model.bounds.arguments()).to(model.like)
     if not larger:
         return sensor, sensor
+    model.bounds.refuse("A truth with a larger state", "Simulate from a model of that state, with its own bounds.")
     return StateSpaceModel(**hidden, observation_error=Diagonal(1), initial="climatology").to(model.like), sensor

@@ -13,7 +13,7 @@ from torchassim.cli.main import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = [
-    pytest.param(path, marks=[pytest.mark.slow] * (path.stem in ("hybrid_closure", "sea_surface", "sweep")))
+    pytest.param(path, marks=[pytest.mark.slow] * (path.stem in ("hybrid_closure", "ocean", "sea_surface", "sweep")))
     for path in sorted((ROOT / "examples").glob("*.py"))
 ]
 

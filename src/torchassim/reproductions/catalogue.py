@@ -10,6 +10,7 @@ from torchassim.reproductions import (
     half_observed,
     katzfuss,
     kivman,
+    sakov_oke,
     stroud_bengtsson,
     stroud_katzfuss_wikle,
 )
@@ -44,6 +45,7 @@ REPRODUCTIONS: dict[str, Reproduction] = {
     "dapper-pf": dapper.particle,
     "dapper-enkf": dapper.ensemble_kalman,
     "dapper-ks": dapper.kuramoto_sivashinsky,
+    "dapper-qg": sakov_oke.quasi_geostrophic,
     "half-observed": half_observed.local_inflation,
 }
 

@@ -118,7 +118,8 @@ def main():
     parser.add_argument("--as-dapper", type=Path, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.as_dapper:
-        return dapper(options.as_dapper)
+        dapper(options.as_dapper)
+        return
     with tempfile.TemporaryDirectory() as folder:
         race(Path(folder), options)
 

@@ -24,7 +24,7 @@ def tracks():
     return places[(places[:, 0] > 0) & (places[:, 0] < coast)]
 
 
-# The truth and each member start from a free run of their own, which takes most of the time.
+# The truth and each member start from a free run of their own, which takes about half of the time.
 model = ta.StateSpaceModel(
     dynamics=ta.QuasiGeostrophic(points),
     operator=ta.Interpolation(),

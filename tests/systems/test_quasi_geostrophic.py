@@ -47,7 +47,7 @@ def eddies(points):
 
 
 def test_the_defaults_give_the_step_of_sakovs_own_code():
-    """The figures are from his Fortran, as DAPPER 1.7.1 ships it. Its multigrid solver stops short of rounding error."""
+    """The figures are from his Fortran, as DAPPER 1.7.1 ships it. Its multigrid solver is not exact."""
     after = ta.QuasiGeostrophic()(eddies(129).flatten()).view(129, 129)
     places = [1, 20, 64, 90, 127, 45], [30, 1, 60, 101, 77, 127]
     assert_close(after[places], tensor([0.17994, -0.23958, 0.66341, -23.33805, 0.60445, -0.37572]), atol=1e-4, rtol=0)

@@ -33,7 +33,8 @@ class SineTransform(NamedTuple):
         wavenumbers = torch.cat([low, cells - low])
         share = 2 / cells / (wavenumbers.unsqueeze(-1) == wavenumbers).sum(-1).to(like.dtype)  # the middle ones repeat
         by_parity = sines.view(half, 2, half).transpose(0, 1).contiguous()
-        return cls(by_parity, like.new_tensor([[1], [-1]]), wavenumbers, torch.outer(share, share))
+        signs = 1 - 2 * points[:2, None].to(like.dtype)
+        return cls(by_parity, signs, wavenumbers, torch.outer(share, share))
 
     def to_waves(self, values: Tensor) -> Tensor:
         half = self.sines.shape[-1]

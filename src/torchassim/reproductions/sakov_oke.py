@@ -35,7 +35,7 @@ def free_run(dynamics: ta.QuasiGeostrophic, count: int) -> Tensor:
 
 
 def make_twin(dynamics: ta.QuasiGeostrophic, climate: Tensor, cycles: int, seed: int) -> Twin:
-    """The truth starts from the last state of the `climate`, in a random order, and the members from the others."""
+    """The truth starts from a random state of the `climate`, and the members from the others."""
     random, points = Random(seed, stream=Stream.SETUP, like=climate), dynamics.points
     shuffled = climate[random.uniform(climate.shape[:1]).argsort()]
     # Even steps through the flat index, in which x runs fastest, fall on slanting lines like a satellite's tracks.
@@ -85,7 +85,7 @@ def untuned(twin: Twin) -> tuple[float, float]:
 
 def quasi_geostrophic(quick: bool) -> Findings:
     """DAPPER's LETKF rows on a quasi-geostrophic ocean, and the same with gross errors and nothing tuned."""
-    points, cycles, seeds = (65, 120, 1) if quick else (129, 300, 3)
+    points, cycles, seeds = (65, 100, 1) if quick else (129, 300, 2)
     dynamics = ta.QuasiGeostrophic(points)
     climate = free_run(dynamics, 26 if quick else 150)
     twins = [make_twin(dynamics, climate, cycles, seed) for seed in range(seeds)]

@@ -114,14 +114,14 @@ class QuasiGeostrophic(Dynamics, Compilable):
     def _advance(self, psi: Tensor, numbers: Tensor, sines: SineTransform, elapsed: float) -> Tensor:
         """Step the amplitudes of the sine waves of `psi`, `(members, points, points)`. In them lap is diagonal."""
         width, steps = len(sines.wavenumbers), self._steps(elapsed)
-        step, fixed = elapsed * self.interval / steps, (sines, *self._coefficients(numbers, sines))
+        step, fixed = elapsed * self.interval / steps, self._coefficients(numbers, sines)
         waves = sines.weights * sines.to_waves(psi[:, :width, :width].permute(1, 2, 0))
-        rate = self.graph_for(waves, *fixed) or self.kernel
+        rate = self.graph_for(waves, sines, *fixed) or self.kernel
         for _ in range(steps):
-            k1 = rate(waves, *fixed)
-            k2 = rate(waves.add(k1, alpha=step / 2), *fixed)
-            k3 = rate(waves.add(k2, alpha=step / 2), *fixed)
-            k4 = rate(waves.add(k3, alpha=step), *fixed)
+            k1 = rate(waves, sines, *fixed)
+            k2 = rate(waves.add(k1, alpha=step / 2), sines, *fixed)
+            k3 = rate(waves.add(k2, alpha=step / 2), sines, *fixed)
+            k4 = rate(waves.add(k3, alpha=step), sines, *fixed)
             waves = waves.add((k1 + k4).add_(k2 + k3, alpha=2), alpha=step / 6)
         return torch.nn.functional.pad(sines.to_values(waves).permute(2, 0, 1), (0, self.points - width) * 2)
 

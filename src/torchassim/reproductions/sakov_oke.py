@@ -85,7 +85,7 @@ def untuned(twin: Twin) -> tuple[float, float]:
 
 def quasi_geostrophic(quick: bool) -> Findings:
     """DAPPER's LETKF rows on a quasi-geostrophic ocean, and the same with gross errors and nothing tuned."""
-    points, cycles, seeds = (65, 100, 1) if quick else (129, 300, 2)
+    points, cycles, seeds = (65, 100, 1) if quick else (129, 300, 3)
     dynamics = ta.QuasiGeostrophic(points)
     climate = free_run(dynamics, 26 if quick else 150)
     twins = [make_twin(dynamics, climate, cycles, seed) for seed in range(seeds)]
@@ -93,16 +93,15 @@ def quasi_geostrophic(quick: bool) -> Findings:
     def tuned(members: int, inflation: float) -> list[float]:
         return [follow(letkf(dynamics, members, inflation=inflation), twin)[0] for twin in twins]
 
-    clean = tuned(25, 1.04)
-    if quick:  # nothing is published for this grid
-        rows = [Row("RMSE: N = 25, on 65 x 65 points", clean, Target(high=ERROR_VARIANCE**0.5 / 2))]
-    else:
-        rows = [
-            Row("RMSE: N = 25, inflation 1.04", clean, near(0.64, 0.064), 0.64),
+    clean = tuned(25, 1.02)  # it beats the published factor, so it is the harder one to match
+    rows = [Row("RMSE: N = 25, inflation 1.02", clean, Target(high=ERROR_VARIANCE**0.5 / 2))]
+    if not quick:  # nothing is published for the coarse grid
+        rows += [
+            Row("RMSE: N = 25, inflation 1.04", tuned(25, 1.04), near(0.64, 0.064), 0.64),
             Row("RMSE: N = 45, inflation 1.02", tuned(45, 1.02), near(0.52, 0.052), 0.52),
         ]
     rmse, variance = zip(*(untuned(with_gross_errors(twin, seed)) for seed, twin in enumerate(twins)), strict=True)
     ratios = [ours / best for ours, best in zip(rmse, clean, strict=True)]
-    rows.append(Row("untuned, with gross errors: RMSE over that of N = 25", ratios, Target(high=1.15)))
+    rows.append(Row("untuned, with gross errors: RMSE over the first row's", ratios, Target(high=1.15)))
     rows.append(Row("untuned, with gross errors: R", variance, near(ERROR_VARIANCE, ERROR_VARIANCE / 10)))
     return Findings(rows)

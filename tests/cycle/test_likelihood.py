@@ -105,7 +105,7 @@ def test_each_member_gets_the_gain_of_the_others_to_first_order():
     model, count = model_with(model_error=None, observation_error=ta.Diagonal(2)), 60
     members, y, taper = random(1).normal((count, 40)), random(2).normal((40,)), ta.GaspariCohn(4)
     weights, cycle = taper(ta.Line(40).distances()), Cycle(model, count, ta.Stochastic(), taper)
-    update = PatchUpdate(model, cycle.taper, Groups.compact("blocks", model.sites, 40))
+    update = PatchUpdate(model, cycle.taper, Groups.compact("blocks", model.sites, 40), 40)
     plain, found = (
         each.analyse(Ensemble(members), Observed.of(y), Parameters({}), TimeStep(), random()).ensemble.members
         for each in (cycle, Cycle(model, count, update, taper))

@@ -191,9 +191,10 @@ def test_one_full_cycle_of_gross_errors_does_not_outvote_the_others():
     assert said(run(ta.KalmanFilter(noise_alone(1.0)), data), "50 readings lie over 10 predicted sds")
 
 
-def test_a_gross_error_that_passes_under_vague_priors_is_found_in_hindsight():
-    data, start = ta.simulate(noise_alone(0.1), 30), ta.Initial(0, ta.Diagonal(1e-8))
-    vague = ta.StateSpaceModel(ta.AR1(0.5), ta.Diagonal(ta.LogNormal(100, 2)), start, sites=50)
+@pytest.mark.parametrize("sites", [5, 50])
+def test_a_gross_error_that_passes_under_vague_priors_is_found_in_hindsight(sites):
+    data, start = ta.simulate(noise_alone(0.1, sites), 30), ta.Initial(0, ta.Diagonal(1e-8))
+    vague = ta.StateSpaceModel(ta.AR1(0.5), ta.Diagonal(ta.LogNormal(100, 2)), start, sites=sites)
     filter = ta.KalmanFilter(vague, learners=[ta.Grid(points=9)], reject=4)
     assert not said(run(filter, data), "predicted sds")
     data.values[0, 4] = 15

@@ -16,7 +16,7 @@ from torchassim.model.observation.transforms import Transform
 from torchassim.results.fields import folded
 
 _GROSS = 10  # predicted sds
-_SUSPECT, _GROWTH = 3, 30
+_SUSPECT, _GROWTH, _SPIKE = 3, 30, 5
 _MEDIAN_SDS, _ENOUGH = 0.6745, 8  # readings, for their median to tell a bad reading from a bad forecast
 _LAST_CYCLES = 20
 
@@ -67,9 +67,7 @@ def _distances(
     if not len(seen):
         yield 0, *np.full((2, 1, 1, 1), np.nan)
         return
-    ends = seen[-min(_LAST_CYCLES, len(seen) // 2 + 1) if learns else -1 :].tolist()
-    settled = np.concatenate([_innovations(run, layout, transform, slice(end, end + 1))[1] for end in ends])
-    settled = np.fmax.reduce(settled, 0 if data.places is None else (0, 2), keepdims=True)
+    settled = _settled(run, data, layout, transform, seen) if learns else np.nan
     last: Array | float = np.nan
     for rows in row_blocks((len(data), run.sizes.get("replicate", 1), data.values.shape[-1])):
         miss, sd = _innovations(run, layout, transform, rows)
@@ -81,13 +79,36 @@ def _distances(
             before = np.concatenate([np.broadcast_to(last, typical[:1].shape), typical[:-1]])
             earlier, last = sds * typical / before, typical[-1:]
             found = np.where((sds > _SUSPECT) & (earlier > _GROWTH), np.fmax(earlier, sds), sds)
-            # While the priors are vague it stands out only from its own cycle, and in hindsight.
-            stands_out = are_enough & (sds > _GROSS * scatter) & (miss > _GROSS * settled)
-            found = np.where(stands_out, np.fmax(miss / settled, found), found)
+            # While the priors are vague it shows only in hindsight, and beside its own cycle or its site's next reading.
+            stands_out = (are_enough & (sds > _GROSS * scatter)) | _is_spike(run, data, layout, rows)
+            found = np.where(stands_out & (miss > _GROSS * settled), np.fmax(miss / settled, found), found)
         if rows.start <= seen[0] < rows.stop:  # a poor start has a caution of its own
             own = seen[0] - rows.start
             found[own] = np.where(are_enough[own] & (scatter[own] > 1), sds[own] / scatter[own], found[own])
         yield rows.start, found, scatter
+
+
+def _settled(run: xr.Dataset, data: Observations, layout: Layout, transform: Transform | None, seen: Array) -> Array:
+    """The sd of the last innovations, `(1, runs, m or 1)`. It is less than predicted if an outlier has inflated R."""
+    ends = seen[-min(_LAST_CYCLES, len(seen) // 2 + 1) :].tolist()
+    rows = [_innovations(run, layout, transform, slice(end, end + 1)) for end in ends]
+    miss, sd = (np.concatenate(each) for each in zip(*rows, strict=True))
+    scatter = _median((miss / sd).swapaxes(0, 1).reshape(sd.shape[1], -1)) / _MEDIAN_SDS
+    found: Array = np.fmax.reduce(sd, 0 if data.places is None else (0, 2), keepdims=True) * np.clip(
+        2 * scatter, 0.1, 1
+    )
+    return found
+
+
+def _is_spike(run: xr.Dataset, data: Observations, layout: Layout, rows: slice) -> Array | bool:
+    """Whether the next reading at a site is back where this one's forecast was. After a vague start it is not."""
+    if data.places is not None or data.error_sd is not None:
+        return False
+    y = folded(run, layout, "observation", slice(rows.start, rows.stop + 1))
+    count, innovation = rows.stop - rows.start, folded(run, layout, "innovation", rows)
+    later = np.concatenate([y[1:], np.full_like(y[:1], np.nan)])[:count]
+    is_back: Array = np.abs(later - (y[:count] - innovation)) < np.abs(innovation) / _SPIKE
+    return is_back
 
 
 def _innovations(run: xr.Dataset, layout: Layout, transform: Transform | None, rows: slice) -> tuple[Array, Array]:

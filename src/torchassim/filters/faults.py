@@ -49,7 +49,7 @@ def explain_failure(model: StateSpaceModel, values: Values, forecast: Tensor, y:
         if getattr(model, part) is not None and not model.part(part, values, time).is_valid().all():
             return indefinite_message(part)
     if coarse := unresolved_errors(model, values, forecast, time):
-        return coarse[0]
+        return f"{coarse[0]} If such values are far beyond the usual, the state has blown up: try less inflation."
     return (
         "the covariance of the innovations is not positive definite"
         + (", or the likelihood has no finite gradient in the unknowns" if values else "")

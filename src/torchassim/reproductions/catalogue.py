@@ -10,6 +10,7 @@ from torchassim.reproductions import (
     half_observed,
     katzfuss,
     kivman,
+    sakov_oke,
     stroud_bengtsson,
     stroud_katzfuss_wikle,
     windowed,
@@ -49,6 +50,7 @@ REPRODUCTIONS: dict[str, Reproduction] = {
     "dapper-ienks": windowed.iterative,
     "dapper-4dvar": windowed.variational,
     "untuned-ienks": windowed.untuned,
+    "dapper-qg": sakov_oke.quasi_geostrophic,
     "half-observed": half_observed.local_inflation,
 }
 

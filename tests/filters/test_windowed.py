@@ -1,5 +1,7 @@
 """The iterative smoother and 4D-Var on nonlinear models, and as parts of a run."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -219,3 +221,65 @@ NUMPY = ta.StateSpaceModel(lambda x: x.detach() * 0.9, ta.Diagonal(1), ta.Initia
 def test_refusals(attempt, message):
     with pytest.raises(ValueError, match=message):
         attempt()
+
+
+def pendulum(x):
+    for _ in range(5):
+        speed = x[..., 1] - 0.1 * x[..., 0].sin()
+        x = torch.stack([x[..., 0] + 0.1 * speed, speed], -1)
+    return x
+
+
+def swinging():
+    start = ta.Initial([2.0, 0.0], ta.Diagonal(0.02))
+    return ta.StateSpaceModel(pendulum, ta.Diagonal(0.02), start, ta.Diagonal(0.001), ta.Selection([0]))
+
+
+@pytest.mark.parametrize("kind", ["iterative", "ETKF"])
+def test_a_gap_is_a_free_run(kind):
+    model, gap = swinging(), torch.full((25, 1), torch.nan)
+    filter = ta.IterativeSmoother(model, 60) if kind == "iterative" else ta.Filter(model, 60, ta.ETKF(rotate=True))
+    free = run(ta.Filter(model, 4000), gap)[0].members
+    # A few members swing over the top, so the sd says less than the quartiles do.
+    found, right = (each[:, 0].quantile(tensor([0.25, 0.75])).diff() for each in (run(filter, gap)[0].members, free))
+    assert 0.5 < found / right < 2
+
+
+@pytest.mark.parametrize("lag", [1, 2])
+def test_the_readings_after_a_gap_are_fitted(lag):
+    data = ta.simulate(swinging(), 34, replicates=4)
+    data.values[10:30] = torch.nan
+    found = ta.assimilate(ta.IterativeSmoother(swinging(), 30, lag), data, progress=False).to_xarray()
+    assert (abs(found["mean"] - found["truth"])[-1, :, 0] < 4 * 0.02**0.5).all()
+    assert (found["spread"][-1, :, 0] < 2 * 0.02**0.5).all()
+
+
+def test_a_wrong_adjoint_is_refused_or_pointed_out():
+    def model(dynamics):
+        return ta.StateSpaceModel(dynamics, ta.Diagonal(1), ta.Initial([2.0, 0.0], ta.Diagonal(1)), ta.Diagonal(1))
+
+    with pytest.raises(ValueError, match="no gradient comes through"):
+        ta.FourDVar(model(ta.FromNumPy(np.sin)), ta.Diagonal(1))
+    with pytest.warns(UserWarning, match="adjoint is wrong"):
+        run(ta.FourDVar(model(lambda x: x + x.detach().sin()), ta.Diagonal(1)), torch.zeros(1, 2))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        for dtype in torch.float32, torch.float64:
+            run(ta.FourDVar(model(pendulum), ta.Diagonal(1)).to(dtype), torch.zeros(1, 2))
+
+
+@pytest.mark.parametrize("kept", [1.0, 0.8])
+def test_inflation_of_what_is_never_read_draws_a_caution(kept):
+    parts = ta.Initial([0.0, 0.0], ta.Diagonal(1)), ta.Diagonal([0.5, 0.0]), ta.Selection([0])
+    model = ta.StateSpaceModel(lambda x: x * tensor([0.9, kept]), ta.Diagonal(0.3), *parts)
+    result = ta.assimilate(ta.IterativeSmoother(model, 20), ta.simulate(model, 40), progress=False)
+    assert any("component 1 grows" in each for each in result.cautions) == (kept == 1)
+
+
+@pytest.mark.parametrize("lag", [1, 4])
+def test_a_taper_that_the_flow_outruns_draws_a_caution(lag):
+    start = ta.Initial(0, ta.Diagonal(1))
+    model = ta.StateSpaceModel(lambda x: x.roll(1, -1), ta.Diagonal(1), start, sites=ta.Ring(16))
+    smoother = ta.IterativeSmoother(model, 8, lag, taper=ta.GaspariCohn(3))
+    result = ta.assimilate(smoother, ta.simulate(model, 2), progress=False)
+    assert any("out from under the taper" in each for each in result.cautions) == (lag == 4)

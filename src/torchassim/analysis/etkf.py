@@ -7,9 +7,8 @@ from torchassim._runtime.random import Random
 from torchassim.analysis.base import Analysis, Forecast, Update
 from torchassim.analysis.innovation import Observed
 from torchassim.analysis.localization.tapers import Taper
-from torchassim.analysis.whitening import Whitened
+from torchassim.analysis.whitening import Whitened, rotate_if_read
 from torchassim.functional.ensemble import etkf_update
-from torchassim.functional.transforms import rotate
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.numerics.matrices import DenseMatrix, DiagonalMatrix, LowRankUpdate, Matrix, add_identity, widened
 
@@ -46,4 +45,4 @@ class ETKF(Analysis):
             covariance = DenseMatrix(add_identity(predicted.mT @ predicted))
         whitened, log_det = covariance.whiten(residual), covariance.log_det().unsqueeze(-1)
         innovation = white.innovation(whitened.to(members.dtype), log_det.to(members.dtype))
-        return Update(rotate(members, random) if self.rotate else members, innovation)
+        return Update(rotate_if_read(members, observed, random) if self.rotate else members, innovation)

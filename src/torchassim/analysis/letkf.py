@@ -10,8 +10,8 @@ from torchassim.analysis.innovation import Innovation, Observed
 from torchassim.analysis.localization.domains import Domains, LocalAnalysis, cut_domains
 from torchassim.analysis.localization.neighbours import Neighbourhoods
 from torchassim.analysis.localization.tapers import Taper
-from torchassim.analysis.whitening import Whitened, require_local_observations
-from torchassim.functional.transforms import many_transforms, rotate
+from torchassim.analysis.whitening import Whitened, require_local_observations, rotate_if_read
+from torchassim.functional.transforms import many_transforms
 from torchassim.model.state_space import StateSpaceModel
 
 
@@ -65,7 +65,7 @@ class LETKF(LocalAnalysis):
         evidence, innovation = _evidence(forecast, observed)
         mean = forecast.members.mean(-2, keepdim=True)
         members = self._transformed(forecast, mean, evidence).add_(mean)
-        members = rotate(members, random) if self.rotate else members
+        members = rotate_if_read(members, observed, random) if self.rotate else members
         return Update(members, innovation, neighbourhoods=self.neighbourhoods)
 
     def _transformed(self, forecast: Forecast, mean: Tensor, evidence: Tensor) -> Tensor:

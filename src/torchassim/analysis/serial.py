@@ -8,9 +8,8 @@ from torchassim._runtime.random import Random
 from torchassim.analysis.base import Analysis, Forecast, Update, gain_elements
 from torchassim.analysis.innovation import Observed
 from torchassim.analysis.localization.tapers import Taper
-from torchassim.analysis.whitening import Whitened, require_local_observations
+from torchassim.analysis.whitening import Whitened, require_local_observations, rotate_if_read
 from torchassim.functional.ensemble import serial_update
-from torchassim.functional.transforms import rotate
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.numerics.matrices import centre
 
@@ -68,4 +67,4 @@ class SerialSquareRoot(SerialAnalysis):
 
     def forward(self, forecast: Forecast, observed: Observed, random: Random) -> Update:
         update = self.update(forecast, observed, None)
-        return update._replace(members=rotate(update.members, random)) if self.rotate else update
+        return update._replace(members=rotate_if_read(update.members, observed, random)) if self.rotate else update

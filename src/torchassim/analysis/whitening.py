@@ -5,8 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchassim._runtime.random import Random
 from torchassim.analysis.base import Forecast
 from torchassim.analysis.innovation import Innovation, Observed
+from torchassim.functional.transforms import rotate
 from torchassim.model.covariances.base import Diagonal
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.numerics.matrices import NoiseMatrix, centre
@@ -41,6 +43,15 @@ class Whitened(NamedTuple):
         """From standardised innovations `(*batch, 1, m)`, and log |S| - log |R|, `(*batch, 1)`."""
         variance, total = self.raw_variance + self.error.diagonal(), log_det + self.error.log_det()
         return Innovation.from_parts(self.raw_residual, variance, whitened, total, self.observed)
+
+
+def rotate_if_read(members: Tensor, observed: Observed, random: Random) -> Tensor:
+    """`rotate`, in the runs that have a reading.
+
+    It makes the ensemble nearly normal. Through a gap, that would draw a curved forecast off its curve at every step.
+    """
+    rotated = rotate(members, random)
+    return rotated if observed.present is None else rotated.where(observed.present.any(-1, keepdim=True), members)
 
 
 def require_local_observations(label: str, model: StateSpaceModel) -> None:

@@ -23,7 +23,7 @@ _LOOKS, _BRIDGE = 80, 3.0  # a Brownian bridge all but never passes 2.5, and an 
 
 def diagnose(dataset: xr.Dataset, model: StateSpaceModel) -> list[str]:
     """What the innovations and the posteriors say. It needs no truth."""
-    signs = (_innovation_signs(dataset) + _start_signs(dataset)) if model.measurement.is_gaussian else []
+    signs = (_innovation_signs(dataset) + start_signs(dataset)) if model.measurement.is_gaussian else []
     return [*signs, *uninformed(dataset, model), *_mixed_units(model)]
 
 
@@ -89,7 +89,7 @@ def _observed_cycles(run: xr.Dataset) -> Array:
     return np.flatnonzero(run["observed"].values.reshape(run.sizes["time"], -1).any(1))
 
 
-def _start_signs(run: xr.Dataset) -> list[str]:
+def start_signs(run: xr.Dataset) -> list[str]:
     """The later innovations do not show a bad start, although it is in the first estimates and the likelihood."""
     seen = _observed_cycles(run)
     if len(seen) < 2 or seen[0] < run.attrs["burn_in"]:

@@ -17,6 +17,7 @@ from torchassim.filters.state import State
 from torchassim.model.bounded_parts import short_way
 from torchassim.model.geometry.layout import Array, Layout
 from torchassim.model.state_space import StateSpaceModel
+from torchassim.model.time_step import TimeStep
 from torchassim.results.baselines import observed_variables
 from torchassim.results.dataset import parameter_arrays
 from torchassim.results.fields import Places, folded
@@ -99,6 +100,15 @@ def _on_model_scale(model: StateSpaceModel, run: xr.Dataset, places: Places, row
     names = ["fitted_mean"] if model.transform is None else ["fitted_q025", "fitted_q975"]
     ends = torch.from_numpy(np.concatenate([folded(run, places.observed, name, rows) for name in names])).to(model.like)
     return model.on_its_scale(ends, None)[0].mean(0)
+
+
+def first_run_inputs(
+    filter: SequentialFilter[Any], state: State, data: Observations
+) -> tuple[dict[str, Tensor], TimeStep]:
+    """The values and the last interval of the first run, with which to try the dynamics on a few states."""
+    values = {name: value[0] for name, value in central_values(filter, state).items()}
+    forcing = None if data.forcing is None else data.forcing[-1].to(state.ensemble)
+    return values, TimeStep(state.time - 1, 1, forcing if forcing is None or forcing.ndim <= 1 else forcing[0])
 
 
 def central_values(filter: SequentialFilter[Any], state: State) -> dict[str, Tensor]:

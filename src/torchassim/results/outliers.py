@@ -79,7 +79,7 @@ def _distances(
             before = np.concatenate([np.broadcast_to(last, typical[:1].shape), typical[:-1]])
             earlier, last = sds * typical / before, typical[-1:]
             found = np.where((sds > _SUSPECT) & (earlier > _GROWTH), np.fmax(earlier, sds), sds)
-            # While the priors are vague it shows only in hindsight, and beside its own cycle or its site's next reading.
+            # Under vague priors it shows only in hindsight, and beside its own cycle or its site's next reading.
             stands_out = (are_enough & (sds > _GROSS * scatter)) | _is_spike(run, data, layout, rows)
             found = np.where(stands_out & (miss > _GROSS * settled), np.fmax(miss / settled, found), found)
         if rows.start <= seen[0] < rows.stop:  # a poor start has a caution of its own

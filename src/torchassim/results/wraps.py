@@ -11,10 +11,9 @@ from torchassim._runtime.random import Random, Stream
 from torchassim.filters.base import SequentialFilter
 from torchassim.filters.state import State
 from torchassim.model.probes import trial_copy
-from torchassim.model.time_step import TimeStep
 from torchassim.results.dataset import Labeller
 from torchassim.results.fields import folded
-from torchassim.results.misses import central_values
+from torchassim.results.misses import first_run_inputs
 
 _NEAR, _JUMP = 1e-5, 0.01  # in turns
 _REACH = 3  # sds
@@ -34,9 +33,7 @@ def jumps_at_wrap(filter: SequentialFilter[Any], state: State, run: xr.Dataset, 
     if not reached.any():
         return []
     member, is_moved = state.ensemble.reshape(-1, model.size)[:1], torch.from_numpy(reached)
-    values = {name: value[0] for name, value in central_values(filter, state).items()}
-    forcing = None if data.forcing is None else data.forcing[-1].to(member)
-    time_step = TimeStep(state.time - 1, 1, forcing if forcing is None or forcing.ndim <= 1 else forcing[0])
+    values, time_step = first_run_inputs(filter, state, data)
     with trial_copy(model) as copied:
         below, above = (
             copied.propagate(side.where(is_moved, member), values, time_step, Random(0, 0, Stream.SCORES, like=member))

@@ -42,6 +42,7 @@ from torchassim.results.suitability import (
     open_covariates,
     vague_forecasts,
 )
+from torchassim.results.windows import window_cautions
 from torchassim.results.wraps import jumps_at_wrap
 from torchassim.runs.checkpoints.fingerprint import DataDigest
 from torchassim.runs.checkpoints.history import Layout, stored_tables
@@ -113,7 +114,7 @@ def conclude_filtering(
     result.cautions += outliers(filter, run, label.data, label.places.observed) + diagnose(run, filter.model)
     result.cautions += too_few_members(filter, job.state, result.to_xarray(), label.data)
     result.cautions += missed_readings(filter, job.state, result.to_xarray(), label.data, label.places)
-    result.cautions += jumps_at_wrap(filter, job.state, run, label)
+    result.cautions += jumps_at_wrap(filter, job.state, run, label) + window_cautions(filter, job.state, run, label)
     result.cautions += losses(result.to_xarray())
     result.cautions += ambiguous_forcing(filter.model, data, settings.batch) + coarse_dynamics(filter, job.state, data)
     result.cautions += dependent_columns(filter.model, data) + vague_forecasts(filter, run)

@@ -19,7 +19,7 @@ from torchassim.model.state_space import StateSpaceModel
 from torchassim.model.time_step import TimeStep
 from torchassim.numerics.marginals import SampleMarginals
 from torchassim.smoothers.ensemble import FixedLag
-from torchassim.smoothers.windowed.cycle import UNSETTLED, WINDOW, WindowAnalysis, WindowCycle, without_window
+from torchassim.smoothers.windowed.cycle import LOST, UNSETTLED, WINDOW, WindowAnalysis, WindowCycle, without_window
 
 _TOLERATED = 0.1  # of the cycles
 
@@ -122,6 +122,12 @@ class WindowedFilter(Filter):
             found.append(
                 f"In {count} of {state.cycle} cycles the iterations ended more than one sd from where they were going, "
                 "so the estimate and its spread may be poor. Use a shorter lag, or more iterations."
+            )
+        elif lost := int(state.memory[LOST].max()):
+            found.append(
+                f"In {lost} of {state.cycle} cycles the iterations lost their way, as they can after a gap or a vague "
+                "start. The estimates around those may be poor; `lost_cycles` in the results shows which. Use a "
+                "shorter lag."
             )
         return found
 

@@ -19,7 +19,9 @@ from torchassim.model.time_step import TimeStep
 from torchassim.smoothers.windowed.draws import matched_errors
 from torchassim.smoothers.windowed.window import Entry, Layout, Window
 
-WINDOW, ITERATIONS, UNSETTLED = "window", "iterations", "unsettled_cycles"
+WINDOW, ITERATIONS, UNSETTLED, LOST = "window", "iterations", "unsettled_cycles", "lost_cycles"
+ASTRAY = 100.0
+"""A squared step, in posterior sds, which shows that the iterations have lost their way if it is still to be taken."""
 
 _SETTLED = 0.01  # a squared step, in posterior sds
 _FAR = 1.0
@@ -62,7 +64,7 @@ class WindowAnalysis(Analysis):
 
     def initialize(self, members: Tensor) -> Memory:
         return super().initialize(members) | dict.fromkeys(
-            (ITERATIONS, UNSETTLED), members.new_zeros(members.shape[:-2])
+            (ITERATIONS, UNSETTLED, LOST), members.new_zeros(members.shape[:-2])
         )
 
     def slide(
@@ -129,6 +131,7 @@ class WindowCycle(FastCycle):
             found = here.analysis.slide(here, window, entry, given, augmented, random)
             window, augmented = found.window, found.augmented
         counts = {ITERATIONS: found.iterations, UNSETTLED: memory.get(UNSETTLED, 0) + (found.remaining > _FAR)}
+        counts[LOST] = memory.get(LOST, 0) + (found.remaining >= ASTRAY)
         ensemble = Ensemble(self.layout.pack(window), without_window(memory) | found.memory | counts)
         return Outcome(ensemble, found.innovation, augmented, found.forecast, found.forecast)
 

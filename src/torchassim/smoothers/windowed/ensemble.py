@@ -34,8 +34,8 @@ class IterativeSmoother(WindowedFilter):
         lag: The window's length in intervals. A fraction of one counts as a whole.
         iterations: The most steps in a cycle. It stops once a step is shorter than a tenth of a posterior sd.
         inflation: A factor on the anomalies at the window's start, `FiniteSize`, or both in a list. By default it is
-            `FiniteSize()`, or none for linear dynamics such as `Linear` and `AR1`. 1 is none.
-        rotate: Mix the members by a random rotation that keeps their mean and covariance.
+            `FiniteSize()`, or none with `mda` and for linear dynamics such as `Linear` and `AR1`. 1 is none.
+        rotate: Mix the members by a random rotation that keeps their mean and covariance, in a cycle with readings.
         taper: Gives each place its own weights, from the readings in reach. It must allow for what the dynamics carry
             across the window.
         learners: `Laplace`, `Grid`, `Particles` or `Augmentation`.
@@ -67,7 +67,7 @@ class IterativeSmoother(WindowedFilter):
         require_instance("model", model, StateSpaceModel, "StateSpaceModel(...)")
         counts = require_count("lag", lag), require_count("iterations", iterations)
         analysis = GaussNewton(*counts, require_flag("rotate", rotate), require_flag("mda", mda))
-        if inflation is None and not isinstance(model.dynamics, AffineDynamics):
+        if inflation is None and not (mda or isinstance(model.dynamics, AffineDynamics)):
             inflation = FiniteSize()
         super().__init__(model, members, analysis, taper, inflation, learners, reject)
         kinds = [type(each) for each in self.cycle.inflation]

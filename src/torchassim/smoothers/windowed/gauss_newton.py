@@ -8,16 +8,16 @@ from torch import Tensor
 from torchassim._runtime.host import certainly_all
 from torchassim._runtime.memory import require_memory
 from torchassim._runtime.random import Random
+from torchassim._runtime.trees import map_tensors
 from torchassim.analysis.finite_size import FACTOR, FiniteSize
 from torchassim.analysis.innovation import Innovation
 from torchassim.analysis.localization.tapers import Taper
-from torchassim.analysis.whitening import require_local_observations
+from torchassim.analysis.whitening import require_local_observations, rotate_if_read
 from torchassim.cycle.parts import Parameters
 from torchassim.functional.iterative import FiniteSizePrior, Minimum, finite_size_prior
-from torchassim.functional.transforms import rotate
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.numerics.matrices import NoiseMatrix, centre, widened
-from torchassim.smoothers.windowed.cycle import Solution, WindowAnalysis, WindowCycle, share_of_step
+from torchassim.smoothers.windowed.cycle import ASTRAY, Solution, WindowAnalysis, WindowCycle, share_of_step
 from torchassim.smoothers.windowed.draws import matched_errors
 from torchassim.smoothers.windowed.subspaces import LocalSubspaces, Subspaces
 from torchassim.smoothers.windowed.window import Entry, Window
@@ -118,8 +118,8 @@ class GaussNewton(WindowAnalysis):
         entries, widths = (*window.entries[1:], entry), {name: each.shape[-1] for name, each in augmented.items()}
         error = observed.restrict(error.averaged())
         problem = Problem(cycle, entries, parameters, error, len(located), widths, random)
-        first = problem.run(rotate(controls, random) if self.rotate else controls)
-        last, *numbers = (self._anneal if self.mda else self._iterate)(problem, first)
+        first = problem.run(rotate_if_read(controls, observed, random) if self.rotate else controls)
+        last, *numbers = (self._anneal if self.mda else self._solve)(problem, first)
         whitened, log_det, factor, iterations, remaining = (each.to(controls.dtype) for each in numbers)
 
         spread = first.rows[..., :-1, :].square().sum(-2, keepdim=True) / (cycle.members - 1)
@@ -128,6 +128,16 @@ class GaussNewton(WindowAnalysis):
         (_, *errors), augmented = problem.split(last.controls)
         window, memory = Window(last.states, tuple(errors), entries), {FACTOR: factor} if _finite_size(cycle) else {}
         return Solution(window, innovation, first.states[-1], iterations, remaining, augmented, memory)
+
+    def _solve(self, problem: Problem, first: Run) -> Found:
+        """Where Gauss-Newton steps lose their way, as they can after a gap, the short steps of `_anneal` take over."""
+        found = self._iterate(problem, first)
+        if certainly_all(is_near := found.remaining < ASTRAY):
+            return found
+        safe = self._anneal(problem, first)._replace(remaining=torch.full_like(found.remaining, ASTRAY))
+        return map_tensors(
+            lambda own, other: own.where(is_near[(..., *[None] * (own.ndim - is_near.ndim))], other), found, safe
+        )
 
     def _iterate(self, problem: Problem, first: Run) -> Found:
         """Each pass fits a linear model to the members' response, and minimises the cost of that model."""

@@ -1,5 +1,6 @@
 """4D-Var, by Gauss-Newton steps in the space of the readings."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchassim._runtime.checks import require_count, require_instance
-from torchassim._runtime.host import certainly_all
+from torchassim._runtime.host import certainly_all, free_to_read
 from torchassim._runtime.memory import require_memory, rows_per_chunk
 from torchassim._runtime.random import Random
 from torchassim.analysis.innovation import Innovation, Observed
@@ -15,6 +16,7 @@ from torchassim.analysis.localization.tapers import Taper
 from torchassim.cycle.parts import Parameters
 from torchassim.learners.base import Learner
 from torchassim.model.covariances.base import Covariance
+from torchassim.model.dynamics.functions import FromNumPy
 from torchassim.model.initial import require_covariance
 from torchassim.model.parameters.binding import open_slots
 from torchassim.model.state_space import StateSpaceModel
@@ -28,6 +30,7 @@ from torchassim.smoothers.windowed.window import Entry, Window
 
 _COPIES = 5  # of the Jacobian and of S
 _TAPE = 8  # by which the adjoint's chunks are smaller than others, since autograd keeps every stage
+_DIRECTIONS, _WRONG_ADJOINT = 4, 0.02
 _NO_ADJOINT = (
     "FourDVar needs autograd to differentiate the dynamics and the operator, but no gradient comes through them. Keep "
     "them in torch, without `detach`, and use torch.no_grad() in place of inference mode; or use IterativeSmoother, "
@@ -88,6 +91,8 @@ class FourDVar(WindowedFilter):
             raise ValueError("The background is a setting of the method, so it cannot have a prior. Give numbers.")
         if shift > 1 and model.moving is not None:
             raise ValueError("A window cannot keep the earlier places of readings that move. Leave `shift` at 1.")
+        if any(isinstance(each, FromNumPy) for each in model.modules()):
+            raise ValueError(_NO_ADJOINT)
         background = background.on(model.sites.present).to(model.like)
         check_covariances(background)
         analysis = Variational(background, lag, shift, require_count("iterations", iterations))
@@ -148,6 +153,28 @@ class Cost(NamedTuple):
         if not torch.is_grad_enabled():
             return False
         return any(each.diagonal().requires_grad for each in self.covariances) or self.residuals(controls).requires_grad
+
+    def check_adjoint(self, controls: Tensor) -> None:
+        """A `detach` within the dynamics leaves some gradient, through a sum or a model error. Differences show it."""
+        size, random = self.cycle.model.size, Random(0, like=controls)
+        controls = controls.detach().expand(*controls.shape[:-2], _DIRECTIONS, -1)
+        sd, step = self.covariances[0].diagonal().detach().sqrt(), torch.finfo(controls.dtype).eps ** 0.25
+        along = torch.nn.functional.pad(sd * random.normal((_DIRECTIONS, size)), (0, controls.shape[-1] - size))
+        with torch.no_grad():
+            above, below = (self.states(controls + sign * step * along)[-1] for sign in (1, -1))
+        slope, scale = (above - below) / (2 * step), torch.where(sd > 0, sd**-2, 0)
+        with torch.enable_grad():
+            own = controls.clone().requires_grad_()
+            if not (end := self.states(own)[-1]).requires_grad:
+                raise ValueError(_NO_ADJOINT)
+            found = (torch.autograd.grad((end * slope * scale).sum(), own)[0] * along).sum(-1)
+        right, rounding = (slope.square() * scale).sum(-1), (slope.abs() * above.abs() * scale).sum(-1) * step**3
+        if ((found - right).abs() > _WRONG_ADJOINT * right + 10 * rounding).any():
+            warnings.warn(
+                "Autograd's derivative of the dynamics differs from their finite difference, so FourDVar's adjoint is "
+                "wrong. Keep the dynamics smooth and in torch, without `detach`; or use IterativeSmoother.",
+                stacklevel=1,
+            )
 
     def linearised(self, controls: Tensor, keeps_graph: bool) -> Linearised:
         """A copy of `controls`, `(*batch, 1, columns)`, for each reading makes one backward pass give all of G."""
@@ -218,6 +245,8 @@ class Variational(WindowAnalysis):
         background = row_mean(torch.cat([backgrounds[0], *backgrounds[1 + dropped :]], -1))
 
         cost = self._cost(cycle, entries[dropped:], pending, parameters, random)
+        if not window.entries[-1].time_step.elapsed and free_to_read(guess):  # the first step of all
+            cost.check_adjoint(guess)
         found = self._descend(cost, guess, background)
         controls, deviations = found.controls, cost.draws(found.last)
         # The minimum and the first guess go through the model along with the draws.

@@ -64,7 +64,7 @@ def _reach(operator: Operator, scaled: Tensor, observed: Observed, mean: Tensor,
     sample, side = SampleMarginals(scaled), (observed.values.squeeze(-2) - mean).sign()
     ends = (sample.mean + sign * limit * sample.sd for sign in (-1, 1))
     first, second = (side * (operator(end.unsqueeze(-2).expand_as(scaled)).mean(-2) - mean) for end in ends)
-    return first.maximum(second).nan_to_num(0, 0, 0)
+    return torch.maximum(first, second).nan_to_num(0, 0, 0)
 
 
 @torch.no_grad()

@@ -65,7 +65,7 @@ def _distances(
     """By blocks of cycles: the first; each reading's distance in sds, `(cycles, runs, m)`; and a cycle's scatter."""
     seen = np.flatnonzero(run["observed"].values.reshape(len(data), -1).any(1))
     if not len(seen):
-        yield 0, *np.full((2, 1, 1, 1), np.nan)
+        yield 0, np.full((1, 1, 1), np.nan), np.full((1, 1, 1), np.nan)
         return
     settled = _settled(run, data, layout, transform, seen) if learns else np.nan
     last: Array | float = np.nan

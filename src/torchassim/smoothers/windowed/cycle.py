@@ -26,6 +26,7 @@ ASTRAY = 100.0
 _SETTLED = 0.01  # a squared step, in posterior sds
 _FAR = 1.0
 _STEEPNESS = 4
+_SLIVER = 0.01  # of an interval
 
 
 def share_of_step(remaining: Tensor) -> Tensor:
@@ -107,7 +108,11 @@ class WindowCycle(FastCycle):
         return super().initialize(members if is_packed else self.layout.pack(self.layout.first(members)))
 
     def steps(self, time_step: TimeStep) -> list[TimeStep]:
-        return self.model.steps(time_step, always=True)
+        """A sliver of an interval joins the next step, since it would take up a whole place in the window."""
+        first, *others = steps = self.model.steps(time_step, always=True)
+        if not others or first.elapsed > _SLIVER:
+            return steps
+        return [first._replace(elapsed=first.elapsed + others[0].elapsed), *others[1:]]
 
     def forward(self, *inputs: Any) -> Outcome:
         (columns, memory, _), *rest = inputs

@@ -16,6 +16,7 @@ VALUES = with_gaps(ta.simulate(transect(), 4, replicates=2).values)
 
 
 @pytest.mark.filterwarnings("error:Could not compile")
+@pytest.mark.slow
 def test_a_scan_equals_the_loop_with_every_kind_of_input():
     def build():
         flow = ta.Flow(lambda x, time, forcing: forcing * time.sin() - x, 0.1)

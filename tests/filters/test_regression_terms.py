@@ -96,6 +96,7 @@ def test_learners_find_the_restricted_posterior(name, right):
 
 
 @pytest.mark.parametrize("name", ["exact", "ensemble"])
+@pytest.mark.slow
 def test_added_rows_resume_and_changed_covariates_are_refused(name, tmp_path):
     whole = twin(12)
     first = ta.Observations(whole.values[:7], covariates={"z": whole.covariates["z"][:7]})

@@ -40,6 +40,7 @@ def test_the_exact_smoother_agrees_with_statsmodels():
     ],
     ids=repr,
 )
+@pytest.mark.slow
 def test_ensemble_smoothers_converge_to_the_exact_one(lag, analysis):
     runs, members = 16, 600 if getattr(analysis, "rotate", False) else 20_000 if isinstance(analysis, ta.SIR) else 3000
     found = results(ta.Smoother(MODEL, members, lag, analysis), replicates=runs)

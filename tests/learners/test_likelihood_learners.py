@@ -27,6 +27,7 @@ def section_4_1_1(seed):
 
 
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 5))])
+@pytest.mark.slow
 def test_section_4_1_1_of_stroud_katzfuss_and_wikle(seed):
     model, values, exact = section_4_1_1(seed)
     for learner in *PUBLISHED, ta.Laplace:

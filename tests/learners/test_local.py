@@ -38,6 +38,7 @@ def problem():
 
 
 @pytest.mark.parametrize("form", ["Laplace", "Grid"])
+@pytest.mark.slow
 def test_twenty_members_find_the_exact_posterior_of_q_and_r(form):
     (values, exact), enkf = problem(), letkf(ring(96), FORMS[form])
     state, _ = run(enkf, values)
@@ -48,6 +49,7 @@ def test_twenty_members_find_the_exact_posterior_of_q_and_r(form):
     assert not enkf.cautions(run(enkf, values[:1])[0])
 
 
+@pytest.mark.slow
 def test_without_debiasing_many_readings_leave_a_small_bias_and_the_run_says_so():
     # With LETKF's own ensembles for the candidates, Q comes out 50% too large here.
     model = ring(1500, None, dynamics=ta.AR1(0.9))

@@ -67,6 +67,7 @@ def learning(kind, learner):
 @pytest.mark.parametrize(
     "learner", [ta.Laplace(), pytest.param(ta.Grid(points=15), marks=pytest.mark.slow)], ids=["Laplace", "Grid"]
 )
+@pytest.mark.slow
 def test_the_posterior_is_that_of_the_whole_record_and_its_drift_is_reported(seasons, kind, learner):
     values, mean, sd, evidence = seasons
     result = assimilate(learning(kind, learner), values)
@@ -79,6 +80,7 @@ def test_the_posterior_is_that_of_the_whole_record_and_its_drift_is_reported(sea
 
 
 @pytest.mark.parametrize("learner", [ta.Laplace(), ta.Grid(points=15)], ids=["Laplace", "Grid"])
+@pytest.mark.slow
 def test_the_layer_says_when_its_window_has_cost_accuracy_and_only_then(seasons, learner):
     filter = learning("exact", learner)
     with pytest.warns(UserWarning, match="keeps only 100 cycles"):

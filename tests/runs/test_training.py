@@ -66,6 +66,7 @@ PLATEAU = partial(torch.optim.lr_scheduler.ReduceLROnPlateau, patience=0, thresh
     [(3, STEP), (5, STEP), (6, STEP), (10, PLATEAU)],
     ids=["within an epoch", "at its end", "just after", "at a plateau"],
 )
+@pytest.mark.slow
 def test_train_resumes_bit_for_bit(window, scheduler, tmp_path):
     def train(out, **options):
         enkf = hybrid(noisy_network(), ta.Diagonal(1), learners=[ta.OnlineEM()])

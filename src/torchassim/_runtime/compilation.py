@@ -1,21 +1,19 @@
 """Compiling one pure method of a module, with a way back to eager execution."""
 
 import time
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchassim._runtime.host import has_values, is_foreign, is_transformed
+from torchassim._runtime.host import has_values, is_foreign, is_ours, is_transformed
+from torchassim._runtime.inductor import CannotCompile
 from torchassim._runtime.random import Random
-from torchassim._runtime.tracing import CannotCompile, Graph, Slot, trace
+from torchassim._runtime.tracing import Graph, Slot, is_eager, trace
 
 _MOST_VARIANTS = 12  # a setting that changes at every call must not cost a graph each time
-_tracing = ContextVar("tracing", default=False)  # a kernel within a kernel becomes part of its graph
 
 
 class Compilable(nn.Module):
@@ -77,7 +75,7 @@ class _Compiler:
     """The compiled variants of one kernel, by the shapes and plain values of its arguments."""
 
     def __init__(self) -> None:
-        self.graphs: dict[tuple[Any, ...], tuple[Graph | None, list[Tensor]]] = {}
+        self.graphs: dict[tuple[Any, ...], tuple[Graph, list[Tensor]]] = {}
         self.failed = False
         self.seconds = 0.0
 
@@ -85,30 +83,34 @@ class _Compiler:
         return _Compiler, ()
 
     def graph(self, module: Compilable, args: tuple[Any, ...]) -> Graph | None:
-        if self.failed or _tracing.get():
+        if self.failed or is_eager() or is_transformed():
             return None
         call = _Call(module, args)
-        # Gradients need the eager graph.
-        trains = torch.is_grad_enabled() and any(each.requires_grad for each in (*call.inputs, *call.constants))
-        if trains or is_transformed() or not has_values(call.inputs[0]):
+        if not has_values(call.inputs[0]):
             return None
-        key = tuple(call.key)
+        variables = call.variables()
+        key = (variables, *call.key)
         if key not in self.graphs:
-            if len(self.graphs) >= _MOST_VARIANTS:
+            if sum(bool(each[0]) == bool(variables) for each in self.graphs) >= _MOST_VARIANTS:
+                if variables:  # which calls are eager then depends on where a training was resumed
+                    CannotCompile(f"calls come in more than {_MOST_VARIANTS} shapes. Give batches one size").warn()
                 return None
-            token, began = _tracing.set(True), time.perf_counter()
+            theirs = (each._buffers for each in module.modules() if not is_ours(each))
+            buffers, began = [(registry, name) for registry in theirs for name in registry], time.perf_counter()
             try:
                 # Holding the constants keeps their ids, which are in the key, from being reused.
-                self.graphs[key] = trace(module.kernel, args, call.lifted), call.constants
+                self.graphs[key] = trace(module.kernel, args, call.lifted, variables, buffers), call.constants
             except CannotCompile as failure:
                 self.failed = True
-                warnings.warn(f"Could not compile, so running eagerly ({failure})", RuntimeWarning, stacklevel=2)
+                failure.warn()
                 return None
             finally:
-                _tracing.reset(token)
                 self.seconds += time.perf_counter() - began
         graph = self.graphs[key][0]
-        return graph and graph._replace(held=[registry[name].contiguous() for registry, name in call.lifted])
+        if any(each.requires_grad for each in graph.constants):  # it was frozen when the graph was made
+            del self.graphs[key]
+            return self.graph(module, args)
+        return graph._replace(held=[registry[name].contiguous() for registry, name in call.lifted])
 
 
 class _Call:
@@ -121,6 +123,14 @@ class _Call:
         self.lifted: list[Slot] = []
         self._read_argument(args)
         self._read_module(module)
+
+    def variables(self) -> tuple[int, ...]:
+        """The places of the inputs that the graph passes gradients back to."""
+        if not torch.is_grad_enabled():
+            return ()
+        found = [at for at, each in enumerate(self.inputs) if each.requires_grad]
+        # The first is the state. It needs none in a window's first cycle, which would otherwise take two more graphs.
+        return tuple(sorted({0, *found}) if found and self.inputs[0].is_floating_point() else found)
 
     def _read_argument(self, item: Any) -> None:
         if isinstance(item, Tensor):
@@ -139,21 +149,25 @@ class _Call:
         # A transient module holds this call's parameter values, so its tensors are inputs too.
         for registry in (module._buffers, module._parameters):
             for name, tensor in registry.items():
-                if tensor is None:
-                    continue
-                if module.__dict__.get("_transient") or registry is module._parameters or torch.is_inference(tensor):
-                    self.lifted.append((registry, name))
-                    self._read_argument(tensor)
-                else:
-                    self.constants.append(tensor)
-                    self.key.append((id(tensor), tensor._version))
+                if tensor is not None:
+                    self._read_tensor(registry, name, module.__dict__.get("_transient") or registry is module._parameters)
         if is_foreign(module):
             for name, value in vars(module).items():
                 if isinstance(value, Tensor):
-                    self.constants.append(value)
-                    self.key.append((id(value), value._version))
+                    self._read_tensor(vars(module), name, False)
                 elif isinstance(value, int | float | str):
                     self.key.append((name, value))
+        elif not is_ours(module) and not isinstance(module, nn.ModuleList):
+            self.key.append(module.training)
         for child in module._modules.values():
             if child is not None:
                 self._read_module(child)
+
+    def _read_tensor(self, registry: dict[str, Any], name: str, changes: bool | None) -> None:
+        tensor = registry[name]
+        if changes or tensor.requires_grad or tensor.is_inference():
+            self.lifted.append((registry, name))
+            self._read_argument(tensor)
+        else:
+            self.constants.append(tensor)
+            self.key.append((id(tensor), tensor._version))

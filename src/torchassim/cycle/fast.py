@@ -13,6 +13,7 @@ from torchassim._runtime.compilation import Compilable
 from torchassim._runtime.host import free_to_read
 from torchassim._runtime.random import Random
 from torchassim._runtime.sharding import in_parts, is_sharded
+from torchassim._runtime.tracing import eagerly, is_eager
 from torchassim._runtime.trees import leaves, map_tensors, stack
 from torchassim.analysis.base import AugmentedBlock
 from torchassim.analysis.innovation import Innovation, Observed
@@ -58,12 +59,13 @@ class FastCycle(Compilable, Cycle):
     def propagate(self, members: Tensor, values: Values, time_step: TimeStep, random: Random) -> Tensor:
         if not (self._recomputes and torch.is_grad_enabled()):
             return self._in_parts(members, values, time_step, random)
-        draws, snapshot = [random], random.copy()
-        propagated: Tensor = checkpoint(
-            lambda members: self._in_parts(members, values, time_step, draws.pop() if draws else snapshot.copy()),
-            members,
-            use_reentrant=False,
-        )
+        draws, snapshot, was_eager = [random], random.copy(), is_eager()
+
+        def run(members: Tensor) -> Tensor:
+            with eagerly(was_eager):  # the backward pass must find the same tensors saved
+                return self._in_parts(members, values, time_step, draws.pop() if draws else snapshot.copy())
+
+        propagated: Tensor = checkpoint(run, members, use_reentrant=False)
         return propagated
 
     def _in_parts(self, members: Tensor, values: Values, time_step: TimeStep, random: Random) -> Tensor:

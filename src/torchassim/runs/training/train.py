@@ -5,6 +5,7 @@ import itertools
 import shutil
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,7 +14,8 @@ from pytorch_lightning import Callback
 from pytorch_lightning.callbacks import EarlyStopping, ProgressBar
 from pytorch_lightning.loggers import Logger
 
-from torchassim._runtime.checks import require_count, require_positive
+from torchassim._runtime.checks import require_count, require_flag, require_positive
+from torchassim._runtime.compilation import compiled_kernels
 from torchassim.data.observations import Observations
 from torchassim.filters.base import SequentialFilter
 from torchassim.results.recorder import SCORES, RunSettings
@@ -77,6 +79,7 @@ def train(
     progress: bool = True,
     logger: Logger | Sequence[Logger] | None = None,
     callbacks: Sequence[Callback] = (),
+    compile: bool = False,
 ) -> TrainingResult:
     """Train `filter` in place, keep the parameters of its best epoch, and test it. The same call again resumes.
 
@@ -92,6 +95,7 @@ def train(
         patience: Stop after this many epochs without a lower validation loss.
         checkpoint_every: Windows between checkpoints. By default they come every ten seconds.
         devices: Processes on each node. They split the sequences.
+        compile: Compile the dynamics and the analysis, forward and backward, for training and validation.
 
     The other arguments are those of `FilterTraining` and `assimilate`.
     """
@@ -100,6 +104,7 @@ def train(
             "train restarts the clock for each part of the record, so the model must not use it. Use forcing; or for "
             "a regression's harmonics and trend, covariates."
         )
+    require_flag("compile", compile)
     parts = split(filter.model, data, validation, test, require_count("burn_in", burn_in, minimum=0), seed)
     later, before = parts.test, parts.before
     module = FilterTraining(
@@ -142,7 +147,8 @@ def train(
         if len(module.losses) > epochs:
             raise ValueError(f"This folder holds {len(module.losses)} epochs. Ask for as many, or use another folder.")
         if not module.stopped and len(module.losses) < epochs:
-            driver.fit(module, checkpoints, checkpoint, (), **options)
+            with compiled_kernels(filter) if compile else nullcontext():
+                driver.fit(module, checkpoints, checkpoint, (), **options)
         set_parameters(filter, module.best["parameters"])
         filter.cpu().eval()
 

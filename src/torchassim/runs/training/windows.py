@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchassim._runtime.random import Random
 from torchassim._runtime.sharding import Processes, own_share
+from torchassim._runtime.tracing import eagerly
 from torchassim.filters.base import SequentialFilter
 from torchassim.runs.training.batches import Batch
 from torchassim.runs.training.losses import Assimilated, Objective
@@ -42,10 +43,13 @@ def run_window(
         rows, state = batch.rows(read, like, share), share.take(state) if share else state
         for place, row in enumerate(rows[: len(cycles)], 1):
             before = row.running(state)
-            state, step = row.assimilate(filter, before)
-            if objective is not None:
-                more, terms = objective(Assimilated(filter, before, state, step, row, rows[place : place + lookahead]))
-                total, count = total + more, count + terms
+            # Once sequences begin to end, each number of them would need graphs of its own.
+            with eagerly(bool(batch.lengths) and cycles.start + place + lookahead > batch.lengths[-1]):
+                state, step = row.assimilate(filter, before)
+                if objective is not None:
+                    ahead = rows[place : place + lookahead]
+                    more, terms = objective(Assimilated(filter, before, state, step, row, ahead))
+                    total, count = total + more, count + terms
     if share:
         state, totals, counts = share.gather((state, total.reshape(1), count.reshape(1)), "the sequences")
         total, count = totals.sum() + processes.size * (total - total.detach()), counts.sum()

@@ -1,18 +1,35 @@
 // Products, Cholesky factors and triangular solves for batches of small matrices, on the CPU.
-// All three work on 8-by-8 tiles that stay in registers, in a zero-padded copy of the operand.
+// All three work on square tiles that stay in registers, in a zero-padded copy of the operand.
 
 #include <ATen/Dispatch.h>
 #include <ATen/Parallel.h>
 #include <ATen/ops/empty.h>
 #include <torch/library.h>
 
+#include <algorithm>
 #include <cmath>
 #include <cstring>
+#include <type_traits>
 #include <vector>
 
 namespace {
 
-constexpr int64_t W = 8;
+#define UNROLLED _Pragma("GCC unroll 8")
+
+#if defined(__AVX512F__)
+constexpr int64_t REGISTER_BYTES = 64;
+#elif defined(__AVX__)
+constexpr int64_t REGISTER_BYTES = 32;
+#else
+constexpr int64_t REGISTER_BYTES = 16;
+#endif
+
+// The side of a tile. A row that is wider than a register goes through memory, which takes five times as long.
+template <typename T>
+constexpr int64_t SIDE = std::min<int64_t>(8, REGISTER_BYTES / sizeof(T));
+
+template <int N>
+using Count = std::integral_constant<int, N>;
 
 template <typename T>
 struct View {  // A matrix with any strides.
@@ -32,6 +49,7 @@ View<T> matrix(const at::Tensor& batch, int64_t index) {
 
 template <typename T>
 void copy(T* to, const T* from, int64_t count) {
+  constexpr int64_t W = SIDE<T>;
   for (; count >= W; count -= W, to += W, from += W) {
     std::memcpy(to, from, W * sizeof(T));
     asm("" : "+r"(to));  // Or the loop becomes one call of memcpy, which costs more than copying a row this short.
@@ -42,6 +60,7 @@ void copy(T* to, const T* from, int64_t count) {
 
 template <typename T>
 struct Panel {  // Rows of whole vectors.
+  static constexpr int64_t W = SIDE<T>;
   typedef T Lanes __attribute__((vector_size(W * sizeof(T))));
   struct Cell { Lanes lanes; };
   int64_t tiles;
@@ -64,43 +83,60 @@ struct Panel {  // Rows of whole vectors.
   Lanes& at(int64_t i, int64_t tile) const { return cells[i * tiles + tile].lanes; }
   View<T> view() const { return {reinterpret_cast<T*>(cells), 0, 0, tiles * W, 1}; }
 
-  // sums[r] = the sum over k < depth of weights(first + r, k) * at(k, tile). Rows past the last repeat it.
-  inline __attribute__((always_inline)) void combine(
-      Lanes (&sums)[W], View<T> weights, int64_t first, int64_t depth, int64_t tile) const {
-    const T* rows[W];
-    for (int r = 0; r < W; ++r) sums[r] = Lanes{}, rows[r] = &weights(std::min(first + r, weights.rows - 1), 0);
-    for (int64_t k = 0; k < depth; ++k) {
-      const Lanes row = at(k, tile);
-#pragma GCC unroll 8
-      for (int r = 0; r < W; ++r) sums[r] += rows[r][k * weights.across] * row;
+  // Calls work(tile, count) for runs of tiles from `tile` on. A run has enough sums to keep the multipliers busy.
+  template <typename Work>
+  void in_runs(int64_t tile, Work work) const {
+    if constexpr (W < 8) {
+      for (; tiles - tile > 4 || tiles - tile == 3; tile += 3) work(tile, Count<3>());
+      for (; tiles - tile >= 2; tile += 2) work(tile, Count<2>());
     }
+    for (; tile < tiles; ++tile) work(tile, Count<1>());
   }
 
-  // Forward substitution with `lower`, for one tile of the rows from `first`.
-  void substitute(View<T> lower, int64_t first, int64_t tile) const {
-    Lanes sums[W];
-    combine(sums, lower, first, first, tile);
-    const int64_t count = std::min(W, lower.rows - first);
-#pragma GCC unroll 8
-    for (int r = 0; r < W; ++r) {
-      if (r >= count) break;
-      const Lanes solved = (at(first + r, tile) - sums[r]) * (1 / lower(first + r, first + r));
-      at(first + r, tile) = solved;
-#pragma GCC unroll 8
-      for (int s = r + 1; s < W; ++s)
-        if (s < count) sums[s] += lower(first + s, first + r) * solved;
+  // sums[v][r] = the sum over k < depth of weights(first + r, k) * at(k, tile + v). Rows past the last repeat it.
+  template <int V>
+  inline __attribute__((always_inline)) void combine(
+      Lanes (&sums)[V][W], View<T> weights, int64_t first, int64_t depth, int64_t tile) const {
+    const T* rows[W];
+    UNROLLED for (int r = 0; r < W; ++r) {
+      rows[r] = &weights(std::min(first + r, weights.rows - 1), 0);
+      UNROLLED for (int v = 0; v < V; ++v) sums[v][r] = Lanes{};
     }
+    for (int64_t k = 0; k < depth; ++k)
+      UNROLLED for (int r = 0; r < W; ++r)
+        UNROLLED for (int v = 0; v < V; ++v) sums[v][r] += rows[r][k * weights.across] * at(k, tile + v);
+  }
+
+  // Forward substitution with `lower`, for the rows from `first` and the tiles from `start` on.
+  void substitute(View<T> lower, int64_t first, int64_t start) const {
+    const int64_t count = std::min(W, lower.rows - first);
+    T inverses[W];
+    for (int r = 0; r < count; ++r) inverses[r] = 1 / lower(first + r, first + r);
+    in_runs(start, [&](int64_t tile, auto run) {
+      constexpr int V = decltype(run)::value;
+      Lanes sums[V][W];
+      combine(sums, lower, first, first, tile);
+      UNROLLED for (int r = 0; r < W; ++r) {
+        if (r >= count) break;
+        UNROLLED for (int v = 0; v < V; ++v) {
+          const Lanes solved = (at(first + r, tile + v) - sums[v][r]) * inverses[r];
+          at(first + r, tile + v) = solved;
+          UNROLLED for (int s = r + 1; s < W; ++s)
+            if (s < count) sums[v][s] += lower(first + s, first + r) * solved;
+        }
+      }
+    });
   }
 
   // Factorises the diagonal tile at `first`, whose earlier rows are done. A pivot that is not positive gives NaN.
   void pivot(View<T> lower, int64_t first) const {
-    Lanes sums[W];
+    Lanes sums[1][W];
     combine(sums, lower, first, first, first / W);
     for (int r = 0; r < std::min(W, lower.rows - first); ++r) {
-      Lanes row = at(first + r, first / W) - sums[r];
+      Lanes row = at(first + r, first / W) - sums[0][r];
       row *= row[r] > 0 ? 1 / std::sqrt(row[r]) : T(NAN);
       at(first + r, first / W) = row;
-      for (int s = r + 1; s < W; ++s) sums[s] += row[s] * row;
+      for (int s = r + 1; s < W; ++s) sums[0][s] += row[s] * row;
     }
   }
 
@@ -112,21 +148,28 @@ struct Panel {  // Rows of whole vectors.
 template <typename T>
 void multiply(View<T> left, View<T> right, View<T> out) {
   const Panel<T> panel(right);
-  typename Panel<T>::Lanes sums[W];
+  constexpr int64_t W = SIDE<T>;
   for (int64_t first = 0; first < out.rows; first += W)
-    for (int64_t tile = 0; tile < panel.tiles; ++tile) {
+    panel.in_runs(0, [&](int64_t tile, auto run) {
+      constexpr int V = decltype(run)::value;
+      typename Panel<T>::Lanes sums[V][W];
       panel.combine(sums, left, first, left.columns, tile);
-      const int64_t width = std::min(W, out.columns - tile * W);
-      for (int r = 0; r < std::min(W, out.rows - first); ++r)
-        copy(&out(first + r, tile * W), reinterpret_cast<T*>(&sums[r]), width);
-    }
+      UNROLLED for (int r = 0; r < W; ++r) {
+        if (first + r >= out.rows) break;
+        UNROLLED for (int v = 0; v < V; ++v) {
+          const auto sum = sums[v][r];
+          const int64_t column = (tile + v) * W;
+          if (column + W <= out.columns) std::memcpy(&out(first + r, column), &sum, sizeof sum);
+          else copy(&out(first + r, column), reinterpret_cast<const T*>(&sum), out.columns - column);
+        }
+      }
+    });
 }
 
 template <typename T>
 void solve(View<T> lower, View<T> right, View<T> out) {
   const Panel<T> panel(right);
-  for (int64_t first = 0; first < lower.rows; first += W)
-    for (int64_t tile = 0; tile < panel.tiles; ++tile) panel.substitute(lower, first, tile);
+  for (int64_t first = 0; first < lower.rows; first += SIDE<T>) panel.substitute(lower, first, 0);
   panel.copy_to(out);
 }
 
@@ -135,9 +178,9 @@ bool factorise(View<T> symmetric, View<T> upper) {
   const Panel<T> panel(symmetric);
   const int64_t size = upper.rows;
   const View<T> lower{panel.view().data, size, size, 1, panel.view().down};
-  for (int64_t first = 0; first < size; first += W) {
+  for (int64_t first = 0; first < size; first += SIDE<T>) {
     panel.pivot(lower, first);
-    for (int64_t tile = first / W + 1; tile < panel.tiles; ++tile) panel.substitute(lower, first, tile);
+    panel.substitute(lower, first, first / SIDE<T> + 1);
   }
   panel.copy_to(upper);
   for (int64_t i = 1; i < size; ++i) std::memset(&upper(i, 0), 0, i * sizeof(T));

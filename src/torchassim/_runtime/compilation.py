@@ -41,10 +41,24 @@ def members_adjacent(members: Tensor) -> Tensor:
 
     A stencil along the state then vectorises across the members, and is not recomputed by each of its readers.
     """
-    if members.ndim < 2:
-        return members
-    stored = members.mT.contiguous()
-    return stored.as_strided(stored.shape, stored.stride()).mT
+    return members if members.ndim < 2 else _Adjacent.apply(members)  # type: ignore[no-untyped-call]
+
+
+class _Adjacent(torch.autograd.Function):
+    """The backward pass has stencils too, so a gradient is stored in the same way."""
+
+    @staticmethod
+    def forward(members: Tensor) -> Tensor:
+        stored = members.movedim(-1, 0).clone(memory_format=torch.contiguous_format)
+        return stored.as_strided(stored.shape, stored.stride()).movedim(0, -1)
+
+    @staticmethod
+    def setup_context(context: Any, inputs: Any, output: Any) -> None:
+        pass
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> Tensor:
+        return members_adjacent(gradient)
 
 
 def compile_kernels(root: nn.Module) -> None:
@@ -90,7 +104,7 @@ class _Compiler:
             return None
         variables = call.variables()
         key = (variables, *call.key)
-        if key not in self.graphs:
+        if (found := self.graphs.get(key)) is None:
             if sum(bool(each[0]) == bool(variables) for each in self.graphs) >= _MOST_VARIANTS:
                 if variables:  # which calls are eager then depends on where a training was resumed
                     CannotCompile(f"calls come in more than {_MOST_VARIANTS} shapes. Give batches one size").warn()
@@ -99,14 +113,14 @@ class _Compiler:
             buffers, began = [(registry, name) for registry in theirs for name in registry], time.perf_counter()
             try:
                 # Holding the constants keeps their ids, which are in the key, from being reused.
-                self.graphs[key] = trace(module.kernel, args, call.lifted, variables, buffers), call.constants
+                self.graphs[key] = found = trace(module.kernel, args, call.lifted, variables, buffers), call.constants
             except CannotCompile as failure:
                 self.failed = True
                 failure.warn()
                 return None
             finally:
                 self.seconds += time.perf_counter() - began
-        graph = self.graphs[key][0]
+        graph = found[0]
         if any(each.requires_grad for each in graph.constants):  # it was frozen when the graph was made
             del self.graphs[key]
             return self.graph(module, args)
@@ -133,41 +147,42 @@ class _Call:
         return tuple(sorted({0, *found}) if found and self.inputs[0].is_floating_point() else found)
 
     def _read_argument(self, item: Any) -> None:
-        if isinstance(item, Tensor):
-            self.inputs.append(item)
-            self.key.append((item.shape, item.dtype, item.device))
-        elif isinstance(item, tuple):
+        if isinstance(item, tuple):
             for part in item:
                 self._read_argument(part)
         elif isinstance(item, dict):
             self.key.extend(item)
-            self._read_argument(tuple(item.values()))
+            for part in item.values():
+                self._read_argument(part)
+        elif isinstance(item, Tensor):
+            self.inputs.append(item)
+            self.key.append((item.shape, item.dtype, item.device))
         elif not isinstance(item, Random):
             self.key.append(item)
 
     def _read_module(self, module: nn.Module) -> None:
-        # A transient module holds this call's parameter values, so its tensors are inputs too.
-        for registry in (module._buffers, module._parameters):
-            for name, tensor in registry.items():
-                if tensor is not None:
-                    self._read_tensor(registry, name, module.__dict__.get("_transient") or registry is module._parameters)
-        if is_foreign(module):
-            for name, value in vars(module).items():
-                if isinstance(value, Tensor):
-                    self._read_tensor(vars(module), name, False)
-                elif isinstance(value, int | float | str):
-                    self.key.append((name, value))
-        elif not is_ours(module) and not isinstance(module, nn.ModuleList):
+        own = vars(module)
+        if buffers := own["_buffers"]:
+            # A transient module holds this call's parameter values, so its tensors are inputs too.
+            self._read_tensors(buffers, buffers, own.get("_transient", False))
+        if parameters := own["_parameters"]:
+            self._read_tensors(parameters, parameters, True)
+        if not is_ours(module) and type(module) is not nn.ModuleList:
             self.key.append(module.training)
-        for child in module._modules.values():
+            if is_foreign(module):
+                self._read_tensors(own, [name for name, value in own.items() if isinstance(value, Tensor)], False)
+                self.key += [item for item in own.items() if isinstance(item[1], int | float | str)]
+        for child in own["_modules"].values():
             if child is not None:
                 self._read_module(child)
 
-    def _read_tensor(self, registry: dict[str, Any], name: str, changes: bool | None) -> None:
-        tensor = registry[name]
-        if changes or tensor.requires_grad or tensor.is_inference():
-            self.lifted.append((registry, name))
-            self._read_argument(tensor)
-        else:
-            self.constants.append(tensor)
-            self.key.append((id(tensor), tensor._version))
+    def _read_tensors(self, registry: dict[str, Any], names: Iterable[str], change: bool) -> None:
+        for name in names:
+            if (tensor := registry[name]) is None:
+                continue
+            if change or tensor.requires_grad or tensor.is_inference():
+                self.lifted.append((registry, name))
+                self._read_argument(tensor)
+            else:
+                self.constants.append(tensor)
+                self.key.append((id(tensor), tensor._version))

@@ -16,6 +16,10 @@ from torchassim._runtime.host import is_transformed
 from torchassim._runtime.inductor import CannotCompile, Compiled, Flat, compile_graph, traced
 
 Gradients = Sequence[Tensor | None]
+_CHEAP = ("_unsafe_view", "_to_copy", "clone", "roll", "add", "sub", "neg")
+_TINY = 256  # so few numbers cost less to compute again than to allocate and save
+# In graphs this large the C++ compiler stops inlining loads of part of a vector, and they take most of the time.
+_OPTIONS = {"cpp.enable_loop_tail_vec": False}
 
 
 class Differentiable:
@@ -36,7 +40,7 @@ class Differentiable:
             self.sources[node] = frozenset(own).union(*(self.sources[each] for each in node.all_input_nodes))
         self.saved, self.count = _to_save(nodes, outputs, self.gradients.values()), len(outputs)
         part = _part(self.joint, self.inputs, [*outputs, *self.saved])
-        self.forward = compile_graph(part, [each.detach() for each in examples])
+        self.forward = compile_graph(part, [each.detach() for each in examples], **_OPTIONS)
         self.backwards: dict[tuple[int, ...], tuple[Compiled, list[int], list[tuple[int, ...]]] | None] = {}
 
     def __call__(self, inputs: list[Tensor]) -> Sequence[Tensor]:
@@ -58,7 +62,7 @@ class Differentiable:
 
     def constant_outputs(self, needs: Sequence[bool]) -> set[int]:
         """Those that depend on none of the inputs that, in this call, `needs` a gradient."""
-        reached = (self.sources[node] for at, node in self.gradients.items() if needs[at])
+        reached = [self.sources[node] for at, node in self.gradients.items() if needs[at]]
         return set(range(self.count)).difference(*reached)
 
     def backward(self, kept: Sequence[Tensor], seeds: Gradients) -> dict[int, Tensor | None]:
@@ -82,7 +86,7 @@ class Differentiable:
             return None
         part = _part(self.joint, [*self.inputs, *self.saved, *seeds], list(wanted.values()), zeros, copies=True)
         try:
-            compiled = compile_graph(part, [each.detach().clone() for each in examples])
+            compiled = compile_graph(part, [each.detach().clone() for each in examples], **_OPTIONS)
         except CannotCompile as failure:
             failure.warn()
             return None
@@ -140,19 +144,24 @@ def _ancestors(nodes: Iterable[Node], stops: Callable[[Node], bool]) -> set[Node
 
 
 def _to_save(nodes: list[Node], outputs: Iterable[Node], gradients: Iterable[Node]) -> list[Node]:
-    """The results of the forward pass that the backward pass reads. Views and conversions are made again."""
-    forward = _ancestors(outputs, lambda _: False)
-
-    def is_stored(node: Node) -> bool:
+    """The results of the forward pass that the backward pass reads, or from which it can cheaply make those again."""
+    forward, origins = _ancestors(outputs, lambda _: False), {}
+    for node in nodes:
         maker: Any = node.args[0] if node.target is operator.getitem else node
-        is_cheap = getattr(maker.target, "is_view", False) or maker.target in _CHEAP
-        return maker in forward and maker.op == "call_function" and not is_cheap
+        if maker not in forward or maker.op != "call_function":
+            continue
+        read = {origins.get(each, each) for each in maker.all_input_nodes}
+        is_cheap = getattr(maker.target, "is_view", False) or getattr(maker.target, "_opname", None) in _CHEAP
+        is_marked = any(user.target is torch.ops.aten.as_strided.default for user in node.users)  # to be stored
+        if torch.Tag.pointwise in getattr(node.target, "tags", ()) and _is_tiny(node):
+            continue
+        origins[node] = read.pop() if is_cheap and len(read) == 1 and not is_marked else node
+    read = _ancestors(gradients, lambda node: origins.get(node) is node)
+    return [node for node in nodes if node in read and origins.get(node) is node]
 
-    read = _ancestors(gradients, is_stored)
-    return [node for node in nodes if node in read and is_stored(node)]
 
-
-_CHEAP = (torch.ops.aten._unsafe_view.default, torch.ops.aten._to_copy.default, torch.ops.aten.clone.default)
+def _is_tiny(node: Node) -> bool:
+    return isinstance(like := node.meta.get("val"), Tensor) and like.numel() <= _TINY
 
 
 def _part(

@@ -46,7 +46,7 @@ def traced(flat: Flat, examples: list[Tensor], replacements: dict[Any, Any] | No
 
 @_failures_explained()
 @torch.no_grad()
-def compile_graph(graph: GraphModule, examples: list[Tensor]) -> Compiled:
+def compile_graph(graph: GraphModule, examples: list[Tensor], **options: Any) -> Compiled:
     """Inductor's code for inputs with the shapes and strides of `examples`, which it does not check."""
     from torch._functorch import config
     from torch._inductor.compile_fx import compile_fx, compile_fx_inner
@@ -59,7 +59,7 @@ def compile_graph(graph: GraphModule, examples: list[Tensor]) -> Compiled:
 
     graph = traced(graph, examples, small_matrices.REPLACEMENTS)
     # With the C++ wrapper no Python runs between the graph's steps.
-    options: dict[str, Any] = {"size_asserts": False, "alignment_asserts": False, "cpp_wrapper": examples[0].is_cpu}
+    options |= {"size_asserts": False, "alignment_asserts": False, "cpp_wrapper": examples[0].is_cpu}
     if any(getattr(node.target, "_opname", "").rstrip("_") in _SCATTERS for node in graph.graph.nodes):
         options["cpp.threads"] = 1  # threads would add into one place in any order, so no two runs would be the same
     log = logging.getLogger("torch._inductor.ir")  # it remarks on every LAPACK call

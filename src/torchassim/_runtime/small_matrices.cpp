@@ -1,5 +1,5 @@
-// Products, Cholesky factors and triangular solves for batches of small matrices, on the CPU.
-// All three work on square tiles that stay in registers, in a zero-padded copy of the operand.
+// Products, Cholesky factors, triangular solves and selections of columns for batches of small matrices, on the CPU.
+// The first three work on square tiles that stay in registers, in a zero-padded copy of the operand.
 
 #include <ATen/Dispatch.h>
 #include <ATen/Parallel.h>
@@ -222,10 +222,47 @@ at::Tensor upper_factor(const at::Tensor& symmetric) {
   return out;
 }
 
+// The columns in `index`, each of which must be below `size`.
+std::vector<int64_t> columns_of(const at::Tensor& index, int64_t size) {
+  std::vector<int64_t> columns(index.size(0));
+  const int64_t* data = index.const_data_ptr<int64_t>();
+  for (size_t j = 0; j < columns.size(); ++j) {
+    columns[j] = data[j * index.stride(0)];
+    TORCH_CHECK_INDEX(columns[j] >= 0 && columns[j] < size, "index ", columns[j], " is out of range for size ", size);
+  }
+  return columns;
+}
+
+at::Tensor gathered(const at::Tensor& rows, const at::Tensor& index) {
+  const auto columns = columns_of(index, rows.size(2));
+  at::Tensor out = at::empty({rows.size(0), rows.size(1), index.size(0)}, rows.options());
+  for_each_matrix(out, [&](auto of) {
+    const auto from = of(rows), to = of(out);
+    for (int64_t i = 0; i < to.rows; ++i)
+      for (int64_t j = 0; j < to.columns; ++j) to(i, j) = from(i, columns[j]);
+  });
+  return out;
+}
+
+// The adjoint of `gathered`.
+at::Tensor scattered(const at::Tensor& rows, const at::Tensor& index, int64_t size) {
+  const auto columns = columns_of(index, size);
+  at::Tensor out = at::empty({rows.size(0), rows.size(1), size}, rows.options());
+  for_each_matrix(out, [&](auto of) {
+    const auto from = of(rows), to = of(out);
+    std::fill_n(to.data, to.rows * to.columns, 0);
+    for (int64_t i = 0; i < from.rows; ++i)
+      for (int64_t j = 0; j < from.columns; ++j) to(i, columns[j]) += from(i, j);
+  });
+  return out;
+}
+
 }  // namespace
 
 TORCH_LIBRARY_IMPL(torchassim, CPU, library) {
   library.impl("product", product);
   library.impl("solution", solution);
   library.impl("upper_factor", upper_factor);
+  library.impl("gathered", gathered);
+  library.impl("scattered", scattered);
 }

@@ -18,6 +18,8 @@ _SCHEMAS = {
     "product": "(Tensor left, Tensor right) -> Tensor",
     "solution": "(Tensor triangle, Tensor right, bool upper) -> Tensor",
     "upper_factor": "(Tensor symmetric) -> Tensor",
+    "gathered": "(Tensor rows, Tensor index) -> Tensor",
+    "scattered": "(Tensor rows, Tensor index, int size) -> Tensor",
 }
 
 
@@ -31,6 +33,8 @@ def load() -> bool:
     torch.library.register_fake("torchassim::product", lambda a, b: a.new_empty(*a.shape[:-1], b.shape[-1]))
     torch.library.register_fake("torchassim::solution", lambda triangle, right, upper: right.new_empty(right.shape))
     torch.library.register_fake("torchassim::upper_factor", lambda matrix: matrix.new_empty(matrix.shape))
+    torch.library.register_fake("torchassim::gathered", lambda rows, index: rows.new_empty(*rows.shape[:2], len(index)))
+    torch.library.register_fake("torchassim::scattered", lambda rows, _, size: rows.new_empty(*rows.shape[:2], size))
     try:
         CppCodeCache.load(
             files(__package__).joinpath("small_matrices.cpp").read_text(encoding="utf-8"), extra_flags=_FLAGS
@@ -64,6 +68,27 @@ def cholesky_ex(matrix: Tensor, *, upper: bool = False, check_errors: bool = Fal
     return factor if upper else factor.mT, factor[..., 0, 0].isnan().int()
 
 
+def index_select(rows: Tensor, axis: int, index: Tensor) -> Any:
+    """`torch.index_select` along the last axis."""
+    if not _suits_columns(rows, axis, index):
+        return NotImplemented
+    found = torch.ops.torchassim.gathered.default(rows.reshape(-1, *rows.shape[-2:]), index)
+    return found.view(*rows.shape[:-1], -1)
+
+
+def index_add(table: Tensor, axis: int, index: Tensor, rows: Tensor, *, alpha: float = 1) -> Any:
+    """`torch.index_add` along the last axis."""
+    if not _suits_columns(table, axis, index):
+        return NotImplemented
+    found = torch.ops.torchassim.scattered.default(rows.reshape(-1, *rows.shape[-2:]), index, table.shape[-1])
+    return table.add(found.view(table.shape), alpha=alpha)
+
+
+def _suits_columns(rows: Tensor, axis: int, index: Tensor) -> bool:
+    is_list = index.ndim == 1 and len(index) > 0 and index.dtype == torch.int64
+    return is_list and rows.ndim >= 2 and axis in (-1, rows.ndim - 1) and _suits(rows)
+
+
 def _suits(*matrices: Tensor) -> bool:
     small = all(each.numel() and max(each.shape[-2:]) <= _LARGEST for each in matrices)
     return small and matrices[0].is_cpu and matrices[0].dtype in (torch.float32, torch.float64) and load()
@@ -81,5 +106,7 @@ REPLACEMENTS: dict[Any, Callable[..., Any]] = {
     torch.ops.aten.bmm.default: product,
     torch.ops.aten.linalg_solve_triangular.default: solve_triangular,
     torch.ops.aten.linalg_cholesky_ex.default: cholesky_ex,
+    torch.ops.aten.index_select.default: index_select,
+    torch.ops.aten.index_add.default: index_add,
 }
 """A decomposition table for `make_fx`. Where an entry returns NotImplemented, torch's operator stays."""

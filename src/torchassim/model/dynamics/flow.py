@@ -147,7 +147,7 @@ class Flow(Dynamics, Compilable):
         self, state: Tensor, step: float, count: int, clock: Tensor | None, forcing: Any, random: Random | None
     ) -> Tensor:
         # For a single step, changing the layout costs more than it saves.
-        stored = members_adjacent if count > 1 and not has_values(state) else lambda each: each
+        stored = members_adjacent if (count > 1 or torch.is_grad_enabled()) and not has_values(state) else lambda each: each
         for index in range(count):
             now, state = index * step, stored(state)
             k1 = stored(self._rate(state, clock, now, forcing))

@@ -41,20 +41,20 @@ def members_adjacent(members: Tensor) -> Tensor:
 
     A stencil along the state then vectorises across the members, and is not recomputed by each of its readers.
     """
-    return members if members.ndim < 2 else _Adjacent.apply(members)  # type: ignore[no-untyped-call]
+    if members.ndim < 2:
+        return members
+    if members.requires_grad and not is_transformed():
+        return _Adjacent.apply(members)  # type: ignore[no-untyped-call, no-any-return]
+    stored = members.movedim(-1, 0).contiguous()
+    return stored.as_strided(stored.shape, stored.stride()).movedim(0, -1)
 
 
 class _Adjacent(torch.autograd.Function):
     """The backward pass has stencils too, so a gradient is stored in the same way."""
 
     @staticmethod
-    def forward(members: Tensor) -> Tensor:
-        stored = members.movedim(-1, 0).clone(memory_format=torch.contiguous_format)
-        return stored.as_strided(stored.shape, stored.stride()).movedim(0, -1)
-
-    @staticmethod
-    def setup_context(context: Any, inputs: Any, output: Any) -> None:
-        pass
+    def forward(context: Any, members: Tensor) -> Tensor:
+        return members_adjacent(members.clone())
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> Tensor:

@@ -12,14 +12,13 @@ import torch
 from torch import Tensor
 from torch.fx import Graph, GraphModule, Node
 
+from torchassim._runtime import small_matrices
 from torchassim._runtime.host import is_transformed
 from torchassim._runtime.inductor import CannotCompile, Compiled, Flat, compile_graph, traced
 
 Gradients = Sequence[Tensor | None]
 _CHEAP = ("_unsafe_view", "_to_copy", "clone", "roll", "add", "sub", "neg")
 _TINY = 256  # so few numbers cost less to compute again than to allocate and save
-# In graphs this large the C++ compiler stops inlining loads of part of a vector, and they take most of the time.
-_OPTIONS = {"cpp.enable_loop_tail_vec": False}
 
 
 class Differentiable:
@@ -40,7 +39,7 @@ class Differentiable:
             self.sources[node] = frozenset(own).union(*(self.sources[each] for each in node.all_input_nodes))
         self.saved, self.count = _to_save(nodes, outputs, self.gradients.values()), len(outputs)
         part = _part(self.joint, self.inputs, [*outputs, *self.saved])
-        self.forward = compile_graph(part, [each.detach() for each in examples], **_OPTIONS)
+        self.forward = _compile(part, [each.detach() for each in examples])
         self.backwards: dict[tuple[int, ...], tuple[Compiled, list[int], list[tuple[int, ...]]] | None] = {}
 
     def __call__(self, inputs: list[Tensor]) -> Sequence[Tensor]:
@@ -86,7 +85,7 @@ class Differentiable:
             return None
         part = _part(self.joint, [*self.inputs, *self.saved, *seeds], list(wanted.values()), zeros, copies=True)
         try:
-            compiled = compile_graph(part, [each.detach().clone() for each in examples], **_OPTIONS)
+            compiled = _compile(part, [each.detach().clone() for each in examples])
         except CannotCompile as failure:
             failure.warn()
             return None
@@ -123,6 +122,13 @@ class _Step(torch.autograd.Function):
         return None, *map(found.get, range(len(context.function.inputs)))
 
 
+@torch.no_grad()
+def _compile(part: GraphModule, examples: list[Tensor]) -> Compiled:
+    # In graphs this large the C++ compiler stops inlining loads of part of a vector, and they take most of the time.
+    options = {"cpp.enable_loop_tail_vec": False}
+    return compile_graph(traced(part, examples, small_matrices.WITH_GRADIENTS), examples, **options)
+
+
 def _is_special(seed: Tensor) -> bool:
     """Compiled code reads plain memory, which a batch of gradients or a sparse one is not."""
     return type(seed) is not Tensor or not torch._C._has_storage(seed) or seed._is_zerotensor()
@@ -148,20 +154,19 @@ def _to_save(nodes: list[Node], outputs: Iterable[Node], gradients: Iterable[Nod
     forward, origins = _ancestors(outputs, lambda _: False), {}
     for node in nodes:
         maker: Any = node.args[0] if node.target is operator.getitem else node
-        if maker not in forward or maker.op != "call_function":
+        if maker not in forward or not maker.all_input_nodes or _is_tiny(node):
             continue
         read = {origins.get(each, each) for each in maker.all_input_nodes}
-        is_cheap = getattr(maker.target, "is_view", False) or getattr(maker.target, "_opname", None) in _CHEAP
         is_marked = any(user.target is torch.ops.aten.as_strided.default for user in node.users)  # to be stored
-        if torch.Tag.pointwise in getattr(node.target, "tags", ()) and _is_tiny(node):
-            continue
-        origins[node] = read.pop() if is_cheap and len(read) == 1 and not is_marked else node
+        is_cheap = getattr(maker.target, "_opname", None) in _CHEAP and not is_marked
+        origins[node] = read.pop() if len(read) == 1 and (is_cheap or getattr(maker.target, "is_view", False)) else node
     read = _ancestors(gradients, lambda node: origins.get(node) is node)
     return [node for node in nodes if node in read and origins.get(node) is node]
 
 
 def _is_tiny(node: Node) -> bool:
-    return isinstance(like := node.meta.get("val"), Tensor) and like.numel() <= _TINY
+    like, is_pointwise = node.meta.get("val"), torch.Tag.pointwise in getattr(node.target, "tags", ())
+    return is_pointwise and isinstance(like, Tensor) and like.numel() <= _TINY
 
 
 def _part(
@@ -178,6 +183,8 @@ def _part(
             made[node] = graph.call_function(torch.ops.aten.full.default, (list(like.shape), 0), options)
         elif node in needed and node not in made:
             made[node] = graph.node_copy(node, made.__getitem__)
+            if node.target in (torch.ops.aten.view.default, torch.ops.aten._unsafe_view.default):
+                made[node].target = torch.ops.aten.reshape.default  # the small matrices' results have other strides
     results = [made[node] for node in outputs]
     if copies:
         layout = {"memory_format": torch.contiguous_format}

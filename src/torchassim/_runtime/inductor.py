@@ -10,8 +10,6 @@ import torch
 from torch import Tensor
 from torch.fx import GraphModule
 
-from torchassim._runtime import small_matrices
-
 Flat = Callable[..., list[Tensor]]
 Compiled = Callable[[list[Tensor]], Sequence[Tensor]]
 _SCATTERS = ("index_add", "index_put", "_unsafe_index_put", "scatter_add", "scatter_reduce", "embedding_dense_backward")
@@ -57,7 +55,6 @@ def compile_graph(graph: GraphModule, examples: list[Tensor], **options: Any) ->
         inner.append(compile_fx_inner(*args, **kwargs))
         return inner[-1]
 
-    graph = traced(graph, examples, small_matrices.REPLACEMENTS)
     # With the C++ wrapper no Python runs between the graph's steps.
     options |= {"size_asserts": False, "alignment_asserts": False, "cpp_wrapper": examples[0].is_cpu}
     if any(getattr(node.target, "_opname", "").rstrip("_") in _SCATTERS for node in graph.graph.nodes):

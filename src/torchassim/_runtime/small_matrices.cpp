@@ -48,7 +48,7 @@ View<T> matrix(const at::Tensor& batch, int64_t index) {
 }
 
 template <typename T>
-void copy(T* to, const T* from, int64_t count) {
+inline __attribute__((always_inline)) void copy(T* to, const T* from, int64_t count) {
   constexpr int64_t W = SIDE<T>;
   for (; count >= W; count -= W, to += W, from += W) {
     std::memcpy(to, from, W * sizeof(T));
@@ -102,9 +102,17 @@ struct Panel {  // Rows of whole vectors.
       rows[r] = &weights(std::min(first + r, weights.rows - 1), 0);
       UNROLLED for (int v = 0; v < V; ++v) sums[v][r] = Lanes{};
     }
-    for (int64_t k = 0; k < depth; ++k)
+    for (int64_t k = 0; k < depth; ++k) {
+      Lanes row[V];
+      UNROLLED for (int v = 0; v < V; ++v) {
+        row[v] = at(k, tile + v);
+#if defined(__AVX__) && !defined(__AVX512F__)
+        asm("" : "+x"(row[v]));  // Or it is loaded again for each sum.
+#endif
+      }
       UNROLLED for (int r = 0; r < W; ++r)
-        UNROLLED for (int v = 0; v < V; ++v) sums[v][r] += rows[r][k * weights.across] * at(k, tile + v);
+        UNROLLED for (int v = 0; v < V; ++v) sums[v][r] += rows[r][k * weights.across] * row[v];
+    }
   }
 
   // Forward substitution with `lower`, for the rows from `first` and the tiles from `start` on.

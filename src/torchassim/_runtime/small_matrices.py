@@ -106,7 +106,10 @@ REPLACEMENTS: dict[Any, Callable[..., Any]] = {
     torch.ops.aten.bmm.default: product,
     torch.ops.aten.linalg_solve_triangular.default: solve_triangular,
     torch.ops.aten.linalg_cholesky_ex.default: cholesky_ex,
+}
+"""A decomposition table for `make_fx`. Where an entry returns NotImplemented, torch's operator stays."""
+WITH_GRADIENTS = REPLACEMENTS | {
     torch.ops.aten.index_select.default: index_select,
     torch.ops.aten.index_add.default: index_add,
 }
-"""A decomposition table for `make_fx`. Where an entry returns NotImplemented, torch's operator stays."""
+"""The same for a graph with a backward pass, where Inductor's scatters would take as long as the products."""

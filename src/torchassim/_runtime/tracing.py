@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 from torch.fx import GraphModule
 
+from torchassim._runtime import small_matrices
 from torchassim._runtime.gradients import Differentiable
 from torchassim._runtime.host import setting
 from torchassim._runtime.inductor import CannotCompile, Compiled, compile_graph, traced
@@ -174,7 +175,7 @@ def trace(
         for at in variables:
             examples[at].requires_grad_()
         examples += [_placeholder(args[random_at or 0], *request) for request in requests]
-        graph = traced(flat, examples)
+        graph = traced(flat, examples, None if variables else small_matrices.REPLACEMENTS)  # which have no derivatives
         constants = _constants_of(graph)
         compiled: Compiled
         if any(needs):

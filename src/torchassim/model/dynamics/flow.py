@@ -12,6 +12,7 @@ from torchassim._runtime.checks import require_choice, require_flag, require_pos
 from torchassim._runtime.compilation import Compilable, members_adjacent
 from torchassim._runtime.host import has_values
 from torchassim._runtime.random import Random
+from torchassim._runtime.tracing import is_eager
 from torchassim.model.dynamics.adaptive import solve_adaptively
 from torchassim.model.dynamics.base import Dynamics
 from torchassim.model.dynamics.functions import apply_network, as_module, extras_of, only
@@ -146,8 +147,9 @@ class Flow(Dynamics, Compilable):
     def kernel(
         self, state: Tensor, step: float, count: int, clock: Tensor | None, forcing: Any, random: Random | None
     ) -> Tensor:
-        # For a single step, changing the layout costs more than it saves.
-        stored = members_adjacent if (count > 1 or torch.is_grad_enabled()) and not has_values(state) else lambda each: each
+        # For a single step, changing the layout costs more than it saves, unless the graph has a backward pass.
+        pays = count > 1 or (torch.is_grad_enabled() and is_eager())
+        stored = members_adjacent if pays and not has_values(state) else lambda each: each
         for index in range(count):
             now, state = index * step, stored(state)
             k1 = stored(self._rate(state, clock, now, forcing))

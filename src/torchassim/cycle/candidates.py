@@ -10,6 +10,7 @@ from torch import Tensor
 from torchassim._runtime.random import Random, Stream
 from torchassim._runtime.sharding import in_parts
 from torchassim._runtime.trees import map_tensors
+from torchassim._runtime.varying import random_of
 from torchassim.analysis.base import Memory
 from torchassim.analysis.innovation import Observed
 from torchassim.cycle.coefficients import COEFFICIENTS, first_table, packed
@@ -89,7 +90,7 @@ class CandidateFilter(NamedTuple):
         return ensembles, sums
 
     def random(self, index: int, stream: Stream = Stream.CYCLE, shared_axis: int | None = None) -> Random:
-        return Random(self.seed, index, stream, like=self.cycle.model.like, shared_axis=shared_axis).of_runs(self.runs)
+        return random_of(self.seed, index, stream, self.cycle.model.like, shared_axis).of_runs(self.runs)
 
     def only(self, runs: Tensor) -> "CandidateFilter":
         """The filter of some `runs`, a mask of a batch with one axis."""

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any, NamedTuple, cast
@@ -15,6 +15,7 @@ from torchassim._runtime.checks import as_tensor, require_count, require_flag, r
 from torchassim._runtime.host import free_to_read, has_values, is_differentiated, is_transformed, is_vmapped
 from torchassim._runtime.random import Random, Stream
 from torchassim._runtime.trees import map_tensors
+from torchassim._runtime.varying import random_of
 from torchassim.analysis.base import Analysis, AugmentedBlock, Memory
 from torchassim.analysis.inflation import Inflation, Multiplicative
 from torchassim.analysis.innovation import Observed
@@ -27,13 +28,15 @@ from torchassim.cycle.fast import FastCycle
 from torchassim.cycle.mending import without_mending
 from torchassim.cycle.parts import Ensemble, Parameters
 from torchassim.cycle.predicted import predicted_by_members
-from torchassim.cycle.record import Past
+from torchassim.cycle.record import Past, Record, lent_past, run_cycles
 from torchassim.cycle.regression import derivatives_along
+from torchassim.cycle.routines import is_one_graph
 from torchassim.cycle.screening import BALANCE, Screened, screen, untruncated
 from torchassim.filters.base import SequentialFilter, Step, as_batch
 from torchassim.filters.estimates import Estimate, has_fitted, regression_summary
 from torchassim.filters.faults import BY_BLOCKS, NO_SPREAD, mending_cautions, undetermined
 from torchassim.filters.forecasting import Draws
+from torchassim.filters.routines import with_routine
 from torchassim.filters.smoothing import Smoothing
 from torchassim.filters.state import moved
 from torchassim.learners.abilities import CycleStart, Evidence, Rescales
@@ -283,13 +286,22 @@ class Filter(SequentialFilter[FilterState]):
     def restored(self, saved: Mapping[str, Any]) -> FilterState:
         return FilterState(**{**saved, "learners": self.learners.typed(saved["learners"])})
 
+    @property
+    def _is_plain(self) -> bool:
+        """Whether a cycle has no effects beyond its result. A subclass may want more of each."""
+        return self.smoothing is None and self.reject is None and type(self) is Filter
+
+    def run(self, state: FilterState, record: Record) -> Iterator[tuple[FilterState, Step]]:
+        # Whoever lends the record is a run, which checks the readings first and the results afterwards.
+        has_routine = self.learners and self.learners.is_routine(0) is not None and lent_past() is not None
+        if has_routine and self._is_plain and is_one_graph(self.cycle, state.members):
+            return run_cycles(with_routine(self, self.cycle, self.learners), state, record)
+        return super().run(state, record)
+
     def scan(
         self, state: FilterState, values: Tensor, time_steps: Sequence[TimeStep]
     ) -> tuple[FilterState, Step] | None:
-        # A subclass may want more of each cycle.
-        if self.learners or self.smoothing is not None or has_fitted(self.model) or type(self) is not Filter:
-            return None
-        if self.reject is not None:
+        if self.learners or has_fitted(self.model) or not self._is_plain:
             return None
         randoms = (Random(state.seed, state.cycle + ahead, like=values) for ahead in range(len(values)))
         found = self.cycle.scan(_ensemble(state), values, time_steps, randoms)
@@ -445,7 +457,7 @@ def _draws(state: FilterState, stream: Stream = Stream.CYCLE) -> Random:
         from torchassim._runtime.traced_random import TracedRandom
 
         return TracedRandom(state.seed, state.cycle, stream, state.members)
-    return Random(state.seed, state.cycle, stream, like=state.members)
+    return random_of(state.seed, state.cycle, stream, state.members)
 
 
 def _ensemble(state: FilterState) -> Ensemble:

@@ -103,3 +103,12 @@ class Augments(Protocol):
 class Drifts(Protocol):
     def wander(self, values: Values, random: Random) -> Values:
         """Those of the members' `values` that change over an interval of a forecast."""
+
+
+@runtime_checkable
+class HasRoutine(Protocol):
+    def is_routine(self, index: int) -> bool | None:
+        """Whether cycle `index` is the same tensor operations as most others, which can then share a compiled graph.
+
+        None if no cycle is. It is a hint, and changes nothing but the speed and the rounding.
+        """

@@ -115,6 +115,9 @@ class Augmentation(Learner[CarriedValues]):
             members = scale_anomalies(members, (before / after).sqrt().clamp_max(_MOST_WIDENING))
         return CarriedValues(members=members, log_weights=aftermath.log_weights), aftermath
 
+    def is_routine(self, index: int) -> bool:
+        return True
+
     def summary(self, state: CarriedValues) -> dict[str, Tensor]:
         table = summarise_sample(self.coordinates.natural(state.members), state.log_weights)
         return self.coordinates.split(table, -2)

@@ -7,6 +7,7 @@ from typing import Any, cast
 from torch import Tensor, nn
 
 from torchassim._runtime.checks import abridge
+from torchassim._runtime.host import is_ours
 from torchassim._runtime.random import Random
 from torchassim.analysis.base import AugmentedBlock
 from torchassim.cycle.candidates import CandidateFilter
@@ -17,7 +18,17 @@ from torchassim.cycle.likelihoods.joint import joint_strategy
 from torchassim.cycle.mending import without_mending
 from torchassim.cycle.parts import Ensemble, Parameters
 from torchassim.cycle.record import Past
-from torchassim.learners.abilities import Augments, Carries, CycleStart, Drifts, Evidence, Prepares, Rescales, Weighs
+from torchassim.learners.abilities import (
+    Augments,
+    Carries,
+    CycleStart,
+    Drifts,
+    Evidence,
+    HasRoutine,
+    Prepares,
+    Rescales,
+    Weighs,
+)
 from torchassim.learners.base import Aftermath, Learner, LearnerState, Origin
 from torchassim.learners.claims import Claim, assign_unknowns
 from torchassim.learners.likelihood.learner import LikelihoodLearner
@@ -44,6 +55,7 @@ class Learners(nn.ModuleList):
         self._carriers = {place: each for place, each in enumerate(learners) if isinstance(each, Carries)}
         self._rescalers = {place: each for place, each in enumerate(learners) if isinstance(each, Rescales)}
         self._augmenters = {place: each for place, each in enumerate(learners) if isinstance(each, Augments)}
+        self._with_routine = tuple(each for each in learners if isinstance(each, HasRoutine) and is_ours(each))
         self._strategies = {
             place: each.likelihood_strategy() if isinstance(each, Weighs) else joint_strategy(cycle.model)
             for place, each in enumerate(learners)
@@ -82,6 +94,11 @@ class Learners(nn.ModuleList):
         for place, (learner, state) in enumerate(self._pairs(states)):
             (parameters.carried if place in self._carriers else parameters.drawn).update(learner.values(state))
         return parameters
+
+    def is_routine(self, index: int) -> bool | None:
+        """Whether cycle `index` is routine for all of them; None if it never is for one."""
+        found = [each.is_routine(index) for each in self._with_routine]
+        return None if len(found) < len(self._all) or None in found else all(found)
 
     def look_ahead(self, cycle: Cycle) -> bool:
         """Whether `evolve` may use the cycle's readings, as it does to resample particles before their forecast."""

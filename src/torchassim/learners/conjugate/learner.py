@@ -177,6 +177,9 @@ class ConjugateScale(Learner[MemberScales]):
         aftermath = aftermath._replace(members=members, log_likelihood=aftermath.log_likelihood + gain)
         return MemberScales.of(updated, chi_square=chi_square, relative=to_new), aftermath
 
+    def is_routine(self, index: int) -> bool:
+        return True
+
     def summary(self, state: ScaleState) -> dict[str, Tensor]:
         # Beside another learner, it is a mixture over d. This inverse gamma has its mean and variance of log lambda.
         shape = state.count / 2

@@ -173,6 +173,9 @@ class OnlineEM(Learner[EMState]):
             state = state.replace(moment={part: moment}, value=values, report=report)
         return state.replace(cycles=cycles), aftermath
 
+    def is_routine(self, index: int) -> bool:
+        return True
+
     def _shrinkage(self, gain: Tensor, size: Tensor) -> Tensor:
         return (self.shrinkage * (size * gain).square()).clamp_max(1)
 

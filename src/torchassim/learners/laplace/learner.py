@@ -107,6 +107,9 @@ class Laplace(TrackingLearner[LaplaceState]):
         found: tuple[LaplaceState, Tensor] = self.windowed(state, replay, (likelihood.observed, likelihood.time_step))
         return found
 
+    def is_routine(self, index: int) -> bool | None:
+        return None if self.shared else not (self.has_upkeep(index + 1) or self.windowed.has_upkeep(index + 1))
+
     def drawn(self, state: LaplaceState, likelihood: Likelihood, random: Random) -> LaplaceState:
         return self._with_draws(state, _windowed(state).centre, likelihood, random)
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchassim.analysis.innovation import Observed
 from torchassim.learners.likelihood.newton import Fit, Newton, Trial
-from torchassim.learners.likelihood.replay import Replay
+from torchassim.learners.likelihood.replay import Replay, is_scheduled
 from torchassim.learners.likelihood.state import CandidateState
 from torchassim.learners.likelihood.stencil import Frame
 from torchassim.model.time_step import TimeStep
@@ -98,9 +98,9 @@ class Window(nn.Module):
         is_scheduled = (replay.is_scheduled and not replay.first) or (replay.stop % self.length == 0 and not is_dear)
         if is_scheduled:
             due = due | ~(fit.fits & (fit.distance < _WORTH_A_REPLAY) if is_dear else fit.settled)
-        elif is_dear:
-            due = due | (fit.distance > _URGENT)
-        if is_dear and replay.candidate_filter.cycle.is_exact:  # there is no noise to hide a small error
+        else:
+            due = due | ((fit.distance > _URGENT) & is_dear)
+        if replay.candidate_filter.cycle.is_exact and is_dear:  # there is no noise to hide a small error
             due = due | (~fit.settled & self._misplaced((fit.frame.centre - trial.frame.centre).square(), fit, _FINE))
         allowance = None if is_scheduled or index < _EARLY or replay.first else state.replayed
         due = due if allowance is None else due & replay.affords(allowance)
@@ -108,6 +108,10 @@ class Window(nn.Module):
         state = state if allowance is None else state.replace(replayed=allowance + passes * replay.stop)
         state = state.fitted(trial, fit)
         return self._checked(state, fit) if replay.first else state, fit.log_mass - before
+
+    def has_upkeep(self, cycles: int) -> bool:
+        """Whether the stencil is likely to move, or a window closes, in the cycle that brings their number to this."""
+        return cycles <= _EARLY or is_scheduled(cycles) or cycles % self.length in (0, 1)
 
     def _anchored(self, state: WindowState, closed_windows: int) -> WindowState:
         mean, variance = state.centre, torch.zeros_like(state.centre)

@@ -9,13 +9,13 @@ dm dm' / s^2 + 2 ds ds' / s^2, which is the expectation of (1 + w^2) dw dw' / 2 
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torchassim._runtime.host import certainly_all, has_values
+from torchassim._runtime.varying import as_usual
 from torchassim.analysis.innovation import Observed
 from torchassim.learners.coordinates import Coordinates
 from torchassim.learners.likelihood.replay import Replay
@@ -100,20 +100,19 @@ class Newton(nn.Module):
         (frame, ensembles, sums, information), kept = trial, replay.forgetting**time_step.elapsed
         values = self.coordinates.values(frame.place(self.stencil(trial).points))
         ensembles, latest, whitened = replay.candidate_filter.advance(ensembles, values, observed, time_step, index)
-        if index < replay.skipped:
-            return trial._replace(ensembles=ensembles, sums=sums + 0 * latest)  # which keeps a failure
+        counts = index >= replay.skipped  # a factor of zero still keeps a failure
         if information is not None:
             centre, up, down = whitened.split([1, *information.shape[-2:]], -2)
-            slopes, weights = (up - down) / 2, (1 + centre.square().clamp_max(_OUTLIER)) / 2
+            slopes, weights = (up - down) / 2, (1 + centre.square().clamp_max(_OUTLIER)) / 2 * counts
             information = kept * information + replay.candidate_filter.pooled(slopes * weights @ slopes.mT)
-        return Trial(frame, ensembles, kept * sums + latest, information)
+        return Trial(frame, ensembles, kept * sums + latest * counts, information)
 
     def rerun(self, replay: Replay, frame: Frame, anchor: Trial | None = None) -> Trial:
         """The trial at `frame`. Cycles that `replay` no longer has are interpolated from the `anchor` after them."""
         start = (
             self.moved(anchor, frame, replay) if anchor and replay.first else self.begin(frame, replay.initial, anchor)
         )
-        return replay.run(partial(self.advance, replay), start)
+        return replay.run(self.advance, start)
 
     def settle(
         self, trial: Trial, fit: Fit, due: Tensor, replay: Replay, anchor: Trial | None
@@ -121,7 +120,7 @@ class Newton(nn.Module):
         """In the runs that are `due`, move the stencil until it is near a mode. Also counts each run's passes."""
         passes = torch.zeros_like(fit.peak)
         for _ in range(_PASSES if has_values(due) else 1):
-            if certainly_all(~due):
+            if as_usual(~due):
                 break
             new = replay.where(
                 due, lambda some, given: self.rerun(some, *given), (self._next_frame(trial, fit), anchor), trial

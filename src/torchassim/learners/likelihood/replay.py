@@ -13,15 +13,20 @@ from torch.nn.functional import pad
 
 from torchassim._runtime.host import certainly_all, has_values
 from torchassim._runtime.memory import rows_per_chunk
+from torchassim._runtime.routine import Routine
 from torchassim._runtime.trees import map_tensors
+from torchassim._runtime.varying import computed
 from torchassim.analysis.innovation import Observed
 from torchassim.cycle.candidates import CandidateFilter
+from torchassim.cycle.fast import FastCycle
 from torchassim.cycle.likelihoods.base import Likelihood
 from torchassim.cycle.record import Record, run_cycles
+from torchassim.cycle.routines import is_one_graph
 from torchassim.learners.coordinates import Coordinates
 from torchassim.learners.likelihood.state import CandidateState
 from torchassim.learners.likelihood.stencil import where_run
 from torchassim.model.observation.places import RecordPlaces
+from torchassim.model.parameters.expressions import Values
 from torchassim.model.state_space import StateSpaceModel
 from torchassim.model.time_step import TimeStep
 
@@ -59,32 +64,56 @@ class Replay(NamedTuple):
         """Its cycles, a few at a time, with the number of the first of each lot."""
         model = self.candidate_filter.cycle.model
         chunk = rows_per_chunk(model.usual_readings * 64, model.like.device)  # with room for a batch
-        cuts = sorted({*range(self.first, self.stop, chunk), max(self.skipped, self.first), self.stop})
-        for first, stop in itertools.pairwise(cuts):
+        for first, stop in itertools.pairwise([*range(self.first, self.stop, chunk), self.stop]):
             record = self.read(range(first, stop))
             if record.forcing is not None:
                 rows = [model.as_forcing(row, record.values.shape[1:-1]) for row in record.forcing]
                 record = record._replace(forcing=torch.stack(rows))
             yield first, record
 
-    def run(self, cycle: Callable[[S, Observed, TimeStep, int], S], state: S) -> S:
-        """The state after `cycle(state, observed, time_step, index)` has been through them all."""
-        numbers = itertools.count(self.first)
+    def run(self, cycle: Callable[["Replay", S, Observed, TimeStep, int], S], state: S) -> S:
+        """The state after `cycle(replay, state, observed, time_step, index)` has been through them all.
+
+        `cycle` is a function, or a method of a module. It may be compiled, so it must not close over anything.
+        """
+        numbers, quick = itertools.count(self.first), self._compiled(cycle)
 
         def step(before: S, y: Tensor, time_step: TimeStep) -> tuple[S, None]:
-            return cycle(before, Observed.of(y), time_step, next(numbers)), None
+            index = next(numbers)
+            after = None if quick is None or time_step.elapsed != 1 else quick(before, y, time_step, index)
+            return cycle(self, before, Observed.of(y), time_step, index) if after is None else after, None
 
         for _, record in self.records():
             state = deque(run_cycles(step, state, record), maxlen=1)[0][0]
         return state
 
+    def _compiled(self, cycle: Callable[..., S]) -> Callable[[S, Tensor, TimeStep, int], S | None] | None:
+        """A quicker way to the result of `cycle`, where the filter is compiled and small."""
+        filter = self.candidate_filter
+        if filter.runs is not None or self.first_members is None or not is_one_graph(filter.cycle, self.first_members):
+            return None
+        assert isinstance(filter.cycle, FastCycle)
+
+        def function(tensors: Any, index: int, start: float, seed: int, skipped: int) -> S:
+            state, y, time_step, (others, memory, mean) = tensors
+            own = filter._replace(others=others, memory=memory, start=mean, seed=seed)
+            replay = self._replace(candidate_filter=own, first_members=None, first=None, stop=None, skipped=skipped)  # type: ignore[arg-type]
+            return cycle(replay, state, Observed.of(y), time_step._replace(start=start), index)
+
+        name = cycle, self.coordinates, self.forgetting, type(filter.cycle.analysis), filter.pooled_axes
+        modules = [each for each in (filter.cycle, getattr(cycle, "__self__", None)) if each is not None]
+        routine, fixed = Routine(filter.cycle, name, function, modules), (filter.others, filter.memory, filter.start)
+
+        def quick(state: S, y: Tensor, time_step: TimeStep, index: int) -> S | None:
+            tensors = state, y, time_step._replace(start=0.0), fixed
+            found: S | None = routine(tensors, index, time_step.start, filter.seed, self.skipped)
+            return found
+
+        return quick
+
     def weigh(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """The last ensembles of candidates `z`, and their log-likelihoods of the whole record."""
-        values, found = self.coordinates.values(z), (self.initial(z), z.new_zeros(z.shape[:-1]))
-        for first, record in self.records():
-            ensembles, sums = self.candidate_filter.run(*found, values, record, first, self.forgetting)
-            found = ensembles, sums * (first >= self.skipped)
-        return found
+        return self.run(_weighed, (self.initial(z), z.new_zeros(z.shape[:-1]), self.coordinates.values(z)))[:2]
 
     def log_posterior(self, z: Tensor) -> Tensor:
         """That of candidates `z`, up to a constant; NaN where a filter failed."""
@@ -114,7 +143,19 @@ class Replay(NamedTuple):
     @property
     def is_scheduled(self) -> bool:
         """Whether it is time to check the candidates' places. Such times thin out in a geometric series."""
-        return self.stop in _schedule()
+        return computed(is_scheduled, self.stop)
+
+
+def _weighed(
+    replay: Replay, before: tuple[Tensor, Tensor, Values], observed: Observed, time_step: TimeStep, index: int
+) -> tuple[Tensor, Tensor, Values]:
+    ensembles, sums, values = before
+    ensembles, latest, _ = replay.candidate_filter.advance(ensembles, values, observed, time_step, index)
+    return ensembles, replay.forgetting**time_step.elapsed * sums + latest * (index >= replay.skipped), values
+
+
+def is_scheduled(cycles: int) -> bool:
+    return cycles in _schedule()
 
 
 @cache
@@ -128,21 +169,21 @@ def remember(state: C, likelihood: Likelihood, window: int) -> C:
     y, moving = likelihood.observed.values.squeeze(-2), likelihood.cycle.model.moving
     start, elapsed, forcing, error_sd, covariates, places = likelihood.time_step
     where = None if moving is None or places is None else torch.from_numpy(moving.as_table(places)).to(y).flatten()
+    is_present = torch.arange(window, device=y.device).unsqueeze(-1) == likelihood.index % window
 
     def entered(table: Tensor | None, row: Tensor | None, filler: float = 1.0) -> Tensor | None:
         if table is None and row is None:
             return None
         row = torch.ones_like(y) if row is None else torch.atleast_1d(row)
-        table = y.new_ones(*y.shape[:-1], window, row.shape[-1]) if table is None else table.clone()
+        table = y.new_ones(*y.shape[:-1], window, row.shape[-1]) if table is None else table
         if places is not None:  # cycles differ in their number of readings
             width = max(table.shape[-1], row.shape[-1])
             table, row = (pad(each, (0, width - each.shape[-1]), value=filler) for each in (table, row))
-        table[..., likelihood.index % window, :] = row
-        return table
+        return torch.where(is_present, row.unsqueeze(-2), table)
 
     return state.replace(
         observations=entered(state.observations, y, torch.nan),
-        time_steps=entered(state.time_steps, torch.stack([y.new_full((), each) for each in (start, elapsed)])),
+        time_steps=entered(state.time_steps, torch.stack([y.new_zeros(()) + each for each in (start, elapsed)])),
         forcings=state.forcings if forcing is None else entered(state.forcings, forcing),
         error_sds=entered(state.error_sds, error_sd),
         covariates=None if covariates is None else entered(state.covariates, covariates.flatten(-2)),

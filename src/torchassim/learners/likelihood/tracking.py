@@ -12,6 +12,7 @@ from torch import Tensor
 from torchassim._runtime.checks import abridge, require_between, require_count, require_flag
 from torchassim._runtime.host import free_to_read, has_values
 from torchassim._runtime.random import Random, Stream
+from torchassim._runtime.varying import computed
 from torchassim.analysis.matched import Matched
 from torchassim.cycle.candidates import CandidateFilter
 from torchassim.cycle.cycle import Cycle
@@ -115,7 +116,7 @@ class TrackingLearner(LikelihoodLearner[C]):
             replay = replay._replace(skipped=skipped)
             state = self.reweighed(state, replay)
             state = state.of({key: each for key, each in state.items() if not key.startswith("twins:")})
-        if replay.stop in SEARCHES:
+        if computed(SEARCHES.__contains__, replay.stop):
             state, change = self._searched(state, replay)
             log_evidence = log_evidence + change
         if self.twins is not None and state.bias is not None and self.twins.is_active(state, replay):
@@ -137,8 +138,12 @@ class TrackingLearner(LikelihoodLearner[C]):
     def _skipped(self, state: C, cycles: int) -> int:
         """From a climatology, a filter takes some cycles to find a chaotic truth, and how many is a matter of luck.
         Their likelihood is then mostly noise, so it is left out as soon as the record can spare them."""
-        spared = [count for count in _SKIPPED if 4 * count <= cycles]
-        return spared[-1] if spared and self._locks_on and state.bias is not None else 0
+        return computed(_spared, cycles) if self._locks_on and state.bias is not None else 0
+
+    def has_upkeep(self, cycles: int) -> bool:
+        """Whether the cycle that brings their number to `cycles` has more to do than to weigh its own readings."""
+        has_doubled = self.twins is not None and self.twins.has_doubled(cycles)
+        return has_doubled or cycles in SEARCHES or (self._locks_on and _spared(cycles) != _spared(cycles - 1))
 
     def refine_at_end(self, state: C, replay: Replay) -> tuple[C, Tensor]:
         if not self.tracks or (self.is_bounded and replay.stop > self._length) or not replay.is_whole:
@@ -245,6 +250,10 @@ def is_chaotic_start(model: StateSpaceModel) -> bool:
     except Exception:  # the spin-up itself will explain it
         return False
     return not (first + last - 2 * middle).norm() <= 1e-4 * (first - last).norm()
+
+
+def _spared(cycles: int) -> int:
+    return max((count for count in _SKIPPED if 4 * count <= cycles), default=0)
 
 
 def _has_strayed(state: CandidateState) -> bool:

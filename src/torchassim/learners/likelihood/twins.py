@@ -9,13 +9,13 @@ Source: Gouriéroux, Monfort and Renault (1993); in the form of scores, Gallant 
 """
 
 import math
-from functools import partial
 from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from torchassim._runtime.random import Stream
+from torchassim._runtime.varying import computed
 from torchassim.analysis.innovation import Observed
 from torchassim.cycle.candidates import spread, spread_step
 from torchassim.cycle.cycle import Cycle
@@ -83,12 +83,12 @@ class Twins(nn.Module):
             state = self._measured(
                 state, self._advance(replay, Twin(**state.twins), *now, replay.stop - 1), precision, replay
             )
-        return self.refreshed(state, mode, precision, replay) if self._has_doubled(replay.stop) else state
+        return self.refreshed(state, mode, precision, replay) if computed(self.has_doubled, replay.stop) else state
 
     def is_active(self, state: CandidateState, replay: Replay) -> bool:
-        return bool(state.twins) or self._has_doubled(replay.stop)
+        return bool(state.twins) or computed(self.has_doubled, replay.stop)
 
-    def _has_doubled(self, cycles: int) -> bool:
+    def has_doubled(self, cycles: int) -> bool:
         return cycles % self._begin == 0 and (cycles // self._begin).bit_count() == 1
 
     def refreshed(self, state: C, mode: Tensor, precision: Tensor, replay: Replay) -> C:
@@ -97,7 +97,7 @@ class Twins(nn.Module):
         true, steps = mode - state.bias, _STEP * precision.diagonal(dim1=-2, dim2=-1).rsqrt().maximum(self.floor)
 
         def anew(runs: Replay, places: tuple[Tensor, Tensor, Tensor]) -> Twin:
-            return runs.run(partial(self._advance, runs), self._first(runs, *places))
+            return runs.run(self._advance, self._first(runs, *places))
 
         if not state.twins:
             return (
@@ -154,7 +154,7 @@ class Twins(nn.Module):
         deviations, kept = _deviations(scores), replay.forgetting**time_step.elapsed
         information, lagged = deviations.mT @ deviations, _FADING * deviations.mT @ twin.recent
         curvature = information.diagonal(dim1=-2, dim2=-1) * twin.steps / 2  # which a one-sided difference includes
-        weight = max(1 / (index + 1), 1 - kept)
+        weight = computed(max, 1 / (index + 1), 1 - kept)
         return twin._replace(
             states=torch.cat([states, coefficients], -1),
             ensembles=ensembles,
@@ -170,7 +170,8 @@ class Twins(nn.Module):
         """`state` with `twin`, and the bias that it shows of a `posterior` with this precision."""
         state = state.replace(twins=twin._asdict())
         count, size = twin.scores[..., :1].isfinite().sum(-2).to(twin.mode), twin.mode.shape[-1]
-        cycles, prior = min(replay.stop - replay.skipped, 1 / max(1 - replay.forgetting, 1e-12)), self.prior_sd**-2
+        memory, prior = 1 / max(1 - replay.forgetting, 1e-12), self.prior_sd**-2
+        cycles = computed(min, replay.stop - replay.skipped, memory)
         # A few cycles say too little about F, but real data may give the posterior another curvature than the twins'.
         trust = 1 / (1 + _WORTH_OF_THE_POSTERIOR / ((TWINS - 1) * cycles))
         precision = DenseMatrix(posterior.lerp(twin.information + prior.diag(), trust))

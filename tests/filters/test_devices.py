@@ -1,12 +1,17 @@
 """Every kind of step on other devices and precisions, and compiled."""
 
+import numpy as np
 import pytest
 import torch
-from support import assert_identical, positive_definite, run, transect, with_gaps
+from counting import counting
+from support import assert_identical, positive_definite, random, run, transect, with_gaps
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
 
 import torchassim as ta
+from torchassim._runtime import memory
+from torchassim._runtime.batched import qr, qr_by_products
+from torchassim._runtime.determinism import nanmedian
 from torchassim._runtime.trees import map_tensors
 from torchassim.cycle.record import Record
 from torchassim.results.recorder import SCORES, holdout_rows, record, stacked
@@ -141,6 +146,14 @@ class TestOnCuda:
             torch.cuda.set_sync_debug_mode("default")
         assert state.members.is_cuda
 
+    @pytest.mark.parametrize("kind", ["sir", "laplace", "particles"])
+    def test_resuming_is_bit_for_bit(self, kind, tmp_path):
+        def result(cycles, out):
+            return ta.assimilate(FILTERS[kind](), VALUES[:cycles, 0], out, device="cuda", progress=False)
+
+        result(2, tmp_path)
+        assert_identical(result(4, tmp_path).state, result(4, None).state)
+
 
 @pytest.mark.parametrize("kind", FILTERS)
 def test_rows_do_not_depend_on_where_a_run_is_cut(kind):
@@ -152,3 +165,68 @@ def test_rows_do_not_depend_on_where_a_run_is_cut(kind):
 
     for cut in slice(0, 1), slice(1, 4):
         assert_identical(rows(cut), map_tensors(lambda table, cut=cut: table[cut], rows(slice(None))))
+
+
+USUAL, LAYER = torch.arange(5, dtype=torch.float64), torch.nn.Linear(5, 5).double()
+
+
+def filled(x):
+    return torch.ones(5, dtype=x.dtype).expand(x.shape)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: USUAL + 0.5 * (x - USUAL),
+        lambda x: x @ torch.eye(5, dtype=x.dtype),
+        lambda x: torch.cat([x[..., :4], USUAL[4:].expand(*x.shape[:-1], 1)], dim=-1),
+        lambda x: x.clone().mul_(USUAL),
+        lambda x: LAYER(x),
+        filled,
+    ],
+)
+def test_what_a_function_reads_follows_it_to_the_device(function):
+    enkf = ta.Filter(transect(dynamics=function, sites=ta.Line(5), operator=function), 8).to("meta")
+    with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
+        state, _ = enkf(enkf.initialize(), torch.empty(5, dtype=torch.float64, device="meta"))
+    assert state.members.device.type == "meta" and USUAL.is_cpu and LAYER.weight.is_cpu
+
+
+def test_a_write_is_never_made_to_a_copy():
+    total = torch.zeros(5)
+    with pytest.raises(RuntimeError, match=r"not on meta: total\."), FakeTensorMode(allow_non_fake_inputs=True):
+        ta.Flow(lambda x: x + total.mul_(x), 0.1)(torch.empty(5, device="meta"))
+
+
+def test_a_large_tensor_that_is_copied_at_every_call_is_remarked():
+    large = torch.ones(100_000)
+    with pytest.warns(UserWarning, match=r"shape \(100000,\).*register_buffer"):
+        assert ta.Flow(lambda x: x * large, 0.1)(torch.empty(100_000, device="meta")).is_meta
+
+
+@pytest.mark.parametrize("size", [1, 2, 39])
+def test_a_batch_of_qr_factors_needs_no_loop(size):
+    matrices = random().normal((2, 3, size, size))
+    matrices[0, 0] = torch.eye(size)  # which needs no reflection
+    for ours, theirs in zip(qr_by_products(matrices), np.linalg.qr(matrices.numpy()), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-12)
+    with counting() as costs:
+        qr(matrices)
+    assert "geqrf.default" in costs.operations and "linalg_qr.default" not in costs.operations
+
+
+def test_chunks_suit_the_device(monkeypatch):
+    def rows(device, gigabytes):
+        monkeypatch.setattr(memory, "capacity", lambda device: gigabytes * 2**30)
+        return memory.rows_per_chunk(1000**2, torch.device(device))
+
+    assert 1 == rows("cpu", 80) < rows("cuda", 4) < rows("cuda", 16) == rows("cuda", 80)
+
+
+def test_the_median_for_a_device_is_torchs():
+    table = with_gaps(random().normal((20, 6)))
+    table[0, :2] = torch.inf
+    with counting() as costs:
+        found = nanmedian(table, -1)
+    assert_identical(found, table.nanmedian(-1, keepdim=True).values)
+    assert "nanmedian.dim" not in costs.operations

@@ -186,13 +186,17 @@ def test_everything_follows_the_filter_to_its_device(emulated):
 
 
 def test_a_tensor_that_stays_behind_is_named():
-    usual = torch.ones(4)
+    class Relaxing(nn.Module):
+        def __init__(self, cure):
+            super().__init__()
+            self.usual, self.cure = torch.ones(4), cure
+
+        def forward(self, x):
+            return x - (self.usual.to(x) if self.cure else self.usual)
 
     def advance(cure):
-        model = ta.StateSpaceModel(lambda x: x - (usual.to(x) if cure else usual), ta.Diagonal(1), START, sites=4)
-        enkf = ta.Filter(model, 5).to("meta")
-        return enkf(enkf.initialize(), torch.empty(4, device="meta"))
+        return ta.Emulator(Relaxing(cure), ta.Field((4,)))(torch.empty(5, 4, device="meta"))
 
-    with pytest.raises(RuntimeError, match=r"not on meta: usual\..*tensor.to\(state\)"):
+    with pytest.raises(RuntimeError, match=r"not on meta: Relaxing.usual\..*tensor.to\(state\)"):
         advance(cure=False)
-    assert advance(cure=True)[0].members.is_meta
+    assert advance(cure=True).is_meta

@@ -7,6 +7,7 @@ from scipy.integrate import solve_ivp
 from support import random, tensor
 from torch import nn
 from torch.testing import assert_close
+from torchdiffeq import odeint
 
 import torchassim as ta
 
@@ -65,3 +66,40 @@ def test_lorenz_systems_match_scipy(system, tendency):
     start = 3 * random().normal((system.default_sites().size,))
     expected = solve_ivp(lambda t, x: tendency(x), (0, 0.25), start.numpy(), rtol=1e-11, atol=1e-11).y[:, -1]
     np.testing.assert_allclose(system(start), expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("method", ["dopri5", "dopri8", "bosh3", "fehlberg2", "adaptive_heun"])
+def test_adaptive_steps_are_as_accurate_as_torchdiffeqs(method):
+    def rate(x, time):
+        return -2 * time * x**2
+
+    # The solution is 1 / (1 / x0 + t^2), and its derivative in x0 is (x / x0)^2.
+    start, options = tensor([[0.5], [3.0]]).requires_grad_(), {"method": method, "rtol": 1e-5, "atol": 1e-12}
+    exact = 1 / (1 / start.detach() + 4)
+
+    def errors(end):
+        slope = torch.autograd.grad(end.sum(), start)[0]
+        return torch.stack([(end.detach() / exact - 1).abs().max(), (slope * (start / exact) ** 2 - 1).abs().max()])
+
+    theirs = errors(odeint(lambda time, x: rate(x, time), start, tensor([0, 2]), **options)[-1])
+    assert (errors(ta.Flow(rate, 2.0, **options)(start)) < 2 * theirs + options["rtol"]).all()
+
+
+def test_dopri5_holds_over_a_long_orbit_with_no_more_rates_than_torchdiffeq():
+    calls, start = [], tensor([0.4, 0, 0, 2])  # Kepler's problem, with an eccentricity of 0.6 and a period of 2 pi
+
+    def kepler(x):
+        calls.append(1)
+        return torch.cat([x[2:], -x[:2] / x[:2].norm() ** 3])
+
+    theirs = odeint(lambda time, x: kepler(x), start, tensor([0, 10 * math.pi]))[-1]
+    their_calls = len(calls)
+    ours = ta.Flow(kepler, 10 * math.pi, method="dopri5", rtol=1e-7, atol=1e-9)(start)
+    assert (ours - start).norm() < 1.1 * (theirs - start).norm() < 1e-3
+    assert len(calls) - their_calls <= their_calls
+
+
+def test_a_step_that_leaves_the_domain_is_tried_again_shorter():
+    # The tank is nearly empty at the end, so a long step takes the root of a negative level.
+    level = ta.Flow(lambda x: -x.sqrt(), 1.99, method="dopri5", rtol=1e-3)(tensor([1.0]))
+    assert level.item() == pytest.approx((1 - 1.99 / 2) ** 2, abs=1e-4)

@@ -14,13 +14,15 @@ from torchassim._runtime.disk import release_pages
 
 _CPU_CHUNK = 2**19  # elements: about what the caches hold
 _DEVICE_CHUNK = 2**25  # enough to hide the cost of launching a kernel
+_DEVICE_BYTES_PER_ELEMENT = 512  # a chunk has some thirty temporaries in float64, and may take half of a GPU
 _ALWAYS_FITS = 2**26  # bytes
 _LARGEST_REUSED_BYTES = 31 * 2**20
 
 
 def rows_per_chunk(elements_per_row: int, device: torch.device) -> int:
     """How many independent problems of that size to work on at once."""
-    return max((_CPU_CHUNK if device.type == "cpu" else _DEVICE_CHUNK) // max(elements_per_row, 1), 1)
+    chunk = _CPU_CHUNK if device.type == "cpu" else min(_DEVICE_CHUNK, capacity(device) / _DEVICE_BYTES_PER_ELEMENT)
+    return max(int(chunk) // max(elements_per_row, 1), 1)
 
 
 def keep_freed_blocks() -> None:

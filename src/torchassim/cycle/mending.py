@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchassim._runtime.determinism import nanmedian
 from torchassim._runtime.host import certainly_all, is_differentiated
 from torchassim._runtime.random import Random
 from torchassim._runtime.trees import map_tensors
@@ -65,7 +66,7 @@ def failed_members(members: Tensor) -> Tensor:
     A member has blown up if it is not finite, or if it lies a million times farther from the median than most do.
     """
     count = members.shape[-2]
-    distance = (members.detach() - members.detach().nanmedian(-2, keepdim=True).values).abs().sum(-1, keepdim=True)
+    distance = (members.detach() - nanmedian(members.detach(), -2)).abs().sum(-1, keepdim=True)
     typical = distance.nan_to_num(torch.inf).kthvalue(count // 2 + 1, -2, keepdim=True).values
     failed = ~(distance <= torch.where(typical > 0, 1e6 * typical, torch.finfo(members.dtype).max))
     return (failed & (2 * failed.sum(-2, keepdim=True) < count)).squeeze(-1)

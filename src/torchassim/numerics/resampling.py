@@ -71,5 +71,5 @@ class Shrinkage:
 
 def evenly(weights: Tensor, count: int = 32) -> Tensor:
     """`count` indices, `(*batch, count)`, that stand for `weights` with equal shares and without chance."""
-    levels = (torch.arange(count).to(weights) + 0.5) / count
+    levels = (torch.arange(count, dtype=weights.dtype, device=weights.device) + 0.5) / count
     return choose(weights, levels.expand(*weights.shape[:-1], count).contiguous())

@@ -26,6 +26,7 @@ _MOST_ROWS = 12
 _TITLE = "Results of data assimilation"
 _FILES = ("summary.json", "report.png", "results.nc")
 _SUMMARY_KEYS = ("cycles", "seconds", "scores", "methods", "cautions", "fingerprint")
+_DEVICE_KEYS = ("device", "device_fallback")
 _REWRITE = "Run the same job again in that folder, which writes its results anew."
 
 
@@ -116,6 +117,11 @@ class Result:
         return dict(self._baselines)
 
     @property
+    def device(self) -> str | None:
+        """Where the last cycles ran: `"cpu"`, or `"cuda"` and the GPU's name. None if an older version ran them."""
+        return self._dataset.attrs.get("device")
+
+    @property
     def rejected(self) -> int | None:
         """How many readings were rejected, in all replicates together; None for a filter without `reject`."""
         return int(self._dataset["rejected_count"].sum()) if "rejected_count" in self._dataset else None
@@ -141,6 +147,7 @@ class Result:
             "cycles": self._dataset.sizes["time"],
             "resumed_from_cycle": self.resumed_from_cycle,
             "seconds": self.seconds,
+            **{key: self._dataset.attrs[key] for key in _DEVICE_KEYS if key in self._dataset.attrs},
             "parameters": self.parameters,
             "scores": self.scores,
             "baselines": self.baselines,
@@ -222,7 +229,7 @@ class Result:
 
     def __repr__(self) -> str:
         cycles = self._dataset.sizes["time"]
-        lines = [f"{cycles} cycle{'s' * (cycles != 1)} in {self.seconds:.1f} s"]
+        lines = [f"{cycles} cycle{'s' * (cycles != 1)} in {self.seconds:.1f} s{on_device(self._dataset.attrs)}"]
         if self.resumed_from_cycle:
             lines[0] += f", resumed from cycle {self.resumed_from_cycle}"
         lines += self.methods
@@ -303,6 +310,12 @@ def _require_format(about: dict[Any, Any], path: Path) -> None:
             f"{path} has format {about['format_version']}, but this version of torchassim reads format "
             f"{FORMAT_VERSION}. Upgrade torchassim."
         )
+
+
+def on_device(about: Mapping[Any, Any]) -> str:
+    """The end of a heading, such as " on cpu", from a result's attributes or its summary."""
+    device, fallback = (about.get(key) for key in _DEVICE_KEYS)
+    return (f" on {device}" if device else "") + (f" ({fallback})" if fallback else "")
 
 
 def library_versions() -> dict[str, str]:

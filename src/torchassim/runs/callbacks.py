@@ -11,6 +11,7 @@ from tqdm.auto import tqdm
 from torchassim._runtime.sharding import Processes
 from torchassim.runs.checkpoints.storage import CheckpointFolder
 from torchassim.runs.logs import positions
+from torchassim.runs.placement import name_of
 from torchassim.runs.processes.signals import Signals, Stopped
 
 LOGS = "torchassim logs"
@@ -103,7 +104,11 @@ class CycleProgress(ProgressBar):
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         self._bar = tqdm(
-            total=self._total or pl_module.total, initial=pl_module.cycle, unit=pl_module.unit, disable=not self._shown
+            desc=name_of(pl_module.device),
+            total=self._total or pl_module.total,
+            initial=pl_module.cycle,
+            unit=pl_module.unit,
+            disable=not self._shown,
         )
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *args: Any, **kwargs: Any) -> None:

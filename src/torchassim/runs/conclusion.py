@@ -1,6 +1,6 @@
 """From a finished job to its result."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
@@ -46,6 +46,7 @@ from torchassim.results.windows import window_cautions
 from torchassim.results.wraps import jumps_at_wrap
 from torchassim.runs.checkpoints.fingerprint import DataDigest
 from torchassim.runs.checkpoints.history import Layout, stored_tables
+from torchassim.runs.placement import Placement, changes_of_device
 from torchassim.smoothers.iterative import IterativeMethod
 
 AtWork = Callable[[], AbstractContextManager[None]]
@@ -65,6 +66,13 @@ class Finished(NamedTuple):
     widths: Array | None = None
     """The number of readings in each row, if that changes."""
     rejections: Rejections | None = None
+    placements: Sequence[Placement] = ()
+    """Where it ran, after any earlier jobs that it rests on."""
+
+    def device_attributes(self) -> dict[str, str]:
+        """What a result says of the last device. It says nothing if the checkpoint was too old to."""
+        last = self.placements[-1] if self.placements else Placement(0, "")
+        return {name: text for name, text in (("device", last.device), ("device_fallback", last.fallback)) if text}
 
     def tables(self) -> dict[str, Table]:
         return stored_tables(self.history, self.layout, int(self.state.cycle), self.widths)
@@ -106,6 +114,7 @@ def conclude_filtering(
             dataset = dataset.assign(label.forecast(_forecast(filter, job.state, settings)))
             dataset = dataset.set_coords(dataset.keys() & {"forecast_time"})
     dataset = dataset.assign(baseline_series(accepted(dataset), filter.model, label.data, label.places))
+    dataset = dataset.assign_attrs(job.device_attributes())
     result = Result(
         dataset, job.state, job.seconds, job.resumed_from, filter.cautions(job.state), filter.methods(), fingerprint
     )
@@ -122,7 +131,7 @@ def conclude_filtering(
     result.cautions += large_stated_errors(filter.model, label.data) + infinite_scores(result.scores)
     result.cautions += early_ends(data) if settings.forecast else []
     constant = [name for each in filter.weighing() if each.takes_as_constant() for name in each.unknowns or ()]
-    result.cautions += drifting(result.to_xarray(), filter.model, constant)
+    result.cautions += drifting(result.to_xarray(), filter.model, constant) + changes_of_device(job.placements)
     return result
 
 

@@ -4,6 +4,7 @@ import os
 import signal
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from pytorch_lightning.loggers import Logger
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
 from torchassim._runtime.compilation import compiled_kernels
+from torchassim._runtime.determinism import deterministic
 from torchassim._runtime.sharding import Axis, Processes
 from torchassim._runtime.trees import map_tensors
 from torchassim.runs.callbacks import LOGS, Supervisor
@@ -23,7 +25,9 @@ from torchassim.runs.checkpoints.history import History
 from torchassim.runs.checkpoints.job import KEY
 from torchassim.runs.checkpoints.storage import AtomicCheckpointIO, CheckpointFolder
 from torchassim.runs.conclusion import Finished
+from torchassim.runs.exhaustion import advising, economies
 from torchassim.runs.logs import as_loggers, claim_versions, continue_logs, logging_as
+from torchassim.runs.placement import Placement, move_to, name_of, settle_auto
 from torchassim.runs.processes.launch import choose_device, join, quiet_lightning
 from torchassim.runs.processes.signals import Signals, Stopped, handling_signals
 from torchassim.runs.resumable import Resumable
@@ -43,6 +47,10 @@ class Driver(NamedTuple):
     signals: Signals
     callbacks: Sequence[Callback]
     loggers: Sequence[Logger]
+    fallback: str
+    """Why `device` is not the machine's GPU, if it has one."""
+    placements: list[list[Placement]]
+    """Those of each job so far. A result rests on all of them."""
 
     @property
     def out(self) -> Path | None:
@@ -74,9 +82,9 @@ class Driver(NamedTuple):
         if not path.exists():
             raise ValueError(f"Process {self.processes.rank} cannot see {path}. Use a folder that all nodes share.")
         state = map_tensors(torch.Tensor.cpu, run.cpu().state)
-        return Finished(
-            state, path, run.history.layout, seconds, resumed_from, self.out, run.history.widths, run.rejections
-        )
+        placements = [each for job in self.placements for each in job]
+        layout, widths = run.history.layout, run.history.widths
+        return Finished(state, path, layout, seconds, resumed_from, self.out, widths, run.rejections, placements)
 
     @contextmanager
     def at_work(self, filter: torch.nn.Module, together: bool) -> Iterator[None]:
@@ -93,6 +101,7 @@ class Driver(NamedTuple):
         module.processes = self.processes
         if self.processes.size > 1:
             own = module.identity() | {"out": self.folder.name if self.saves else "None"}
+            own["device"] = self.device.type  # each kind has its own random draws
             if changes := differences(self.processes.exchange("the start", own)[0], own):
                 raise ValueError(
                     f"Process {self.processes.rank} has another job than the first: {changes}. Give all the same "
@@ -105,6 +114,7 @@ class Driver(NamedTuple):
             if self.out:
                 checkpoints.prune(module.cycle)
                 continue_logs(self.loggers, **checkpoint.get(LOGS, {"saved": {}, "rewinds": False}))
+        self.placements.append(module.placements)
         return checkpoint
 
     def fit(
@@ -120,6 +130,7 @@ class Driver(NamedTuple):
         if not self.processes.is_first:
             checkpoint.pop("callbacks", None)
         claim_versions(self.loggers)
+        move_to(module.placements, Placement(module.cycle, name_of(self.device), self.fallback), module.unit)
         # DDP would wrap a module that may have nothing to train, and handles signals in the middle of a step.
         with quiet_lightning(), logging_as(self.processes.rank), self.processes.sharding(axes):
             trainer = Trainer(
@@ -134,13 +145,19 @@ class Driver(NamedTuple):
                 **{"max_epochs": -1, **options},
             )
             try:
-                trainer.fit(module, ckpt_path=checkpoints.path_for(module.cycle) if checkpoint else None)
+                with advising(self.device, partial(_after_exhaustion, module, supervisor)):
+                    trainer.fit(module, ckpt_path=checkpoints.path_for(module.cycle) if checkpoint else None)
             except SIGTERMException:
                 raise Stopped(signal.SIGTERM) from None
             finally:
                 self.signals.waits = False
         if self.signals.received:  # during the last checkpoint
             self.signals(self.signals.received, None)
+
+
+def _after_exhaustion(module: Any, supervisor: Supervisor) -> str:
+    kept = f"The checkpoint at {module.unit} {supervisor.saved} is kept. " * bool(supervisor.saved)
+    return kept + economies(module.described(), can_recompute=module.trains and not module.recompute)
 
 
 @contextmanager
@@ -158,4 +175,7 @@ def driving(
     with handling_signals() as signals, processes.together(), workspace(out, processes.is_first) as folder:
         reporters = (callbacks, as_loggers(logger)) if processes.is_first else ((), ())
         target = choose_device(device, processes.local_rank)
-        yield Driver(folder, out is not None, target, processes, signals, *reporters)
+        target, fallback = settle_auto(target) if device == "auto" else (target, "")
+        advice = "That was outside the cycles themselves." + " The checkpoints are kept." * (out is not None)
+        with deterministic(target), advising(target, lambda: advice):
+            yield Driver(folder, out is not None, target, processes, signals, *reporters, fallback, [])

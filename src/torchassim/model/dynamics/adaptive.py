@@ -1,17 +1,24 @@
-"""Adaptive steps from torchdiffeq, for an ensemble of which some members may blow up."""
+"""Adaptive steps, for an ensemble of which some members may blow up."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-Rate = Callable[[Tensor, Tensor], Tensor]
-"""From the time and the states to dx/dt."""
+from torchassim.model.dynamics.runge_kutta import Rate, integrate
 
 
 def solve_adaptively(rate: Rate, state: Tensor, duration: float, **options: Any) -> Tensor:
-    """The states after `duration`, with NaN for those that blow up. `options` are torchdiffeq's.
+    """The states after `duration`, with NaN for those that blow up. `options` are torchdiffeq's."""
+    if "adjoint_params" not in options or not torch.is_grad_enabled():
+        found = integrate(rate, state, duration, options["method"], options["rtol"], options["atol"])
+        if found is not None:
+            return found
+    return _with_torchdiffeq(rate, state, duration, options)
+
+
+def _with_torchdiffeq(rate: Rate, state: Tensor, duration: float, options: dict[str, Any]) -> Tensor:
+    """For the adjoint, and for an interval in which members blow up.
 
     The members share their steps, so one that blows up brings the solver to a halt. It is then held still, and the
     others go on from the last step that was accepted.

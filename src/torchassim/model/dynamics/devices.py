@@ -1,24 +1,70 @@
-"""Explaining the failure of a user's code whose tensors have not followed a run to its device."""
+"""A user's tensors that have not followed a run to its device: bringing them along, or else naming them."""
 
 import inspect
 import re
-from collections.abc import Iterator
-from contextlib import suppress
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_map_only
 
 from torchassim._runtime.checks import abridge
 from torchassim._runtime.host import is_foreign
+from torchassim._runtime.trees import leaves
 
-_MIXED = re.compile(r"same device|different devices|expected device|and weight type \(|device type tensor to numpy")
-_CURE = (
-    "Only the parameters and buffers of modules follow a run to its device, and not what a function closes over or a "
-    "plain attribute holds. Write `tensor.to(state)` where it is used, or make the function an nn.Module with "
-    "`register_buffer`; wrap NumPy code in FromNumPy; or run with device='cpu'."
+_MIXED = re.compile(
+    r"same device|different devices|expected device|and weight type \(|device type tensor to numpy|on the same gpu",
+    re.IGNORECASE,
 )
+_CURE = (
+    "The parameters and buffers of modules follow a run to its device, and so does what a plain function reads. A "
+    "module's other tensors do not, nor one that is changed in place. Write `tensor.to(state)` where it is used, or "
+    "use `register_buffer`; wrap NumPy code in FromNumPy; or run with device='cpu'."
+)
+_IN_PLACE = re.compile(r"[^_]_$|^__(setitem|i(add|sub|mul|truediv|floordiv|mod|pow|matmul|and|or|xor))__$")
+_MOST_ELEMENTS_UNREMARKED = 2**16
+
+
+def following(device: torch.device) -> AbstractContextManager[Any]:
+    """Within the block, a tensor on the CPU is copied to `device` when an operation needs it there."""
+    return nullcontext() if device.type == "cpu" or torch.compiler.is_compiling() else _Following(device)
+
+
+class _Following(TorchFunctionMode):
+    """It tries each operation as it was written, so that code which works already is never changed."""
+
+    def __init__(self, device: torch.device) -> None:
+        super().__init__()
+        self.device = device
+
+    def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        try:
+            return func(*args, **kwargs)
+        except RuntimeError as error:
+            written = kwargs.get("out", args[0] if args and _IN_PLACE.search(getattr(func, "__name__", "")) else None)
+            # What is written to a copy would be lost.
+            if not _MIXED.search(str(error)) or any(each.is_cpu for each in leaves(written)):
+                raise
+        args, kwargs = tree_map_only(Tensor, self._copied, (args, kwargs))
+        return func(*args, **kwargs)
+
+    def _copied(self, tensor: Tensor) -> Tensor:
+        if not tensor.is_cpu:
+            return tensor
+        if tensor.numel() > _MOST_ELEMENTS_UNREMARKED:
+            warnings.warn(
+                f"A function reads a tensor of shape {tuple(tensor.shape)} on the CPU, which is copied to "
+                f"{self.device} at every call. For speed, make the function an nn.Module with `register_buffer`.",
+                stacklevel=1,
+            )
+        # The host need not wait for ordinary memory, which is read at once. Pinned memory might change meanwhile.
+        return tensor.to(self.device, non_blocking=not tensor.is_pinned())
 
 
 def note_stray_tensors(error: Exception, module: nn.Module, device: torch.device) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchassim.model.dynamics.devices import note_stray_tensors
+from torchassim.model.dynamics.devices import following, note_stray_tensors
 
 EXTRAS = ("time", "elapsed", "forcing", "random")
 
@@ -40,11 +40,14 @@ class Function(nn.Module):
 
     def forward(self, state: Tensor, **extras: Any) -> Tensor:
         try:
-            result = self.function(state, **extras)
+            with following(state.device):
+                result = self.function(state, **extras)
         except (RuntimeError, TypeError) as error:
             note_stray_tensors(error, self, state.device)
             raise
-        return result if isinstance(result, Tensor) else torch.tensor(np.asarray(result)).to(state)
+        if not isinstance(result, Tensor):
+            return torch.tensor(np.asarray(result)).to(state)
+        return result if state.is_cpu else result.to(state.device)
 
     def extra_repr(self) -> str:
         return getattr(self.function, "__qualname__", type(self.function).__name__)

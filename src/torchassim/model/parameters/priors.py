@@ -227,7 +227,7 @@ def _box(distribution: Distribution) -> tuple[float, float]:
 def _moved(item: Any, like: Tensor) -> Any:
     """A copy of a distribution with the dtype and device of `like`; distributions have no `to`."""
     if isinstance(item, Tensor):
-        return item.to(like.device, like.dtype if item.is_floating_point() else None)
+        return item.to(like.device, like.dtype if item.is_floating_point() else None, non_blocking=item.is_cpu)
     if isinstance(item, list):
         return [_moved(part, like) for part in item]
     if not isinstance(item, Distribution | Transform):

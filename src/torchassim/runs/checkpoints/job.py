@@ -10,6 +10,7 @@ from torchassim._runtime.sharding import Processes
 from torchassim.model.description import INTERNAL, describe
 from torchassim.runs.checkpoints.fingerprint import CodeRecord, require_same_settings
 from torchassim.runs.checkpoints.weights import carried_tensors, restore_tensors
+from torchassim.runs.placement import Placement
 
 FORMAT_VERSION = 2
 KEY = "torchassim"
@@ -31,7 +32,12 @@ class Job(LightningModule):
         self.filter, self.processes, self.seconds = filter, Processes(), 0.0
         self.state: Any = None
         self.code: CodeRecord | None = None
+        self.placements: list[Placement] = []
         self._description = {**settings, **describe(filter, trained=not self.trains, rounded=True)}
+
+    def described(self) -> Mapping[str, str]:
+        """The settings of the job and of its filter, by path."""
+        return self._description
 
     def progress(self) -> dict[str, Any]:
         """What else a checkpoint needs, the digests of the `data` among it."""
@@ -58,6 +64,7 @@ class Job(LightningModule):
             "state": None if self.state is None else self.state._asdict(),
             "tensors": carried_tensors(self.filter, parameters=self.trains),
             "seconds": self.seconds,
+            "placements": [each._asdict() for each in self.placements],
             **(self.code.saved() if self.code else {}),
         }
 
@@ -71,6 +78,7 @@ class Job(LightningModule):
         self.resume_from(saved)
         restore_tensors(self.filter, saved["tensors"], parameters=self.trains)
         self.state, self.seconds = saved["state"] and self.filter.restored(saved["state"]), saved["seconds"]
+        self.placements = [Placement(**each) for each in saved.get("placements", ())]  # older ones do not say
 
 
 def _from_format_1(saved: Mapping[str, Any]) -> Mapping[str, Any]:

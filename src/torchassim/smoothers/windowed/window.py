@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchassim._runtime.determinism import nanmedian
 from torchassim._runtime.host import has_values
 from torchassim.analysis.innovation import Observed
 from torchassim.model.state_space import StateSpaceModel
@@ -137,4 +138,4 @@ class Layout(NamedTuple):
 def _agreed(table: Tensor) -> Tensor:
     """The row that all the runs have, but for those that have failed."""
     # On the CPU, torch's median misreads an axis that is only an expanded view.
-    return table if table.ndim == 1 else table.flatten(0, -2).contiguous().nanmedian(0).values
+    return table if table.ndim == 1 else nanmedian(table.flatten(0, -2).contiguous(), 0)[0]

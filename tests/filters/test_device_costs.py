@@ -12,7 +12,7 @@ import torchassim as ta
 CEILINGS = {
     "plain": (71, 0),
     "reject": (123, 0),
-    "replace_failed": (109, 0),
+    "replace_failed": (115, 0),
     "bounds": (642, 0),
     "regression": (276, 0),
     "dopri5": (200, 4),

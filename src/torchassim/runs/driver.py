@@ -173,9 +173,9 @@ def driving(
     choose_device(device)  # to refuse it before any process is started
     processes = join(devices, num_nodes)
     with handling_signals() as signals, processes.together(), workspace(out, processes.is_first) as folder:
-        reporters = (callbacks, as_loggers(logger)) if processes.is_first else ((), ())
+        callbacks, loggers = (callbacks, as_loggers(logger)) if processes.is_first else ((), [])
         target = choose_device(device, processes.local_rank)
         target, fallback = settle_auto(target) if device == "auto" else (target, "")
         advice = "That was outside the cycles themselves." + " The checkpoints are kept." * (out is not None)
         with deterministic(target), advising(target, lambda: advice):
-            yield Driver(folder, out is not None, target, processes, signals, *reporters, fallback, [])
+            yield Driver(folder, out is not None, target, processes, signals, callbacks, loggers, fallback, [])

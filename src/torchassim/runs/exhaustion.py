@@ -31,7 +31,7 @@ def advising(device: torch.device, advice: Callable[[], str]) -> Iterator[None]:
         place = "cpu" if "DefaultCPUAllocator" in str(error) else device.type
         asked = re.search(r"[Tt]ried to allocate ([\d.]+ \w+)", str(error))
         more = f", when asked for {asked[1]} more" if asked else ""
-        elsewhere = " Or see whether another job is using the GPU, or go on with device='cpu'." * (place != "cpu")
+        elsewhere = " You can also go on with device='cpu', or see if another job fills the GPU." * (place != "cpu")
         raise DeviceMemoryError(f"The {place} device ran out of memory{more}. {advice()}{elsewhere}") from error
 
 

@@ -31,8 +31,13 @@ _MOST_ELEMENTS_UNREMARKED = 2**16
 
 
 def following(device: torch.device) -> AbstractContextManager[Any]:
-    """Within the block, a tensor on the CPU is copied to `device` when an operation needs it there."""
-    return nullcontext() if device.type == "cpu" or torch.compiler.is_compiling() else _Following(device)
+    """Within the block, a tensor that is elsewhere is copied to `device` when an operation needs it there.
+
+    That may be the CPU, where a run on a GPU makes its forecast and its diagnostics.
+    """
+    if torch.compiler.is_compiling() or (device.type == "cpu" and not torch.cuda.is_initialized()):
+        return nullcontext()
+    return _Following(device)
 
 
 class _Following(TorchFunctionMode):
@@ -49,22 +54,22 @@ class _Following(TorchFunctionMode):
         except RuntimeError as error:
             written = kwargs.get("out", args[0] if args and _IN_PLACE.search(getattr(func, "__name__", "")) else None)
             # What is written to a copy would be lost.
-            if not _MIXED.search(str(error)) or any(each.is_cpu for each in leaves(written)):
+            if not _MIXED.search(str(error)) or any(each.device != self.device for each in leaves(written)):
                 raise
         args, kwargs = tree_map_only(Tensor, self._copied, (args, kwargs))
         return func(*args, **kwargs)
 
     def _copied(self, tensor: Tensor) -> Tensor:
-        if not tensor.is_cpu:
+        if tensor.device == self.device:
             return tensor
         if tensor.numel() > _MOST_ELEMENTS_UNREMARKED:
             warnings.warn(
-                f"A function reads a tensor of shape {tuple(tensor.shape)} on the CPU, which is copied to "
+                f"A function reads a tensor of shape {tuple(tensor.shape)} on {tensor.device}, which is copied to "
                 f"{self.device} at every call. For speed, make the function an nn.Module with `register_buffer`.",
                 stacklevel=1,
             )
         # The host need not wait for ordinary memory, which is read at once. Pinned memory might change meanwhile.
-        return tensor.to(self.device, non_blocking=not tensor.is_pinned())
+        return tensor.to(self.device, non_blocking=tensor.is_cpu and not tensor.is_pinned())
 
 
 def note_stray_tensors(error: Exception, module: nn.Module, device: torch.device) -> None:

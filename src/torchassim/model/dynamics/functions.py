@@ -47,7 +47,7 @@ class Function(nn.Module):
             raise
         if not isinstance(result, Tensor):
             return torch.tensor(np.asarray(result)).to(state)
-        return result if state.is_cpu else result.to(state.device)
+        return result if result.device == state.device else result.to(state.device)
 
     def extra_repr(self) -> str:
         return getattr(self.function, "__qualname__", type(self.function).__name__)

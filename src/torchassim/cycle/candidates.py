@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchassim._runtime.memory import rows_per_chunk
 from torchassim._runtime.random import Random, Stream
 from torchassim._runtime.sharding import in_parts
 from torchassim._runtime.trees import map_tensors
@@ -22,8 +23,6 @@ from torchassim.model.parameters.expressions import Values
 from torchassim.model.time_step import TimeStep
 from torchassim.numerics.matrices import take_rows
 from torchassim.numerics.resampling import choose
-
-_ELEMENTS_PER_CHUNK = 2**19
 
 
 class Advanced(NamedTuple):
@@ -71,7 +70,7 @@ class CandidateFilter(NamedTuple):
     ) -> Advanced:
         """Cycle number `index`."""
         rank, widest = self.others.batch_rank, max(*ensembles.shape[-2:], observed.values.shape[-1])
-        chunk = max(_ELEMENTS_PER_CHUNK // (ensembles.shape[:rank].numel() * ensembles.shape[-1] * widest), 1)
+        chunk = rows_per_chunk(ensembles.shape[:rank].numel() * ensembles.shape[-1] * widest, ensembles.device)
         cycle = partial(self._cycle, observed=observed, time_step=time_step, index=index)
         found = in_parts("candidates", cycle, ensembles, dict(candidates), axis=rank, chunk=chunk)
         return found._replace(log_likelihood=self.pooled(found.log_likelihood))

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchassim._runtime.batched import qr
 from torchassim._runtime.host import has_values, is_differentiated
 from torchassim._runtime.random import Random
 from torchassim.numerics.matrices import DenseMatrix, add_identity, centre, widened
@@ -100,7 +101,7 @@ def _by_series(gram: Tensor, predicted: Tensor, residual: Tensor, anomalies: Ten
 def rotate(members: Tensor, random: Random) -> Tensor:
     """`members` mixed by a uniformly random rotation that keeps their mean and sample covariance."""
     count = members.shape[-2]
-    q, r = torch.linalg.qr(random.normal((*members.shape[:-2], count - 1, count - 1)))
+    q, r = qr(random.normal((*members.shape[:-2], count - 1, count - 1)))
     rotation = q * r.diagonal(dim1=-2, dim2=-1).sign().unsqueeze(-2)
     # These rows of a Householder reflection are an orthonormal basis of the vectors that sum to zero.
     identity = torch.eye(count, dtype=members.dtype, device=members.device)

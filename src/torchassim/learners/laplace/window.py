@@ -68,7 +68,7 @@ class WindowState(LaplaceState):
     def fitted(self, trial: Trial, fit: Fit) -> "WindowState":
         """With the posterior that `trial` implies."""
         mean, root = fit.frame
-        precision = DenseMatrix(root.mT @ root).solve(torch.eye(mean.shape[-1]).to(mean))
+        precision = DenseMatrix(root.mT @ root).solve(torch.eye(mean.shape[-1], dtype=mean.dtype, device=mean.device))
         return self.holding(trial).replace(mean=mean, precision=precision, log_mass=fit.log_mass, lost=fit.far)
 
 

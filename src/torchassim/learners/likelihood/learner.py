@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchassim._runtime.checks import require_count, require_flag
+from torchassim._runtime.determinism import nanmedian
 from torchassim._runtime.host import has_values, is_differentiated
 from torchassim._runtime.memory import require_memory
 from torchassim._runtime.random import Random, Stream
@@ -296,7 +297,7 @@ def _tamed(coordinates: Coordinates, draws: Tensor) -> tuple[Tensor, list[bool]]
     noise = Random(1, stream=Stream.SETUP, like=draws).normal(draws.shape)
     draws[:, vague] = _TAME * noise[:, vague]
     for axis in (axis for axis, is_vague in enumerate(vague) if is_vague):
-        points = draws.median(0).values.repeat(len(line), 1)
+        points = nanmedian(draws, 0).repeat(len(line), 1)
         points[:, axis] = line
         draws[:, axis] += line[coordinates.log_prior(points).nan_to_num(-torch.inf).argmax()]
     return draws, vague

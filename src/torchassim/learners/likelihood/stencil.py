@@ -22,7 +22,8 @@ def where_run(mask: Tensor, chosen: T, other: T) -> T:
 
 def covariance_root(precision: Tensor) -> Tensor:
     """Rows, `(*batch, d, d)`, whose product is the inverse of `precision`."""
-    return DenseMatrix(precision).whiten(torch.eye(precision.shape[-1]).to(precision)).mT
+    identity = torch.eye(precision.shape[-1], dtype=precision.dtype, device=precision.device)
+    return DenseMatrix(precision).whiten(identity).mT
 
 
 class Frame(NamedTuple):

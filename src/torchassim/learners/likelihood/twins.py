@@ -175,7 +175,7 @@ class Twins(nn.Module):
         # A few cycles say too little about F, but real data may give the posterior another curvature than the twins'.
         trust = 1 / (1 + _WORTH_OF_THE_POSTERIOR / ((TWINS - 1) * cycles))
         precision = DenseMatrix(posterior.lerp(twin.information + prior.diag(), trust))
-        covariance = precision.solve(torch.eye(size).to(twin.mode))
+        covariance = precision.solve(torch.eye(size, dtype=twin.mode.dtype, device=twin.mode.device))
         expected = (twin.mean_true - twin.mean_mode).unsqueeze(-2) @ (precision.matrix - prior.diag())
         shifts, variance = (twin.scores - expected) @ covariance, covariance.diagonal(dim1=-2, dim2=-1)
         bias = shifts.nanmean(-2)

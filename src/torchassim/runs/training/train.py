@@ -19,7 +19,7 @@ from torchassim._runtime.compilation import compiled_kernels
 from torchassim.data.observations import Observations
 from torchassim.filters.base import SequentialFilter
 from torchassim.results.recorder import SCORES, RunSettings
-from torchassim.results.result import Result, aligned
+from torchassim.results.result import Result, aligned, on_device
 from torchassim.runs.assimilate import CHECKPOINTS, refuse_other_kind, run_filter
 from torchassim.runs.callbacks import CycleProgress, LossLog
 from torchassim.runs.checkpoints.fingerprint import DataDigest
@@ -48,7 +48,7 @@ class TrainingResult(NamedTuple):
             [name, f"{value:.4g}", f"{baseline[name]:.4g}" if name in baseline else ""]
             for name, value in scores.items()
         ]
-        heading = f"{self.summary['epochs']} epochs in {self.summary['seconds']:.0f} s"
+        heading = f"{self.summary['epochs']} epochs in {self.summary['seconds']:.0f} s{on_device(self.summary)}"
         return "\n".join(
             [heading, "", *aligned([["on test data", "trained", "physics alone" if baseline else ""], *rows])]
         )

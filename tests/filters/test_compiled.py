@@ -88,7 +88,7 @@ def test_numpy_code_is_never_frozen_into_a_graph():
 
 
 def test_a_compiled_flow_sees_changed_settings_and_keeps_gradients():
-    rate = torch.nn.Parameter(torch.tensor(1.0, dtype=torch.float64))
+    rate = torch.tensor(1.0, dtype=torch.float64)
 
     class Decay(torch.nn.Module):
         def __init__(self):
@@ -101,9 +101,10 @@ def test_a_compiled_flow_sees_changed_settings_and_keeps_gradients():
     flow, state = ta.Flow(Decay(), 0.01), torch.ones(3, dtype=torch.float64)
     compile_kernels(flow)
     for flow.field.speed in 1.0, 2.0:
-        with torch.no_grad():
-            assert_close(flow(state), state * math.exp(-0.01 * flow.field.speed))
-    assert flow(state).requires_grad
+        assert_close(flow(state), state * math.exp(-0.01 * flow.field.speed))
+    rate.requires_grad_()  # after the graph has frozen it
+    with pytest.warns(RuntimeWarning, match="closes over a tensor that needs gradients"):
+        assert flow(state).requires_grad
 
 
 @pytest.mark.parametrize(

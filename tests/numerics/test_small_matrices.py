@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 from torchassim._runtime import small_matrices
 
-SIZES = st.sampled_from([1, 2, 7, 8, 9, 16, 23, 40, 128])
+SIZES = st.sampled_from([1, 2, 7, 8, 9, 16, 18, 23, 27, 40, 128])
 
 
 @hypothesis.settings(max_examples=150)
@@ -38,6 +38,19 @@ def test_a_matrix_without_a_factor_is_flagged_and_spoils_no_other(place, entry):
     factor, info = small_matrices.cholesky_ex(matrices)
     assert info.tolist() == [0, 1, 0]
     assert_close(factor[::2], torch.linalg.cholesky(matrices[::2]))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_columns_are_selected_and_added_as_in_torch(dtype):
+    rows, index = random().normal((2, 3, 5, 4)).to(dtype).mT, torch.tensor([4, 9, 0, 9, 4, 9, 2, 9])[::2]
+    selected = small_matrices.index_select(rows, -1, index)
+    assert torch.equal(selected, rows.index_select(-1, index))
+    assert_close(
+        small_matrices.index_add(rows, 3, index, selected, alpha=2), rows.index_add(3, index, selected, alpha=2)
+    )
+    assert small_matrices.index_select(rows, 2, index) is NotImplemented
+    with pytest.raises(IndexError, match="index 5 is out of range"):
+        small_matrices.index_select(rows, -1, index + 1)
 
 
 def test_large_matrices_are_left_to_torch():

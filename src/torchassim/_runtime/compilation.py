@@ -135,7 +135,10 @@ class _Call:
         self.constants: list[Tensor] = []
         self.key: list[Any] = [torch.is_grad_enabled()]
         self.lifted: list[Slot] = []
-        self._read_argument(args)
+        self._read_argument(args[:1])
+        self.carried = len(self.inputs)
+        """How many of the inputs are of the first argument, the state."""
+        self._read_argument(args[1:])
         self._read_module(module)
 
     def variables(self) -> tuple[int, ...]:
@@ -143,8 +146,9 @@ class _Call:
         if not torch.is_grad_enabled():
             return ()
         found = [at for at, each in enumerate(self.inputs) if each.requires_grad]
-        # The first is the state. It needs none in a window's first cycle, which would otherwise take two more graphs.
-        return tuple(sorted({0, *found}) if found and self.inputs[0].is_floating_point() else found)
+        # The state needs none in a window's first cycle, but one graph is to serve them all.
+        state = (at for at in range(self.carried) if self.inputs[at].is_floating_point())
+        return tuple(sorted({*state, *found})) if found else ()
 
     def _read_argument(self, item: Any) -> None:
         if isinstance(item, tuple):

@@ -65,7 +65,7 @@ class Graph(NamedTuple):
                 results.append(outputs := self._run([*carry, *row], next(randoms)))
                 carry = [outputs[at] for at in carried]
             blocks.append([torch.stack([outputs[at] for outputs in results]) for at in kept])
-        tables = map(torch.cat, zip(*blocks, strict=True))
+        tables = map(torch.cat, zip(*blocks, strict=True)) if len(blocks) > 1 else iter(blocks[0])
         return map_tensors(lambda _: next(tables), wanted(places))
 
 
@@ -128,7 +128,11 @@ def is_eager() -> bool:
 
 
 def trace(
-    function: Callable[..., Any], args: tuple[Any, ...], slots: Sequence[Slot], variables: Collection[int] = (), buffers: Sequence[Slot] = (),
+    function: Callable[..., Any],
+    args: tuple[Any, ...],
+    slots: Sequence[Slot],
+    variables: Collection[int] = (),
+    buffers: Sequence[Slot] = (),
 ) -> Graph:
     """The graph of `function`, which passes gradients back to the inputs at the places `variables`.
 

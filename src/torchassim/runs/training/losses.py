@@ -41,6 +41,15 @@ class Objective(nn.Module):
         """A total, and the number of terms in it."""
         raise NotImplementedError
 
+    @property
+    def scores_stacks(self) -> bool:
+        """Whether it reads only each cycle's step and readings, so that `scored` can take those of many at once."""
+        return False
+
+    def scored(self, step: Step, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The total and the count for the forecast that `step` made of `y`."""
+        raise NotImplementedError
+
 
 class ForecastLoss(Objective):
     """The mean of score(y_{t+k} | y_1..t) over the cycles t, the leads k and the readings.
@@ -73,7 +82,7 @@ class ForecastLoss(Objective):
 
     def forward(self, cycle: Assimilated) -> tuple[Tensor, Tensor]:
         filter, before, state, step, row, ahead = cycle
-        total, count = self._scored(step, row.y)
+        total, count = self.scored(step, row.y)
         if self.leads[0] != 1:  # it stays in the graph, for a window in which no forecast meets a reading
             total, count = 0 * total, 0 * count
         for lead, later in enumerate(() if before.cycle % self.every else ahead, 2):
@@ -81,11 +90,15 @@ class ForecastLoss(Objective):
             row = later if lead in self.leads else later.blank()
             state, step = row.assimilate(filter, before)
             if lead in self.leads:
-                more, readings = self._scored(step, row.y)
+                more, readings = self.scored(step, row.y)
                 total, count = total + more, count + readings
         return total, count
 
-    def _scored(self, step: Step, y: Tensor) -> tuple[Tensor, Tensor]:
+    @property
+    def scores_stacks(self) -> bool:
+        return type(self) is ForecastLoss and not self.lookahead
+
+    def scored(self, step: Step, y: Tensor) -> tuple[Tensor, Tensor]:
         y = step.assimilated(y)
         if self.score == "likelihood":
             return -step.log_likelihood.sum(), (~y.isnan()).sum()

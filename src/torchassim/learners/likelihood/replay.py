@@ -115,6 +115,22 @@ class Replay(NamedTuple):
         """The last ensembles of candidates `z`, and their log-likelihoods of the whole record."""
         return self.run(_weighed, (self.initial(z), z.new_zeros(z.shape[:-1]), self.coordinates.values(z)))[:2]
 
+    def weigh_stretches(self, z: Tensor, count: int, length: int) -> Tensor:
+        """The log-likelihoods of `count` stretches of `length` cycles, which lie evenly through the record.
+
+        Only the first of the candidates `z` is filtered between them, and all go on from its ensemble.
+        """
+        rank, values, lone = z.ndim - 2, self.coordinates.values(z), self.coordinates.values(z[..., :1, :])
+        ensembles, sums, done = self.initial(z), z.new_zeros(z.shape[:-1]), 0
+        for stretch in range(count):
+            first = self.skipped + stretch * (self.stop - self.skipped - length) // (count - 1)
+            if first > done:
+                between = ensembles.narrow(rank, 0, 1), sums[..., :1], lone
+                ensembles = self._replace(first=done, stop=first).run(_weighed, between)[0].expand(ensembles.shape)
+            done = first + length
+            ensembles, sums, _ = self._replace(first=first, stop=done).run(_weighed, (ensembles, sums, values))
+        return sums
+
     def log_posterior(self, z: Tensor) -> Tensor:
         """That of candidates `z`, up to a constant; NaN where a filter failed."""
         return self.coordinates.log_prior(z) + self.weigh(z)[1]

@@ -20,6 +20,9 @@ _JOINT_RAYS = 12
 _LEAST_RISE, _LEAST_SHARE = 0.5, 0.1
 _APART = 3.0  # posterior sds
 _ELEMENTS = 2**22
+_STRETCHES, _STRETCH = 8, 20  # in a sample of the record, and the cycles in each
+_CLEAR = 5.0  # in log-likelihood
+_NEAR = 0.5  # prior sds, within which a sample may not tell a point from the mode
 
 
 class Rival(NamedTuple):
@@ -65,13 +68,12 @@ class Scouts(nn.Module):
         model, members = replay.candidate_filter.cycle.model, replay.candidate_filter.cycle.members
         together = max(_ELEMENTS // (centre[..., 0].numel() * members * model.size), newton.count)
         points = torch.cat([centre, rays.flatten(-3, -2)], -2)
+        if self._is_clearly_alone(replay, points, together, rays.shape[-3:-1]):
+            return None
         heights = torch.cat([replay.log_posterior(some) for some in points.split(together, -2)], -1)
         present, along = heights[..., 0], (heights[..., 1:] - heights[..., :1]).unflatten(-1, rays.shape[-3:-1])
 
-        # A small rise on a long way down is noise, as from a filter that has lost the truth.
-        floor = along.nan_to_num(0, 0, 0).clamp_max(0).cummin(-1).values
-        is_hopeful = along - floor > (-_LEAST_SHARE * floor).clamp_min(_LEAST_RISE)
-        best, place = torch.where(is_hopeful, along, -torch.inf).flatten(-2).max(-1, keepdim=True)
+        best, place = torch.where(_is_hopeful(along), along, -torch.inf).flatten(-2).max(-1, keepdim=True)
         if certainly_all(~(due := best.squeeze(-1).isfinite())):
             return None
 
@@ -85,6 +87,20 @@ class Scouts(nn.Module):
         is_rival = due & ((is_apart & ~fit.far & height.isfinite()) | (height > HIGHER))
         return Rival(trial, fit, torch.where(is_rival, height, -torch.inf), is_apart & is_rival)
 
+    def _is_clearly_alone(self, replay: Replay, points: Tensor, together: int, shape: torch.Size) -> bool:
+        """Whether a sample of a long record already shows a steady fall along every ray, in every run."""
+        is_long = replay.stop - replay.skipped >= 2 * _STRETCHES * _STRETCH
+        if not is_long or replay.forgetting < 1 or replay.candidate_filter.cycle.is_exact:
+            return False
+        centre, others, falls = points[..., :1, :], points[..., 1:, :], []
+        for some in others.split(max(together - 1, 1), -2):
+            sums = replay.weigh_stretches(torch.cat([centre, some], -2), _STRETCHES, _STRETCH)
+            falls.append(sums[..., 1:] - sums[..., :1])
+        along = torch.cat(falls, -1)  # the prior is left out, or it would count for more than its share
+        is_near = ((others - centre).abs() <= _NEAR * self.prior_sd).logical_or(self.prior_sd == 0).all(-1)
+        is_lower = (along < -_CLEAR) & ~_is_hopeful(along.unflatten(-1, shape)).flatten(-2)
+        return certainly_all(is_lower | (is_near & (along < _CLEAR)))
+
     def _rays(self, centre: Tensor, known: Tensor, cycles: int) -> Tensor:
         """Points `(*batch, rays, points, d)`, outwards from the `centre`. Each search takes others than the last."""
         centre, search = centre.unsqueeze(-2), sum(each < cycles for each in SEARCHES)
@@ -94,3 +110,9 @@ class Scouts(nn.Module):
         spans = torch.cat([reach * (self.ends - centre), joint - centre], -2) * self.moves
         spans = torch.cat([spans, known.unsqueeze(-2) - centre], -2)
         return centre.unsqueeze(-2) + steps.unsqueeze(-1) * spans.unsqueeze(-2)
+
+
+def _is_hopeful(along: Tensor) -> Tensor:
+    """Which points lie beyond a valley. A small rise on a long way down is noise, as from a filter that is lost."""
+    floor = along.nan_to_num(0, 0, 0).clamp_max(0).cummin(-1).values
+    return along - floor > (-_LEAST_SHARE * floor).clamp_min(_LEAST_RISE)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchassim._runtime.host import is_differentiated
 from torchassim.functional.transforms import inverse_square_root
+from torchassim.numerics.eigen import eigh
 from torchassim.numerics.matrices import DenseMatrix, add_identity
 
 _NEWTON_STEPS = 4
@@ -111,7 +112,7 @@ class Minimum(NamedTuple):
     def log_diagonal(self, predicted: Tensor) -> Tensor:
         """The diagonal of log S, `(*, 1, m)`, which shares log |S| out among the readings. It has one derivative."""
         hessian = self.hessian.detach()
-        values, vectors = torch.linalg.eigh(hessian.nan_to_num(1, 1, 1))
+        values, vectors = eigh(hessian.nan_to_num(1, 1, 1))
         excess = (values - 1).clamp_min(1e-5).unsqueeze(-1)
         ratio, rotated = excess.log1p() / excess, vectors.mT @ predicted
         weighted = ratio * rotated

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchassim._runtime.host import has_values, is_differentiated
 from torchassim._runtime.random import Random
+from torchassim.numerics.eigen import eigh
 from torchassim.numerics.matrices import DenseMatrix, add_identity, centre, widened
 
 # The measured costs on a CPU that decide between a series and an eigendecomposition.
@@ -27,7 +28,7 @@ def inverse_square_root(matrix: Tensor) -> Tensor:
     change the value. Each step makes one more derivative exact.
     """
     finite = matrix.detach().sum((-2, -1), keepdim=True).isfinite()
-    values, vectors = torch.linalg.eigh(torch.where(finite, matrix.detach(), 1.0))  # it raises on NaN
+    values, vectors = eigh(torch.where(finite, matrix.detach(), 1.0))  # it raises on NaN
     roots = torch.where(finite.squeeze(-1), values, torch.nan).sqrt()
     if not is_differentiated(matrix):
         result: Tensor = (vectors / roots.unsqueeze(-2)) @ vectors.mT

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchassim.numerics.eigen import eigh
 from torchassim.numerics.matrices import DenseMatrix, NoiseMatrix
 
 
@@ -29,7 +30,7 @@ class Form:
     def at_least_zero(self, moment: Tensor, variances: Tensor) -> Tensor:
         """The nearest that is positive semi-definite, as far as the kept entries show, in units of `variances`."""
         units = self.outer(variances.sqrt().unsqueeze(-2))
-        values, vectors = torch.linalg.eigh((moment / units).where(units != 0, 0).nan_to_num())
+        values, vectors = eigh((moment / units).where(units != 0, 0).nan_to_num())
         nearest: Tensor = (vectors * values.clamp_min(0).unsqueeze(-2)) @ vectors.mT
         return nearest * units
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchassim.numerics.eigen import eigh
 from torchassim.numerics.matrices import DenseMatrix
 
 LOG_TWO_PI = math.log(2 * math.pi)
@@ -43,7 +44,7 @@ def normal_terms_between(first: Tensor, last: Tensor, fractions: Tensor, residua
     `(*lead, m, m)`, and `first` must be positive definite. `fractions` t, `(*lead, k)`, give the result's shape.
     """
     base = DenseMatrix(first)
-    values, vectors = torch.linalg.eigh(base.whiten(base.whiten(last).mT).nan_to_num(0, 0, 0))  # it raises on NaN
+    values, vectors = eigh(base.whiten(base.whiten(last).mT).nan_to_num(0, 0, 0))  # it raises on NaN
     squares = (base.whiten(residual.unsqueeze(-2)) @ vectors).square()
     variances = 1 + fractions.unsqueeze(-1) * (values.unsqueeze(-2) - 1)
     return Terms((squares / variances).sum(-1), base.log_det().unsqueeze(-1) + variances.log().sum(-1))

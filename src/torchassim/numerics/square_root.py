@@ -11,6 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchassim.numerics.eigen import eigh
+
 _ROUNDING = 64 * torch.finfo(torch.float64).eps
 
 
@@ -36,7 +38,7 @@ def exact_root(covariance: Tensor) -> Tensor:
     matrix, precision = covariance.detach().double(), torch.finfo(covariance.dtype).eps
     variance = matrix.diagonal(dim1=-2, dim2=-1)
     unit = torch.where(variance == 0, 1, variance).sqrt()
-    values, vectors = torch.linalg.eigh((matrix / unit.unsqueeze(-1) / unit.unsqueeze(-2)).nan_to_num(0, 0, 0))
+    values, vectors = eigh((matrix / unit.unsqueeze(-1) / unit.unsqueeze(-2)).nan_to_num(0, 0, 0))
     kept = torch.where(values > 4 * precision * values[..., -1:], values, 0)
     kept = torch.where(values < -(precision**0.5) * values[..., -1:], torch.nan, kept)
     rows: Tensor = kept.sqrt().unsqueeze(-1) * vectors.mT * variance.sqrt().unsqueeze(-2)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchassim.numerics.eigen import eigh
 from torchassim.numerics.matrices import centre, widened
 
 _FOLDS = 5
@@ -97,7 +98,7 @@ class _Regression(NamedTuple):
         else:
             weights = 1 if taper is None else taper
             covariance = propagated.mT @ propagated * weights
-            values, vectors = torch.linalg.eigh(covariance if error is None else covariance + error.nan_to_num())
+            values, vectors = eigh(covariance if error is None else covariance + error.nan_to_num())
             cross = vectors.mT @ (propagated.mT @ earlier * weights)
         least = 100 * torch.finfo(values.dtype).eps * values.amax(-1, keepdim=True)
         return cls(torch.where(values > least, values, torch.inf).unsqueeze(-2), vectors, cross)

@@ -14,6 +14,7 @@ from torchassim.model.geometry.sites import Sites
 from torchassim.model.parameters.component import NON_NEGATIVE, POSITIVE, Domain, Number
 from torchassim.numerics.circulant import Cells, Stationary, StationaryMatrix
 from torchassim.numerics.implicit import MOST_DENSE
+from torchassim.numerics.indexing import look_up
 from torchassim.numerics.interpolation import lagrange_stencil
 from torchassim.numerics.matrices import DenseMatrix, NoiseMatrix
 from torchassim.numerics.special import matern_correlation
@@ -92,7 +93,7 @@ class Kernel(Covariance):
             return StationaryMatrix(base).scaled(self.variance)
 
         def spread_out(table: Tensor) -> DenseMatrix:
-            return DenseMatrix(table.gather(-1, self.lookup.expand(*table.shape[:-1], -1)).unflatten(-1, (size, size)))
+            return DenseMatrix(look_up(table, self.lookup).unflatten(-1, (size, size)))
 
         table = torch.nn.functional.pad(self.distinct_correlations(), (1, 0), value=1.0)
         if self._has_variables:
@@ -179,7 +180,7 @@ class Matern(Kernel):
 
     def _interpolated(self, nodes: Tensor, indices: Tensor, weights: Tensor) -> Tensor:
         table = self.correlation(nodes)
-        terms: Iterable[Tensor] = (w * table.index_select(-1, i) for i, w in zip(indices, weights, strict=True))
+        terms: Iterable[Tensor] = (w * look_up(table, i) for i, w in zip(indices, weights, strict=True))
         return reduce(Tensor.add, terms)
 
 

@@ -15,8 +15,10 @@ from torchassim.model.parameters.component import NON_NEGATIVE, Number
 from torchassim.model.parameters.entries import by_position, entries_of
 from torchassim.model.parameters.trained import Trained
 from torchassim.numerics.circulant import Axis, Cells, Stationary, StationaryMatrix
+from torchassim.numerics.eigen import eigvalsh
 from torchassim.numerics.forms import Bands
 from torchassim.numerics.implicit import MOST_DENSE, FactorMatrix
+from torchassim.numerics.indexing import look_up
 from torchassim.numerics.matrices import DenseMatrix, DiagonalMatrix, LowRankUpdate, NoiseMatrix, add_diagonal
 
 _LEAST_EIGENVALUE = 1e-3  # of a fitted matrix, relative to its variance
@@ -75,7 +77,7 @@ class Banded(Covariance):
     def _matrix(self, bands: Tensor) -> DenseMatrix | StationaryMatrix:
         if self._is_dense:
             table = torch.nn.functional.pad(bands, (0, 1))
-            return DenseMatrix(table.index_select(-1, self.pattern.flatten()).unflatten(-1, self.pattern.shape))
+            return DenseMatrix(look_up(table, self.pattern.flatten()).unflatten(-1, self.pattern.shape))
         size = self.pattern.shape[-1]
         axis = Axis(size, size if self.wraps else None, reach=bands.shape[-1] + 1)
         return StationaryMatrix(Stationary(Cells(self.pattern, (axis,)), partial(_by_lag, bands), bands.dtype))
@@ -88,7 +90,7 @@ class Banded(Covariance):
         bands = (moment * within).sum(-1) / within.sum(-1)
         correlation = self._matrix((bands / bands[..., :1]).nan_to_num())
         if isinstance(correlation, DenseMatrix):
-            lowest = torch.linalg.eigvalsh(correlation.dense())[..., :1]
+            lowest = eigvalsh(correlation.dense())[..., :1]
         else:
             lowest = correlation.base.embedding.spectrum.flatten(-3).amin(-1, keepdim=True)
         shrinkage = (1 - _LEAST_EIGENVALUE) / (1 - lowest.clamp_max(_LEAST_EIGENVALUE))

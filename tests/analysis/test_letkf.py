@@ -29,7 +29,7 @@ def test_series_chunks_and_kept_weights_change_no_value_or_gradient(members, dom
     monkeypatch.setattr(transforms, "_by_series", lambda *parts: series.append(1) or by_series(*parts))
     fast = outcome()
     assert series
-    monkeypatch.setattr(letkf, "many_transforms", transforms.ensemble_transform)
+    monkeypatch.setattr(letkf, "many_transforms", transforms._plainly)
     monkeypatch.setattr(neighbours, "_MOST_WEIGHTS_KEPT", 0)
     monkeypatch.setattr(memory, "_CPU_CHUNK", 3000)
     assert_close(fast, outcome(), rtol=1e-10, atol=1e-11)

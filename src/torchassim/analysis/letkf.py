@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchassim._runtime.checks import require_count, require_flag
+from torchassim._runtime.host import is_differentiated
 from torchassim._runtime.random import Random
 from torchassim.analysis.base import Forecast, Update
 from torchassim.analysis.innovation import Innovation, Observed
@@ -11,8 +12,9 @@ from torchassim.analysis.localization.domains import Domains, LocalAnalysis, cut
 from torchassim.analysis.localization.neighbours import Neighbourhoods
 from torchassim.analysis.localization.tapers import Taper
 from torchassim.analysis.whitening import Whitened, require_local_observations, rotate_if_read
-from torchassim.functional.transforms import many_transforms
+from torchassim.functional.transforms import evidence_rows, many_transforms
 from torchassim.model.state_space import StateSpaceModel
+from torchassim.numerics.indexing import look_up_rows
 
 
 class LETKF(LocalAnalysis):
@@ -83,23 +85,28 @@ class LETKF(LocalAnalysis):
             if free:
                 analysed = torch.cat([analysed, unlocated.expand(*analysed.shape[:-1], free)], -1)
             if near.shape[1]:
-                local = (evidence.index_select(-2, near.flatten()).unflatten(-2, near.shape) * roots.unsqueeze(-1)).mT
-                analysed = many_transforms(local[..., :-1, :], local[..., -1:, :], analysed)
+                analysed = many_transforms(_tapered(evidence, near, roots), analysed)
             own, shared = analysed.split_with_sizes((columns - free, free), -1)
             parts.append(own.unflatten(-1, (1 + copies, -1)).movedim(-4, -2).flatten(-2))
             free_sum = free_sum + shared.sum(-3, keepdim=True)
 
-        by_domain = torch.cat(parts, -1)
+        by_domain = torch.cat(parts, -1) if len(parts) > 1 else parts[0]
         parts.clear()
         by_site = by_domain.gather(-1, self.place.expand(located.shape)).flatten(-2)
         return torch.cat([by_site, free_sum.squeeze(-3) / len(self.sites)], -1) if free else by_site
 
 
 def _evidence(forecast: Forecast, observed: Observed) -> tuple[Tensor, Innovation]:
-    """Each observation's whitened Y and e as one row, `(*batch, m, members + 1)`, so that gathering copies rows."""
+    """Each observation's whitened Y and e as one row, so that gathering copies rows."""
     white = Whitened.of(forecast, observed)
     variance = 1 + white.raw_variance / white.error.diagonal()
     innovation = white.innovation(white.residual * variance.rsqrt(), variance.log().sum(-1))
-    evidence = torch.cat([white.anomalies.mT, white.residual.mT], -1)
-    evidence[..., :-1] *= (white.anomalies.shape[-2] - 1) ** -0.5
+    evidence, members = evidence_rows(white.anomalies, white.residual), white.anomalies.shape[-2]
+    evidence[..., :members].mul_((members - 1) ** -0.5)
     return evidence, innovation
+
+
+def _tapered(evidence: Tensor, near: Tensor, roots: Tensor) -> Tensor:
+    """The rows `near` each domain, `(domains, k)`, times the square `roots` of their weights."""
+    rows, roots = look_up_rows(evidence, near.flatten()).unflatten(-2, near.shape), roots.unsqueeze(-1)
+    return rows * roots if is_differentiated(rows) or is_differentiated(roots) else rows.mul_(roots)

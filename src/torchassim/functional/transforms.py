@@ -1,23 +1,21 @@
 """Matrices that recombine the members of an ensemble."""
 
-import math
-from collections.abc import Callable
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchassim._runtime.host import has_values, is_differentiated
 from torchassim._runtime.random import Random
+from torchassim.numerics.chebyshev import apply_functions, terms_needed, work
 from torchassim.numerics.eigen import eigh
 from torchassim.numerics.matrices import DenseMatrix, add_identity, centre, widened
 
 # The measured costs on a CPU that decide between a series and an eigendecomposition.
-_PRODUCTS_PER_EIGH = 22
-_ROWS_OF_OVERHEAD = 4
+_PRODUCTS_PER_EIGH = 20
 _SIZE_OF_OVERHEAD = 18
 _FEWEST_FOR_SERIES = 16
-_MOST_TERMS = 100
+_BOUNDS = 100, 30, 10, 3, 1, 0.3, 0.1  # a series' rounding error grows with its bound
+_TILE = 12
 
 
 def inverse_square_root(matrix: Tensor) -> Tensor:
@@ -59,43 +57,81 @@ def ensemble_transform(predicted: Tensor, residual: Tensor, anomalies: Tensor) -
     return anomalies + weights.to(anomalies.dtype) @ (shrunk.mT.to(anomalies.dtype) @ anomalies)
 
 
-def many_transforms(predicted: Tensor, residual: Tensor, anomalies: Tensor) -> Tensor:
+def evidence_rows(predicted: Tensor, residual: Tensor) -> Tensor:
+    """Each observation's Y and e as one row, `(*batch, m, members + 1 or a few more)`, for `many_transforms`.
+
+    BLAS multiplies whole tiles of columns faster than a remainder, so a row that nearly fills its last ends in zeros.
+    """
+    width = predicted.shape[-2] + 1
+    padding = -width % _TILE if -width % _TILE <= width // 4 else 0
+    zeros = residual.new_zeros(()).expand(*residual.mT.shape[:-1], padding)
+    return torch.cat([predicted.mT, residual.mT, zeros], -1)
+
+
+def many_transforms(evidence: Tensor, anomalies: Tensor) -> Tensor:
     """`ensemble_transform`, to rounding, for many small problems that have the same leading shape.
 
     With few columns it is cheaper never to form W, and to apply a Chebyshev series in Y Y' to them instead.
     The series grows with the condition number, so problems for which it would cost more take the plain way.
     """
-    size, columns = min(predicted.shape[-2:]), anomalies.shape[-1]
-    affordable = min(_PRODUCTS_PER_EIGH * max(size, _SIZE_OF_OVERHEAD) / (columns + _ROWS_OF_OVERHEAD), _MOST_TERMS)
-    limit = widest_bound(affordable, predicted.dtype)
-    if predicted.shape[:-2].numel() < _FEWEST_FOR_SERIES or limit < 0.1 or not has_values(predicted):
-        return ensemble_transform(predicted, residual, anomalies)
+    members, columns = anomalies.shape[-2:]
+    limit = _widest_affordable(min(members, evidence.shape[-2]), columns, evidence.dtype)
+    if evidence.shape[:-2].numel() < _FEWEST_FOR_SERIES or not limit or not has_values(evidence):
+        return _plainly(evidence, anomalies)
 
-    y, e, x = (part.flatten(0, -3) for part in (predicted, residual, anomalies))
-    gram = y @ y.mT if y.shape[-2] <= y.shape[-1] else y.mT @ y
+    rows, x = evidence.flatten(0, -3), anomalies.flatten(0, -3)
+    gram, pull = _products(rows, members)
     bounds = torch.linalg.matrix_norm(gram.detach())  # no eigenvalue is larger
-    mild = bounds <= limit  # false for NaN
-    if mild.all():
-        return _by_series(gram, y, e, x, float(bounds.max())).reshape(anomalies.shape)
-    if mild.sum() < _FEWEST_FOR_SERIES:
-        return ensemble_transform(predicted, residual, anomalies)
+    if (bound := float(bounds.max())) <= limit:  # false for NaN
+        return _by_series(gram, pull, rows, x, bound).reshape(anomalies.shape)
+    mild, harsh = (each.nonzero().squeeze(-1) for each in (bounds <= limit, ~(bounds <= limit)))
+    if len(mild) < _FEWEST_FOR_SERIES:
+        return _plainly(evidence, anomalies)
     result = torch.empty_like(x)
-    result[mild] = _by_series(gram[mild], y[mild], e[mild], x[mild], float(bounds[mild].max()))
-    result[~mild] = ensemble_transform(y[~mild], e[~mild], x[~mild])
+    result[mild] = _by_series(gram[mild], pull[mild], rows[mild], x[mild], float(bounds[mild].max()))
+    result[harsh] = _plainly(rows[harsh], x[harsh])
     return result.reshape(anomalies.shape)
 
 
-def _by_series(gram: Tensor, predicted: Tensor, residual: Tensor, anomalies: Tensor, bound: float) -> Tensor:
-    """With G = Y Y', W = (I + G)^(-1/2). With G = Y' Y, W = I - Y (I + G + (I + G)^(1/2))^-1 Y'."""
-    members, size = predicted.shape[-2:]
-    if members <= size:
-        rows, pull = anomalies.mT.contiguous(), residual @ predicted.mT
-        shrunk, solved = apply_functions(lambda g: np.stack([(1 + g) ** -0.5, 1 / (1 + g)]), gram, rows, bound)
+def _widest_affordable(size: int, columns: int, dtype: torch.dtype) -> float:
+    """The largest eigenvalue up to which a series costs less than an eigendecomposition, or 0."""
+    budget = _PRODUCTS_PER_EIGH * max(size, _SIZE_OF_OVERHEAD)
+    return next((bound for bound in _BOUNDS if work(terms_needed(bound, dtype), 2, columns, size) <= budget), 0)
+
+
+def _plainly(evidence: Tensor, anomalies: Tensor) -> Tensor:
+    members = anomalies.shape[-2]
+    return ensemble_transform(evidence[..., :members].mT, evidence[..., members].unsqueeze(-2), anomalies)
+
+
+def _products(evidence: Tensor, members: int) -> tuple[Tensor, Tensor]:
+    """G, and the vector that (I + G)^-1 weighs: Y Y' and Y e, or Y' Y and e if those are smaller."""
+    predicted = evidence[..., :members].mT
+    if members > evidence.shape[-2]:
+        return predicted.mT @ predicted, evidence[..., members].contiguous()
+    both = predicted @ evidence
+    return both[..., :members].contiguous(), both[..., members].contiguous()
+
+
+def _by_series(gram: Tensor, pull: Tensor, evidence: Tensor, anomalies: Tensor, bound: float) -> Tensor:
+    members = anomalies.shape[-2]
+    if members <= evidence.shape[-2]:
+        shrunk, solved = apply_functions(_in_ensemble_space, gram, anomalies.mT, bound)
     else:
-        rows, pull = anomalies.mT @ predicted, residual
-        removed, solved = apply_functions(lambda g: 1 / np.stack([1 + g + (1 + g) ** 0.5, 1 + g]), gram, rows, bound)
+        predicted = evidence[..., :members].mT
+        removed, solved = apply_functions(_in_observation_space, gram, anomalies.mT @ predicted, bound)
         shrunk = anomalies.mT - removed @ predicted.mT
-    return torch.add(shrunk, (solved * pull).sum(-1, keepdim=True), alpha=(members - 1) ** -0.5).mT
+    return torch.add(shrunk, (solved * pull.unsqueeze(-2)).sum(-1, keepdim=True), alpha=(members - 1) ** -0.5).mT
+
+
+def _in_ensemble_space(g: np.ndarray) -> np.ndarray:
+    """With G = Y Y', W = (I + G)^(-1/2) and w = (I + G)^-1 Y e."""
+    return np.stack([(1 + g) ** -0.5, 1 / (1 + g)])
+
+
+def _in_observation_space(g: np.ndarray) -> np.ndarray:
+    """With G = Y' Y, W = I - Y (I + G + (I + G)^(1/2))^-1 Y' and w = Y (I + G)^-1 e."""
+    return 1 / np.stack([1 + g + (1 + g) ** 0.5, 1 + g])
 
 
 def rotate(members: Tensor, random: Random) -> Tensor:
@@ -110,47 +146,3 @@ def rotate(members: Tensor, random: Random) -> Tensor:
     mean, anomalies = centre(members)
     rotated: Tensor = mean + basis.mT @ rotation @ basis @ anomalies
     return rotated
-
-
-_SPARE_TERMS = 1
-
-
-def terms_needed(bound: float, dtype: torch.dtype) -> int:
-    """How many terms reach rounding error on [0, `bound`], for a function that is analytic except at or below -1.
-
-    The error falls by (r - 1) / (r + 1) with each term, where r = sqrt(1 + bound).
-    """
-    root = math.sqrt(1 + bound)
-    return math.ceil(math.log(torch.finfo(dtype).eps) / math.log(bound / (root + 1) ** 2)) + _SPARE_TERMS
-
-
-def widest_bound(terms: float, dtype: torch.dtype) -> float:
-    """The inverse of `terms_needed`."""
-    rate: float = torch.finfo(dtype).eps ** (1 / max(terms - _SPARE_TERMS, 1))
-    return 4 * rate / (1 - rate) ** 2
-
-
-def apply_functions(
-    functions: Callable[[np.ndarray], np.ndarray], matrices: Tensor, rows: Tensor, bound: float
-) -> Tensor:
-    """f(G) v for each row v and each of several functions f, `(functions, count, k, n)`, to rounding.
-
-    `matrices` G, `(count, n, n)`, are symmetric with eigenvalues in [0, `bound`], and `rows` are `(count, k, n)`.
-    `functions` maps points `(p,)` to values `(functions, p)`; see `terms_needed` for what they may be.
-    """
-    # A floor keeps the interval from vanishing, and leaves enough terms for two derivatives.
-    bound = max(bound, 0.01)
-    terms = terms_needed(bound, rows.dtype)
-    angles = np.pi * (np.arange(terms) + 0.5) / terms
-    coefficients = functions(bound * (1 + np.cos(angles)) / 2) @ np.cos(np.outer(angles, np.arange(terms))) * 2 / terms
-    coefficients[:, 0] /= 2
-
-    identity = torch.eye(rows.shape[-1], dtype=rows.dtype, device=rows.device)
-    doubled = torch.add(-2 * identity, matrices, alpha=4 / bound)
-    weights = torch.from_numpy(coefficients.T).to(rows)[..., None, None, None]
-    before, term = rows, rows @ doubled / 2
-    values = weights[0] * before + weights[1] * term
-    for weight in weights[2:]:
-        before, term = term, torch.baddbmm(before, term, doubled, beta=-1)
-        values.addcmul_(weight, term)
-    return values

@@ -10,3 +10,8 @@ def look_up(table: Tensor, index: Tensor) -> Tensor:
     and indexing sorts first. On a CPU it is indexing that has no fixed order.
     """
     return table.gather(-1, index.expand(*table.shape[:-1], -1)) if table.is_cpu else table[..., index]
+
+
+def look_up_rows(table: Tensor, index: Tensor) -> Tensor:
+    """`table[..., index, :]`, in the same way."""
+    return table.index_select(-2, index) if table.is_cpu else table[..., index, :]

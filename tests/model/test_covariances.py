@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import random, tensor, transect
 from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchassim as ta
 
@@ -24,7 +25,67 @@ def scipy_matern(distance, length, smoothness):
 def test_matern_matches_scipy(count, smoothness):
     sites = ta.Plane(10 * random().uniform((count, 2)))
     matrix = ta.Matern(3.0, 1.7, smoothness).on(sites)().dense()
-    np.testing.assert_allclose(matrix, 3 * scipy_matern(sites.distances().numpy(), 1.7, smoothness), atol=1e-9)
+    np.testing.assert_allclose(matrix, 3 * scipy_matern(sites.distances().numpy(), 1.7, smoothness), rtol=0, atol=1e-11)
+
+
+def scattered_at_every_scale():
+    return ta.Line(np.concatenate([[0], np.geomspace(1e-9, 1e3, 60)]))
+
+
+@pytest.mark.parametrize("length", [1e-3, 1, 1e4])
+@pytest.mark.parametrize("smoothness", [0.02, 0.5, 1.4, 15])
+def test_a_tabulated_matern_and_its_gradient_hold_over_twelve_orders_of_distance(length, smoothness):
+    sites, numbers = scattered_at_every_scale(), tensor([length, smoothness]).requires_grad_()
+    kernel, distances = ta.Matern(1, *numbers).on(sites), sites.distances().numpy()
+    assert kernel.nodes is not None
+    matrix = kernel().dense()
+    np.testing.assert_allclose(matrix.detach(), scipy_matern(distances, length, smoothness), rtol=0, atol=1e-11)
+
+    def slope(at):  # in the logarithm of a number, by a difference of fourth order
+        near, far = (at(np.exp(step)) - at(np.exp(-step)) for step in (1e-3, 2e-3))
+        return (8 * near - far) / 12e-3
+
+    by_length = slope(lambda factor: scipy_matern(distances[0], length * factor, smoothness))
+    by_smoothness = slope(lambda factor: scipy_matern(distances[0], length, smoothness * factor))
+    for site in range(1, 61, 4):
+        (gradient,) = torch.autograd.grad(matrix[0, site], numbers, retain_graph=True)
+        np.testing.assert_allclose(gradient * numbers.detach(), [by_length[site], by_smoothness[site]], atol=1e-9)
+
+
+def test_a_very_smooth_matern_matches_its_closed_form():
+    # At smoothness p + 1/2 it is exp(-x) times a polynomial, which holds where SciPy's K overflows.
+    sites, p = ta.Plane(60 * random().uniform((40, 2))), 200
+    x, k = sites.distances().numpy()[..., None], np.arange(p + 1)
+    counts = scipy.special.gammaln([2 * p - k + 1, k + 1, p - k + 1]).T @ [1, -1, -1]
+    expected = np.exp(counts - counts[0] + scipy.special.xlogy(k, 2 * x) - x).sum(-1)
+    np.testing.assert_allclose(ta.Matern(1, 1, p + 0.5).on(sites)().dense(), expected, rtol=0, atol=1e-11)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [lambda v: ta.Exponential(1, v), lambda v: ta.Matern(1, 1, v), lambda v: ta.Banded(torch.stack([v, v / 4]))],
+    ids=["exponential", "matern", "banded"],
+)
+def test_off_the_cpu_the_gradient_is_the_same_and_needs_no_atomic_addition(build, monkeypatch):
+    sites, operations = ta.Line(random().uniform((30,)).cumsum(0)), set()
+
+    class Noting(TorchDispatchMode):
+        def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+            operations.add(operation.overloadpacket.__name__.rstrip("_"))
+            return operation(*args, **(kwargs or {}))
+
+    def gradient():
+        number = tensor(1.3).requires_grad_()
+        total = build(number).on(sites)().dense().sin().sum()
+        operations.clear()
+        with Noting():
+            return torch.autograd.grad(total, number)
+
+    atomic, expected = {"scatter_add", "index_add"}, gradient()
+    assert operations & atomic
+    monkeypatch.setattr(torch.Tensor, "is_cpu", False, raising=False)
+    assert_close(gradient(), expected)
+    assert not operations & atomic
 
 
 def test_exponential_is_a_special_case_of_the_other_kernels():

@@ -7,19 +7,40 @@ from support import tensor
 
 from torchassim.numerics.interpolation import resample
 from torchassim.numerics.optimize import maximise
-from torchassim.numerics.special import log_bessel_k, normal_below
+from torchassim.numerics.special import log_bessel_k, matern_correlation, normal_below
 
 
 def test_log_bessel_k_matches_scipy():
-    order, x = np.meshgrid([1e-3, 0.1, 0.5, 1, 2.7, 10, 25], np.geomspace(1e-7, 3e3, 30))
+    order, x = np.meshgrid([1e-3, 0.1, 0.5, 1, 2.7, 10, 25], np.geomspace(1e-8, 3e3, 30))
     expected = np.log(scipy.special.kve(order, x)) - x
-    np.testing.assert_allclose(log_bessel_k(tensor(order), tensor(x)), expected, rtol=1e-10, atol=1e-9)
+    np.testing.assert_allclose(log_bessel_k(tensor(order), tensor(x)), expected, rtol=1e-12, atol=1e-11)
 
 
 def test_log_bessel_k_is_twice_differentiable():
     inputs = tensor([0.2, 1.0, 4.5]).requires_grad_(), tensor([0.05, 1.0, 9.0]).requires_grad_()
     assert torch.autograd.gradcheck(log_bessel_k, inputs)
     assert torch.autograd.gradgradcheck(log_bessel_k, inputs)
+
+
+def test_the_derivatives_of_log_bessel_k_match_scipy():
+    order, x = np.meshgrid([0.01, 0.3, 1, 1.7, 2.7, 10, 25], np.geomspace(1e-8, 500, 30))
+    inputs = tensor(order).requires_grad_(), tensor(x).requires_grad_()
+    by_order, by_x = torch.autograd.grad(log_bessel_k(*inputs).sum(), inputs)
+    scaled = scipy.special.kve
+    np.testing.assert_allclose(by_x, -(scaled(order - 1, x) + scaled(order + 1, x)) / 2 / scaled(order, x), rtol=1e-10)
+    # SciPy has no derivative in the order, so this one is a difference of fourth order.
+    near, far = (np.log(scaled(order + step, x) / scaled(order - step, x)) for step in (3e-4, 6e-4))
+    np.testing.assert_allclose(by_order, (8 * near - far) / 36e-4, rtol=1e-8, atol=1e-9)
+
+
+@pytest.mark.parametrize("smoothness", [1e-3, 0.05, 0.5, 0.99, 1, 1.7, 3])
+def test_matern_correlation_holds_from_sites_that_almost_coincide_to_the_far_tail(smoothness):
+    x = np.concatenate([np.geomspace(1e-80, 1e-10, 8), np.geomspace(1e-9, 600, 60)])
+    expected = x**smoothness * scipy.special.kv(smoothness, x) / 2 ** (smoothness - 1) / scipy.special.gamma(smoothness)
+    inputs = tensor(smoothness).requires_grad_(), tensor(x).requires_grad_()
+    found = matern_correlation(*inputs)
+    np.testing.assert_allclose(found.detach(), expected, rtol=1e-11)
+    assert all(each.isfinite().all() for each in torch.autograd.grad(found.sum(), inputs))
 
 
 def test_resampling_is_exact_for_a_normal_log_density_even_beyond_the_ends():

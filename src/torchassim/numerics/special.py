@@ -7,42 +7,52 @@ from torch import Tensor
 
 from torchassim._runtime.host import is_differentiated
 
-_INTERVALS = 128
-_NEGLIGIBLE = 40.0  # the integrand is cut where it has fallen by exp(-40)
+_INTERVALS = 80
+_NEGLIGIBLE = 37.0  # the integrand is cut where it has fallen by exp(-37)
+_TINY = 1e-8  # its square is lost beside 1
 
 
 def log_bessel_k(order: Tensor, x: Tensor) -> Tensor:
-    """log K_order(x) for x > 0, with broadcasting.
+    """log K_order(x) for x >= 1e-8 and a positive order, with broadcasting.
 
     The trapezoid rule on K_v(x) = int_0^inf exp(-x cosh u) cosh(v u) du converges geometrically, because
-    the integrand is even and analytic. It is good to about 1e-10, and so are its derivatives.
+    the integrand is even and analytic. It is good to about 1e-12, and its derivatives to about 1e-10.
     """
-    with torch.no_grad():
-        start, stop = _bessel_window(order, x)
-        width = (stop - start) / _INTERVALS
-        index = torch.arange(_INTERVALS + 1, dtype=x.dtype, device=x.device)
-        u = start[..., None] + width[..., None] * index
-        log_weight = (index % _INTERVALS == 0).to(x.dtype) * -math.log(2)
-        cosh_less_one = 2 * torch.sinh(u / 2).square()
-    growth = order[..., None] * u
-    log_cosh = growth + torch.log1p(torch.exp(-2 * growth)) - math.log(2)
-    return torch.logsumexp(log_weight + log_cosh - x[..., None] * cosh_less_one, -1) + width.log() - x
+    # Neither the nodes nor the scale change the integral, so they take no part in its derivatives.
+    start, peak, stop = _bessel_window(order.detach(), x.detach())
+    log_scale = order.detach() * peak - 2 * x.detach() * torch.sinh(peak / 2).square()
+    width = (stop - start) / _INTERVALS
+    index = torch.arange(_INTERVALS + 1, dtype=width.dtype, device=x.device)
+    u = torch.addcmul(start[..., None], width[..., None], index)
+    decay = torch.addcmul(-log_scale[..., None], x[..., None], _cosh_less_one(u), value=-1)
+    rising, falling = (torch.addcmul(decay, order[..., None], u, value=sign).exp() for sign in (1, -1))
+    weights = torch.where(index % _INTERVALS == 0, 0.25, 0.5).to(index.dtype)
+    return ((rising + falling) @ weights * width).log() + log_scale - x
 
 
-def _bessel_window(order: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-    """The range of u outside which the integrand is negligible."""
+def _cosh_less_one(u: Tensor) -> Tensor:
+    grown = u.exp()
+    return (grown - 1).square().div_(grown).mul_(0.5)
+
+
+def _bessel_window(order: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Where the integrand stops being negligible, peaks, and becomes negligible again."""
     peak = torch.asinh(order / x)
     # To the right of the peak the exponent falls by at least curvature * (cosh(offset) - 1).
     curvature = torch.hypot(order, x)
     right = 2 * torch.asinh(torch.sqrt(_NEGLIGIBLE / 2 / curvature))
-    left = _NEGLIGIBLE / order + torch.sqrt(2 * _NEGLIGIBLE / order)
-    return (peak - left).clamp_min(0), peak + right
+    # To the left it falls by at least order * (offset - 1 + exp(-offset)).
+    left = _NEGLIGIBLE / order + torch.sqrt(2 * _NEGLIGIBLE / order).clamp_max(1)
+    return (peak - left).clamp_min(0), peak, peak + right
 
 
 def matern_correlation(smoothness: Tensor, x: Tensor) -> Tensor:
     """x^v K_v(x) / (2^(v - 1) Gamma(v)) for x > 0 and v = `smoothness`."""
     log_normaliser = (smoothness - 1) * math.log(2) + torch.lgamma(smoothness)
-    return torch.exp(smoothness * x.log() + log_bessel_k(smoothness, x) - log_normaliser)
+    held = x.clamp_min(_TINY)
+    correlation = torch.exp(smoothness * held.log() + log_bessel_k(smoothness, held) - log_normaliser)
+    # Any closer in, it falls short of 1 by a multiple of x^(2 v), or else by less than rounding.
+    return torch.where(x < _TINY, 1 - (1 - correlation) * (x / held) ** (2 * smoothness), correlation)
 
 
 def normal_cdf(z: Tensor) -> Tensor:

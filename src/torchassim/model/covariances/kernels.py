@@ -1,8 +1,9 @@
 """Covariances that are a function of the distance between sites."""
 
+import math
 from collections.abc import Iterable, Sequence
 from functools import partial, reduce
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -19,9 +20,10 @@ from torchassim.numerics.interpolation import lagrange_stencil
 from torchassim.numerics.matrices import DenseMatrix, NoiseMatrix
 from torchassim.numerics.special import matern_correlation
 
-_TABLE_NODES = 384
-_GRID_NODES = 2048  # finer, because a spectrum shows errors that the entries do not
-_TABLE_STENCIL = 6
+_NODE_SPACING = 0.05  # in log distance
+_GRID_NODES = 512  # closer on any grid, because a spectrum shows errors that the entries do not
+_WIDE_STENCIL, _NARROW_STENCIL = 12, 6
+_REFINEMENT = 8
 _WORKING_COPIES = 10
 
 
@@ -145,6 +147,7 @@ class Matern(Kernel):
 
     smoothness: Tensor
     nodes: Tensor | None
+    refinement: Tensor
     stencil_index: Tensor
     stencil_weight: Tensor
 
@@ -155,10 +158,10 @@ class Matern(Kernel):
     def on(self, sites: Sites) -> Self:
         placed = super().on(sites)
         placed.register_buffer("nodes", None, persistent=False)
-        if len(placed.distinct) > _TABLE_NODES:
-            placed.nodes, index, weight = _tabulate(placed.distinct)
-            placed.register_buffer("stencil_index", index, persistent=False)
-            placed.register_buffer("stencil_weight", weight, persistent=False)
+        span = float(placed.distinct[-1].log() - placed.distinct[0].log()) if len(placed.distinct) else 0
+        if len(placed.distinct) > (count := math.ceil(span / _NODE_SPACING) + 2 * _WIDE_STENCIL):
+            for name, part in zip(_Table._fields, _tabulate(placed.distinct, count), strict=True):
+                placed.register_buffer(name, part, persistent=False)
         return placed
 
     def correlation(self, distance: Tensor) -> Tensor:
@@ -167,32 +170,54 @@ class Matern(Kernel):
     def distinct_correlations(self) -> Tensor:
         if self.nodes is None:
             return super().distinct_correlations()
-        return self._interpolated(self.nodes, self.stencil_index, self.stencil_weight)
+        return self._interpolated(_Table(self.nodes, self.refinement, self.stencil_index, self.stencil_weight))
 
     def grid_correlations(self, distance: Tensor) -> Tensor:
         return self.tabulated(distance, _GRID_NODES)
 
     def tabulated(self, distance: Tensor, nodes: int) -> Tensor:
-        """`correlation`, interpolated from a table of so many `nodes` if that is shorter."""
+        """`correlation`, interpolated from its values at so many `nodes` if those are fewer."""
         if len(distance) <= nodes:
             return self.correlation(distance)
-        return torch.cat([self._interpolated(*_tabulate(part, nodes)) for part in distance.split(2**20)], -1)
+        return torch.cat([self._interpolated(_tabulate(part, nodes)) for part in distance.split(2**20)], -1)
 
-    def _interpolated(self, nodes: Tensor, indices: Tensor, weights: Tensor) -> Tensor:
-        table = self.correlation(nodes)
-        terms: Iterable[Tensor] = (w * look_up(table, i) for i, w in zip(indices, weights, strict=True))
+    def _interpolated(self, table: "_Table") -> Tensor:
+        coarse, intervals = self.correlation(table.nodes), len(table.nodes) - _WIDE_STENCIL + 1
+        stencils = torch.stack([coarse.narrow(-1, first, intervals) for first in range(_WIDE_STENCIL)], -1)
+        fine = (stencils @ table.refinement).flatten(-2)
+        pairs = zip(table.stencil_index, table.stencil_weight, strict=True)
+        terms: Iterable[Tensor] = (weight * look_up(fine, index) for index, weight in pairs)
         return reduce(Tensor.add, terms)
 
 
-def _tabulate(distances: Tensor, count: int = _TABLE_NODES) -> tuple[Tensor, Tensor, Tensor]:
-    """Nodes that span `distances`, and the indices and weights, `(stencil, distances)`, to interpolate from them.
+class _Table(NamedTuple):
+    """How to interpolate a correlation in log distance, in which it is smooth, to about 1e-12.
 
-    A Bessel function costs a quadrature, and scattered sites have n^2 / 2 distances. The correlation is smooth in
-    log distance, so a short table and local polynomials give it to about 1e-10.
+    A Bessel function costs a quadrature, and scattered sites have n^2 / 2 distances. So a wide stencil refines the
+    values at a few nodes into a fine table, and a narrow one reads each distance from that.
     """
-    logs = distances.log()
+
+    nodes: Tensor
+    refinement: Tensor
+    """The weights of the nodes around an interval for the fine points within it, `(wide stencil, points)`."""
+    stencil_index: Tensor
+    """The fine points around each distance, `(narrow stencil, distances)`."""
+    stencil_weight: Tensor
+
+
+def _tabulate(distances: Tensor, count: int) -> _Table:
+    """With `count` nodes, which reach beyond the `distances` so that every wide stencil is centred."""
+    logs, margin, intervals = distances.log(), _WIDE_STENCIL // 2 - 1, count - _WIDE_STENCIL + 1
     least, most = logs.aminmax()
-    spacing = (most - least).clamp_min(1e-3) / (count - 1)
-    index, weight = lagrange_stencil((logs - least) / spacing, count, _TABLE_STENCIL)
-    nodes = torch.exp(least + spacing * torch.arange(count, device=logs.device))
-    return nodes, index.T.contiguous(), weight.T.contiguous()
+    points, steps = intervals * _REFINEMENT, torch.arange(count, dtype=logs.dtype, device=logs.device)
+    spacing = (most - least).clamp_min(1e-3) / (points - 1)
+    nodes = torch.exp(least + spacing * _REFINEMENT * (steps - margin))
+    refinement = _lagrange_basis(steps[:_WIDE_STENCIL], margin + steps[:_REFINEMENT] / _REFINEMENT)
+    index, weight = lagrange_stencil((logs - least) / spacing, points, _NARROW_STENCIL)
+    return _Table(nodes, refinement, index.T.contiguous(), weight.T.contiguous())
+
+
+def _lagrange_basis(nodes: Tensor, points: Tensor) -> Tensor:
+    """The weight of each node at each point. `lagrange_stencil` would take hundreds of operations on so few numbers."""
+    gaps = (nodes.unsqueeze(-1) - nodes).unsqueeze(-1)
+    return torch.where(gaps == 0, 1, (points - nodes.unsqueeze(-1)) / gaps).prod(1)

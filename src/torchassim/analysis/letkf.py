@@ -108,5 +108,6 @@ def _evidence(forecast: Forecast, observed: Observed) -> tuple[Tensor, Innovatio
 
 def _tapered(evidence: Tensor, near: Tensor, roots: Tensor) -> Tensor:
     """The rows `near` each domain, `(domains, k)`, times the square `roots` of their weights."""
-    rows, roots = look_up_rows(evidence, near.flatten()).unflatten(-2, near.shape), roots.unsqueeze(-1)
+    rows: Tensor = look_up_rows(evidence, near.flatten()).unflatten(-2, near.shape)
+    roots = roots.unsqueeze(-1)
     return rows * roots if is_differentiated(rows) or is_differentiated(roots) else rows.mul_(roots)

@@ -34,7 +34,7 @@ def inverse_square_root(matrix: Tensor) -> Tensor:
     rotated, root = vectors.mT @ matrix @ vectors, torch.diag_embed(roots)
     for _ in range(2):
         root = root + (rotated - root @ root) / (roots.unsqueeze(-1) + roots.unsqueeze(-2))
-    return DenseMatrix((root + root.mT) / 2).solve(vectors) @ vectors.mT  # type: ignore[no-any-return]
+    return DenseMatrix((root + root.mT) / 2).solve(vectors) @ vectors.mT
 
 
 def ensemble_transform(predicted: Tensor, residual: Tensor, anomalies: Tensor) -> Tensor:
@@ -131,7 +131,7 @@ def _in_ensemble_space(g: np.ndarray) -> np.ndarray:
 
 def _in_observation_space(g: np.ndarray) -> np.ndarray:
     """With G = Y' Y, W = I - Y (I + G + (I + G)^(1/2))^-1 Y' and w = Y (I + G)^-1 e."""
-    return 1 / np.stack([1 + g + (1 + g) ** 0.5, 1 + g])
+    return np.stack([1 / (1 + g + (1 + g) ** 0.5), 1 / (1 + g)])
 
 
 def rotate(members: Tensor, random: Random) -> Tensor:

@@ -80,7 +80,7 @@ def _summed(coefficients: Tensor, rows: Tensor, matrices: Tensor, radius: float)
     step = Tensor.baddbmm if is_differentiated(matrices) or is_differentiated(rows) else Tensor.baddbmm_
     before = rows.clone(memory_format=torch.contiguous_format)
     term = (before @ matrices).div_(radius)
-    values = (first * before).addcmul_(second, term)
+    values: Tensor = (first * before).addcmul_(second, term)
     for k, weights in enumerate(others, 2):
         before, term = term, step(before, term, matrices, alpha=(-1) ** (k + 1) * 2 / radius)
         values.addcmul_(weights, term, value=(-1) ** (k // 2))
@@ -103,10 +103,10 @@ def _plan(functions: Functions, terms: int, dtype: torch.dtype, rows: int, size:
     coefficients[0] /= 2
 
     squarings = 0
-    while work(*coefficients.shape, rows, size) < _direct_work(*coefficients.shape, rows, size):
-        coefficients = np.pad(coefficients, ((0, len(coefficients) % 2), (0, 0)))
+    while work(terms, coefficients.shape[1], rows, size) < _direct_work(terms, coefficients.shape[1], rows, size):
+        coefficients, terms = np.pad(coefficients, ((0, terms % 2), (0, 0))), math.ceil(terms / 2)
         # T_(2j+1)(x) = 2 x (T_2j - T_(2j-2) + ... -+ T_0 / 2).
-        signs = (-1.0) ** np.arange(len(coefficients) // 2)[:, None]
+        signs = (-1.0) ** np.arange(terms)[:, None]
         odd = 2 * signs * (signs * coefficients[1::2])[::-1].cumsum(0)[::-1]
         odd[0] /= 2
         coefficients, squarings = np.hstack([coefficients[::2], odd]), squarings + 1

@@ -60,16 +60,20 @@ def race(analysis, calls, threads, options, folder):
     environment = {key: value for key, value in os.environ.items() if not key.startswith("OPENBLAS_")}
     environment |= {"NUMBA_NUM_THREADS": str(threads), "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
     script, saved = Path(__file__).with_name("nedas_loop.py"), folder / "analysis.npy"
-    command, pipes = [options.peer_python, script, folder / "problem.npz", saved], {"stdin": -1, "stdout": -1}
+    command = [options.peer_python, script, folder / "problem.npz", saved]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     clock, seconds = time.process_time if threads == 1 else time.perf_counter, []
+    pause = 0.05 * (threads > 1)  # idle threads spin for a while, which would slow the other side
     torch.set_num_threads(threads)
     with subprocess.Popen(command, env=environment, text=True, **pipes) as peer:
         for index in list(range(len(calls))) * options.rounds:
             # Each side is timed on its second go, when the other's data have left the caches.
+            time.sleep(pause)
             for _ in range(2):
                 print(index, file=peer.stdin, flush=True)
                 if not (answer := peer.stdout.readline()):
                     sys.exit("NEDAS did not run. Give --peer-python an interpreter that has NEDAS and numba.")
+            time.sleep(pause)
             for _ in range(2):
                 began = clock()
                 analysis(*calls[index])

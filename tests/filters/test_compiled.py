@@ -118,3 +118,14 @@ def test_draws_that_cannot_be_made_ahead_leave_the_kernel_eager(draw):
     compile_kernels(module := Noisy())
     with pytest.warns(RuntimeWarning, match="running eagerly.*ahead of the graph"):
         assert module.graph_for(torch.ones(3), random()) is None
+
+
+@pytest.mark.slow
+def test_a_learning_cycle_with_gamma_draws_is_one_graph(caplog):
+    scale = ta.Unknown("scale", ta.InverseGamma(3, 4))
+    model = transect(model_error=ta.Diagonal(0.5 * scale), observation_error=ta.Diagonal(scale))
+    enkf = ta.Filter(model, 8, learners=[ta.ConjugateScale()])
+    with caplog.at_level("DEBUG", "torchassim._runtime.routine"):
+        eager, compiled = (ta.assimilate(enkf, VALUES, compile=each, progress=False) for each in (False, True))
+    assert_close(compiled.state[:4:3], eager.state[:4:3])
+    assert "one graph" not in caplog.text

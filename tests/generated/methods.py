@@ -140,12 +140,12 @@ METHODS = {
 }
 
 
-def case_for(name, seed, **narrower):
+def case_for(name, seed, cycles=7, **narrower):
     """A case that the method takes, with those of its parts' choices that are also in `narrower`."""
     allowed = {part: _listed(choices) for part, choices in METHODS[name][1].items()}
     for part, choices in narrower.items():
         allowed[part] = tuple(each for each in _listed(choices) if each in allowed.get(part, [each]))
-    return with_spread([seed, *name.encode()], **allowed)
+    return with_spread([seed, *name.encode()], cycles=cycles, **allowed)
 
 
 def _listed(choices):

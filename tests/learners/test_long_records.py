@@ -12,6 +12,7 @@ from support import REAL_DATA, Crash, assert_identical, needs_real_data, run, tr
 
 import torchassim as ta
 from torchassim.learners.likelihood import newton
+from torchassim.learners.likelihood.replay import Replay
 
 Q, R = "model_error.variance", "observation_error.variance"
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -144,6 +145,22 @@ class TestModes:
         result = assimilate(ta.KalmanFilter(self.signed(ta.Normal(0.3, 2)), learners=[learner]), data)
         assert says(result, "second mode, near operator.matrix.0.0 = -")
         assert not says(assimilate(ta.KalmanFilter(self.signed(ta.Normal(2, 0.5)), learners=[learner]), data), "mode")
+
+    @pytest.mark.slow
+    @pytest.mark.parametrize("change", ["sign", "late data", "none"])
+    def test_a_sample_of_a_long_record_settles_a_search_only_if_there_is_one_mode(self, change, monkeypatch):
+        passes, whole = [], Replay.log_posterior
+        monkeypatch.setattr(Replay, "log_posterior", lambda self, z: passes.append(self.stop) or whole(self, z))
+        values = ta.simulate(independent(6, 1.0, 0.1, -0.9), 400).values.clone()
+        model = independent(6, 1.0, 0.1, ta.Normal(0.6, 0.3) if change == "late data" else ta.Normal(-0.7, 0.3))
+        if change == "sign":
+            model, values = self.signed(ta.Normal(0.3, 2)), ta.simulate(self.signed(2.0), 400).values
+        elif change == "late data":
+            values[:360:2] = torch.nan
+        result = assimilate(ta.Filter(model, 20, learners=[ta.Laplace()]), values)
+        assert (400 in passes) == (change != "none") and says(result, "second mode") == (change == "sign")
+        if change != "sign":
+            assert result.parameters["dynamics.coefficient"]["mean"] == pytest.approx(-0.9, abs=0.05)
 
     @pytest.mark.parametrize("learner", [ta.Laplace(), ta.Grid()], ids=["Laplace", "Grid"])
     def test_a_mode_that_later_data_reject_is_left(self, learner):

@@ -31,7 +31,9 @@ def with_routine(
             found = routine((state[:4], y, time_step[2:]), state.seed, state.cycle, state.time)
             if found is not None:
                 (*fields, posteriors), step = found
-                after = filter.state_type(*fields, learners.typed(posteriors), state.seed, state.cycle + 1, state.time + 1)
+                after = filter.state_type(
+                    *fields, learners.typed(posteriors), state.seed, state.cycle + 1, state.time + 1
+                )
                 unchecked.append((after, step, y))
                 return after, step
         if unchecked and not filter.seems_sound(*unchecked[-1][:2]):  # or this cycle would take the blame

@@ -21,6 +21,7 @@ from torchassim.learners.coordinates import Coordinates
 from torchassim.learners.likelihood.replay import Replay
 from torchassim.learners.likelihood.stencil import Frame, Quadratic, Stencil, where_run
 from torchassim.model.time_step import TimeStep
+from torchassim.numerics.eigen import eigh
 from torchassim.numerics.gaussian import LOG_TWO_PI
 
 MOST_CROSSED = 5
@@ -174,7 +175,7 @@ class Newton(nn.Module):
 
     def fit(self, trial: Trial) -> Fit:
         frame, (constant, gradient, hessian), longest = trial.frame, self._quadratic(trial), _LONGEST_STEP * self._slack
-        curvatures, axes = torch.linalg.eigh(-hessian.nan_to_num(0, 0, 0))
+        curvatures, axes = eigh(-hessian.nan_to_num(0, 0, 0))
         curvatures = curvatures.clamp_min(_LEAST_CURVATURE)
         slopes = (gradient.unsqueeze(-2) @ axes).squeeze(-2)
         step = slopes / curvatures
@@ -187,7 +188,7 @@ class Newton(nn.Module):
         # The stencil should have the posterior's covariance plus the floor's. From here on that is the unit.
         rows = torch.cat([root, self.floor.diag().expand(root.shape)], -2)
         spread = frame._replace(centre=torch.zeros_like(step)).locate(rows)
-        variances, axes = torch.linalg.eigh((spread.mT @ spread).nan_to_num(0, 0, 0))
+        variances, axes = eigh((spread.mT @ spread).nan_to_num(0, 0, 0))
         distance = ((step.unsqueeze(-2) @ axes).squeeze(-2) * variances.rsqrt()).norm(dim=-1) / self._slack
         gentle = torch.where(distance[..., None] > _FAR, variances.clamp_min(1 / 4), variances)
         travelling = step.norm(dim=-1) >= longest - 1e-6

@@ -14,6 +14,7 @@ from torchassim._runtime.random import Random, Stream
 from torchassim.learners.coordinates import Coordinates
 from torchassim.learners.likelihood.stencil import Frame, Stencil, where_run
 from torchassim.model.parameters.unknowns import sample_prior
+from torchassim.numerics.eigen import eigh
 from torchassim.numerics.gaussian import LOG_TWO_PI
 from torchassim.numerics.matrices import DenseMatrix, add_diagonal, take_rows
 
@@ -107,7 +108,7 @@ class Scoring:
 
     def measure(self, last: Climb, weigh: Weigh) -> Climb:
         """After the step, the curvature over one sd along each axis of the expected one, with 2 d + 1 points."""
-        curvatures, axes = torch.linalg.eigh(last.precision * self.scale.outer(self.scale))
+        curvatures, axes = eigh(last.precision * self.scale.outer(self.scale))
         frame = Frame(last.point + last.step, (axes * curvatures.rsqrt().unsqueeze(-2)).mT * self.scale)
         points = frame.place(self.stencil.points)
         heights = weigh(points)[0] + self.coordinates.log_prior(points)

@@ -163,6 +163,14 @@ def test_second_derivatives_of_a_filter_fall_back(uncompiled):
     assert_close(curvature(compiled), curvature(eager))
 
 
+def test_a_kernel_that_has_changed_is_not_run_again_for_second_derivatives(uncompiled):
+    compiled = two()[1]
+    compiled.setting = 1
+    result, compiled.setting = compiled(X)[0].sum(), 2
+    with pytest.raises(RuntimeError, match="changed since the forward pass"):
+        torch.autograd.grad(result, compiled.a, create_graph=True)
+
+
 def test_a_backward_pass_that_does_not_compile_runs_eagerly(uncompiled, monkeypatch):
     def refuse(*args, **options):
         raise tracing.CannotCompile("no compiler")

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchassim._runtime.gradients import Differentiable
 from torchassim._runtime.host import has_values, is_foreign, is_ours, is_transformed
 from torchassim._runtime.inductor import CannotCompile
 from torchassim._runtime.random import Random
@@ -31,7 +32,8 @@ class Compilable(nn.Module):
     def graph_for(self, *args: Any) -> Graph | None:
         """The compiled kernel, for arguments that differ from these only in their values and draws.
 
-        None where it has to run eagerly. Finding it costs as much as a small kernel, so a loop asks once.
+        None where it has to run eagerly. Finding it costs as much as a small kernel, so a loop asks once. If anything
+        needs gradients now, the graph passes them to the same tensors, and to those of the first argument.
         """
         return None if self._compiler is None else self._compiler.graph(self, args)
 
@@ -70,7 +72,11 @@ def compile_kernels(root: nn.Module) -> None:
 
 def seconds_compiling(modules: Iterable[Compilable]) -> float:
     """The time that their kernels have taken to compile so far."""
-    return sum(each._compiler.seconds for each in modules if each._compiler)
+    compilers = [each._compiler for each in modules if each._compiler]
+    graphs = [graph.compiled for each in compilers for graph, _ in each.graphs.values()]
+    return sum(each.seconds for each in compilers) + sum(
+        each.seconds for each in graphs if isinstance(each, Differentiable)
+    )
 
 
 @contextmanager
@@ -103,7 +109,7 @@ class _Compiler:
         if not has_values(call.inputs[0]):
             return None
         variables = call.variables()
-        key = (variables, *call.key)
+        key = (variables, torch.is_grad_enabled(), *call.key)
         if (found := self.graphs.get(key)) is None:
             if sum(bool(each[0]) == bool(variables) for each in self.graphs) >= _MOST_VARIANTS:
                 if variables:  # which calls are eager then depends on where a training was resumed
@@ -120,6 +126,9 @@ class _Compiler:
                 return None
             finally:
                 self.seconds += time.perf_counter() - began
+            if isinstance(compiled := found[0].compiled, Differentiable):
+                settings = _Call(module, ()).key
+                compiled.is_current = lambda: _Call(module, ()).key == settings
         graph = found[0]
         if any(each.requires_grad for each in graph.constants):  # it was frozen when the graph was made
             del self.graphs[key]
@@ -133,7 +142,7 @@ class _Call:
     def __init__(self, module: nn.Module, args: tuple[Any, ...]) -> None:
         self.inputs: list[Tensor] = []
         self.constants: list[Tensor] = []
-        self.key: list[Any] = [torch.is_grad_enabled()]
+        self.key: list[Any] = []
         self.lifted: list[Slot] = []
         self._read_argument(args[:1])
         self.carried = len(self.inputs)

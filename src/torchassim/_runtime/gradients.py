@@ -5,6 +5,7 @@ same, but it runs wrappers at every call, turns absent gradients into zeros, and
 """
 
 import operator
+import time
 from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
 
@@ -23,6 +24,11 @@ _TINY = 256  # so few numbers cost less to compute again than to allocate and sa
 
 class Differentiable:
     """`flat`, compiled, with the derivatives of its outputs `results` by those inputs whose `examples` need them."""
+
+    is_current: Callable[[], bool] = staticmethod(lambda: True)
+    """Whether `flat` still computes what was traced."""
+    seconds = 0.0
+    """The time that its backward graphs have taken to compile."""
 
     def __init__(self, flat: Flat, examples: list[Tensor], results: dict[int, Tensor]) -> None:
         self.flat, self.results = flat, list(results)
@@ -70,7 +76,9 @@ class Differentiable:
         if not (torch.is_grad_enabled() or is_transformed() or any(map(_is_special, given.values()))):
             inputs, key = [*kept, *(each.contiguous() for each in given.values())], tuple(given)
             if key not in self.backwards:
+                began = time.perf_counter()
                 self.backwards[key] = self._compile_backward(key, inputs)
+                self.seconds += time.perf_counter() - began
             if found := self.backwards[key]:
                 compiled, places, strides = found
                 return dict(zip(places, compiled(list(map(_with_strides, inputs, strides))), strict=True))
@@ -93,6 +101,11 @@ class Differentiable:
 
     def _eager_backward(self, inputs: Sequence[Tensor], given: dict[int, Tensor]) -> dict[int, Tensor | None]:
         """The function runs again, so that its gradients can be differentiated or batched in their turn."""
+        if not self.is_current():
+            raise RuntimeError(
+                "This backward pass must run a compiled filter's cycle again, but a setting or a buffer has changed "
+                "since the forward pass. Change it afterwards, or do not compile the filter."
+            )
         again = torch.is_grad_enabled()
         with torch.enable_grad():
             # Views, or a weight's gradient would also count its way through the earlier cycles, a second time.

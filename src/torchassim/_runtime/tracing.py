@@ -76,6 +76,9 @@ class _Tape(Random):
         self.dtype, self.device, self.draws, self.place = like.dtype, like.device, draws, 0
         self.requests: list[tuple[str, tuple[int, ...]]] = []
 
+    def _share(self, shape: Sequence[int] | None = None) -> None:
+        """The source that it stands in for takes a process's share of each draw."""
+
     def _answer(self, kind: str, shape: Sequence[int]) -> Tensor:
         place, self.place = self.place, self.place + 1
         if place == len(self.requests):

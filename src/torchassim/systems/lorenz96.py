@@ -44,12 +44,12 @@ class Lorenz96(Flow):
 def advection(x: Tensor, rest: Tensor) -> Tensor:
     """(x_{k+1} - x_{k-2}) x_{k-1} + rest_k, round a ring."""
     # These three ways of shifting give the same numbers, and each is the fastest in its place.
-    if has_values(x):
+    if has_values(x) and not x.requires_grad:
         size, laps = x.shape[-1], torch.cat((x, x), -1)
         ahead, two_back, back = laps[..., 1 : size + 1], laps[..., size - 2 : -2], laps[..., size - 1 : -1]
-    elif x.stride(-1) == 1:  # compiled
+    elif not has_values(x) and x.stride(-1) == 1:  # compiled
         padded = torch.cat((x[..., -2:], x, x[..., :1]), -1)
         ahead, two_back, back = padded[..., 3:], padded[..., :-3], padded[..., 1:-2]
-    else:  # compiled with the members adjacent
+    else:  # compiled with the members adjacent; or with a backward pass, which would pad each slice with zeros
         ahead, two_back, back = (x.roll(shift, -1) for shift in (-1, 2, 1))
     return torch.addcmul(rest, ahead - two_back, back)

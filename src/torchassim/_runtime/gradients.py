@@ -164,7 +164,8 @@ def _ancestors(nodes: Iterable[Node], stops: Callable[[Node], bool]) -> set[Node
 
 def _to_save(nodes: list[Node], outputs: Iterable[Node], gradients: Iterable[Node]) -> list[Node]:
     """The results of the forward pass that the backward pass reads, or from which it can cheaply make those again."""
-    forward, origins = _ancestors(outputs, lambda _: False), {}
+    forward = _ancestors(outputs, lambda _: False)
+    origins: dict[Node, Node] = {}  # the one result that each would be made from, which may be itself
     for node in nodes:
         maker: Any = node.args[0] if node.target is operator.getitem else node
         if maker not in forward or not maker.all_input_nodes or _is_tiny(node):
@@ -200,7 +201,7 @@ def _part(
                 made[node].target = torch.ops.aten.reshape.default  # the small matrices' results have other strides
     results = [made[node] for node in outputs]
     if copies:
-        layout = {"memory_format": torch.contiguous_format}
+        layout: dict[str, Any] = {"memory_format": torch.contiguous_format}
         results = [graph.call_function(torch.ops.aten.clone.default, (node,), layout) for node in results]
     graph.output(results)
     return GraphModule(whole, graph)

@@ -150,9 +150,13 @@ def trace(
     with _apart_from_hooks():
         _rehearse(lambda: function(*rehearsal), buffers, leaves(args)[0].device)
     random_at = next((at for at, item in enumerate(args) if isinstance(item, Random)), None)
-    requests, forms = [] if random_at is None else list(rehearsal[random_at].requests), []
+    requests = [] if random_at is None else list(rehearsal[random_at].requests)
     examples = [*leaves(args), *(registry[name] for registry, name in slots)]
     form = map_tensors(lambda _: torch.empty(0), args)  # the graph outlives this call, and must not hold its tensors
+    # What the first trace finds: how to assemble the result, which outputs need gradients, and each leaf's output.
+    forms: list[Callable[[Sequence[Tensor]], Any]] = []
+    needs: list[bool] = []
+    places: list[int] = []
 
     def flat(*tensors: Tensor) -> list[Tensor]:
         supply, originals = iter(tensors), [registry[name] for registry, name in slots]
@@ -175,8 +179,6 @@ def trace(
         outputs = dict(zip(places, leaves(result), strict=True))
         return [tensor.clone(memory_format=torch.contiguous_format) for tensor in outputs.values()]
 
-    needs: list[bool] = []
-    places: list[int] = []
     with torch.inference_mode(False), torch.set_grad_enabled(bool(variables)), _apart_from_hooks():
         examples = [each.detach().clone(memory_format=torch.contiguous_format) for each in examples]
         for at in variables:
@@ -202,7 +204,7 @@ def _rehearse(run: Callable[[], Any], buffers: Sequence[Slot], device: torch.dev
 
     devices = [device] if device.type == "cuda" else []
     found = [(registry, name, registry[name]) for registry, name in buffers if registry[name] is not None]
-    kept = [(*slot, tensor, tensor.clone()) for *slot, tensor in found if tensor.layout == torch.strided]
+    kept = [(registry, name, each, each.clone()) for registry, name, each in found if each.layout == torch.strided]
     with torch.random.fork_rng(devices), eagerly():
         before = generators()
         run()

@@ -6,6 +6,7 @@ import pickle
 import socket
 import sys
 import time
+from functools import partial
 
 import pytest
 import torch
@@ -36,8 +37,8 @@ def exit_codes(*processes, patience=300):
     return codes
 
 
-def torchrun(rank):
-    sizes = {"WORLD_SIZE": 2, "LOCAL_WORLD_SIZE": 2}
+def torchrun(rank, size=2):
+    sizes = {"WORLD_SIZE": size, "LOCAL_WORLD_SIZE": size}
     return {"TORCHELASTIC_RUN_ID": "test", "RANK": rank, "LOCAL_RANK": rank, "GROUP_RANK": 0, **sizes}
 
 
@@ -47,15 +48,15 @@ def srun(rank):
     return {"SLURM_PROCID": rank, "SLURM_NODEID": rank, "SLURM_LOCALID": 0, **job}
 
 
-def start_two(launcher, function, *arguments):
-    """`function(rank, *arguments)` in two processes, with the variables that `launcher` would set."""
+def start_two(launcher, function, *arguments, size=2):
+    """`function(rank, *arguments)` in two processes, or `size`, with the variables that `launcher` would set."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": probe.getsockname()[1], "GLOO_SOCKET_IFNAME": "lo"}
-    return [start(function, rank, *arguments, **meeting, **launcher(rank)) for rank in (0, 1)]
+    return [start(function, rank, *arguments, **meeting, **launcher(rank)) for rank in range(size)]
 
 
-def outcomes_on_two(checks, folder):
+def outcomes_on_two(checks, folder, size=2):
     """What each of `checks`, a function of the rank, returns or raises in each process of one launch."""
 
     def main(rank):
@@ -67,9 +68,9 @@ def outcomes_on_two(checks, folder):
                 found[name] = error
         (folder / f"{rank}.pickle").write_bytes(pickle.dumps(found))
 
-    assert exit_codes(*start_two(torchrun, main)) == [0, 0]
-    first, second = (pickle.loads((folder / f"{rank}.pickle").read_bytes()) for rank in (0, 1))
-    return {name: (first[name], second[name]) for name in checks}
+    assert exit_codes(*start_two(partial(torchrun, size=size), main, size=size)) == [0] * size
+    found = [pickle.loads((folder / f"{rank}.pickle").read_bytes()) for rank in range(size)]
+    return {name: tuple(each[name] for each in found) for name in checks}
 
 
 def mock_scontrol(folder, monkeypatch):

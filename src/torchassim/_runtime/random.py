@@ -2,6 +2,7 @@
 
 import copy
 import hashlib
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from enum import IntEnum
@@ -11,10 +12,14 @@ import torch
 from torch import Tensor
 
 from torchassim._runtime.checks import require_count
-from torchassim._runtime.sharding import Share, behind_new_axis, current_share
+from torchassim._runtime.sharding import Share, behind_new_axis, computing, current_share
+from torchassim._runtime.twister import skip
 
 _WORD = 0xFFFFFFFF
 _STREAMS = 16
+_FEW = 2**16  # draws that a process may as well make for all
+_NORMALS_AT_ONCE = 16  # on the CPU, from as many uniform draws; the last are made afresh if some are left over
+_BLOCK = 2**24
 
 
 class Stream(IntEnum):
@@ -83,14 +88,31 @@ class Random:
     def _draw_all(self, sampler: Callable[..., Tensor], shape: Sequence[int], dtype: torch.dtype) -> Tensor:
         share = self._share(shape)
         if share is None and self.shared_axis is None:
-            return sampler(shape, generator=self._generator, dtype=dtype, device=self.device)
+            return self._whole(sampler, shape, dtype)
         drawn = list(shape)
         if self.shared_axis is not None and len(shape) > self.shared_axis + 1:
             drawn[self.shared_axis] = 1
         if share is not None:
             drawn[share.axis] = share.total
-        draws = sampler(drawn, generator=self._generator, dtype=dtype, device=self.device)
+            if math.prod(drawn[: share.axis]) == 1 and (count := math.prod(drawn)) > _FEW:
+                row, drawn[share.axis] = count // share.total, share.length
+                own = range(share.start * row, share.run.stop * row)
+                return self._part(sampler, own, count, dtype).view(drawn)
+        draws = self._whole(sampler, drawn, dtype)
         return draws if share is None else share.take(draws)
+
+    def _whole(self, sampler: Callable[..., Tensor], shape: Sequence[int], dtype: torch.dtype) -> Tensor:
+        if self.device.type == "cuda" and (count := math.prod(shape)) > _BLOCK:
+            return self._part(sampler, range(count), count, dtype).view(tuple(shape))
+        return sampler(shape, generator=self._generator, dtype=dtype, device=self.device)
+
+    def _part(self, sampler: Callable[..., Tensor], own: range, count: int, dtype: torch.dtype) -> Tensor:
+        """The draws `own` of the next `count`. The generator ends where it would after all of them."""
+        if (generator := self._generator) is not None and self.device.type == "cpu":
+            return _by_skipping(sampler, own, count, dtype, generator)
+        if generator is not None and count > _BLOCK:
+            return _by_blocks(sampler, own, count, dtype, generator)
+        return sampler(count, generator=generator, dtype=dtype, device=self.device)[own.start : own.stop]
 
     def normal(self, shape: Sequence[int]) -> Tensor:
         """Standard normal draws.
@@ -100,6 +122,20 @@ class Random:
         """
         draws = self._draw(torch.randn, shape, torch.float32).to(self.dtype)
         return draws if self.shared_axis is None else draws.expand(*shape)
+
+    def normal_rows(self, shape: Sequence[int], step: int) -> Iterator[Tensor]:
+        """Normal draws `(*batch, rows, columns)`, by one call of `normal` for each `step` rows."""
+        (*batch, rows, columns), share = shape, self._share(shape)
+        if share is None or share.axis != len(batch):
+            yield from (self.normal((*batch, min(step, rows - done), columns)) for done in range(0, rows, step))
+            return
+        for done in range(0, share.total, step):
+            count = min(step, share.total - done)
+            start, stop = (min(max(end - done, 0), count) for end in (share.start, share.run.stop))
+            with computing(share._replace(start=start, length=stop - start, total=count)):
+                draws = self.normal((*batch, stop - start, columns))
+            if stop > start:
+                yield draws
 
     def narrow_normal(self, shape: Sequence[int]) -> Tensor:
         """The draws of `normal` before they are widened, which a compiled graph does for less."""
@@ -114,6 +150,7 @@ class Random:
         """Gamma draws of unit rate, one for each element of `concentration`."""
         if (share := self._share(concentration.shape)) is None:
             return torch._standard_gamma(concentration, self._generator)
+        _refuse_if_apart(share, "random.gamma")
         # Rejection sampling makes each draw depend on the concentrations before it, the other processes' too.
         whole = share.gather(concentration, "a gamma draw").slice_scatter(
             concentration, share.axis, share.start, share.start + share.length
@@ -149,7 +186,45 @@ class Random:
     def integer(self) -> int:
         """A fresh seed, for code that cannot take a generator. No two shares get the same."""
         self.seed, share = _scramble(self.seed, _round_keys(0)), self._share()
-        return self.seed if share is None else _scramble(self.seed, _round_keys(share.start + 1))
+        if share is None:
+            return self.seed
+        _refuse_if_apart(share, "random.integer(), which also seeds a network's dropout,")
+        return _scramble(self.seed, _round_keys(share.start + 1))
+
+
+def _refuse_if_apart(share: Share, what: str) -> None:
+    if share.is_apart:
+        raise ValueError(
+            f"With shard='domains' no process has all the members, so {what} cannot give the draws of one process. "
+            "Use random.normal or random.uniform in the members' shape, or model_error; or shard='members'."
+        )
+
+
+def _by_skipping(
+    sampler: Callable[..., Tensor], own: range, count: int, dtype: torch.dtype, generator: torch.Generator
+) -> Tensor:
+    """Part of what one call gives on the CPU, where each draw takes as many words as it has."""
+    unit, words = _NORMALS_AT_ONCE, dtype.itemsize // 4
+    first, stop = max(own.start // unit - 1, 0) * unit, (own.stop // unit + 1) * unit
+    stop = count if stop > count - unit else stop
+    skip(generator, words * first)
+    draws = sampler(stop - first, generator=generator, dtype=dtype, device=generator.device)
+    afresh = unit * (sampler is torch.randn and stop < count and count % unit > 0)
+    skip(generator, words * (count - stop + afresh))
+    return draws[own.start - first : own.stop - first]
+
+
+def _by_blocks(
+    sampler: Callable[..., Tensor], own: range, count: int, dtype: torch.dtype, generator: torch.Generator
+) -> Tensor:
+    """On a GPU the order of a call's draws follows the hardware. So many draws come in blocks, each with a seed."""
+    device = generator.device
+    key, draws = int(torch.randint(_WORD, (), generator=generator, device=device)), []
+    for first in range(own.start - own.start % _BLOCK, own.stop, _BLOCK):
+        source = torch.Generator(device).manual_seed(key << 32 | _scramble(first // _BLOCK, _round_keys(key)))
+        block = sampler(min(_BLOCK, count - first), generator=source, dtype=dtype, device=device)
+        draws.append(block[max(own.start - first, 0) : own.stop - first])
+    return torch.cat(draws) if draws else torch.empty(0, dtype=dtype, device=device)
 
 
 @lru_cache(maxsize=64, typed=True)

@@ -2,11 +2,12 @@
 
 Every process holds the whole state and runs the same code. Where that code reaches an axis that the job shards, each
 process computes a slice and all get the joined result. So nothing else, a checkpoint included, knows their number.
+Only a job that shards the `domains` keeps its state in parts, which `routes` moves between the processes.
 """
 
 import pickle
 from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any, Literal, NamedTuple, TypeVar
 
@@ -18,7 +19,7 @@ from torchassim._runtime.host import setting
 from torchassim._runtime.trees import leaves, map_tensors
 
 T = TypeVar("T")
-Axis = Literal["replicates", "candidates", "members"]
+Axis = Literal["replicates", "candidates", "members", "domains"]
 
 
 class LostProcessError(ConnectionError):
@@ -80,14 +81,23 @@ class Processes(NamedTuple):
 
     def _gather(self, message: Any) -> list[Any]:
         messages: list[Any] = [None] * self.size
-        try:
-            with torch.inference_mode(False):  # gloo's own threads write to the buffers
-                dist.all_gather_object(messages, message, self.group)
-        except RuntimeError as error:
-            raise LostProcessError(
-                "Another process of this job has ended or cannot be reached. Run the job again to resume it."
-            ) from error
+        with losing_a_process():
+            dist.all_gather_object(messages, message, self.group)
         return messages
+
+
+@contextmanager
+def losing_a_process() -> Iterator[None]:
+    """For a call of torch.distributed, whose failure means that."""
+    try:
+        with torch.inference_mode(False):  # gloo's own threads write to the buffers
+            yield
+    except torch.OutOfMemoryError:
+        raise
+    except RuntimeError as error:
+        raise LostProcessError(
+            "Another process of this job has ended or cannot be reached. Run the job again to resume it."
+        ) from error
 
 
 class Share(NamedTuple):
@@ -98,6 +108,18 @@ class Share(NamedTuple):
     start: int
     length: int
     total: int
+    is_apart: bool = False
+    """Whether the whole is too large for one process."""
+
+    @staticmethod
+    def of(processes: Processes, total: int, axis: int = 0) -> "Share":
+        """Consecutive runs of nearly equal length go to the processes in turn."""
+        start, stop = (total * rank // processes.size for rank in (processes.rank, processes.rank + 1))
+        return Share(processes, axis, start, stop - start, total)
+
+    @property
+    def run(self) -> slice:
+        return slice(self.start, self.start + self.length)
 
     def take(self, tree: T, axis: int | None = None) -> T:
         """This part of each tensor. A tensor without the axis, or of length 1 along it, is common to all."""
@@ -138,9 +160,13 @@ def own_share(name: Axis, total: int, axis: int = 0) -> Iterator[Share | None]:
     if not is_sharded(name) or total < processes.size:
         yield None
         return
-    start, stop = (total * rank // processes.size for rank in (processes.rank, processes.rank + 1))
-    with setting(_SHARE, share := Share(processes, axis, start, stop - start, total)):
+    with computing(share := Share.of(processes, total, axis)):
         yield share
+
+
+def computing(share: Share) -> AbstractContextManager[None]:
+    """Within it, `Random` draws for this `share`."""
+    return setting(_SHARE, share)
 
 
 @contextmanager

@@ -189,7 +189,7 @@ class Adaptive(Inflation):
         share = spread / variance
         score, information = share * (residual.square() / variance - 1), share.square()
         if not self.local:
-            step = score.sum(-1) / (2 / self.drift**2 + information.sum(-1))
+            step = self.total(score) / (2 / self.drift**2 + self.total(information))
             return update, memory | {"inflation": self._bounded(memory["inflation"].log() + step.mean(-1) / 2)}
 
         terms = torch.stack([score.mean(-2), information.mean(-2)], -2)  # over the draws of any unknowns
@@ -199,6 +199,10 @@ class Adaptive(Inflation):
         # The mode under Anderson's linearised likelihood. It levels off at the prior's sd, however wild a reading is.
         step = step / (0.5 + torch.hypot(step / self.drift, step.new_full((), 0.5)))
         return update, memory | {_LOCAL: self._bounded((1 - self.pull) * (memory[_LOCAL].log() + step / 2))}
+
+    def total(self, terms: Tensor) -> Tensor:
+        """The sum over all the observations."""
+        return terms.sum(-1)
 
     def _bounded(self, log_factor: Tensor) -> Tensor:
         return log_factor.clamp(math.log(self.lower), math.log(self.upper)).exp()

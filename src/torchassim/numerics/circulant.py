@@ -166,21 +166,23 @@ class Stationary:
         """
         layers, axes, shape = self.cells.fields * self.cells.tracks, self.cells.axes, self.embedding.shape
         least = tuple(axis.embedded() for axis in axes)
-        cells, (*batch, count) = layers * math.prod(least), lead
-        step = max(_CELLS_PER_DRAW // cells, 1)
-        noises = (random.normal((*batch, min(step, count - done), cells)) for done in range(0, count, step))
+        cells, batch = layers * math.prod(least), lead[:-1]
+        noises = random.normal_rows((*lead, cells), max(_CELLS_PER_DRAW // cells, 1))
         if shape == least:
             yield from noises
             return
         stages, orders = zip(*map(Axis.doubled_to, axes, shape), strict=True)
         first, *tiles = itertools.product(*stages)
-        sources = [random.branch(sum(part.start * _MOST_CELLS**k for k, part in enumerate(tile))) for tile in tiles]
+        keys = [sum(part.start * _MOST_CELLS**k for k, part in enumerate(tile)) for tile in tiles]
+        sizes = [(layers, *(part.stop - part.start for part in tile)) for tile in tiles]
+        sources = [
+            random.branch(key).normal_rows((*lead, math.prod(size)), 1) for key, size in zip(keys, sizes, strict=True)
+        ]
         for row in itertools.chain.from_iterable(noise.split(1, -2) for noise in noises):
             grown = row.new_empty(*batch, 1, layers, *shape)
             grown[(..., *first)] = row.unflatten(-1, (layers, *least))
-            for tile, source in zip(tiles, sources, strict=True):
-                sizes = (layers, *(part.stop - part.start for part in tile))
-                grown[(..., *tile)] = source.normal((*batch, 1, math.prod(sizes))).unflatten(-1, sizes)
+            for tile, size, source in zip(tiles, sizes, sources, strict=True):
+                grown[(..., *tile)] = next(source).unflatten(-1, size)
             for dim, order in enumerate(orders, -len(shape)):
                 grown = grown.index_select(dim, order.to(grown.device))
             yield grown.flatten(len(lead))

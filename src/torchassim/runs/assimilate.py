@@ -26,7 +26,9 @@ from torchassim.model.state_space import OBSERVED_PARTS, StateSpaceModel
 from torchassim.results.recorder import SCORES, RunSettings
 from torchassim.results.result import Result
 from torchassim.results.suitability import blaming_columns
+from torchassim.runs.by_domains import run_by_domains, with_shards
 from torchassim.runs.callbacks import CycleProgress
+from torchassim.runs.checkpoints.shards import Shards
 from torchassim.runs.checkpoints.storage import CheckpointFolder
 from torchassim.runs.conclusion import conclude_filtering, conclude_iterating
 from torchassim.runs.driver import Driver, driving
@@ -81,7 +83,8 @@ def assimilate(
         devices: Processes on each node; by default, as many as torchrun or srun started. All get the result.
         num_nodes: The number of nodes, likewise.
         shard: What the processes split: `"replicates"`, the `"candidates"` of a learner, or the forecasts of the
-            `"members"`. By default the replicates if there are enough, and else both of the others.
+            `"members"`. By default the replicates if there are enough, and else both of the others. With
+            `"domains"` they split the ensemble of an `LETKF` itself, so that none holds all of it.
         dtype: The precision of this run; by default the filter's. The filter itself is left as it was.
         compile: Compile the dynamics and the analysis.
         progress: Show a progress bar.
@@ -126,7 +129,9 @@ def assimilate(
     ):
         axes = _axes(shard, settings.batch, driver.processes.size)
         refuse_other_kind(driver, isinstance(filter, IterativeMethod))
-        if isinstance(filter, IterativeMethod):
+        if "domains" in axes:
+            result = run_by_domains(filter, data, settings, driver, CHECKPOINTS, partial(_cut_to, len(data)))
+        elif isinstance(filter, IterativeMethod):
             job = driver.finish(partial(Iteration, filter, data, settings), _ITERATIONS, axes)
             last_pass = partial(run_filter, data=data, settings=settings, driver=driver, axes=axes, follows=True)
             result = conclude_iterating(filter, data, settings, job, last_pass)
@@ -192,13 +197,20 @@ def run_filter(
             raise ValueError("A pooled learner would count each replicate as more data. Leave out one of the two.")
         axes = ("candidates", "members") if "replicates" in axes else axes
     # A filter that holds a value for each replicate cannot run only some of them.
-    job = driver.finish(partial(Assimilation, filter, data, settings), subfolder, () if own_batch else axes, follows)
+    shards = Shards(driver.folder / subfolder)
+    build = partial(Assimilation, filter, data, settings, shards=shards)
+    job = with_shards(driver.finish(build, subfolder, () if own_batch else axes, follows), shards)
     # Where there was nothing left to do, the first process may find the results ready, and the others cannot.
     at_work = partial(driver.at_work, filter, together=job.resumed_from < len(data))
     result = conclude_filtering(filter, data, settings, job, at_work)
     result._predictor = Predictor(filter, between(data, 0, int(job.state.cycle)), result.to_xarray(), job.rejections)
-    if job.state.cycle < len(data):
-        result.cautions.append(_cut_short(job.state.cycle, len(data), "cycles"))
+    return _cut_to(len(data), result)
+
+
+def _cut_to(cycles: int, result: Result) -> Result:
+    """`result`, with a caution if it has fewer `cycles`."""
+    if (done := result.to_xarray().sizes["time"]) < cycles:
+        result.cautions.append(_cut_short(done, cycles, "cycles"))
     return result
 
 
@@ -210,6 +222,8 @@ def _axes(shard: Axis | None, batch: tuple[int, ...], processes: int) -> tuple[A
     enough = max(batch, default=1) >= processes
     if shard == "replicates" and not enough:
         raise ValueError(f"{processes} processes need at least as many replicates. Or leave `shard` out.")
+    if shard == "domains" and processes == 1:
+        return ()
     return (shard,) if shard else ("replicates",) if enough else ("candidates", "members")
 
 

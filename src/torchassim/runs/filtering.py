@@ -1,7 +1,7 @@
 """A filter's pass over a record, on Lightning."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -15,11 +15,13 @@ from torchassim.cycle.rejections import Rejections
 from torchassim.data.observations import Observations
 from torchassim.data.sequences import as_past
 from torchassim.filters.base import SequentialFilter, Step
+from torchassim.filters.ensemble import Filter
 from torchassim.filters.estimates import has_fitted, stacked_marginals
 from torchassim.numerics.marginals import Marginals
 from torchassim.results.recorder import PARAMETER_PREFIX, RunSettings, holdout_rows, kept_rows, record, stacked
 from torchassim.runs.checkpoints.fingerprint import CURE
 from torchassim.runs.checkpoints.history import History
+from torchassim.runs.checkpoints.shards import MEMBERS, STRETCHES, Shards, cycles_in
 from torchassim.runs.resumable import Resumable
 
 _ELEMENTS_PER_CHUNK = 2**20
@@ -33,10 +35,10 @@ class Assimilation(Resumable):
     """A Lightning step costs as much as a small cycle, so each does a chunk of them."""
 
     def __init__(
-        self, filter: SequentialFilter[Any], data: Observations, settings: RunSettings, history: History
+        self, filter: SequentialFilter[Any], data: Observations, settings: RunSettings, history: History, shards: Shards
     ) -> None:
         super().__init__(filter, data, settings, history)
-        self.total = len(data)
+        self.total, self.shards = len(data), shards
         # The two ways round differently, so the choice must not depend on where a chunk is cut.
         self._may_scan = settings.compile and data.held_out is None and data.elapsed.min() == data.elapsed.max() == 1
         self._may_scan = self._may_scan and data.places is None
@@ -50,7 +52,23 @@ class Assimilation(Resumable):
         keep_freed_blocks()
 
     def progress(self) -> dict[str, Any]:
-        return super().progress() | ({} if self.rejections is None else {"rejections": self.rejections.listed()})
+        rejections = {} if self.rejections is None else {"rejections": self.rejections.listed()}
+        return super().progress() | rejections | ({STRETCHES: self.shards.stretches} if self.shards.stretches else {})
+
+    def has_its_history(self, saved: Mapping[str, Any]) -> bool:
+        self.history.elsewhere = cycles_in(saved.get(STRETCHES, ()))
+        return super().has_its_history(saved) and self.shards.are_intact(saved)
+
+    def restore(self, saved: Mapping[str, Any]) -> None:
+        super().restore(saved)
+        self.shards.stretches = list(saved.get(STRETCHES, ()))
+        self.history.elsewhere = cycles_in(self.shards.stretches)
+        if MEMBERS in saved:
+            self.state = self.state._replace(members=self.shards.members(saved[MEMBERS], self.own_members()))
+
+    def own_members(self) -> slice:
+        """Those that this process takes from a checkpoint in shards."""
+        return slice(0, cast(Filter, self.filter).members)
 
     def resume_from(self, saved: Mapping[str, Any]) -> None:
         if ("rejections" in saved) != (self.rejections is not None):  # an earlier version had no such setting

@@ -1,16 +1,23 @@
 """Cutting a state into local domains, and finding the observations near each."""
 
-from typing import NamedTuple
+from contextlib import nullcontext
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 
-from torchassim.analysis.base import Analysis
+from torchassim._runtime.host import is_transformed
+from torchassim.analysis.base import Analysis, Memory
 from torchassim.analysis.localization.neighbours import Neighbourhoods, Search
 from torchassim.model.geometry.sites import Sites
+from torchassim.model.parameters.binding import shallow_copy
+from torchassim.model.state_space import StateSpaceModel
 
 _DOMAINS_PER_QUERY = 20_000
+_MOST_TABLED_AT_ONCE = 100_000  # sites
+_TABLES = (*Neighbourhoods._fields[:-1], "rows")
 
 
 class Domains(NamedTuple):
@@ -50,7 +57,8 @@ def cut_domains(state: Sites, size: int, by_variable: bool = False) -> Search:
     members, slot = torch.from_numpy(order).view(-1, size), torch.from_numpy(np.unique(order, return_index=True)[1])
     layer = torch.arange(state.size // places).unsqueeze(-1)
     sites = (members.unsqueeze(1) + places * layer).flatten(1)
-    return Search(state, members, sites, (slot // size * sites.shape[1] + layer * size + slot % size).flatten())
+    place = (slot // size * sites.shape[1] + layer * size + slot % size).flatten()
+    return Search(points[members.numpy()].mean(1), members, sites, place)
 
 
 def find_domains(state: Sites, observations: Sites, size: int, reach: float) -> Domains:
@@ -110,7 +118,42 @@ def compact_order(points: np.ndarray, size: int) -> np.ndarray:
 
 
 class LocalAnalysis(Analysis):
-    """An analysis that updates each domain from the observations in its reach. Learners beside it are local too."""
+    """An analysis that updates each domain from the observations in its reach. Learners beside it are local too.
+
+    A large state's tables wait for their first use, since a process that shares the domains needs only its own.
+    """
+
+    _search: Search
+    _sought: tuple[Sites, Sites, float] | None = None
+    """The sites of the state and of the observations, in the precision that they came in, and the reach."""
+
+    def reach_to(self, model: StateSpaceModel, reach: float) -> None:
+        self._sought = shallow_copy(model.sites), shallow_copy(model.operator.sites), reach
+        self.register_buffer("_like", model.like.new_empty(0), persistent=False)
+        for name in _TABLES:
+            self._buffers.pop(name, None)
+        if model.size <= _MOST_TABLED_AT_ONCE:
+            self._make_tables()
+
+    def initialize(self, members: Tensor) -> Memory:
+        self._make_tables()
+        return super().initialize(members)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _TABLES:
+            self._make_tables()
+        return super().__getattr__(name)
+
+    def _make_tables(self) -> None:
+        if self._sought is None or "rows" in self._buffers:
+            return
+        outside = temporarily_clear_interpreter_stack() if is_transformed() else nullcontext()
+        with outside, torch.inference_mode(False), torch.no_grad():
+            near, rows = self._search(*self._sought)
+            self._shapes, like = near.shapes, self.get_buffer("_like")
+            for name, table in zip(_TABLES, (*near[:-1], rows), strict=True):
+                self._buffers[name] = table.to(like if table.is_floating_point() else like.device)
+                self._non_persistent_buffers_set.add(name)
 
     @property
     def domains(self) -> Domains:

@@ -1,6 +1,7 @@
 """The observations within reach of each local domain, in tables whose size follows the number of such pairs."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,19 +82,28 @@ class Neighbourhoods(NamedTuple):
 class Search:
     """Finds the observations near each domain. It keeps all that depends on the state alone, and never changes.
 
-    `members`, `(domains, size)`, are a site at each of a domain's places. `sites` and `place` are those of `Domains`.
+    `members`, `(domains, size)`, are a site at each of a domain's places, and `centroids` are their mean embedded
+    positions. `sites` and `place` are those of `Domains`.
     """
 
-    def __init__(self, state: Sites, members: Tensor, sites: Tensor, place: Tensor) -> None:
+    def __init__(self, centroids: Array, members: Tensor, sites: Tensor, place: Tensor) -> None:
+        self.centroids, self._members, self._sites = centroids, members, sites
+        self.domain_of_site, self._slot = place // sites.shape[1], place % sites.shape[1]
+
+    def of_some(self, domains: Tensor, sites: Tensor) -> "Search":
+        """For a state of only these `domains`, which hold these `sites`. Both are in rising order."""
+        members, own = (torch.searchsorted(sites, table[domains]) for table in (self._members, self._sites))
+        place = torch.searchsorted(domains, self.domain_of_site[sites]) * own.shape[1] + self._slot[sites]
+        return Search(self.centroids[domains.numpy()], members, own, place)
+
+    @cached_property
+    def _trees(self) -> list[Any]:
         from scipy.spatial import KDTree
 
-        self._members, self._sites = members, sites
-        self._domain, self._slot = place // sites.shape[1], place % sites.shape[1]
         # Embedded distances are never longer than true ones, and the mean distance from a domain's sites is never
         # shorter than the distance from their centroid. So a ball around the centroid misses nothing.
-        centroids = state.embedded().numpy(force=True)[members.numpy()].mean(1)
-        starts = range(0, len(centroids), _DOMAINS_PER_TREE)
-        self._trees = [KDTree(centroids[start : start + _DOMAINS_PER_TREE]) for start in starts]
+        starts = range(0, len(self.centroids), _DOMAINS_PER_TREE)
+        return [KDTree(self.centroids[start : start + _DOMAINS_PER_TREE]) for start in starts]
 
     def __call__(self, state: Sites, observations: Sites, reach: float) -> tuple[Neighbourhoods, Tensor]:
         """The neighbourhoods, on the CPU, and the row that each domain has in them."""
@@ -102,7 +112,7 @@ class Search:
         rows = np.empty_like(order)
         rows[order] = np.arange(len(order))
         shapes = _table_shapes(counts)
-        place = torch.from_numpy(rows)[self._domain] * self._sites.shape[1] + self._slot
+        place = torch.from_numpy(rows)[self.domain_of_site] * self._sites.shape[1] + self._slot
         size, here = sum(count * width for count, width in shapes), state.coordinates.detach().cpu()
         near = Neighbourhoods(
             self._sites[order], place, torch.empty(size, dtype=torch.int32), here.new_empty(size), shapes

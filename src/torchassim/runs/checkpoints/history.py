@@ -3,7 +3,7 @@
 import mmap
 import os
 import weakref
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache, partial
 from pathlib import Path
 from typing import IO, Any
@@ -26,6 +26,8 @@ class History:
     """
 
     widths: Array | None = None
+    elsewhere: Sequence[range] = ()
+    """Cycles whose rows are in shards, and not in the file."""
 
     def __init__(self, file: IO[bytes]) -> None:
         self.file = file
@@ -53,7 +55,12 @@ class History:
 
     def size_of(self, cycles: int, layout: Layout) -> int:
         """The bytes of the first `cycles` rows."""
-        return int(_size(layout, cycles, 0 if self.widths is None else self.widths[:cycles].sum()))
+        counted = [range(cycles), *(range(min(each.start, cycles), min(each.stop, cycles)) for each in self.elsewhere)]
+        whole, *others = (
+            _size(layout, len(each), 0 if self.widths is None else self.widths[each.start : each.stop].sum())
+            for each in counted
+        )
+        return int(whole - sum(others))
 
     def rewind(self, cycles: int, layout: Layout) -> None:
         """Drop the rows after the first `cycles`: they were written after the last checkpoint."""

@@ -56,6 +56,9 @@ class CheckpointFolder:
         kept = [path for path in self.existing() if path <= self.path_for(cycle)][:_KEPT]
         for stale in {*self.existing(), *self.path.glob(f"{DRAFT_PREFIX}*")}.difference(kept):
             stale.unlink()
+        for shard in self.path.glob("cycle-*.members-*"):
+            if shard.with_suffix("").with_suffix(".ckpt") not in kept:
+                shard.unlink()
 
     def latest(self, has_its_history: Callable[[Mapping[str, Any]], bool]) -> dict[str, Any]:
         """The newest intact checkpoint; empty if the run has not begun."""

@@ -29,7 +29,7 @@ from torchassim.filters.faults import FilterError
 
 pytestmark = [needs_fork, pytest.mark.filterwarnings("ignore")]
 slow = pytest.mark.slow
-ONE = ta.Diagonal(1.0)
+ONE, VARYING = ta.Diagonal(1.0), ta.Periodic([0.1, 0.4])
 
 
 def ring(size=41, members=7, analysis=None, inflation=1.05, options=(), **parts):
@@ -103,6 +103,9 @@ RUNS = {
     "a spin-up with noise": lambda: twin(ring(dynamics=ta.Lorenz96(41, noise=0.1), initial=ta.Climatology(5))),
     "a start near the truth": lambda: twin(ring(initial={"near_truth": 1.0}, model_error=ta.Banded([0.3, 0.1]))),
     "forced and random dynamics": lambda: twin(ring(dynamics=forced), forcing=torch.arange(4.0)),
+    "errors that vary in time": lambda: twin(
+        ring(model_error=ta.Diagonal(VARYING), observation_error=ta.Diagonal(VARYING))
+    ),
     "bounds": lambda: twin(ring(dynamics=ta.AR1(0.9), bounds={3: ta.Positive(), 30: ta.Bounded(0, 4, clamp=True)})),
     "held-out sites": partial(held_out, lambda: twin(ring())),
     "held-out moving readings": partial(held_out, moving),
@@ -369,6 +372,18 @@ def test_regions_are_even_and_compact_and_count_each_reading_once(parts):
     assert torch.equal(torch.cat(sites).sort()[0], torch.arange(field.size))
     assert torch.equal(torch.cat(counted).sort()[0], torch.arange(500))
     assert needed < 500 * (1 + parts**0.5)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("name", ["plain", "moving readings"])
+def test_a_large_states_tables_wait_for_their_first_use(name, dtype, monkeypatch):
+    monkeypatch.setattr(ta.LETKF, "reach_to", domains.LocalAnalysis.reach_to)
+    expected = run(RUNS[name], dtype=dtype)
+    monkeypatch.setattr(domains, "_MOST_TABLED_AT_ONCE", 0)
+    with monkeypatch.context() as patch:
+        patch.delattr(Search, "__call__")
+        built = RUNS[name]()
+    assert_same(run(lambda: built, dtype=dtype), expected, tolerance=0)
 
 
 def test_nccl_needs_a_gpu_for_each_process():

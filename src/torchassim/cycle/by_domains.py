@@ -43,7 +43,8 @@ class DomainCycle(Cycle):
     def __init__(self, whole: Cycle, link: Link) -> None:
         vars(self).update(vars(shallow_copy(whole)))
         model, letkf = whole.model, cast(LETKF, whole.analysis)
-        state, observations, self._reach = letkf._sought or (model.sites, model.operator.sites, _reach_of(whole))
+        state, observations, *_ = letkf._sought or (model.sites, model.operator.sites)
+        self._reach = cast(Taper, whole.taper).reach()
         vars(self).update(whole=whole, link=link)
         self.partition = Partition(letkf._search, link.size, link.rank)
         self.sites = self.partition.sites.to(link.device)
@@ -76,7 +77,7 @@ class DomainCycle(Cycle):
         near, letkf = _subset(observations, nearby.needs), shallow_copy(cast(LETKF, self.whole.analysis))
         letkf._search = self.partition.search
         letkf.reach_to(replaced(model, {("sites",): state, ("operator", "sites"): near}), self._reach)
-        self.analysis = _AmongOthers(letkf.to(model.like.dtype), link)
+        self.analysis = _AmongOthers(letkf.to(model.like), link)
         sites = self.model.sites, shallow_copy(near).to(model.like)
         self.taper = replaced(cast(Taper, self.whole.taper), {("_sites",): sites, ("_memo",): {}})
         self._inflation = tuple(map(self._for_own_sites, self.whole._inflation))
@@ -191,10 +192,6 @@ class _AmongOthers(Analysis):
             return update
         present = self._link.stacked("the rotation", (~observed.values.isnan()).sum(-1)).mT > 0
         return update._replace(members=rotate_if_read(update.members, observed._replace(present=present), random))
-
-
-def _reach_of(cycle: Cycle) -> float:
-    return cast(Taper, cycle.taper).reach()
 
 
 def _some(observed: Observed, columns: Tensor | slice) -> Observed:

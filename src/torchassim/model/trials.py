@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from torchassim.model.state_space import StateSpaceModel
 
 _LARGEST_SPIN_UP = 10_000
+_MOST_AT_ONCE = 2**21  # numbers
 _LABELS = {"dynamics": "The dynamics", "operator": "The observation functions"}
 
 
@@ -129,8 +130,14 @@ def growth_of_errors(model: "StateSpaceModel", state: Tensor, values: Values, ti
         nudged = state + sd * Random(0, stream=Stream.SETUP, like=state).normal(
             (200 if len(sd) < 10_000 else 8, len(sd))
         )
-        return float((trial.part("dynamics", time_step)(nudged).std(0) / nudged.std(0))[sd > 0].median())
+        moved = _in_chunks(trial.part("dynamics", time_step), nudged)
+        return float((moved.std(0) / nudged.std(0))[sd > 0].median())
     return 1.0
+
+
+def _in_chunks(function: Map, states: Tensor) -> Tensor:
+    """A process that shares a large ensemble may have room to advance only a few states at once."""
+    return torch.cat([function(some) for some in states.split(max(_MOST_AT_ONCE // states.shape[-1], 1))])
 
 
 def error_of_a_step(
@@ -144,7 +151,11 @@ def error_of_a_step(
         dynamics = trial.model.part("dynamics", trial.values(states), time_step.end)
         flow, forcing = getattr(dynamics, "physics", dynamics), trial.one_forcing(states, time_step).forcing
         step, clock = min(flow.step, flow.interval), state.new_tensor(time_step.start * flow.interval)
-        whole, halves = (flow.kernel(states, step / count, count, clock, forcing, None) for count in (1, 2))
+
+        def advance(count: int) -> Tensor:
+            return _in_chunks(lambda some: flow.kernel(some, step / count, count, clock, forcing, None), states)
+
+        whole, halves = advance(1), advance(2)
         # Dividing by the way gone in each component would make much of those that are at a turning point.
         error = (whole - halves).norm() / (halves - states).norm()
         return float(error.nan_to_num()), float(((halves[1:] - halves[0]).norm() / nudge.norm()).nan_to_num(1))

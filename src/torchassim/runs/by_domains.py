@@ -193,7 +193,8 @@ class DomainAssimilation(Assimilation):
         if not y.is_cpu:  # where the filter has not looked for itself
             part.check(state, step, y[0])
         together = stacked(part, [state], [step])
-        del step  # and its forecast
+        state = state._replace(members=together[0].members[0])
+        del step  # so that the scores have the room of the forecast and of the copy
         true = None if truth is None else self.rows(truth.states, units)[..., self._present]
         view = replaced(part, {("model",): part.cycle.model})
         rows = record(view, *together, y[..., part.cycle.link.share(y.shape[-1]).run], true, self.settings.scores)

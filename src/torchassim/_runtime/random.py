@@ -123,20 +123,6 @@ class Random:
         draws = self._draw(torch.randn, shape, torch.float32).to(self.dtype)
         return draws if self.shared_axis is None else draws.expand(*shape)
 
-    def normal_rows(self, shape: Sequence[int], step: int) -> Iterator[Tensor]:
-        """Normal draws `(*batch, rows, columns)`, by one call of `normal` for each `step` rows."""
-        (*batch, rows, columns), share = shape, self._share(shape)
-        if share is None or share.axis != len(batch):
-            yield from (self.normal((*batch, min(step, rows - done), columns)) for done in range(0, rows, step))
-            return
-        for done in range(0, share.total, step):
-            count = min(step, share.total - done)
-            start, stop = (min(max(end - done, 0), count) for end in (share.start, share.run.stop))
-            with computing(share._replace(start=start, length=stop - start, total=count)):
-                draws = self.normal((*batch, stop - start, columns))
-            if stop > start:
-                yield draws
-
     def narrow_normal(self, shape: Sequence[int]) -> Tensor:
         """The draws of `normal` before they are widened, which a compiled graph does for less."""
         draws = self._draw(torch.randn, shape, torch.float32)
@@ -190,6 +176,21 @@ class Random:
             return self.seed
         _refuse_if_apart(share, "random.integer(), which also seeds a network's dropout,")
         return _scramble(self.seed, _round_keys(share.start + 1))
+
+
+def normal_rows(random: Random, shape: Sequence[int], step: int) -> Iterator[Tensor]:
+    """Normal draws `(*batch, rows, columns)`, by one call of `random.normal` for each `step` rows of the whole."""
+    (*batch, rows, columns), share = shape, current_share()
+    if share is None or (share.axis, share.length) != (len(batch), rows):
+        yield from (random.normal((*batch, min(step, rows - done), columns)) for done in range(0, rows, step))
+        return
+    for done in range(0, share.total, step):
+        count = min(step, share.total - done)
+        start, stop = (min(max(end - done, 0), count) for end in (share.start, share.run.stop))
+        with computing(share._replace(start=start, length=stop - start, total=count)):
+            draws = random.normal((*batch, stop - start, columns))
+        if stop > start:
+            yield draws
 
 
 def _refuse_if_apart(share: Share, what: str) -> None:

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchassim._runtime.host import has_values
 from torchassim._runtime.memory import require_memory
-from torchassim._runtime.random import Random
+from torchassim._runtime.random import Random, normal_rows
 from torchassim.numerics.implicit import MOST_DENSE, ImplicitMatrix, at
 from torchassim.numerics.matrices import add_diagonal, cholesky
 from torchassim.numerics.special import safe_sqrt
@@ -167,7 +167,7 @@ class Stationary:
         layers, axes, shape = self.cells.fields * self.cells.tracks, self.cells.axes, self.embedding.shape
         least = tuple(axis.embedded() for axis in axes)
         cells, batch = layers * math.prod(least), lead[:-1]
-        noises = random.normal_rows((*lead, cells), max(_CELLS_PER_DRAW // cells, 1))
+        noises = normal_rows(random, (*lead, cells), max(_CELLS_PER_DRAW // cells, 1))
         if shape == least:
             yield from noises
             return
@@ -176,7 +176,7 @@ class Stationary:
         keys = [sum(part.start * _MOST_CELLS**k for k, part in enumerate(tile)) for tile in tiles]
         sizes = [(layers, *(part.stop - part.start for part in tile)) for tile in tiles]
         sources = [
-            random.branch(key).normal_rows((*lead, math.prod(size)), 1) for key, size in zip(keys, sizes, strict=True)
+            normal_rows(random.branch(key), (*lead, math.prod(size)), 1) for key, size in zip(keys, sizes, strict=True)
         ]
         for row in itertools.chain.from_iterable(noise.split(1, -2) for noise in noises):
             grown = row.new_empty(*batch, 1, layers, *shape)
